@@ -1,0 +1,78 @@
+// Package kv is the narrow, ordered key-value interface on which the server's
+// volumes and the client's cache are built. It knows nothing of either.
+package kv
+
+import "errors"
+
+var (
+	// ErrNotFound says that a key has no value.
+	ErrNotFound = errors.New("no such key")
+	// ErrDamaged says that stored bytes failed their checksum.
+	ErrDamaged = errors.New("stored data is damaged")
+)
+
+// A Store is an ordered map that is safe for concurrent use.
+type Store interface {
+	// Get returns a value that the caller owns, or ErrNotFound.
+	Get(key []byte) ([]byte, error)
+	// Has reports whether key has a value, without reading a blob.
+	Has(key []byte) (bool, error)
+	// Scan visits the keys in [from, to) in order until visit returns false.
+	// A blob's value is nil. Both slices are valid only during the call, and
+	// visit must not use the store.
+	Scan(from, to []byte, visit func(key, value []byte) bool) error
+	// Write applies all of a batch or none of it. Once it returns, the batch
+	// survives the death of the process. A power cut keeps a prefix of the
+	// batches, in the order written.
+	Write(b *Batch) error
+	// Sync makes every batch written so far survive a power cut.
+	Sync() error
+}
+
+// An Action is what a Change does to its key.
+type Action uint8
+
+const (
+	// Put stores a small value that scans return.
+	Put Action = iota + 1
+	// PutBlob stores bulk content that only Get returns.
+	PutBlob
+	// Delete removes the key.
+	Delete
+)
+
+// A Change is one step of a Batch.
+type Change struct {
+	Action     Action
+	Key, Value []byte
+}
+
+// A Batch is a list of changes; a later change to a key wins. The store may
+// keep the keys and small values, so the caller must not reuse them. It keeps
+// no blob's slice once Write has returned.
+type Batch struct {
+	Changes []Change
+}
+
+// Put adds a small value to the batch.
+func (b *Batch) Put(key, value []byte) { b.Changes = append(b.Changes, Change{Put, key, value}) }
+
+// PutBlob adds bulk content to the batch.
+func (b *Batch) PutBlob(key, value []byte) {
+	b.Changes = append(b.Changes, Change{PutBlob, key, value})
+}
+
+// Delete adds the removal of a key to the batch.
+func (b *Batch) Delete(key []byte) { b.Changes = append(b.Changes, Change{Action: Delete, Key: key}) }
+
+// End returns the first key after all that start with prefix, which must have
+// a byte below 0xff.
+func End(prefix []byte) []byte {
+	last := len(prefix) - 1
+	for prefix[last] == 0xff {
+		last--
+	}
+	end := append([]byte(nil), prefix[:last+1]...)
+	end[last]++
+	return end
+}
