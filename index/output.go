@@ -1,0 +1,130 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/atomicfile"
+)
+
+// abandonedAfter is the age at which a draft cannot belong to a running Build.
+const abandonedAfter = time.Hour
+
+// An output is the index file that a Build replaces, and its place relative to the tree.
+type output struct {
+	format Format
+	// tree and path are absolute, and their folders have no symbolic links.
+	tree, path string
+}
+
+func newOutput(folder, path string, format Format) (output, error) {
+	if format != Native && format != Coda {
+		return output{}, fmt.Errorf("cannot write an index in the format %q", format)
+	}
+	tree, err := realPath(folder)
+	if err == nil {
+		err = checkPresent(tree)
+	}
+	if err != nil {
+		return output{}, describe(folder, err)
+	}
+	if path == "" && format == Coda {
+		path = filepath.Join(tree, codaDefaultName)
+	} else if path == "" {
+		path = filepath.Join(tree, DefaultName)
+	}
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return output{}, fmt.Errorf("%s: not a regular file; name a file for the index", path)
+	}
+	home, err := realPath(filepath.Dir(path))
+	if err != nil {
+		return output{}, describe(filepath.Dir(path), err)
+	}
+	return output{format, tree, filepath.Join(home, filepath.Base(path))}, nil
+}
+
+func realPath(path string) (string, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return "", err
+	}
+	return filepath.EvalSymlinks(path)
+}
+
+func checkPresent(tree string) error {
+	folder, err := os.OpenFile(tree, openFlags, 0)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = folder.Close() }()
+	if _, err = folder.Readdirnames(1); errors.Is(err, io.EOF) {
+		return ErrEmpty
+	}
+	return err
+}
+
+func (o output) header() Header {
+	h := Header{Format: o.format}
+	if relative, err := filepath.Rel(filepath.Dir(o.path), o.tree); err == nil {
+		h.Tree = filepath.ToSlash(relative)
+	}
+	if h.Tree != "." {
+		h.AbsoluteTree = o.tree
+	}
+	return h
+}
+
+// previous returns the index being replaced, or an empty one if that is of no use.
+func (o output) previous() *Index {
+	if old, err := Load(o.path); err == nil && old.Format == Native {
+		return old
+	}
+	return &Index{}
+}
+
+// withoutOwnFiles leaves out indexes and their drafts, which would otherwise
+// make every run find a change. It deletes drafts that a crash left behind.
+func (o output) withoutOwnFiles(entries []Entry) []Entry {
+	own, _ := filepath.Rel(o.tree, o.path)
+	own = filepath.ToSlash(own)
+	return slices.DeleteFunc(entries, func(e Entry) bool {
+		if !atomicfile.IsDraft(e.Path, own) {
+			return e.Path == own || e.Path == DefaultName || strings.HasSuffix(e.Path, "/"+DefaultName)
+		}
+		if time.Since(e.ModTime) > abandonedAfter {
+			_ = os.Remove(filepath.Join(o.tree, e.Path))
+		}
+		return true
+	})
+}
+
+// probe finds out that a medium is read-only before all of it has been read.
+func (o output) probe() error { return o.failure(atomicfile.Probe(o.path)) }
+
+func (o output) write(h Header, entries []Entry) error {
+	// A device that was pulled out meanwhile has not lost its files.
+	if err := checkPresent(o.tree); err != nil {
+		return describe(o.tree, err)
+	}
+	encode := writeNative
+	if o.format == Coda {
+		encode = writeCoda
+	}
+	return o.failure(atomicfile.Write(o.path, 0o666, func(w io.Writer) error { return encode(w, h, entries) }))
+}
+
+// ErrUnwritable says that the index could not be stored where it was asked for.
+var ErrUnwritable = errors.New("cannot write the index")
+
+func (o output) failure(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w %w", ErrUnwritable, describe(o.path, err))
+}
