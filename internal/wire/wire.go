@@ -19,6 +19,15 @@ func (w *Writer) Uint(v uint64) { w.Buf = binary.AppendUvarint(w.Buf, v) }
 // Int writes a signed varint.
 func (w *Writer) Int(v int64) { w.Buf = binary.AppendVarint(w.Buf, v) }
 
+// Bool writes one byte.
+func (w *Writer) Bool(v bool) {
+	if v {
+		w.Uint(1)
+	} else {
+		w.Uint(0)
+	}
+}
+
 // Fixed writes bytes whose length the reader knows.
 func (w *Writer) Fixed(b []byte) { w.Buf = append(w.Buf, b...) }
 
@@ -97,6 +106,9 @@ func (r *Reader) Int() int64 {
 	v := r.Uint()
 	return int64(v>>1) ^ -int64(v&1)
 }
+
+// Bool reads what Writer.Bool wrote.
+func (r *Reader) Bool() bool { return r.UpTo(1) == 1 }
 
 // Fixed fills dst.
 func (r *Reader) Fixed(dst []byte) { copy(dst, r.take(len(dst))) }

@@ -1,0 +1,35 @@
+package volume
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"sync/atomic"
+	"time"
+)
+
+// An Origin hands out ids that no other host, and no other start of this one,
+// will ever use. It is safe for concurrent use.
+type Origin struct {
+	number  uint64
+	counter atomic.Uint64
+}
+
+// NewOrigin draws a random origin.
+func NewOrigin() *Origin {
+	var b [8]byte
+	_, _ = rand.Read(b[:]) // never fails
+	// Zero is the root's.
+	return &Origin{number: max(1, binary.LittleEndian.Uint64(b[:]))}
+}
+
+// Number is the Origin field of every id from o.
+func (o *Origin) Number() uint64 { return o.number }
+
+// Next returns a new id.
+func (o *Origin) Next() ID { return ID{o.number, o.counter.Add(1)} }
+
+// TimeOf converts a clock reading.
+func TimeOf(t time.Time) Time { return Time{t.Unix(), uint32(t.Nanosecond())} }
+
+// Time converts t for display.
+func (t Time) Time() time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }

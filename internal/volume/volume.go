@@ -1,0 +1,229 @@
+// Package volume is the vocabulary of a volume and the rules of its namespace.
+//
+// There is one kind of record, the Node. It lists its own names, so a folder's
+// entries are only an index over nodes. An Op is a change that some host made,
+// and Apply is the one function that turns records and an Op into new records.
+// The home runs it to decide; a client runs it to predict.
+//
+// The rules are deterministic. The package knows nothing of stores, clocks or networks.
+package volume
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"syscall"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+)
+
+// Limits on what a volume holds.
+const (
+	MaxName      = 255
+	MaxTarget    = 4095
+	MaxLinks     = 1000
+	MaxXattr     = 64 << 10
+	MaxXattrs    = 256 << 10 // names and values of one node together
+	MaxHost      = 64
+	MaxGroupSize = 256
+)
+
+// An ID names a node or an operation. Its origin is random for each start of a
+// daemon, so making one needs no network.
+type ID struct{ Origin, Counter uint64 }
+
+// Root is the ID of every volume's top folder.
+var Root = ID{Counter: 1}
+
+// IsZero reports whether id names nothing.
+func (id ID) IsZero() bool { return id == ID{} }
+
+func (id ID) String() string { return fmt.Sprintf("%x.%d", id.Origin, id.Counter) }
+
+// IDSize is the length of an ID as a key.
+const IDSize = 16
+
+// AppendKey appends id in a form that sorts by origin and counter.
+func (id ID) AppendKey(key []byte) []byte {
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(key, id.Origin), id.Counter)
+}
+
+// IDFromKey reads the first IDSize bytes of key, or gives zero if there are fewer.
+func IDFromKey(key []byte) ID {
+	if len(key) < IDSize {
+		return ID{}
+	}
+	return ID{binary.BigEndian.Uint64(key), binary.BigEndian.Uint64(key[8:])}
+}
+
+// A Kind is a node's type.
+type Kind uint8
+
+// The kinds of node.
+const (
+	File Kind = iota + 1
+	Dir
+	Symlink
+	FIFO
+	Socket
+	CharDevice
+	BlockDevice
+)
+
+// A Time counts seconds and nanoseconds from 1970. It is only ever displayed.
+type Time struct {
+	Sec  int64
+	Nsec uint32
+}
+
+// A Link is one name in one folder.
+type Link struct {
+	Dir  ID
+	Name string
+}
+
+// A Version is a file's content and the operation that wrote it.
+type Version struct {
+	Writer  ID
+	Content content.Ref
+}
+
+// Covers reports whether a host that knew v has seen all that other holds.
+func (v Version) Covers(other Version) bool {
+	return v.Content == other.Content || !v.Writer.IsZero() && v.Writer == other.Writer
+}
+
+// Attrs are the attributes that programs can set.
+type Attrs struct {
+	Mode     uint32 // the twelve permission bits
+	UID, GID uint32
+	Atime    Time
+	Mtime    Time
+}
+
+// An Xattr is an extended attribute.
+type Xattr struct{ Name, Value string }
+
+// A ConflictKind says how two hosts disagreed.
+type ConflictKind uint8
+
+const (
+	// Displaced marks the later arrival, kept beside the name that it wanted.
+	Displaced ConflictKind = iota + 1
+	// Undeleted marks a file that one host deleted and another changed.
+	Undeleted
+)
+
+// A Conflict marks a node as waiting for a person's decision.
+type Conflict struct {
+	Kind ConflictKind
+	// Name is the name that the node wanted, in the folder that it is in.
+	Name string
+	// Host and Time belong to the operation that arrived late.
+	Host string
+	Time Time
+	// Op made this node's side of the disagreement, and Rival the other.
+	Op, Rival ID
+}
+
+// A Node is a file, folder or other object. Nodes are shared: change only a Clone.
+type Node struct {
+	ID ID
+	// Seq is the sequence number of the log entry that wrote this record.
+	Seq  uint64
+	Kind Kind
+	// Links are the node's names; a deleted node keeps its last one, so that an
+	// edit can bring it back. The root has none.
+	Links   []Link
+	Deleted bool
+	Attrs
+	Ctime Time
+	// Version is a file's content. Its Writer is otherwise the creator, or on a
+	// deleted node the deleter.
+	Version
+	// SHA1 is filled in on request. It is no part of the record's identity.
+	SHA1   content.SHA1
+	Target string
+	Rdev   uint32
+	// Entries counts a folder's names, and Subdirs those that are folders.
+	Entries, Subdirs int64
+	Xattrs           []Xattr
+	Conflict         *Conflict
+	// Forks are the conflict copies made of this file. Their hosts' further
+	// operations still name this file, and are sent on to them.
+	Forks []ID
+	// MergedInto is set on a node that never appeared, because its name already
+	// held the same thing.
+	MergedInto ID
+}
+
+// Clone returns a copy that can be changed.
+func (n *Node) Clone() *Node {
+	c := *n
+	c.Links, c.Xattrs, c.Forks = slices.Clone(n.Links), slices.Clone(n.Xattrs), slices.Clone(n.Forks)
+	return &c
+}
+
+// Live reports whether n exists and has a name. It accepts nil.
+func (n *Node) Live() bool { return n != nil && !n.Deleted }
+
+// Names returns the links that n holds now. It accepts nil.
+func (n *Node) Names() []Link {
+	if !n.Live() {
+		return nil
+	}
+	return n.Links
+}
+
+// Parent returns the folder of n's first link, or zero.
+func (n *Node) Parent() ID {
+	if len(n.Links) == 0 {
+		return ID{}
+	}
+	return n.Links[0].Dir
+}
+
+// Xattr returns the index of the named attribute, or where it belongs.
+func (n *Node) Xattr(name string) (int, bool) {
+	i := slices.IndexFunc(n.Xattrs, func(x Xattr) bool { return x.Name >= name })
+	if i < 0 {
+		return len(n.Xattrs), false
+	}
+	return i, n.Xattrs[i].Name == name
+}
+
+// CheckName says why name cannot stand in a folder, if so.
+func CheckName(name string) error {
+	if len(name) > MaxName {
+		return syscall.ENAMETOOLONG
+	}
+	if name == "" || name == "." || name == ".." {
+		return syscall.EINVAL
+	}
+	for i := range len(name) {
+		if name[i] == '/' || name[i] == 0 {
+			return syscall.EINVAL
+		}
+	}
+	return nil
+}
+
+// Relink calls unlink for each name that is lost when the nodes in before
+// become those in after, and then link for each name gained. The lists are
+// parallel, and before holds nil for a new node.
+func Relink(before, after []*Node, unlink, link func(Link, *Node)) {
+	for i, old := range before {
+		for _, l := range old.Names() {
+			if !slices.Contains(after[i].Names(), l) {
+				unlink(l, old)
+			}
+		}
+	}
+	for i, n := range after {
+		for _, l := range n.Names() {
+			if !slices.Contains(before[i].Names(), l) {
+				link(l, n)
+			}
+		}
+	}
+}

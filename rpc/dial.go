@@ -1,0 +1,140 @@
+package rpc
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
+)
+
+const transportBuffer = 128 << 10
+
+// ErrSilent says that nothing has arrived from the server for too long.
+var ErrSilent = errors.New("the server does not answer")
+
+// A Dialer makes connections to one server.
+type Dialer struct {
+	Address string
+	Key     *Key
+	// Meter counts the connections' traffic. It may be nil.
+	Meter *Meter
+	// Net replaces TCP. It may be nil.
+	Net func(ctx context.Context, address string) (net.Conn, error)
+}
+
+// A Conn is one connection. It never reconnects by itself: once the link has
+// been silent for DeadAfter, or breaks, all its calls fail.
+type Conn struct {
+	*grpc.ClientConn
+	raw *meteredConn
+}
+
+// Dial connects and checks the server's identity. It gives up once no byte has
+// arrived for patience.
+func (d *Dialer) Dial(ctx context.Context, patience time.Duration) (*Conn, error) {
+	config, err := d.Key.tlsConfig()
+	if err != nil {
+		return nil, err
+	}
+	raw, err := d.connect(ctx, patience)
+	if err != nil {
+		return nil, err
+	}
+	secure := tls.Client(raw, config)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		_ = raw.Close()
+		if errors.As(err, new(tls.RecordHeaderError)) {
+			err = errors.New("what answers there is not a CaravanFS server")
+		}
+		return nil, err
+	}
+	raw.patience.Store(int64(DeadAfter))
+
+	var used atomic.Bool
+	client, err := grpc.NewClient("passthrough:///caravanfs",
+		// TLS is already on, below gRPC, where its errors keep their type.
+		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithContextDialer(func(context.Context, string) (net.Conn, error) {
+			if used.Swap(true) {
+				return nil, net.ErrClosed
+			}
+			return secure, nil
+		}),
+		// Pings draw an answer from an idle server; meteredConn judges the silence.
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: time.Hour, PermitWithoutStream: true}),
+		grpc.WithIdleTimeout(0),
+		grpc.WithDisableRetry(),
+		grpc.WithWriteBufferSize(transportBuffer),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)))
+	if err != nil {
+		_ = raw.Close()
+		return nil, err
+	}
+	return &Conn{client, raw}, nil
+}
+
+func (d *Dialer) connect(ctx context.Context, patience time.Duration) (*meteredConn, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	dial := d.Net
+	if dial == nil {
+		dial = func(ctx context.Context, address string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "tcp", address)
+		}
+	}
+	conn, err := dial(ctx, d.Address)
+	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, os.ErrDeadlineExceeded) {
+		return nil, ErrSilent
+	} else if failed := new(net.OpError); errors.As(err, &failed) {
+		return nil, fmt.Errorf("cannot reach the server: %w", failed.Err)
+	} else if err != nil {
+		return nil, err
+	}
+	raw := &meteredConn{Conn: conn, meter: d.Meter}
+	if raw.meter == nil {
+		raw.meter = new(Meter)
+	}
+	raw.patience.Store(int64(patience))
+	return raw, nil
+}
+
+// Close ends the connection at once, without waiting to say goodbye.
+func (c *Conn) Close() error {
+	_ = c.raw.Close()
+	return c.ClientConn.Close()
+}
+
+// A meteredConn counts its bytes, and fails a read that has waited too long.
+// gRPC is always reading, so this judges the link and not any one call.
+type meteredConn struct {
+	net.Conn
+	meter    *Meter
+	patience atomic.Int64
+}
+
+func (c *meteredConn) Read(p []byte) (int, error) {
+	if err := c.SetReadDeadline(time.Now().Add(time.Duration(c.patience.Load()))); err != nil {
+		return 0, err
+	}
+	n, err := c.Conn.Read(p)
+	c.meter.received.Add(int64(n))
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		_ = c.Close()
+		err = ErrSilent
+	}
+	return n, err
+}
+
+func (c *meteredConn) Write(p []byte) (int, error) {
+	n, err := c.Conn.Write(p)
+	c.meter.sent.Add(int64(n))
+	return n, err
+}

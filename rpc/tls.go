@@ -1,0 +1,84 @@
+package rpc
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"math/big"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/peer"
+)
+
+// ErrWrongServer says that the server is not the one that the key pins.
+var ErrWrongServer = errors.New("this is not the server that the key is for; check the address, or use that server's key")
+
+// certificate wraps a key for TLS. Both sides compare bare keys, so no name,
+// date or clock matters.
+func certificate(key ed25519.PrivateKey) (tls.Certificate, error) {
+	template := &x509.Certificate{SerialNumber: big.NewInt(1)}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, err
+}
+
+func peerKey(state tls.ConnectionState) ed25519.PublicKey {
+	if len(state.PeerCertificates) == 0 {
+		return nil
+	}
+	key, _ := state.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
+	return key
+}
+
+func (k *Key) tlsConfig() (*tls.Config, error) {
+	cert, err := certificate(k.secret)
+	return &tls.Config{
+		MinVersion:   tls.VersionTLS13,
+		Certificates: []tls.Certificate{cert},
+		NextProtos:   []string{"h2"},
+		// The pin below takes the place of a chain of authorities.
+		InsecureSkipVerify: true,
+		VerifyConnection: func(state tls.ConnectionState) error {
+			if !k.Server.Equal(peerKey(state)) {
+				return ErrWrongServer
+			}
+			return nil
+		},
+	}, err
+}
+
+// ServerOptions returns what a gRPC server with the given identity needs. It
+// admits any key, so that a wrong one gets a clear answer: check Caller on
+// every call.
+func ServerOptions(identity ed25519.PrivateKey) ([]grpc.ServerOption, error) {
+	cert, err := certificate(identity)
+	return []grpc.ServerOption{
+		grpc.Creds(credentials.NewTLS(&tls.Config{
+			MinVersion:             tls.VersionTLS13,
+			Certificates:           []tls.Certificate{cert},
+			ClientAuth:             tls.RequireAnyClientCert,
+			SessionTicketsDisabled: true,
+		})),
+		grpc.MaxRecvMsgSize(MaxMessage),
+		grpc.MaxConcurrentStreams(64),
+		grpc.WriteBufferSize(transportBuffer),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
+		// Frees what a vanished client held, long after any queue has drained.
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: 5 * time.Minute}),
+	}, err
+}
+
+// Caller returns the key that the client of a call has proved it holds, or nil.
+func Caller(ctx context.Context) ed25519.PublicKey {
+	p, ok := peer.FromContext(ctx)
+	if !ok {
+		return nil
+	}
+	info, _ := p.AuthInfo.(credentials.TLSInfo)
+	return peerKey(info.State)
+}
