@@ -13,8 +13,12 @@ import (
 	"github.com/caravanfs/caravanfs/internal/atomicfile"
 )
 
-// abandonedAfter is the age at which a draft cannot belong to a running Build.
-const abandonedAfter = time.Hour
+const (
+	// A draft is what atomicfile writes before it renames.
+	draftPrefix, draftSuffix = ".caravanfs-", ".tmp"
+	// abandonedAfter is the age at which a draft cannot belong to a running Build.
+	abandonedAfter = time.Hour
+)
 
 // An output is the index file that a Build replaces, and its place relative to the tree.
 type output struct {
@@ -89,15 +93,17 @@ func (o output) previous() *Index {
 }
 
 // withoutOwnFiles leaves out indexes and their drafts, which would otherwise
-// make every run find a change. It deletes drafts that a crash left behind.
+// make every run find a change. It deletes drafts that a crash left beside this index.
 func (o output) withoutOwnFiles(entries []Entry) []Entry {
 	own, _ := filepath.Rel(o.tree, o.path)
 	own = filepath.ToSlash(own)
+	ownFolder, _ := splitPath(own)
 	return slices.DeleteFunc(entries, func(e Entry) bool {
-		if !atomicfile.IsDraft(e.Path, own) {
-			return e.Path == own || e.Path == DefaultName || strings.HasSuffix(e.Path, "/"+DefaultName)
+		folder, name := splitPath(e.Path)
+		if !strings.HasPrefix(name, draftPrefix) || !strings.HasSuffix(name, draftSuffix) {
+			return e.Path == own || name == DefaultName
 		}
-		if time.Since(e.ModTime) > abandonedAfter {
+		if folder == ownFolder && time.Since(e.ModTime) > abandonedAfter {
 			_ = os.Remove(filepath.Join(o.tree, e.Path))
 		}
 		return true
@@ -105,7 +111,13 @@ func (o output) withoutOwnFiles(entries []Entry) []Entry {
 }
 
 // probe finds out that a medium is read-only before all of it has been read.
-func (o output) probe() error { return o.failure(atomicfile.Probe(o.path)) }
+func (o output) probe() error {
+	f, err := os.CreateTemp(filepath.Dir(o.path), draftPrefix+"*"+draftSuffix)
+	if err == nil {
+		err = errors.Join(f.Close(), os.Remove(f.Name()))
+	}
+	return o.failure(err)
+}
 
 func (o output) write(h Header, entries []Entry) error {
 	// A device that was pulled out meanwhile has not lost its files.
@@ -116,7 +128,12 @@ func (o output) write(h Header, entries []Entry) error {
 	if o.format == Coda {
 		encode = writeCoda
 	}
-	return o.failure(atomicfile.Write(o.path, 0o666, func(w io.Writer) error { return encode(w, h, entries) }))
+	// The index shows the tree's names, so it is no more public than the tree.
+	mode := os.FileMode(0o600)
+	if info, err := os.Stat(o.tree); err == nil {
+		mode |= info.Mode() & 0o044
+	}
+	return o.failure(atomicfile.Stream(o.path, mode, func(w io.Writer) error { return encode(w, h, entries) }))
 }
 
 // ErrUnwritable says that the index could not be stored where it was asked for.

@@ -1,0 +1,40 @@
+package tree
+
+import (
+	"io/fs"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// openBeneath opens name without leaving root, not even by a symbolic link.
+func openBeneath(root, name string, flags int) (*os.File, error) {
+	folder, err := uninterrupted(func() (int, error) {
+		return unix.Open(root, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	})
+	if err != nil {
+		return nil, &fs.PathError{Op: "open", Path: root, Err: err}
+	}
+	defer func() { _ = unix.Close(folder) }()
+	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_MAGICLINKS}
+	fd, err := uninterrupted(func() (int, error) { return unix.Openat2(folder, name, &how) })
+	switch err {
+	case nil:
+		// In blocking mode the runtime does not offer the file to its poller,
+		// which on FUSE would be a call to the device that nothing can interrupt.
+		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, 0)
+		return os.NewFile(uintptr(fd), root+"/"+name), nil
+	case unix.ENOSYS, unix.EPERM, unix.EAGAIN:
+		// An old kernel, a sandbox, or a rename at the same moment.
+		return openInRoot(root, name, flags)
+	}
+	return nil, &fs.PathError{Op: "open", Path: root + "/" + name, Err: err}
+}
+
+func uninterrupted(open func() (int, error)) (int, error) {
+	for {
+		if fd, err := open(); err != unix.EINTR {
+			return fd, err
+		}
+	}
+}
