@@ -122,8 +122,9 @@ func Build(ctx context.Context, folder string, o Options) (Report, error) {
 	return report, nil
 }
 
-// Survey lists the files that Build would index, without reading them: its
-// entries have no hashes. Of the options it uses Avoid, Workers and Progress.
+// Survey lists the files that Build would index, without reading them. The
+// result is a List with sizes and times but no hashes. Of the options it uses
+// Avoid, Workers and Progress.
 func Survey(ctx context.Context, folder string, o Options) (*Index, error) {
 	entries, _, err := list(ctx, folder, o, &meter{report: o.Progress})
 	if err != nil {

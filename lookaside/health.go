@@ -5,8 +5,12 @@ import (
 	"sync/atomic"
 )
 
-// maxFailures is how many errors in a row set a source aside. One bad sector should not.
-const maxFailures = 3
+const (
+	// maxFailures is how many errors in a row set a source aside. One bad sector should not.
+	maxFailures = 3
+	// maxBackoff bounds, as a power of two, how many polls a failing source rests.
+	maxBackoff = 6
+)
 
 // A health says whether a source is set aside, and for how long. Each relapse
 // doubles the rest, until a hit shows that the source works.

@@ -13,8 +13,8 @@ import (
 	"github.com/caravanfs/caravanfs/lookaside/internal/watchdog"
 )
 
-// maxBackoff bounds, as a power of two, how many polls a failing source rests.
-const maxBackoff = 6
+// retryRest is how many times as long as a failed opening took the next one waits.
+const retryRest = 20
 
 // A member is an included source, whether or not it is plugged in. A goroutine
 // of its own opens it, notices when it goes, and finds it again.
@@ -62,19 +62,17 @@ func (m *member) start(moved func()) {
 	go func() {
 		m.tending.Lock()
 		defer m.tending.Unlock()
-		for failures := 0; m.ctx.Err() == nil; {
-			before := *m.record()
+		for m.ctx.Err() == nil {
+			before, started, wait := *m.record(), time.Now(), m.env.poll
 			// Looking for an absent source is cheap; reading a damaged index is not.
-			if err := m.tend(); err == nil || errors.Is(err, ErrAbsent) {
-				failures = 0
-			} else {
-				failures = min(failures+1, maxBackoff)
+			if err := m.tend(); err != nil && !errors.Is(err, ErrAbsent) && !errors.Is(err, watchdog.ErrStalled) {
+				wait = max(wait, retryRest*time.Since(started))
 			}
 			if *m.record() != before {
 				moved()
 			}
 			select {
-			case <-time.After(m.env.poll << failures):
+			case <-time.After(wait):
 			case <-m.ctx.Done():
 			}
 		}
@@ -125,7 +123,7 @@ func (m *member) open(ctx context.Context) (Source, error) {
 		Limit: m.env.openStall,
 		Work: func(alive func()) (o opened) {
 			defer m.opening.Store(false)
-			request := Request{Path: rec.Path, ID: rec.ID, Unasked: m.auto, Scratch: m.scratch, Alive: alive}
+			request := Request{Path: rec.Path, ID: rec.ID, Unasked: m.auto, Scratch: m.scratch, Alive: alive, Logger: m.env.log}
 			if !m.auto {
 				request.Media = m.env.mounted().Media().Points()
 			}

@@ -11,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"log/slog"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 )
@@ -77,7 +78,7 @@ type Info struct {
 	NeedsSHA1 bool
 }
 
-// A Request asks an Opener for a Source.
+// A Request asks an Opener for a Source. Only Path must be set.
 type Request struct {
 	// Path is what the user named, or where the source was last seen.
 	Path string
@@ -91,9 +92,11 @@ type Request struct {
 	// Scratch is a folder that the source may create, to keep files in for as
 	// long as it is included.
 	Scratch string
-	// Alive may be nil. If not, an Opener that has much to read calls it now and
-	// then, so as not to be taken for hung.
+	// Alive is called now and then by an Opener that has much to read, so as not
+	// to be taken for hung.
 	Alive func()
+	// Logger takes what goes wrong in the background.
+	Logger *slog.Logger
 }
 
 // An Opener makes a Source. Its errors name the path, and wrap ErrAbsent if

@@ -45,12 +45,21 @@ func (o opening) openFolder(ctx context.Context, real string) (*source, error) {
 		cancel()
 		<-done
 	}
+	adopt := func(x *index.Index, err error) {
+		if err == nil {
+			s.catalog.Store(catalog.New(x))
+		} else if background.Err() == nil {
+			o.Logger.Warn("cannot index a folder; it serves by path only", "error", err)
+		}
+	}
 	go func() {
 		defer close(done)
 		defer s.indexing.Store(false)
-		s.adopt(firstLook(background, real, options))
+		adopt(firstLook(background, real, options))
 		close(surveyed)
-		s.adopt(indexFolder(background, real, options))
+		if options.Output != "" && background.Err() == nil {
+			adopt(indexFolder(background, real, options))
+		}
 	}()
 	select {
 	case <-surveyed:
@@ -69,9 +78,6 @@ func firstLook(ctx context.Context, folder string, o index.Options) (*index.Inde
 }
 
 func indexFolder(ctx context.Context, folder string, o index.Options) (*index.Index, error) {
-	if o.Output == "" || ctx.Err() != nil {
-		return nil, ctx.Err()
-	}
 	if err := os.MkdirAll(filepath.Dir(o.Output), 0o700); err != nil {
 		return nil, err
 	}
@@ -81,11 +87,4 @@ func indexFolder(ctx context.Context, folder string, o index.Options) (*index.In
 		return nil, err
 	}
 	return index.Load(o.Output)
-}
-
-// adopt switches to a better index. A folder that could not be indexed still serves by path.
-func (s *source) adopt(x *index.Index, err error) {
-	if x != nil && err == nil {
-		s.catalog.Store(catalog.New(x))
-	}
 }

@@ -18,8 +18,9 @@ import (
 
 var errChanged = errors.New("the source has changed")
 
-// openIndex makes a source of an index in any format.
-func (o opening) openIndex(ctx context.Context, file string) (*source, error) {
+// openIndex makes a source of an index in any format, which the user either
+// named or led to by naming its folder.
+func (o opening) openIndex(ctx context.Context, file string, named bool) (*source, error) {
 	x, stat, err := o.load(ctx, file)
 	if err != nil {
 		return nil, err
@@ -33,7 +34,7 @@ func (o opening) openIndex(ctx context.Context, file string) (*source, error) {
 	case x.Format != index.Native:
 		s.info.NeedsSHA1, s.byPath = x.Len() > 0 && hasOnlySHA1(x), true
 	case x.Tree != ".":
-		if s.info.Folder, err = o.findTree(ctx, file, x); err != nil {
+		if s.info.Folder, err = o.findTree(ctx, file, named, x); err != nil {
 			return nil, err
 		}
 		if s.witness, err = witnessOf(s.info.Folder); err != nil {
@@ -82,7 +83,7 @@ func hasOnlySHA1(x *index.Index) bool {
 }
 
 // findTree returns the folder of an index that was written somewhere else.
-func (o opening) findTree(ctx context.Context, file string, x *index.Index) (string, error) {
+func (o opening) findTree(ctx context.Context, file string, named bool, x *index.Index) (string, error) {
 	home, err := filepath.EvalSymlinks(filepath.Dir(file))
 	if err != nil {
 		return "", err
@@ -97,7 +98,7 @@ func (o opening) findTree(ctx context.Context, file string, x *index.Index) (str
 	if len(places) == 0 {
 		return "", index.ErrDamaged
 	}
-	fence := o.fence(file, home)
+	fence := o.fence(home, named)
 	best, bestScore := "", -1
 	for _, place := range places {
 		if !o.mayEnter(place, fence) {
@@ -126,8 +127,8 @@ func (o opening) findTree(ctx context.Context, file string, x *index.Index) (str
 
 // fence returns the folder that an index may not lead out of. One that the user
 // keeps on the machine's own disks and names is trusted; one on a device is not.
-func (o opening) fence(file, home string) string {
-	if file != o.Path {
+func (o opening) fence(home string, named bool) string {
+	if !named {
 		return home
 	}
 	if mount := o.mounts.Holding(home); mount.IsRemovable() {

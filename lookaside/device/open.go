@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -31,6 +32,9 @@ func open(ctx context.Context, r lookaside.Request, mounts media.Table) (lookasi
 	}
 	if r.Alive == nil {
 		r.Alive = func() {}
+	}
+	if r.Logger == nil {
+		r.Logger = slog.New(slog.DiscardHandler)
 	}
 	r.Path = whereNow(ctx, r)
 	s, err := opening{r, mounts}.open(ctx)
@@ -63,12 +67,20 @@ func (o opening) open(ctx context.Context) (*source, error) {
 	switch {
 	case err != nil:
 		return nil, err
+	case file == o.Path && isLink(file):
+		// An index's paths start from where it really is.
+		return o.openIndex(ctx, real, true)
 	case file != "":
-		return o.openIndex(ctx, file)
+		return o.openIndex(ctx, file, file == o.Path)
 	case o.Unasked:
 		return nil, lookaside.ErrAbsent
 	}
 	return o.openFolder(ctx, real)
+}
+
+func isLink(path string) bool {
+	info, err := os.Lstat(path)
+	return err == nil && info.Mode()&fs.ModeSymlink != 0
 }
 
 // indexFile returns the index that path names or holds, or "" for a folder with none.

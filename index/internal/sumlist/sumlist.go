@@ -26,7 +26,7 @@ type Line struct {
 	// Algorithm is in upper case with no hyphens, or empty in GNU style.
 	Algorithm string
 	Hash      []byte
-	// Path is clean and slash-separated.
+	// Path is clean and slash-separated, with no drive letter.
 	Path string
 }
 
@@ -71,6 +71,9 @@ func parse(text string) (Line, bool) {
 	} else {
 		// Unix tools escape a name that has a backslash, so this is from Windows.
 		line.Path = strings.ReplaceAll(line.Path, `\`, "/")
+		if len(line.Path) > 3 && line.Path[1:3] == ":/" && strings.Contains(text, `:\`) {
+			line.Path = line.Path[2:]
+		}
 	}
 	line.Path = path.Clean(line.Path)
 	return line, true

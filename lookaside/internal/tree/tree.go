@@ -16,9 +16,8 @@ import (
 // openFlags neither wait on a FIFO nor adopt a terminal.
 const openFlags = os.O_RDONLY | syscall.O_NONBLOCK | syscall.O_NOCTTY
 
-// ErrMissing says that a path leads to no regular file that may be read. Other
-// errors say that the device is in trouble.
-var ErrMissing = errors.New("no such regular file")
+// errMissing says that a path leads to no regular file that may be read.
+var errMissing = errors.New("no such regular file")
 
 // A Tree is a folder on a device. It is safe for concurrent use.
 type Tree struct {
@@ -39,43 +38,72 @@ type File struct {
 }
 
 // Open yields the files that name may mean, and closes each afterwards. That is
-// the file spelled so or, if there is none, those that a device may have renamed
-// it to.
+// the file spelled so or, if there is none, those that it may have become.
+// An error says that the device is in trouble.
 func (t *Tree) Open(name string) iter.Seq2[File, error] {
 	return func(yield func(File, error) bool) {
-		found := false
-		try := func(f *os.File, err error) (more bool) {
-			file, err := regular(f, err)
-			if errors.Is(err, ErrMissing) {
-				return true
-			}
-			if found = true; err == nil {
-				defer func() { _ = file.Close() }()
-			}
-			return yield(file, err)
-		}
+		s := search{tree: t, yield: yield}
 		switch {
 		case filepath.IsLocal(name):
-			if !try(openBeneath(t.root, name, openFlags)) || found {
-				return
+			s.inside(name)
+			// A list is often made from one folder up, and saved among its files.
+			if rest, ok := strings.CutPrefix(name, path.Base(t.root)+"/"); ok && t.roaming && !s.found {
+				s.inside(rest)
 			}
-			for _, other := range t.respell(name) {
-				if other != name && !try(openBeneath(t.root, other, openFlags)) {
-					return
-				}
-			}
-		case !t.roaming:
-		case !path.IsAbs(name):
-			try(openAnywhere(t.root + "/" + name))
-		default:
-			// mklka writes "/a" for "a" beside the index, and an absolute path
-			// changes its start when a device is plugged in elsewhere.
-			more := try(openBeneath(t.root, name[1:], openFlags)) && try(openAnywhere(name))
-			for _, rest, ok := strings.Cut(name[1:], "/"); ok && more && !found; _, rest, ok = strings.Cut(rest, "/") {
-				more = try(openBeneath(t.root, rest, openFlags))
-			}
+		case t.roaming && path.IsAbs(name):
+			s.absolute(name)
+		case t.roaming:
+			s.offer(openAnywhere(t.root + "/" + name))
 		}
 	}
+}
+
+// A search is one call of Open.
+type search struct {
+	tree           *Tree
+	yield          func(File, error) bool
+	found, stopped bool
+}
+
+func (s *search) inside(name string) {
+	if s.beneath(name); s.found {
+		return
+	}
+	for _, other := range s.tree.respell(name) {
+		if other != name {
+			s.beneath(other)
+		}
+	}
+}
+
+func (s *search) absolute(name string) {
+	// mklka writes "/a" for the "a" beside the index.
+	rest := name[1:]
+	if s.beneath(rest); !s.stopped {
+		s.offer(openAnywhere(name))
+	}
+	// The start of a path changes when its device is plugged in elsewhere.
+	for !s.found && strings.Contains(rest, "/") {
+		_, rest, _ = strings.Cut(rest, "/")
+		s.beneath(rest)
+	}
+}
+
+func (s *search) beneath(name string) {
+	if !s.stopped {
+		s.offer(openBeneath(s.tree.root, name, openFlags))
+	}
+}
+
+func (s *search) offer(f *os.File, err error) {
+	file, err := regular(f, err)
+	if errors.Is(err, errMissing) {
+		return
+	}
+	if err == nil {
+		defer func() { _ = file.Close() }()
+	}
+	s.found, s.stopped = true, !s.yield(file, err)
 }
 
 // openAnywhere looks first, because merely opening a device node can have effects.
@@ -83,7 +111,7 @@ func openAnywhere(name string) (*os.File, error) {
 	if info, err := os.Stat(name); err != nil {
 		return nil, err
 	} else if !info.Mode().IsRegular() {
-		return nil, ErrMissing
+		return nil, errMissing
 	}
 	return os.OpenFile(name, openFlags, 0)
 }
@@ -114,12 +142,12 @@ func regular(f *os.File, err error) (File, error) {
 func classify(err error) error {
 	errno, ok := errors.AsType[syscall.Errno](err)
 	if !ok {
-		return ErrMissing
+		return errMissing
 	}
 	switch errno {
 	case syscall.ENOENT, syscall.ENOTDIR, syscall.ELOOP, syscall.EXDEV, syscall.EACCES, syscall.EPERM,
 		syscall.ENAMETOOLONG, syscall.EINVAL, syscall.EILSEQ, syscall.ENXIO, syscall.EAGAIN:
-		return ErrMissing
+		return errMissing
 	}
 	return err
 }
