@@ -17,6 +17,8 @@ import (
 // maxMove bounds the bytes that the cleaner copies while it holds writers back.
 const maxMove = 512 << 10
 
+const bothFiles = 2
+
 // The cleaner empties and removes segments, one call at a time. It takes the
 // keeper's lock in short turns, so that checkpoints go on beside it.
 type cleaner struct {
@@ -92,45 +94,47 @@ func (c *cleaner) choose(ids []uint64) ([]segment.Info, error) {
 	return victims, nil
 }
 
-// empty leaves a segment with no live record.
+// empty moves the live records that a segment lists.
 func (c *cleaner) empty(info segment.Info) error {
-	k := c.keeper
-	if info.Live > 0 {
-		var listed []*record.Record
-		if err := k.files.Read(info.ID, func(r *record.Reader) error {
-			return r.List(info.End, func(rec *record.Record) error {
-				listed = append(listed, rec)
-				return nil
-			})
-		}); err != nil {
-			return err
-		}
-		if err := c.moveAll(listed); err != nil {
-			return err
-		}
+	if info.Live == 0 {
+		return nil
 	}
-	strays, err := c.strays(info.ID)
-	if err != nil {
+	var listed []*record.Record
+	if err := c.keeper.files.Read(info.ID, func(r *record.Reader) error {
+		return r.List(info.End, func(rec *record.Record) error {
+			listed = append(listed, rec)
+			return nil
+		})
+	}); err != nil {
 		return err
 	}
-	return c.moveAll(strays)
+	return c.moveAll(listed)
 }
 
-// strays returns the live records that damage hid from a segment's listing.
-func (c *cleaner) strays(id uint64) (strays []*record.Record, err error) {
+// strays returns the live records that damage hid from the segments' listings.
+func (c *cleaner) strays(emptied []segment.Info) (strays []*record.Record, err error) {
 	k := c.keeper
-	err = k.do(func() error {
-		if err := k.settle(); err != nil || k.table.LiveBytes(id) == 0 {
-			return err
+	if err := k.settle(); err != nil {
+		return nil, err
+	}
+	suspects := map[uint64]bool{}
+	for _, info := range emptied {
+		if k.table.LiveBytes(info.ID) != 0 {
+			suspects[info.ID] = true
 		}
-		return k.withIndex(func() error {
-			strays = nil
-			return k.index.Scan(nil, nil, func(rec *record.Record) bool {
-				if rec.Segment == id {
-					strays = append(strays, &record.Record{Key: bytes.Clone(rec.Key), Segment: id, Seq: rec.Seq, Length: rec.Length})
-				}
-				return true
-			})
+	}
+	if len(suspects) == 0 {
+		return nil, nil
+	}
+	err = k.withIndex(func() error {
+		strays = nil
+		return k.index.Scan(nil, nil, func(rec *record.Record) bool {
+			if suspects[rec.Segment] {
+				stray := *rec
+				stray.Key, stray.Value = bytes.Clone(rec.Key), nil
+				strays = append(strays, &stray)
+			}
+			return true
 		})
 	})
 	return strays, err
@@ -202,18 +206,28 @@ func (c *cleaner) copyOf(rec *record.Record) (change kv.Change, live bool, err e
 	return kv.Change{Action: kv.PutBlob, Key: rec.Key, Value: value}, true, err
 }
 
-// remove deletes emptied segments. Both checkpoint files must first be past
-// them: replay from an older one would need their deletions.
+// remove deletes emptied segments.
 func (c *cleaner) remove(emptied []segment.Info) error {
 	k := c.keeper
 	return k.do(func() error {
-		if err := k.checkpointTo(2); err != nil {
+		strays, err := c.strays(emptied)
+		for err == nil && len(strays) > 0 {
+			strays, err = c.moveSome(strays)
+		}
+		if err := errors.Join(err, k.settle()); err != nil {
 			return err
 		}
 		for _, info := range emptied {
-			if live := k.table.LiveBytes(info.ID); live != 0 {
-				return fmt.Errorf("%s still has %d live bytes after cleaning: %w", segment.Name(info.ID), live, kv.ErrDamaged)
+			// What is live yet not in the index was dropped by a rebuild just before a crash.
+			if k.table.LiveBytes(info.ID) != 0 {
+				k.drop(info.ID, nil, [][]byte{nil})
 			}
+		}
+		// Replay from a checkpoint before these segments would need their deletions.
+		if err := k.checkpointTo(bothFiles); err != nil {
+			return err
+		}
+		for _, info := range emptied {
 			if err := k.files.Remove(info.ID); err != nil {
 				return err
 			}

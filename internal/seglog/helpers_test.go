@@ -4,13 +4,16 @@ import (
 	"bytes"
 	"encoding/binary"
 	"flag"
+	"fmt"
 	"io"
+	"log/slog"
 	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -191,4 +194,46 @@ func oneOf(t tester, l *seglog.Log, states []model) model {
 func expect(t tester, l *seglog.Log, want model) {
 	t.Helper()
 	oneOf(t, l, []model{want})
+}
+
+// A rebuildCounter is a logger's output, in which it counts index rebuilds.
+type rebuildCounter struct{ atomic.Int32 }
+
+func (c *rebuildCounter) Write(line []byte) (int, error) {
+	c.Add(int32(bytes.Count(line, []byte("rebuilding the index"))))
+	return len(line), nil
+}
+
+func countRebuilds(o *seglog.Options) *rebuildCounter {
+	c := &rebuildCounter{}
+	o.Logger = slog.New(slog.NewTextHandler(c, nil))
+	return c
+}
+
+// randomBatch changes a few of so many keys.
+func randomBatch(random *rand.Rand, keys int) *kv.Batch {
+	b := &kv.Batch{}
+	for range 1 + random.IntN(4) {
+		key := fmt.Appendf(nil, "key%04d", random.IntN(keys))
+		switch random.IntN(5) {
+		case 0:
+			b.Delete(key)
+		case 1, 2:
+			b.PutBlob(key, noise(random.Uint64(), random.IntN(400)))
+		default:
+			b.Put(key, noise(random.Uint64(), random.IntN(60)))
+		}
+	}
+	return b
+}
+
+// churn writes random batches to both a log and the model.
+func (m model) churn(t tester, l *seglog.Log, seed uint64, batches, keys int) {
+	t.Helper()
+	random := rand.New(rand.NewPCG(seed, 0))
+	for range batches {
+		b := randomBatch(random, keys)
+		must(t, l.Write(b))
+		m.apply(b)
+	}
 }

@@ -193,15 +193,20 @@ func (k *keeper) reindex(r *record.Reader, info segment.Info, add func(*record.R
 	if missing > 0 {
 		damaged = append(damaged, nil)
 	}
-	if err != nil || len(damaged) == 0 {
-		return err
+	if err == nil && len(damaged) > 0 {
+		k.drop(info.ID, survivors, damaged)
 	}
+	return err
+}
+
+// drop gives up all of a segment's records but the survivors.
+func (k *keeper) drop(id uint64, survivors []*record.Record, damaged [][]byte) {
 	for _, key := range damaged {
 		k.losses.add(key)
 	}
-	k.table.KeepOnly(info.ID, survivors)
-	k.catalog.AddLive(info.ID, k.table.LiveBytes(info.ID)-info.Live)
-	return nil
+	before := k.table.LiveBytes(id)
+	k.table.KeepOnly(id, survivors)
+	k.catalog.AddLive(id, k.table.LiveBytes(id)-before)
 }
 
 func (k *keeper) close() error {

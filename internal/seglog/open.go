@@ -113,6 +113,9 @@ func (r *recovery) restore() error {
 		}
 	}
 	if !current {
+		if r.options.IndexPath != "" && k.table.Position.Seq > 0 {
+			k.logger.Warn("rebuilding the index", "path", r.options.IndexPath, "error", "it does not match the log")
+		}
 		if err := k.rebuild(); err != nil {
 			return err
 		}

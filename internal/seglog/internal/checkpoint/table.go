@@ -43,9 +43,6 @@ func NewTable() *Table {
 // Unsaved reports whether the table has changed since it was saved.
 func (t *Table) Unsaved() bool { return t.unsaved }
 
-// Touch makes the table count as changed.
-func (t *Table) Touch() { t.unsaved = true }
-
 // Segments describes the segments, oldest first.
 func (t *Table) Segments() []segment.Info {
 	infos := make([]segment.Info, 0, len(t.segments))

@@ -87,7 +87,7 @@ type tree struct {
 	file     io.ReaderAt
 	root     uint64
 	limit    uint64   // the first page past the end of the file
-	branches sync.Map // from id to page; they are under 1 % of the file
+	branches sync.Map // from id to page; they are about 1 % of the file
 }
 
 // load returns a page. A leaf is read into scratch, if it fits.

@@ -15,6 +15,7 @@ const (
 	reserveParts = 8
 	minReserve   = 32 << 10
 	maxReserve   = 4 << 20
+	fillStep     = 256 << 10
 )
 
 // A Claim is a write's right to the reserve: the number of eighths of it that
@@ -41,7 +42,7 @@ type Reserve struct {
 }
 
 // NewReserve returns a reserve that suits the size of the segments. The first
-// write fills it.
+// call of Spend fills it.
 func NewReserve(d disk.Disk, segmentSize int64) *Reserve {
 	return &Reserve{disk: d, part: min(max(2*min(segmentSize, maxReserve), minReserve), maxReserve) / reserveParts}
 }
@@ -67,16 +68,17 @@ func (r *Reserve) Spend(claim Claim, write func() error) error {
 }
 
 func (r *Reserve) grow(file disk.File, size int64) error {
-	have := r.size.Load()
-	if have >= size {
-		return nil
-	}
 	// Zeros would take no room on a file system that compresses.
-	filler := make([]byte, size-have)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(filler)
-	n, err := file.WriteAt(filler, have)
-	r.size.Add(int64(n))
-	return err
+	random := rand.NewChaCha8([32]byte{})
+	for have := r.size.Load(); have < size; have = r.size.Load() {
+		filler := make([]byte, min(size-have, fillStep))
+		_, _ = random.Read(filler)
+		n, err := file.WriteAt(filler, have)
+		if r.size.Add(int64(n)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (r *Reserve) shrink(floor int64) (shrunk bool) {

@@ -32,11 +32,10 @@ func (t *Tail) Resume(files *Files, catalog *Catalog, reserve *Reserve, segmentS
 			catalog.update(rec.Segment, func(info *Info) { info.First = cmp.Or(info.First, rec.Seq) })
 		}
 	}
-	// What was cut off must stay so before new records take its numbers.
-	if last := len(t.segments) - 1; last >= 0 && (t.segments[last] > t.End.Segment || w.durable < t.End.Seq) {
-		if err := files.disk.Sync(); err != nil {
-			return nil, err
-		}
+	// What was kept must stay, and what was cut off must stay so before new
+	// records take its numbers.
+	if err := files.disk.Sync(); err != nil {
+		return nil, err
 	}
 
 	if slices.Contains(t.segments, t.End.Segment) {
@@ -44,7 +43,7 @@ func (t *Tail) Resume(files *Files, catalog *Catalog, reserve *Reserve, segmentS
 		if err != nil {
 			return nil, err
 		}
-		w.active, w.newNames = active, true
+		w.active = active
 	} else if t.End.Offset > 0 {
 		w.next.Segment, w.next.Offset = t.End.Segment+1, 0
 	}

@@ -1,0 +1,140 @@
+package seglog_test
+
+import (
+	"errors"
+	"math/rand/v2"
+	"os"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
+)
+
+// runUntilCut runs a workload, and returns the states that a power
+// cut may leave and whether there was one.
+func runUntilCut(t *testing.T, d *faultdisk.Disk, o seglog.Options) (states []model, cut bool) {
+	states = []model{{}}
+	l, err := seglog.Open(d, o)
+	random := rand.New(rand.NewPCG(7, 0))
+	for step := 1; step <= 90 && err == nil; step++ {
+		b := randomBatch(random, 30)
+		if err = l.Write(b); err != nil {
+			break
+		}
+		states = append(states, states[len(states)-1].after(b))
+		sealed := l.Segments()
+		switch {
+		case step%31 == 0 && len(sealed) > 1:
+			err = l.Clean(sealed[len(sealed)-1].ID, sealed[0].ID)
+		case step%17 == 0:
+			err = l.Checkpoint()
+		case step%11 == 0:
+			err = l.Sync()
+		case step%40 == 0:
+			err = l.Compact()
+			continue
+		default:
+			continue
+		}
+		if err == nil {
+			states = states[len(states)-1:]
+		}
+	}
+	if l != nil {
+		err = errors.Join(err, l.Close())
+	}
+	if err == nil {
+		return states[len(states)-1:], false
+	}
+	if !errors.Is(err, faultdisk.ErrPowerCut) {
+		t.Fatal(err)
+	}
+	return states, true
+}
+
+// atEveryWritePoint gives check the disk and the allowed states after each cut.
+func atEveryWritePoint(t *testing.T, seed uint64, o seglog.Options, check func(*faultdisk.Disk, []model)) {
+	point := 0
+	defer func() { t.Logf("seed %d reached write %d", seed, point) }()
+	for cut := true; cut; {
+		point++
+		must(t, os.RemoveAll(o.IndexPath))
+		d := faultdisk.New(seed<<32 + uint64(point))
+		d.CutAfter(point)
+		var states []model
+		states, cut = runUntilCut(t, d, o)
+		check(d, states)
+	}
+}
+
+func TestPowerCutKeepsAPrefixWithAllThatWasSynced(t *testing.T) {
+	withEachIndex(t, func(t *testing.T, o seglog.Options) {
+		t.Parallel()
+		for seed := range uint64(2) {
+			atEveryWritePoint(t, seed, o, func(d *faultdisk.Disk, states []model) {
+				d = d.Reboot()
+				l := open(t, d, o)
+				want := oneOf(t, l, states)
+				// What the cut left behind must not harm later work.
+				want.churn(t, l, seed, 10, 30)
+				must(t, l.Sync())
+				l = open(t, cutPower(l, d), o)
+				expect(t, l, want)
+				must(t, l.Checkpoint())
+				if got := l.Usage().Live; got != want.liveBytes() {
+					t.Fatalf("%d bytes are live, want %d", got, want.liveBytes())
+				}
+				must(t, l.Close())
+			})
+		}
+	})
+}
+
+func TestSecondPowerCutDuringRecovery(t *testing.T) {
+	withEachIndex(t, func(t *testing.T, o seglog.Options) {
+		t.Parallel()
+		atEveryWritePoint(t, 9, o, func(first *faultdisk.Disk, states []model) {
+			index, _ := os.ReadFile(o.IndexPath)
+			for point, cut := 1, true; cut; point++ {
+				if o.IndexPath != "" {
+					must(t, os.WriteFile(o.IndexPath, index, 0o600))
+				}
+				d := first.Reboot()
+				d.CutAfter(point)
+				l, err := seglog.Open(d, o)
+				if cut = err != nil; !cut {
+					_ = l.Close()
+				}
+				l = open(t, d.Reboot(), o)
+				oneOf(t, l, states)
+				must(t, l.Close())
+			}
+		})
+	})
+}
+
+func TestPowerCutAfterAFailedWriteNeverMixesTwoBatches(t *testing.T) {
+	o := seglog.Options{SegmentSize: 4096}
+	for seed := range uint64(300) {
+		d := faultdisk.New(seed)
+		l := open(t, d, o)
+		states := []model{{}}
+		states[0].write(t, l, kv.Put, "first", nil)
+		must(t, l.Sync())
+		var failed, next kv.Batch
+		failed.Put([]byte("a"), []byte("failed"))
+		failed.Put([]byte("b"), []byte("failed"))
+		next.Put([]byte("a"), []byte("second"))
+		next.Put([]byte("b"), []byte("second"))
+		d.SetCapacity(d.Used() + 40)
+		if l.Write(&failed) == nil {
+			t.Fatal("the batch fitted")
+		}
+		d.SetCapacity(0)
+		must(t, l.Write(&next))
+		l = open(t, cutPower(l, d), o)
+		oneOf(t, l, append(states, states[0].after(&next)))
+		must(t, l.Close())
+	}
+}
