@@ -10,10 +10,6 @@ import (
 	"runtime"
 	"slices"
 	"sync"
-	"time"
-
-	"github.com/caravanfs/caravanfs/index/internal/walk"
-	"github.com/caravanfs/caravanfs/internal/content"
 )
 
 // ErrEmpty says that a folder has nothing in it at all, as the mount point of
@@ -77,47 +73,50 @@ func Build(ctx context.Context, folder string, o Options) (Report, error) {
 		return Report{}, err
 	}
 	header := out.header()
-	header.Built = time.Now()
-	previous := sync.OnceValue(out.previous)
-	go previous()
 	meter := &meter{report: o.Progress}
-	entries, skipped, err := list(ctx, out.tree, o, meter)
-	old := previous()
+	files, err := list(ctx, out.tree, o, meter)
 	if err != nil {
 		return Report{}, err
 	}
-	entries = out.withoutOwnFiles(entries)
+	files.drop(out.ownFiles())
+	if len(o.Known) > 0 || o.Rehash || !out.describes(header, files.digest()) {
+		return update(ctx, out, header, files, o, meter)
+	}
+	report := Report{Index: out.path, Skipped: files.skipped}
+	for _, f := range files.all() {
+		report.Files++
+		report.Bytes += f.Size
+	}
+	return report, nil
+}
+
+// update hashes what the previous index lacks, and replaces it.
+func update(ctx context.Context, out output, header Header, files *listing, o Options, meter *meter) (Report, error) {
+	if err := out.probe(); err != nil {
+		return Report{}, err
+	}
+	report := Report{Index: out.path, Skipped: files.skipped, Written: true}
+	entries, old := files.takeEntries(), out.previous()
 	if header.ID = old.ID; header.ID == [len(header.ID)]byte{} {
 		_, _ = rand.Read(header.ID[:])
 	}
-
 	plan := planReuse(entries, old, o.Rehash)
 	if err := plan.adopt(o.Known); err != nil {
 		return Report{}, err
 	}
-	upToDate := old.Format == header.Format && old.Tree == header.Tree && old.AbsoluteTree == header.AbsoluteTree &&
-		plan.nothingChanged(old.Len())
-	if !upToDate {
-		if err := out.probe(); err != nil {
-			return Report{}, err
-		}
-		hasher := hasher{tree: out.tree, workers: workers(o), meter: meter}
-		if err := plan.carryOut(ctx, hasher); err != nil {
-			return Report{}, err
-		}
-		listed := len(entries)
-		entries = slices.DeleteFunc(entries, func(e Entry) bool { return e.Size == unreadable })
-		skipped.Unreadable += listed - len(entries)
-		if err := out.write(header, entries); err != nil {
-			return Report{}, err
-		}
+	if err := plan.carryOut(ctx, hasher{tree: out.tree, workers: workers(o), meter: meter}); err != nil {
+		return Report{}, err
 	}
-	report := Report{
-		Index: out.path, Files: len(entries), Skipped: skipped, Written: !upToDate,
-		Hashed: meter.now.Hashed, HashedBytes: meter.now.HashedBytes,
-	}
+	listed := len(entries)
+	entries = slices.DeleteFunc(entries, func(e Entry) bool { return e.Size == unreadable })
+	report.Skipped.Unreadable += listed - len(entries)
+	report.Files, report.Hashed, report.HashedBytes = len(entries), meter.now.Hashed, meter.now.HashedBytes
 	for i := range entries {
 		report.Bytes += entries[i].Size
+	}
+	header.listing = digestOf(entries)
+	if err := out.write(header, entries); err != nil {
+		return Report{}, err
 	}
 	return report, nil
 }
@@ -126,13 +125,13 @@ func Build(ctx context.Context, folder string, o Options) (Report, error) {
 // result is a List with sizes and times but no hashes. Of the options it uses
 // Avoid, Workers and Progress.
 func Survey(ctx context.Context, folder string, o Options) (*Index, error) {
-	entries, _, err := list(ctx, folder, o, &meter{report: o.Progress})
+	files, err := list(ctx, folder, o, &meter{report: o.Progress})
 	if err != nil {
 		return nil, err
 	}
 	x := &Index{Header: Header{Format: List}}
-	for _, e := range entries {
-		x.entries.add(e)
+	for prefix, f := range files.all() {
+		x.entries.add(entryOf(prefix, f))
 	}
 	return x, nil
 }
@@ -142,26 +141,6 @@ func workers(o Options) int {
 		return o.Workers
 	}
 	return runtime.GOMAXPROCS(0)
-}
-
-// list returns entries with no hashes, in the order of comparePaths.
-func list(ctx context.Context, tree string, o Options, m *meter) ([]Entry, Skipped, error) {
-	found := func(files int) { m.update(func(p *Progress) { p.Found += files }) }
-	folders, skipped, err := walk.Tree(ctx, tree, walk.Options{Workers: workers(o), Avoid: o.Avoid, Found: found})
-	if err != nil {
-		return nil, Skipped{}, describe(tree, err)
-	}
-	entries := make([]Entry, 0, m.now.Found)
-	for _, folder := range folders {
-		for _, f := range folder.Files {
-			if len(folder.Prefix)+len(f.Name) > maxPath || f.Size > content.MaxSize {
-				skipped.Unreadable++
-				continue
-			}
-			entries = append(entries, Entry{Path: folder.Prefix + f.Name, Size: f.Size, ModTime: f.ModTime})
-		}
-	}
-	return entries, Skipped(skipped), nil
 }
 
 // describe names path and the cause, without the system call.

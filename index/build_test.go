@@ -68,7 +68,12 @@ func TestRerunHashesOnlyWhatChanged(t *testing.T) {
 		t.Error("the device lost its identity")
 	}
 
-	check(t, os.Remove(filepath.Join(folder, "a/added")))
+	check(t, os.Rename(filepath.Join(folder, "a/added"), filepath.Join(folder, "a/b/added")))
+	if report, _ := build(t, folder, Options{}); !report.Written {
+		t.Error("a move went unnoticed")
+	}
+
+	check(t, os.Remove(filepath.Join(folder, "a/b/added")))
 	if report, x := build(t, folder, Options{}); report.Hashed != 0 || x.Len() != 5 {
 		t.Errorf("after a deletion: hashed %d of %d files", report.Hashed, x.Len())
 	}
@@ -83,9 +88,14 @@ func TestRehashFindsAnEditThatKeptSizeAndTime(t *testing.T) {
 }
 
 func TestDamagedIndexIsRebuilt(t *testing.T) {
-	folder := newTree(t, map[string]string{"a": "one", DefaultName: nativeMagic + "rubbish"})
-	if _, x := build(t, folder, Options{}); x.Len() != 1 {
-		t.Errorf("%d entries, want 1", x.Len())
+	folder := newTree(t, map[string]string{"a": "one"})
+	report, _ := build(t, folder, Options{})
+	data, err := os.ReadFile(report.Index)
+	check(t, err)
+	data[len(data)-20] ^= 1
+	check(t, os.WriteFile(report.Index, data, 0o644))
+	if report, _ := build(t, folder, Options{}); report.Hashed != 1 {
+		t.Errorf("got %+v", report)
 	}
 }
 

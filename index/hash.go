@@ -4,22 +4,17 @@ import (
 	"context"
 	"errors"
 	"io"
-	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/index/internal/walk"
 	"github.com/caravanfs/caravanfs/internal/content"
 )
 
-const (
-	// openFlags do not wait for a writer if a FIFO has taken a file's place.
-	openFlags = os.O_RDONLY | syscall.O_NONBLOCK
-	// unreadable is the Size of an entry whose file could not be hashed.
-	unreadable = -1
-)
+// unreadable is the Size of an entry whose file could not be hashed.
+const unreadable = -1
 
 // A hasher fills in entries from their files.
 type hasher struct {
@@ -59,7 +54,7 @@ func (h hasher) hashAll(ctx context.Context, entries []*Entry) error {
 // hash keeps the time from the listing, so the next run notices a file that
 // changed while it was read.
 func (h hasher) hash(ctx context.Context, e *Entry) error {
-	f, err := os.OpenFile(filepath.Join(h.tree, e.Path), openFlags, 0)
+	f, err := walk.Open(filepath.Join(h.tree, e.Path))
 	if err != nil {
 		return err
 	}
@@ -81,7 +76,7 @@ func (h hasher) hash(ctx context.Context, e *Entry) error {
 // A meteredReader shows progress, and can be cancelled, within a large file.
 type meteredReader struct {
 	ctx   context.Context
-	file  *os.File
+	file  io.Reader
 	meter *meter
 }
 

@@ -12,6 +12,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -19,6 +20,9 @@ import (
 
 // DefaultName is the name of the index that a folder keeps of itself.
 const DefaultName = ".caravanfs-index"
+
+// openFlags do not wait for a writer if a FIFO has taken a file's place.
+const openFlags = os.O_RDONLY | syscall.O_NONBLOCK
 
 // A Format is a kind of index file.
 type Format string
@@ -67,13 +71,15 @@ type Header struct {
 	Format Format
 	// ID is random and survives rebuilding, so it recognises a device anywhere.
 	ID [16]byte
-	// Built is when the tree was last compared with the entries.
+	// Built is when the tree was listed.
 	Built time.Time
 	// Tree leads from the index's folder to the indexed one, slash-separated.
 	// It is empty if no relative path does.
 	Tree string
 	// AbsoluteTree is where the indexed folder was, unless Tree is ".".
 	AbsoluteTree string
+
+	listing listingDigest
 }
 
 // An Index is an index file held in memory, at about 100 bytes a file.

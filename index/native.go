@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
+	"math"
 	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -38,6 +39,7 @@ func writeNative(out io.Writer, h Header, entries []Entry) error {
 	record.Int(toNanos(h.Built))
 	record.Text(h.Tree)
 	record.Text(h.AbsoluteTree)
+	record.Fixed(h.listing[:])
 	emit()
 	for i := range entries {
 		e := &entries[i]
@@ -128,6 +130,7 @@ func (r *nativeReader) header() (Header, error) {
 	h.Built = fromNanos(fields.Int())
 	h.Tree = fields.Text(maxPath)
 	h.AbsoluteTree = fields.Text(maxPath)
+	fields.Fixed(h.listing[:])
 	if fields.Close() != nil {
 		return Header{}, ErrDamaged
 	}
@@ -172,6 +175,15 @@ func (r *nativeReader) trailer() error {
 		return nil
 	}
 	return err
+}
+
+// checksumHolds checks a whole file without parsing it.
+func checksumHolds(f io.ReaderAt) bool {
+	// The CRC-32C of any message followed by its own CRC is this constant.
+	const residue = 0x48674bc7
+	sum := crc32.New(castagnoli)
+	_, err := io.Copy(sum, io.NewSectionReader(f, 0, math.MaxInt64))
+	return err == nil && sum.Sum32() == residue
 }
 
 // listedChunks is how many chunk digests an entry of the given size has.

@@ -6,10 +6,10 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
+	"github.com/caravanfs/caravanfs/index/internal/walk"
 	"github.com/caravanfs/caravanfs/internal/atomicfile"
 )
 
@@ -74,7 +74,7 @@ func checkPresent(tree string) error {
 }
 
 func (o output) header() Header {
-	h := Header{Format: o.format}
+	h := Header{Format: o.format, Built: time.Now()}
 	if relative, err := filepath.Rel(filepath.Dir(o.path), o.tree); err == nil {
 		h.Tree = filepath.ToSlash(relative)
 	}
@@ -92,22 +92,33 @@ func (o output) previous() *Index {
 	return &Index{}
 }
 
-// withoutOwnFiles leaves out indexes and their drafts, which would otherwise
-// make every run find a change. It deletes drafts that a crash left beside this index.
-func (o output) withoutOwnFiles(entries []Entry) []Entry {
+// describes reports whether the index is whole and was made from the same
+// listing. That is all that a run on an unchanged tree needs of it.
+func (o output) describes(h Header, listing listingDigest) bool {
+	f, err := os.OpenFile(o.path, openFlags, 0)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = f.Close() }()
+	old, err := ReadHeader(f)
+	return err == nil && old.Format == Native && h.Format == Native &&
+		old.Tree == h.Tree && old.AbsoluteTree == h.AbsoluteTree && old.listing == listing && checksumHolds(f)
+}
+
+// ownFiles returns a test for indexes and their drafts, which would make every
+// run find a change. It deletes drafts that a crash left beside this index.
+func (o output) ownFiles() func(prefix string, f walk.File) bool {
 	own, _ := filepath.Rel(o.tree, o.path)
-	own = filepath.ToSlash(own)
-	ownFolder, _ := splitPath(own)
-	return slices.DeleteFunc(entries, func(e Entry) bool {
-		folder, name := splitPath(e.Path)
-		if !strings.HasPrefix(name, draftPrefix) || !strings.HasSuffix(name, draftSuffix) {
-			return e.Path == own || name == DefaultName
+	ownPrefix, ownName := splitPath(filepath.ToSlash(own))
+	return func(prefix string, f walk.File) bool {
+		if !strings.HasPrefix(f.Name, draftPrefix) || !strings.HasSuffix(f.Name, draftSuffix) {
+			return f.Name == DefaultName || f.Name == ownName && prefix == ownPrefix
 		}
-		if folder == ownFolder && time.Since(e.ModTime) > abandonedAfter {
-			_ = os.Remove(filepath.Join(o.tree, e.Path))
+		if prefix == ownPrefix && time.Since(fromNanos(f.ModTime)) > abandonedAfter {
+			_ = os.Remove(filepath.Join(o.tree, prefix, f.Name))
 		}
 		return true
-	})
+	}
 }
 
 // probe finds out that a medium is read-only before all of it has been read.

@@ -17,12 +17,10 @@ type standing uint8
 
 const (
 	unhashed standing = iota
-	// unchanged entries equal those of the previous index.
-	unchanged
+	// trusted entries have hashes from the caller, or are as the previous index has them.
+	trusted
 	// shifted entries have the previous hashes, and a time that FAT explains.
 	shifted
-	// vouched entries have hashes from the caller.
-	vouched
 )
 
 // A reusePlan decides which files must be read.
@@ -51,7 +49,7 @@ func planReuse(entries []Entry, old *Index, rehash bool) *reusePlan {
 			e.Digest, e.SHA1, e.Chunks = was.Digest, was.SHA1, was.Chunks
 			p.standings[at], shifts[at] = shifted, shift
 			if toNanos(was.ModTime) == toNanos(e.ModTime) {
-				p.standings[at] = unchanged
+				p.standings[at] = trusted
 			}
 			votes[shift]++
 		}
@@ -87,17 +85,12 @@ func (p *reusePlan) adopt(known []Entry) error {
 			continue
 		}
 		if e := &p.entries[i]; e.Size == k.Size && e.ModTime.Equal(k.ModTime) {
-			*e, p.standings[i] = k, vouched
+			*e, p.standings[i] = k, trusted
 		} else {
 			e.Origin, e.Offset, p.standings[i] = k.Origin, k.Offset, unhashed
 		}
 	}
 	return nil
-}
-
-func (p *reusePlan) nothingChanged(previousCount int) bool {
-	return len(p.entries) == previousCount &&
-		!slices.ContainsFunc(p.standings, func(s standing) bool { return s != unchanged })
 }
 
 // carryOut hashes what is new, and a few of the shifted files as witnesses for the rest.

@@ -9,14 +9,13 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"time"
 )
 
 // A File is a regular file in a Folder.
 type File struct {
 	Name    string
 	Size    int64
-	ModTime time.Time
+	ModTime int64 // in nanoseconds since 1970
 }
 
 // A Folder has its files sorted by name.
