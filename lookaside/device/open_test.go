@@ -146,7 +146,7 @@ func TestListsFindFilesByThePathsThatPeopleWrite(t *testing.T) {
 		relative, _ := filepath.Rel(key, outside+"/file")
 		for _, line := range [][2]string{
 			{"KEY/docs/caf\u00e9", "inside"},
-			{"docs/caf\xe9", "inside"}, // Windows-1252
+			{"docs/caf\xe9", "inside"},     // Windows-1252
 			{"docs/caf\xa8\xa6", "inside"}, // GBK
 			{"/media/once/KEY/docs/caf\u00e9", "inside"},
 			{"E:\\docs\\caf\u00e9", "inside"},
