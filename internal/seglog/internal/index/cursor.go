@@ -27,7 +27,7 @@ func newCursor(v *version) *cursor {
 
 func (c *cursor) close() {
 	c.version.readers.Done()
-	c.version, c.walker.tree, c.block = nil, nil, block{}
+	c.version, c.walker.tree, c.walker.leaf, c.block = nil, nil, nil, block{}
 	clear(c.walker.path)
 	cursors.Put(c)
 }

@@ -15,8 +15,18 @@ const maxEditBlocks = 3000
 type edit struct {
 	cursor *cursor
 	sums   []uint32
-	free   int // no id below this one is unused
+	unused []uint64 // block ids
 	writes []write
+}
+
+func newEdit(c *cursor) *edit {
+	e := &edit{cursor: c, sums: slices.Clone(c.version.sums)}
+	for id, sum := range e.sums {
+		if sum == 0 {
+			e.unused = append(e.unused, uint64(id))
+		}
+	}
+	return e
 }
 
 // A write stores a value in bbolt or, if that is nil, deletes the key.
@@ -38,7 +48,7 @@ func (e *edit) apply(changes []*record.Record) ([]*record.Record, error) {
 			}
 			merged.high = bytes.Clone(old.high)
 			merged.entries, changes = mergeBlock(merged.entries, old, changes)
-			e.sums[old.id], e.free = 0, min(e.free, int(old.id))
+			e.sums[old.id], e.unused = 0, append(e.unused, old.id)
 			if merged.isLast() || len(merged.entries) >= minBlockEntries {
 				break
 			}
@@ -84,13 +94,11 @@ func mergeBlock(out []byte, old block, changes []*record.Record) ([]byte, []*rec
 }
 
 func (e *edit) put(b block) {
-	for e.free < len(e.sums) && e.sums[e.free] != 0 {
-		e.free++
+	if last := len(e.unused) - 1; last >= 0 {
+		b.id, e.unused = e.unused[last], e.unused[:last]
+	} else {
+		b.id, e.sums = uint64(len(e.sums)), append(e.sums, 0)
 	}
-	if e.free == len(e.sums) {
-		e.sums = append(e.sums, 0)
-	}
-	b.id = uint64(e.free)
 	data := b.encode()
 	e.sums[b.id] = blockSum(data)
 	e.writes = append(e.writes, write{b.boltKey(), data})

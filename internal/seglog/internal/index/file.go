@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
-	"slices"
 	"sync"
 	"time"
 
@@ -128,7 +127,7 @@ func (f *file) cursor() *cursor {
 func (f *file) write(changes []*record.Record, stamp Stamp) error {
 	for {
 		old := f.current
-		e := &edit{cursor: f.cursor(), sums: slices.Clone(old.sums)}
+		e := newEdit(f.cursor())
 		rest, err := e.apply(changes)
 		e.cursor.close()
 		if err != nil {

@@ -90,11 +90,9 @@ type tree struct {
 	branches sync.Map // from id to page; they are about 1 % of the file
 }
 
-// load returns a page. A leaf is read into scratch, if it fits.
+// load reads a page, and remembers it if it is a branch. A leaf stays in
+// scratch, if it fits.
 func (t *tree) load(id uint64, scratch *[pageSize]byte) (page, error) {
-	if cached, ok := t.branches.Load(id); ok {
-		return cached.(page), nil
-	}
 	p := page(scratch[:])
 	if err := t.read(id, p); err != nil {
 		return nil, err
@@ -131,6 +129,7 @@ func (t *tree) read(id uint64, into []byte) error {
 type walker struct {
 	tree    *tree
 	path    []step
+	leaf    page // the last one read, which a nearby key will need again
 	scratch [pageSize]byte
 }
 
@@ -142,7 +141,7 @@ type step struct {
 // descend goes from a page down to the leaf where key belongs.
 func (w *walker) descend(id uint64, key []byte) error {
 	for len(w.path) < maxDepth {
-		p, err := w.tree.load(id, &w.scratch)
+		p, err := w.load(id)
 		if err != nil {
 			return err
 		}
@@ -153,6 +152,21 @@ func (w *walker) descend(id uint64, key []byte) error {
 		id = p.child(at)
 	}
 	return damaged("its pages form a cycle")
+}
+
+func (w *walker) load(id uint64) (page, error) {
+	if cached, ok := w.tree.branches.Load(id); ok {
+		return cached.(page), nil
+	}
+	if w.leaf != nil && w.leaf.id() == id {
+		return w.leaf, nil
+	}
+	w.leaf = nil
+	p, err := w.tree.load(id, &w.scratch)
+	if err == nil && p.isLeaf() {
+		w.leaf = p
+	}
+	return p, err
 }
 
 // seek makes next start at the first key from the given one on.
