@@ -168,3 +168,43 @@ func writeFiller(l *seglog.Log) error {
 	b.PutBlob([]byte("filler"), make([]byte, 3000))
 	return l.Write(&b)
 }
+
+// A watchedDisk tells of each read of a file that it created.
+type watchedDisk struct {
+	seglog.Disk
+	onRead func(size int)
+}
+
+type watchedFile struct {
+	seglog.File
+	disk *watchedDisk
+}
+
+func (d *watchedDisk) Create(name string) (seglog.File, error) {
+	f, err := d.Disk.Create(name)
+	return watchedFile{f, d}, err
+}
+
+func (f watchedFile) ReadAt(p []byte, offset int64) (int, error) {
+	f.disk.onRead(len(p))
+	return f.File.ReadAt(p, offset)
+}
+
+func TestCleanerDoesNotUndoAWriteThatOvertakesIt(t *testing.T) {
+	const blobSize = 777
+	var l *seglog.Log
+	want := model{}
+	l = open(t, &watchedDisk{faultdisk.New(1), func(size int) {
+		if size == blobSize {
+			want.write(t, l, kv.Put, "key", []byte("newer"))
+		}
+	}}, seglog.Options{SegmentSize: 2048})
+	want.write(t, l, kv.PutBlob, "key", noise(1, blobSize))
+	want.write(t, l, kv.PutBlob, "filler", noise(2, 3000))
+	cleanAll(t, l)
+	if want["key"].blob {
+		t.Fatal("the cleaner never read the blob")
+	}
+	expect(t, l, want)
+	must(t, l.Close())
+}

@@ -216,3 +216,21 @@ func TestAnotherLogsSegmentIsNotCutOff(t *testing.T) {
 		t.Fatalf("Open gave %v", err)
 	}
 }
+
+func TestEitherCheckpointFileRemembersACleanedDeletion(t *testing.T) {
+	o, d, want := seglog.Options{SegmentSize: 2048}, faultdisk.New(1), model{}
+	l := open(t, d, o)
+	want.write(t, l, kv.PutBlob, "deleted", noise(1, 3000))
+	must(t, l.Checkpoint())
+	want.write(t, l, kv.Delete, "deleted", nil)
+	want.write(t, l, kv.PutBlob, "filler", noise(2, 3000))
+	must(t, l.Clean(l.Segments()[1].ID))
+	d = kill(l, d)
+	for _, name := range fileNames(d, "checkpoint") {
+		damaged := copyDisk(d)
+		must(t, damaged.Remove(name))
+		l = open(t, damaged, o)
+		expect(t, l, want)
+		must(t, l.Close())
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/seglog"
 	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/seglog/internal/record"
 )
 
 // runUntilCut runs a workload, and returns the states that a power
@@ -115,26 +116,36 @@ func TestSecondPowerCutDuringRecovery(t *testing.T) {
 }
 
 func TestPowerCutAfterAFailedWriteNeverMixesTwoBatches(t *testing.T) {
-	o := seglog.Options{SegmentSize: 4096}
-	for seed := range uint64(300) {
-		d := faultdisk.New(seed)
-		l := open(t, d, o)
-		states := []model{{}}
-		states[0].write(t, l, kv.Put, "first", nil)
-		must(t, l.Sync())
-		var failed, next kv.Batch
-		failed.Put([]byte("a"), []byte("failed"))
-		failed.Put([]byte("b"), []byte("failed"))
-		next.Put([]byte("a"), []byte("second"))
-		next.Put([]byte("b"), []byte("second"))
-		d.SetCapacity(d.Used() + 40)
-		if l.Write(&failed) == nil {
-			t.Fatal("the batch fitted")
-		}
-		d.SetCapacity(0)
-		must(t, l.Write(&next))
-		l = open(t, cutPower(l, d), o)
-		oneOf(t, l, append(states, states[0].after(&next)))
-		must(t, l.Close())
+	o, want := seglog.Options{SegmentSize: 4096}, model{}
+	pair := func(value string) *kv.Batch {
+		b := &kv.Batch{}
+		b.Put([]byte("a"), []byte(value))
+		b.Put([]byte("b"), []byte(value))
+		return b
 	}
+	d := faultdisk.New(1)
+	l := open(t, d, o)
+	want.write(t, l, kv.Put, "first", nil)
+	must(t, l.Close())
+	name := fileNames(d, ".seg")[0]
+	firstRecordEnd := len(readFile(d, name)) + record.HeadSize + len("a") + len("failed")
+
+	// A twin with room shows the bytes that the failed write tries to store.
+	twin := copyDisk(d)
+	l = open(t, twin, o)
+	must(t, l.Write(pair("failed")))
+	remains := readFile(kill(l, twin), name)[:firstRecordEnd]
+
+	l = open(t, d, o)
+	d.SetCapacity(d.Used() + 40)
+	if l.Write(pair("failed")) == nil {
+		t.Fatal("the batch fitted")
+	}
+	d.SetCapacity(0)
+	must(t, l.Write(pair("second")))
+	d = kill(l, d)
+	writeFile(d, name, append(remains, readFile(d, name)[firstRecordEnd:]...))
+	l = open(t, d, o)
+	expect(t, l, want)
+	must(t, l.Close())
 }
