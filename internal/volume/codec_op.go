@@ -33,6 +33,9 @@ func writeOps(w *wire.Writer, ops []*Op, prev *Op) {
 }
 
 func writeStep(w *wire.Writer, op, prev *Op) {
+	if w.Bool(op.Changed != Time{}); op.Changed != (Time{}) {
+		writeTime(w, op.Changed, op.Time)
+	}
 	writeID(w, op.Node, op.ID)
 	writeID(w, op.Other, ID{})
 	writeID(w, op.From.Dir, prev.From.Dir)
@@ -84,6 +87,9 @@ func readOps(r *wire.Reader, prev *Op, most int, lastKind OpKind) []*Op {
 }
 
 func readStep(r *wire.Reader, op, prev *Op) {
+	if r.Bool() {
+		op.Changed = readTime(r, op.Time)
+	}
 	op.Node, op.Other = readID(r, op.ID), readID(r, ID{})
 	op.From = Link{readID(r, prev.From.Dir), r.Text(MaxName)}
 	op.To = Link{readID(r, prev.To.Dir), r.Text(MaxName)}

@@ -69,7 +69,10 @@ type Op struct {
 	// Host is a label for people; it decides nothing.
 	Host string
 	// Time becomes the change time of what the operation touches.
-	Time     Time
+	Time Time
+	// Changed, unless zero, is Node's change time instead: that of a later
+	// operation that was folded into this one.
+	Changed  Time
 	Node     ID
 	Other    ID
 	From, To Link

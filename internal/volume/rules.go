@@ -58,7 +58,7 @@ func run(r Records, op *Op, forking bool) *txn {
 }
 
 // Precheck gives the error that POSIX has for op on the records that its own
-// host sees. Apply is then sure to carry op out exactly.
+// host sees. New content meets none: it is kept whatever became of its file.
 func Precheck(r Records, op *Op) error {
 	if err := op.Check(); err != nil {
 		return err
@@ -74,7 +74,7 @@ func Precheck(r Records, op *Op) error {
 func (t *txn) objection(n *Node) syscall.Errno {
 	op := t.op
 	switch {
-	case op.Kind == OpGroup:
+	case op.Kind == OpGroup, op.Kind == OpUpdate && op.WritesContent():
 		return 0
 	case op.Kind == OpUpdate && n != nil:
 		if !xattrsFit(n.Xattrs, op) {

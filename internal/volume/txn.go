@@ -153,7 +153,9 @@ func (t *txn) edit(n *Node, change func(*Node)) *Node {
 		t.order = append(t.order, n.ID)
 	}
 	n = n.Clone()
-	n.Ctime = t.op.Time
+	if n.Ctime = t.op.Time; n.ID == t.op.Node && t.op.Changed != (Time{}) {
+		n.Ctime = t.op.Changed
+	}
 	change(n)
 	t.records.Set(n)
 	return n

@@ -1,0 +1,44 @@
+package importer
+
+import (
+	"slices"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
+)
+
+// statSystem adds what only the system's own stat tells.
+func (it *item) statSystem() {
+	st := it.info.Sys().(*syscall.Stat_t)
+	v := &it.values
+	v.Mode, v.UID, v.GID, v.Rdev = st.Mode&0o7777, st.Uid, st.Gid, uint32(st.Rdev)
+	it.inode, it.stamp = inode{st.Dev, st.Ino}, stamp{st.Ino, st.Ctim.Nano()}
+	it.shared = st.Nlink > 1 && v.Kind != volume.Dir
+	v.Xattrs = readXattrs(it.path)
+}
+
+// readXattrs returns the attributes that belong to the file rather than to this
+// machine's security policy.
+func readXattrs(path string) []volume.Xattr {
+	if size, err := unix.Llistxattr(path, nil); err != nil || size == 0 {
+		return nil
+	}
+	buf := make([]byte, volume.MaxXattr)
+	size, err := unix.Llistxattr(path, buf)
+	if err != nil {
+		return nil
+	}
+	var xattrs []volume.Xattr
+	for _, name := range slices.Sorted(strings.SplitSeq(string(buf[:size]), "\x00")) {
+		if !strings.HasPrefix(name, "user.") && name != "security.capability" {
+			continue
+		}
+		if size, err := unix.Lgetxattr(path, name, buf); err == nil {
+			xattrs = append(xattrs, volume.Xattr{Name: name, Value: string(buf[:size])})
+		}
+	}
+	return xattrs
+}

@@ -1,0 +1,78 @@
+package server
+
+import (
+	"context"
+
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+// Pages start small, so that a waiting program can go on, and then grow, so
+// that they compress well. Their sizes are in Node.Weight.
+const (
+	firstPage = 64 << 10
+	lastPage  = 1 << 20
+)
+
+// A pager sends nodes in messages of bounded size.
+type pager struct {
+	state   home.State
+	prepare func(*volume.Node) error
+	send    func(*pb.Nodes) error
+
+	nodes           []*volume.Node
+	listed, unknown []volume.ID
+	weight, limit   int
+}
+
+func (s *service) newPager(ctx context.Context, state *pb.State, withSHA1 bool, send func(*pb.Nodes) error) (*pager, error) {
+	if err := s.require(rpc.SHA1, withSHA1); err != nil {
+		return nil, err
+	}
+	v, at, err := s.state(state)
+	if err != nil {
+		return nil, err
+	}
+	s.compress(ctx)
+	p := &pager{state: at, send: send, limit: firstPage, prepare: func(*volume.Node) error { return ctx.Err() }}
+	if withSHA1 {
+		p.prepare = func(n *volume.Node) error { return s.sums.fill(ctx, v, n) }
+	}
+	return p, nil
+}
+
+func (p *pager) add(n *volume.Node) error {
+	if p.weight >= p.limit {
+		if err := p.flush(); err != nil {
+			return err
+		}
+	}
+	p.nodes, p.weight = append(p.nodes, n), p.weight+n.Weight()
+	return p.prepare(n)
+}
+
+// addChanged adds a node unless its record has the given fingerprint.
+func (p *pager) addChanged(id volume.ID, fingerprint uint64) error {
+	n, err := p.state.Node(id)
+	if err != nil {
+		return err
+	}
+	if n == nil {
+		p.unknown = append(p.unknown, id)
+	} else if fingerprint == 0 || fingerprint != n.Fingerprint() {
+		return p.add(n)
+	}
+	return nil
+}
+
+func (p *pager) flush() error {
+	if len(p.nodes)+len(p.listed)+len(p.unknown) == 0 {
+		return nil
+	}
+	page := &pb.Nodes{Nodes: volume.EncodeNodes(p.nodes...), Listed: volume.EncodeIDs(p.listed), Unknown: volume.EncodeIDs(p.unknown)}
+	p.nodes, p.listed, p.unknown, p.weight = p.nodes[:0], p.listed[:0], p.unknown[:0], 0
+	p.limit = min(4*p.limit, lastPage)
+	return p.send(page)
+}

@@ -1,0 +1,113 @@
+// Package server serves volumes from a data folder. It checks who is calling
+// and moves records and blocks; the order and the rules are in internal/home
+// and internal/volume. It knows nothing of clients' caches.
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"path/filepath"
+	"sync"
+
+	"github.com/gofrs/flock"
+	"google.golang.org/grpc"
+
+	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+// DefaultVolume is the volume that a server makes on its first start.
+const DefaultVolume = "main"
+
+// Options configure a Server. The zero value is fine.
+type Options struct {
+	Logger *slog.Logger
+	// Without turns optional parts of the protocol off, as on an older server.
+	Without []rpc.Capability
+}
+
+// A Server holds a data folder open.
+type Server struct {
+	dir      string
+	logger   *slog.Logger
+	lock     *flock.Flock
+	store    *seglog.Log
+	registry *registry
+	grpc     *grpc.Server
+	stop     context.CancelFunc
+	workers  sync.WaitGroup
+}
+
+// Open opens a data folder. The first time it makes the server's identity, the
+// default volume, and the key at AdminKeyPath.
+func Open(dir string, o Options) (_ *Server, err error) {
+	s := &Server{dir: dir, logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
+	disk, err := seglog.Dir(filepath.Join(dir, "log"))
+	if err != nil {
+		return nil, err
+	}
+	s.lock = flock.New(filepath.Join(dir, "lock"))
+	if locked, err := s.lock.TryLock(); err != nil {
+		return nil, err
+	} else if !locked {
+		return nil, fmt.Errorf("%s: the data folder is in use by another server; stop it, or choose another --data", dir)
+	}
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("%s: %w", dir, err)
+			_ = s.release()
+		}
+	}()
+	if s.store, err = seglog.Open(disk, seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: s.logger}); err != nil {
+		return nil, err
+	}
+	if s.registry, err = openRegistry(s.store, s.AdminKeyPath()); err != nil {
+		return nil, err
+	}
+	options, err := rpc.ServerOptions(s.registry.identity)
+	if err != nil {
+		return nil, err
+	}
+	sums := newSummer(s.logger)
+	service := newService(s.registry, sums, o.Without)
+	s.grpc = grpc.NewServer(append(options, grpc.WaitForHandlers(true),
+		grpc.UnaryInterceptor(s.guardCall), grpc.StreamInterceptor(s.guardStream))...)
+	pb.RegisterVolumesServer(s.grpc, service)
+	var ctx context.Context
+	ctx, s.stop = context.WithCancel(context.Background())
+	s.workers.Go(func() { sums.run(ctx) })
+	return s, nil
+}
+
+// AdminKeyPath is where the first start left the administrator's key.
+func (s *Server) AdminKeyPath() string { return filepath.Join(s.dir, "admin.key") }
+
+// Serve answers clients on l until Close.
+func (s *Server) Serve(l net.Listener) error {
+	if err := s.grpc.Serve(l); !errors.Is(err, grpc.ErrServerStopped) {
+		return err
+	}
+	return nil
+}
+
+// Close ends all connections and lets go of the data folder. Clients repeat
+// whatever was not acknowledged.
+func (s *Server) Close() error {
+	s.stop()
+	s.grpc.Stop()
+	s.workers.Wait()
+	return s.release()
+}
+
+func (s *Server) release() error {
+	var err error
+	if s.store != nil {
+		err = s.store.Close()
+	}
+	return errors.Join(err, s.lock.Unlock())
+}

@@ -1,0 +1,136 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+var (
+	errNoCapability = errors.New("the server lacks that capability")
+	errFarBehind    = errors.New("the position is too far behind")
+)
+
+// A service answers the calls of clients that the guard has let in.
+type service struct {
+	pb.UnimplementedVolumesServer
+	registry     *registry
+	sums         *summer
+	logger       *slog.Logger
+	capabilities []rpc.Capability
+}
+
+func newService(r *registry, sums *summer, without []rpc.Capability) *service {
+	offered := slices.DeleteFunc(rpc.Capabilities(), func(c rpc.Capability) bool { return slices.Contains(without, c) })
+	return &service{registry: r, sums: sums, logger: sums.logger, capabilities: offered}
+}
+
+// require fails if the call uses a capability that is turned off.
+func (s *service) require(c rpc.Capability, used bool) error {
+	if used && !slices.Contains(s.capabilities, c) {
+		return errNoCapability
+	}
+	return nil
+}
+
+// compress packs the call's replies, if both sides can.
+func (s *service) compress(ctx context.Context) {
+	if s.require(rpc.Zstd, true) == nil {
+		_ = grpc.SetSendCompressor(ctx, string(rpc.Zstd)) // fails if the client cannot
+	}
+}
+
+func (s *service) state(state *pb.State) (*home.Volume, home.State, error) {
+	v, err := s.registry.volume(state.GetVolume())
+	if err != nil {
+		return nil, home.State{}, err
+	}
+	at, err := v.At(state.GetSeq())
+	return v, at, err
+}
+
+func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.HelloReply, error) {
+	user, err := s.registry.user(rpc.Caller(ctx))
+	reply := &pb.HelloReply{User: user}
+	for _, c := range s.capabilities {
+		reply.Capabilities = append(reply.Capabilities, string(c))
+	}
+	if err != nil || request.Volume == "" {
+		return reply, err
+	}
+	v, err := s.registry.volume(request.Volume)
+	if err != nil {
+		return nil, err
+	}
+	head, _ := v.Head()
+	at, _ := v.At(head.Seq)
+	root, err := at.Named(volume.Root)
+	if err != nil {
+		return nil, err
+	}
+	reply.Identity, reply.Head, reply.Root = v.Identity(), head.Encode(), volume.EncodeNodes(root)
+	return reply, nil
+}
+
+func (s *service) Commit(_ context.Context, request *pb.CommitRequest) (*pb.CommitReply, error) {
+	v, err := s.registry.volume(request.Volume)
+	if err != nil {
+		return nil, err
+	}
+	ops, err := volume.DecodeOps(request.Ops)
+	if err != nil {
+		return nil, err
+	}
+	end, err := v.Commit(ops)
+	return &pb.CommitReply{Seq: end.Seq}, err
+}
+
+func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServer) error {
+	v, err := s.registry.volume(request.Volume)
+	if err != nil {
+		return err
+	}
+	after, err := volume.DecodePosition(request.After)
+	if err != nil {
+		return err
+	}
+	if behind, err := v.Behind(after, int(request.MostBehind)); err != nil {
+		return err
+	} else if request.MostBehind > 0 && behind >= int(request.MostBehind) {
+		return errFarBehind
+	}
+	s.compress(stream.Context())
+	heartbeat := time.NewTimer(0)
+	defer heartbeat.Stop()
+	for seq := after.Seq; ; {
+		head, moved := v.Head()
+		for ; seq < head.Seq; seq++ {
+			entry, err := v.Entry(seq + 1)
+			if err == nil {
+				err = stream.Send(&pb.LogEntry{Results: volume.EncodeResults(entry.Results), Nodes: volume.EncodeNodes(entry.Nodes...)})
+			}
+			if err != nil {
+				return err
+			}
+		}
+		select {
+		case <-moved:
+		case <-stream.Context().Done():
+			return stream.Context().Err()
+		case <-heartbeat.C:
+			heartbeat.Reset(rpc.Heartbeat)
+			if err := stream.Send(&pb.LogEntry{}); err != nil {
+				return err
+			}
+		}
+	}
+}

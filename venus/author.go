@@ -1,0 +1,45 @@
+package venus
+
+import (
+	"encoding/binary"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/store"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+)
+
+// An author signs this host's operations, and knows them again later. Labels
+// cannot tell: two hosts may share one. It needs the view's lock.
+type author struct {
+	origin *volume.Origin
+	host   string
+	store  *store.Store
+	noted  bool
+}
+
+func originKey(origin uint64) []byte {
+	return binary.BigEndian.AppendUint64(table.Key(table.Origins), origin)
+}
+
+func now() volume.Time { return volume.TimeOf(time.Now()) }
+
+// sign completes op as this host's next.
+func (a *author) sign(op volume.Op) *volume.Op {
+	if !a.noted {
+		a.noted = a.store.Set(originKey(a.origin.Number()), nil) == nil
+	}
+	if op.ID, op.Host = a.origin.Next(), a.host; op.Time == (volume.Time{}) {
+		op.Time = now()
+	}
+	if op.Kind == volume.OpCreate && op.Node.IsZero() {
+		op.Node = op.ID
+	}
+	return &op
+}
+
+// wrote reports whether an operation came from this cache.
+func (a *author) wrote(op volume.ID) bool {
+	ours, _ := a.store.Has(originKey(op.Origin))
+	return ours
+}

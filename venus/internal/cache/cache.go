@@ -1,0 +1,163 @@
+// Package cache keeps blocks of content on the segment log, within a size
+// limit. It knows nothing of names or of where blocks come from.
+package cache
+
+import (
+	"bytes"
+	"errors"
+	"log/slog"
+	"sync"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// ErrMiss says that the cache has no sound copy of a block.
+var ErrMiss = errors.New("not in the cache")
+
+// A Disk reports on the file system under the cache.
+type Disk func() (free, indexSize int64)
+
+// A Cache is safe for concurrent use.
+type Cache struct {
+	log    *seglog.Log
+	limit  int64
+	disk   Disk
+	logger *slog.Logger
+	memory *memory
+
+	// mu orders pinning against eviction: what is pinned and present stays.
+	mu     sync.Mutex
+	pins   map[content.Ref]int32
+	pinned int64
+	uses   map[uint64]uint8
+	ranks  map[content.Ref]int
+	// solid remembers how many bytes under a recipe are not holes.
+	solid map[content.Ref]int64
+
+	evicting sync.Mutex
+	// stuck is the usage at which eviction last ran out of things to evict.
+	stuck   int64
+	crowded wake.Signal
+	// Unpinned is raised when pinned blocks become evictable.
+	Unpinned wake.Signal
+}
+
+// SegmentSize suits a log that is to stay within limit.
+func SegmentSize(limit int64) int64 { return min(max(limit/32, 512<<10), 32<<20) }
+
+// New returns a cache whose log and index take about limit bytes at most.
+func New(log *seglog.Log, limit int64, disk Disk, logger *slog.Logger) *Cache {
+	return &Cache{
+		log: log, limit: limit, disk: disk, logger: logger, memory: newMemory(),
+		pins: map[content.Ref]int32{}, uses: map[uint64]uint8{}, solid: map[content.Ref]int64{},
+	}
+}
+
+func key(ref content.Ref) []byte { return ref.AppendKey(table.Key(table.Blocks)) }
+
+// Has reports whether a block is on disk, without checking it.
+func (c *Cache) Has(ref content.Ref) bool {
+	if ref.IsHole() {
+		return true
+	}
+	has, _ := c.log.Has(key(ref))
+	return has
+}
+
+// Get returns a block that matches its hash, or ErrMiss. It is a content.Loader.
+func (c *Cache) Get(p content.Piece) ([]byte, error) {
+	if block := c.memory.get(p.Ref); block != nil {
+		return block, nil
+	}
+	block, err := c.log.Get(key(p.Ref))
+	if errors.Is(err, kv.ErrNotFound) {
+		return nil, ErrMiss
+	}
+	if err == nil && p.Matches(block) {
+		c.memory.put(p.Ref, block)
+		return block, nil
+	}
+	c.logger.Warn("a cached block is unreadable", "block", p.Ref, "error", err)
+	if err == nil || errors.Is(err, kv.ErrDamaged) {
+		c.dropDamaged(p.Ref)
+	}
+	return nil, ErrMiss
+}
+
+// dropDamaged makes Has truthful again.
+func (c *Cache) dropDamaged(ref content.Ref) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// A writer pins before it stores, so an unpinned block is still the bad one.
+	if c.pins[ref] == 0 {
+		_ = c.log.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: key(ref)}}})
+	}
+}
+
+// Put stores a verified block that can be had again, and keeps its slice. If
+// the disk has no room, the block is only held in memory for a while.
+func (c *Cache) Put(ref content.Ref, block []byte) {
+	c.memory.put(ref, block)
+	if err := c.write(ref, block); err != nil {
+		c.logger.Debug("cannot cache a block", "error", err)
+	}
+}
+
+func (c *Cache) write(ref content.Ref, block []byte) error {
+	c.makeRoom()
+	var b kv.Batch
+	b.PutBlob(key(ref), block)
+	return c.log.Write(&b)
+}
+
+// Keep pins and stores a block that may be the only copy.
+func (c *Cache) Keep(ref content.Ref, block []byte) error {
+	c.Pin(ref)
+	if held, err := c.log.Get(key(ref)); err == nil && bytes.Equal(held, block) {
+		return nil
+	}
+	err := c.write(ref, block)
+	if err != nil {
+		c.Release(ref)
+	}
+	return err
+}
+
+// Pin keeps a block from eviction until it is released as often.
+func (c *Cache) Pin(ref content.Ref) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.pins[ref]++; c.pins[ref] == 1 {
+		c.pinned += int64(ref.BlockSize())
+	}
+}
+
+// Release undoes one Pin or Keep.
+func (c *Cache) Release(ref content.Ref) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.pins[ref]--; c.pins[ref] == 0 {
+		delete(c.pins, ref)
+		c.pinned -= int64(ref.BlockSize())
+		c.Unpinned.Raise()
+	}
+}
+
+// Drop evicts the blocks of a file at once, except those that are pinned.
+func (c *Cache) Drop(file content.Ref) error {
+	pieces := content.Changed(file, content.Ref{}, c.Get)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var b kv.Batch
+	for _, p := range pieces {
+		if c.pins[p.Ref] == 0 && c.Has(p.Ref) {
+			b.Delete(key(p.Ref))
+		}
+		c.memory.drop(p.Ref)
+	}
+	return c.log.Write(&b)
+}

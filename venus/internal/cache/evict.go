@@ -1,0 +1,184 @@
+package cache
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+)
+
+// Blocks are evicted by rank, lowest first, and by age within one. A hoarded
+// block's rank is its priority, which is above these.
+const (
+	rankOnce   = -1
+	rankReused = 0
+)
+
+// Usage describes the cache's space, in bytes.
+type Usage struct {
+	// Limit is the configured size, or less if the disk is short of room.
+	Limit, Used, Pinned int64
+}
+
+// Room is how much more can be pinned. The rest is for names, for cleaning,
+// and for reading.
+func (u Usage) Room() int64 { return u.Limit - u.Limit/8 - u.Pinned }
+
+// Usage returns the present figures.
+func (c *Cache) Usage() Usage {
+	free, index := c.disk()
+	used := c.log.Usage().Disk + index
+	// The index needs room to grow, and the cleaner to copy.
+	const reserve = 8 << 20
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return Usage{Limit: max(0, min(c.limit, used+free-reserve)), Used: used, Pinned: c.pinned}
+}
+
+func useKey(ref content.Ref) uint64 { return binary.LittleEndian.Uint64(ref.Digest[:]) }
+
+// Touch notes a use of a block. One used again outlasts those used once, so a
+// long scan does not flush the working set.
+func (c *Cache) Touch(ref content.Ref) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.uses[useKey(ref)] = min(c.uses[useKey(ref)]+1, 2)
+}
+
+// Prefer gives priorities, all above zero, to blocks that are to be evicted
+// last. With only, all other blocks lose theirs.
+func (c *Cache) Prefer(ranks map[content.Ref]int, only bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if only || c.ranks == nil {
+		c.ranks = map[content.Ref]int{}
+	}
+	maps.Copy(c.ranks, ranks)
+}
+
+// Run evicts in the background, so that writers seldom have to.
+func (c *Cache) Run(ctx context.Context) {
+	for {
+		crowded := c.crowded.Next()
+		c.evict()
+		select {
+		case <-crowded:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (c *Cache) makeRoom() {
+	if u := c.Usage(); u.Used > u.Limit-SegmentSize(c.limit) {
+		c.evict()
+	} else if log := c.log.Usage(); u.Used > u.Limit-u.Limit/10 || log.Disk > 2*log.Live+8*SegmentSize(c.limit) {
+		c.crowded.Raise()
+	}
+}
+
+func (c *Cache) evict() {
+	c.evicting.Lock()
+	defer c.evicting.Unlock()
+	u := c.Usage()
+	if c.stuck > 0 && u.Used-u.Pinned < c.stuck+SegmentSize(c.limit) {
+		return
+	}
+	c.stuck = 0
+	err := c.log.Compact()
+	if u = c.Usage(); u.Used <= u.Limit-u.Limit/10 && err == nil {
+		return
+	}
+	target := u.Limit - u.Limit/6
+	for _, rank := range c.rankOrder() {
+		if err = errors.Join(err, c.evictUpTo(rank, target)); c.Usage().Used <= target {
+			break
+		}
+	}
+	if u = c.Usage(); u.Used > u.Limit-u.Limit/10 {
+		c.stuck = u.Used - u.Pinned
+	}
+	if err != nil {
+		c.logger.Warn("cannot make room in the cache", "error", err)
+	}
+}
+
+func (c *Cache) rankOrder() []int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	ranks := map[int]bool{rankOnce: true, rankReused: true}
+	for _, rank := range c.ranks {
+		ranks[rank] = true
+	}
+	return slices.Sorted(maps.Keys(ranks))
+}
+
+// evictUpTo goes through the segments from the oldest until usage is at target.
+func (c *Cache) evictUpTo(rank int, target int64) error {
+	var (
+		excess  = c.Usage().Used - target
+		emptied []uint64
+		copied  int64
+	)
+	for _, segment := range c.log.Segments() {
+		if excess <= 0 {
+			break
+		}
+		var blocks []content.Ref
+		if err := c.log.LiveBlobs(segment.ID, func(key []byte, _ int) {
+			if ref, ok := content.ParseKey(key[1:]); ok {
+				blocks = append(blocks, ref)
+			}
+		}); err != nil {
+			return err
+		}
+		freed, err := c.evictFrom(blocks, rank, segment.Size/8-(segment.Size-segment.Live))
+		if err != nil {
+			return err
+		}
+		if freed += segment.Size - segment.Live; freed < segment.Size/8 {
+			continue
+		}
+		emptied, excess = append(emptied, segment.ID), excess-freed
+		// Survivors take room twice until their segment is gone.
+		if copied += segment.Size - freed; copied > segment.Size/2 {
+			if err := c.log.Clean(emptied...); err != nil {
+				return err
+			}
+			emptied, copied = nil, 0
+		}
+	}
+	if len(emptied) == 0 {
+		return nil
+	}
+	return c.log.Clean(emptied...)
+}
+
+// evictFrom deletes those of a segment's blocks that rank no higher than rank,
+// unless that would free too little to be worth copying the rest.
+func (c *Cache) evictFrom(blocks []content.Ref, rank int, worthwhile int64) (freed int64, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var b kv.Batch
+	for _, ref := range blocks {
+		has := rankOnce
+		if hoarded, ok := c.ranks[ref]; ok {
+			has = hoarded
+		} else if c.uses[useKey(ref)] > 1 {
+			has = rankReused
+		}
+		// Being spared costs a block its history, so old favourites fade.
+		if delete(c.uses, useKey(ref)); has <= rank && c.pins[ref] == 0 {
+			b.Delete(key(ref))
+			freed += int64(ref.BlockSize() + len(key(ref)))
+		}
+	}
+	if freed < worthwhile {
+		return 0, nil
+	}
+	return freed, c.log.Write(&b)
+}

@@ -1,0 +1,77 @@
+package cache
+
+import "github.com/caravanfs/caravanfs/internal/content"
+
+// HasAll reports whether every block of a file is on disk.
+func (c *Cache) HasAll(file content.Ref) bool { return c.Present(file) == file.Size }
+
+// Present counts the bytes of a file that can be read from the cache.
+func (c *Cache) Present(file content.Ref) int64 {
+	var count func(content.Piece) int64
+	count = func(p content.Piece) (present int64) {
+		if !c.Has(p.Ref) {
+			return 0
+		}
+		if p.IsHole() || !p.IsRecipe() {
+			return p.Size
+		}
+		recipe, _ := c.Get(p)
+		for child := range p.Children(recipe) {
+			present += count(child)
+		}
+		return present
+	}
+	return count(content.Piece{Ref: file})
+}
+
+// Solid counts the bytes of a file that are not known to be holes.
+func (c *Cache) Solid(file content.Ref) int64 {
+	solid, _ := c.solidUnder(content.Piece{Ref: file})
+	return solid
+}
+
+func (c *Cache) solidUnder(p content.Piece) (solid int64, sure bool) {
+	if p.IsHole() {
+		return 0, true
+	} else if !p.IsRecipe() {
+		return p.Size, true
+	}
+	c.mu.Lock()
+	solid, sure = c.solid[p.Ref]
+	c.mu.Unlock()
+	if sure {
+		return solid, true
+	}
+	recipe, err := c.Get(p)
+	if err != nil {
+		return p.Size, false
+	}
+	sure = true
+	for child := range p.Children(recipe) {
+		bytes, known := c.solidUnder(child)
+		solid, sure = solid+bytes, sure && known
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.solid) > 16<<10 {
+		clear(c.solid)
+	}
+	if sure {
+		c.solid[p.Ref] = solid
+	}
+	return solid, sure
+}
+
+// Around returns the cached chunks of an older file that lie at and beside a
+// chunk's place, from which a delta can copy what an insertion has moved.
+func (c *Cache) Around(older content.Ref, chunk content.Piece) (bases []content.Ref) {
+	if older.IsHole() || chunk.IsRecipe() {
+		return nil
+	}
+	for at := max(0, chunk.Offset-content.ChunkSize); at <= chunk.Offset+content.ChunkSize && at < older.Size; at += content.ChunkSize {
+		if p, err := content.Locate(older, at, c.Get); err == nil && !p.IsHole() && c.Has(p.Ref) {
+			bases = append(bases, p.Ref)
+		}
+	}
+	return bases
+}

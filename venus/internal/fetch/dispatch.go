@@ -1,0 +1,108 @@
+package fetch
+
+import (
+	"context"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/parcel"
+)
+
+const (
+	mostLookers = 3
+	// mostSenders batches keep the link full while one is being asked for.
+	mostSenders = 3
+	// batchTime is how long one batch may take the link, and so delay a program.
+	batchTime = 250 * time.Millisecond
+	// Squeeze is about how much source code and documents compress.
+	Squeeze = 4
+)
+
+// dispatch starts workers for the guesses that wait. It needs the lock.
+func (f *Fetcher) dispatch() {
+	if f.lookers < min(mostLookers, f.unlooked[Soon].Len()+f.unlooked[Idle].Len()) {
+		f.lookers++
+		f.Start(f.lookAhead)
+	}
+	for f.senders < mostSenders {
+		urgency := Soon
+		if f.unsent[Soon].Len() == 0 && f.demands == 0 && f.senders < mostSenders-1 {
+			urgency = Idle
+		}
+		// While a batch is out, let the next one grow: it compresses better.
+		if waiting := f.unsent[urgency].Len(); waiting == 0 || f.senders > 0 && f.unlooked[urgency].Len() > 0 && waiting < 32 {
+			return
+		}
+		batch := f.take(nil, urgency)
+		f.senders++
+		f.Start(func(ctx context.Context) {
+			f.send(ctx, batch)
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			f.senders--
+			f.dispatch()
+		})
+	}
+}
+
+// take adds waiting guesses to a batch until it is large enough. It needs the lock.
+func (f *Fetcher) take(batch []*flight, urgency Urgency) []*flight {
+	link := f.Meter.Estimate()
+	size := min(max(Squeeze*link.In(max(batchTime, link.RoundTrip)), 32<<10), 4<<20)
+	for queue := &f.unsent[urgency]; queue.Len() > 0 && size > 0 && len(batch) < parcel.MaxWants/8; {
+		fl := queue.Front().Value.(*flight)
+		fl.dequeue()
+		batch, size = append(batch, fl), size-int64(fl.piece.BlockSize())
+	}
+	return batch
+}
+
+// lookAhead tries the sources for guesses until none wait.
+func (f *Fetcher) lookAhead(ctx context.Context) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for {
+		queue := &f.unlooked[Soon]
+		if queue.Len() == 0 {
+			queue = &f.unlooked[Idle]
+		}
+		if queue.Len() == 0 {
+			f.lookers--
+			f.dispatch()
+			return
+		}
+		fl, found := queue.Front().Value.(*flight), false
+		if fl.dequeue(); f.Sources.Active() {
+			f.dispatch()
+			f.mu.Unlock()
+			found = f.look(ctx, fl, false)
+			f.mu.Lock()
+		}
+		if !found && fl.waitedFor {
+			f.demands++
+			f.Start(func(ctx context.Context) { f.demand(ctx, fl, true, true) })
+		} else if !found {
+			fl.enqueue(&f.unsent[fl.urgency])
+		}
+	}
+}
+
+// look lands a flight from a source, if one has it and is the faster way.
+func (f *Fetcher) look(ctx context.Context, fl *flight, waitedFor bool) bool {
+	if !f.Sources.Active() {
+		return false
+	}
+	var cost time.Duration
+	if link := f.Meter.Estimate(); !f.Thrifty && f.Link.State().Connected {
+		// Whatever the rate, a block costs both sides some work.
+		const handling = 50 * time.Microsecond
+		if cost = handling + time.Duration(float64(fl.piece.BlockSize())/link.Rate*float64(time.Second)); waitedFor {
+			cost += link.RoundTrip
+		}
+	}
+	block, ok := f.Sources.Fetch(ctx, fl.want(), cost)
+	if ok {
+		f.FromSources.Add(int64(len(block)))
+		f.land(fl, block, nil)
+	}
+	return ok
+}

@@ -1,0 +1,150 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/delta"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+)
+
+// ErrLost says that neither the home nor any source has a sound copy of a block.
+var ErrLost = errors.New("the content is damaged, and no other copy is in reach")
+
+const (
+	// Above deltaBelow bytes a second, finding a difference takes longer than it saves.
+	deltaBelow = 20 << 20
+	// Below smallestDelta, naming a base costs what the delta saves.
+	smallestDelta = 400
+	// probeEvery-th want names its base even when that has lately been in vain.
+	probeEvery = 16
+)
+
+// A method is a way to ask for a block. Each falls back on the next.
+type method int
+
+const (
+	byName method = iota
+	bySignature
+	whole
+)
+
+// An attempt is one request for a flight's block.
+type attempt struct {
+	*flight
+	method method
+	base   []byte
+	// fromSource says that the base is a source's, which the home may never have seen.
+	fromSource bool
+	landed     bool
+}
+
+// send lands every flight of a batch from the home.
+func (f *Fetcher) send(ctx context.Context, batch []*flight) {
+	left := make([]*attempt, len(batch))
+	for i, fl := range batch {
+		left[i] = &attempt{flight: fl}
+	}
+	err := f.Link.Do(ctx, func(home remote.Home) error {
+		for len(left) > 0 {
+			err := f.ask(ctx, home, left)
+			if left = slices.DeleteFunc(left, func(a *attempt) bool { return a.landed }); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	for _, a := range left {
+		// A source that was passed over for being slow is now the only way.
+		if block, ok := f.Sources.Fetch(ctx, a.want(), 0); ok {
+			f.FromSources.Add(int64(len(block)))
+			f.land(a.flight, block, nil)
+		} else {
+			f.land(a.flight, nil, err)
+		}
+	}
+}
+
+func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt) error {
+	deltas := home.Has(rpc.Delta) && (f.Thrifty || f.Meter.Estimate().Rate < deltaBelow)
+	wants := make([]parcel.Want, len(attempts))
+	for i, a := range attempts {
+		if !deltas || a.piece.IsRecipe() || a.piece.Size < smallestDelta {
+			a.method = whole
+		}
+		wants[i] = f.describe(ctx, a, i%probeEvery == probeEvery-1)
+	}
+	return home.Fetch(ctx, wants, func(i int, p parcel.Parcel) {
+		a := attempts[i]
+		if a.method == byName && a.fromSource {
+			f.blind.Store(p.Form == parcel.UnknownBase)
+		}
+		block, err := p.Open(a.piece.Ref, a.base)
+		switch a.base = nil; {
+		case err == nil:
+			a.landed = true
+			f.land(a.flight, block, nil)
+		case p.Form == parcel.UnknownBase && a.method == byName:
+			a.method = bySignature
+		case a.method != whole:
+			a.method = whole
+		default:
+			a.landed = true
+			f.land(a.flight, nil, ErrLost)
+		}
+	})
+}
+
+// describe finds a base for an attempt, and settles its method.
+func (f *Fetcher) describe(ctx context.Context, a *attempt, probe bool) parcel.Want {
+	want := parcel.Want{Ref: a.piece.Ref}
+	if a.method == whole {
+		return want
+	}
+	bases := f.Cache.Around(a.file.Older, a.piece)
+	a.base, _ = parcel.Join(bases, f.Cache.Get)
+	if a.fromSource = len(a.base) == 0; a.fromSource {
+		if a.method == byName && f.blind.Load() && !probe {
+			a.method = bySignature
+		}
+		a.base, bases = f.olderFromSource(ctx, a)
+	}
+	switch {
+	case len(a.base) < smallestDelta/2:
+		a.method = whole
+	case a.method == byName:
+		want.Bases = bases
+	default:
+		want.Signature = delta.Sign(a.base)
+	}
+	return want
+}
+
+// olderFromSource reads a source's version of the file around a block. For the
+// home to know it by name it must be whole chunks; a signature is cheaper with
+// less margin.
+func (f *Fetcher) olderFromSource(ctx context.Context, a *attempt) (base []byte, chunks []content.Ref) {
+	if !f.Sources.Active() {
+		return nil, nil
+	}
+	margin := int64(content.ChunkSize)
+	if a.method == bySignature {
+		margin /= 8
+	}
+	from := max(0, a.piece.Offset-margin)
+	until := a.piece.Offset + content.ChunkSize + margin
+	if a.method == bySignature {
+		until = a.piece.End() + margin
+	}
+	base, _ = f.Sources.Older(ctx, a.want(), from, until-from)
+	if a.method == byName {
+		for chunk := range slices.Chunk(base, content.ChunkSize) {
+			chunks = append(chunks, content.ChunkRef(chunk))
+		}
+	}
+	return base, chunks
+}

@@ -1,0 +1,114 @@
+package follow
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/mirror"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+)
+
+// A difference is how the home at its head differs from the mirror.
+type difference struct {
+	nodes   map[volume.ID]*volume.Node
+	unknown []volume.ID
+	listed  []volume.ID
+}
+
+func (d *difference) take(page remote.Page) error {
+	for _, n := range page.Nodes {
+		d.nodes[n.ID] = n
+	}
+	d.unknown, d.listed = append(d.unknown, page.Unknown...), append(d.listed, page.Listed...)
+	return nil
+}
+
+// revalidate brings the mirror to head in one step, by asking about every
+// record in it. A home that diverged is offered what it may have lost.
+func (f *Follower) revalidate(ctx context.Context, home remote.Home, head volume.Position, diverged bool) error {
+	d := difference{nodes: map[volume.ID]*volume.Node{}}
+	for after := (volume.ID{}); ; {
+		ids, fingerprints, err := f.cachedAfter(after)
+		if err != nil {
+			return err
+		}
+		if len(ids) == 0 {
+			break
+		}
+		if err := home.Validate(ctx, head.Seq, ids, fingerprints, false, d.take); err != nil {
+			return err
+		}
+		after = ids[len(ids)-1]
+	}
+	for _, dir := range f.listedAmong(d.nodes) {
+		if err := home.List(ctx, head.Seq, remote.Listing{Folders: []volume.ID{dir}}, d.take); err != nil {
+			return err
+		}
+	}
+	var offers []*pending.Entry
+	if diverged {
+		offers = f.offers(&d)
+	}
+	return f.View.Jump(mirror.Update{Nodes: slices.Collect(maps.Values(d.nodes)), Forget: d.unknown, Listed: d.listed, Position: head}, offers)
+}
+
+func (f *Follower) cachedAfter(after volume.ID) (ids []volume.ID, fingerprints []uint64, err error) {
+	f.View.Lock()
+	defer f.View.Unlock()
+	ids, err = f.View.Mirror().IDs(table.Nodes, after, 16<<10)
+	for i := 0; i < len(ids) && err == nil; i++ {
+		var n *volume.Node
+		if n, err = f.View.Mirror().Node(ids[i]); n != nil {
+			fingerprints = append(fingerprints, n.Fingerprint())
+		}
+	}
+	return ids, fingerprints, err
+}
+
+func (f *Follower) listedAmong(nodes map[volume.ID]*volume.Node) (dirs []volume.ID) {
+	f.View.Lock()
+	defer f.View.Unlock()
+	for id, n := range nodes {
+		if listed, err := f.View.Mirror().Listed(id); (listed || err != nil) && n.Entries > 0 {
+			dirs = append(dirs, id)
+		}
+	}
+	return dirs
+}
+
+// offers returns operations that give the home again what the mirror has and it
+// has not. Each has the id of the operation that first wrote that version, so
+// the home ignores those that it has applied and since gone past.
+func (f *Follower) offers(d *difference) []*pending.Entry {
+	f.View.Lock()
+	defer f.View.Unlock()
+	var offers []*pending.Entry
+	for _, id := range slices.Concat(d.unknown, slices.Collect(maps.Keys(d.nodes))) {
+		held, _ := f.View.Mirror().Node(id)
+		theirs := d.nodes[id]
+		if len(held.Names()) == 0 || theirs != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live()) || !f.Cache.HasAll(held.Content) {
+			continue
+		}
+		op := &volume.Op{
+			ID: held.Writer, Kind: volume.OpCreate, Host: f.Host, Time: volume.TimeOf(time.Now()),
+			Node: id, To: held.Links[0], New: held.Values(),
+		}
+		if theirs != nil {
+			// A base that no version has makes it a conflict: nobody knows which is wanted.
+			op.Kind, op.Set = volume.OpUpdate, volume.SetContent|volume.SetMtime
+			op.Base.Content = content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}
+		}
+		path, _, _ := volume.Path(f.View.Mirror(), held)
+		offers = append(offers, &pending.Entry{Op: op, Path: path, Sealed: true})
+	}
+	// A folder's path sorts before those inside it.
+	slices.SortFunc(offers, func(a, b *pending.Entry) int { return cmp.Compare(a.Path, b.Path) })
+	return offers
+}

@@ -1,0 +1,77 @@
+// Package hoard keeps chosen parts of a volume in the cache, current and last
+// to be evicted, so that they are there offline.
+package hoard
+
+import (
+	"context"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/fetch"
+	"github.com/caravanfs/caravanfs/venus/internal/names"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// A Hoard is safe for concurrent use.
+type Hoard struct {
+	Store   kv.Store
+	View    *view.View
+	Cache   *cache.Cache
+	Names   *names.Lister
+	Link    *remote.Link
+	Fetcher *fetch.Fetcher
+	// Describe says what the fetcher needs to know of some files.
+	Describe func(context.Context, []*volume.Node) []*fetch.File
+	Logger   *slog.Logger
+
+	edits atomic.Uint64
+}
+
+// A moment is all that a walk's result depends on.
+type moment struct {
+	view     view.Moment
+	edits    uint64
+	attempts int
+}
+
+func (h *Hoard) now() moment {
+	m := moment{view: h.View.Now(), edits: h.edits.Load()}
+	if state := h.Link.State(); state.Connected {
+		m.attempts = state.Attempts
+	}
+	return m
+}
+
+// Run walks again whenever the volume, the rules or the link have changed.
+func (h *Hoard) Run(ctx context.Context) {
+	for {
+		walked := h.now()
+		report, err := h.Walk(ctx, true)
+		if err != nil && ctx.Err() == nil {
+			h.Logger.Debug("the hoard is incomplete", "error", err)
+		}
+		// Walking a large hoard for every change would take the processor.
+		if !wake.Sleep(ctx, max(200*time.Millisecond, time.Duration(report.Files)*50*time.Microsecond)) {
+			return
+		}
+		for {
+			moved, changed := h.View.Moved.Next(), h.Link.Changed.Next()
+			if h.now() != walked {
+				break
+			}
+			select {
+			case <-moved:
+			case <-changed:
+			case <-ctx.Done():
+				return
+			}
+			wake.Sleep(ctx, 50*time.Millisecond)
+		}
+	}
+}

@@ -1,0 +1,130 @@
+// Package mirror stores the part of a volume's committed records that a client
+// has seen. Every record in it is current as of one log position: all log
+// entries are applied, and a listing never replaces a later record.
+package mirror
+
+import (
+	"errors"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+)
+
+// recentNodes bounds the decoded records kept in memory.
+const recentNodes = 16 << 10
+
+// A Mirror is not safe for concurrent use.
+type Mirror struct {
+	store    kv.Store
+	position volume.Position
+	recent   map[volume.ID]*volume.Node
+}
+
+// Open reads the mirror in store, which may be empty.
+func Open(store kv.Store) (*Mirror, error) {
+	m := &Mirror{store: store, recent: map[volume.ID]*volume.Node{}}
+	position, err := m.get(table.Key(table.Position))
+	if position != nil {
+		m.position, err = volume.DecodePosition(position)
+	}
+	return m, err
+}
+
+// get returns nil for a missing key.
+func (m *Mirror) get(key []byte) ([]byte, error) {
+	value, err := m.store.Get(key)
+	if errors.Is(err, kv.ErrNotFound) {
+		return nil, nil
+	}
+	return value, err
+}
+
+func idKey(t byte, id volume.ID) []byte { return id.AppendKey(table.Key(t)) }
+
+func nameKey(l volume.Link) []byte { return append(idKey(table.Names, l.Dir), l.Name...) }
+
+// Position is the last log position applied, or zero before the first contact.
+func (m *Mirror) Position() volume.Position { return m.position }
+
+// Node implements volume.Records. It gives nil for a node that is not cached.
+func (m *Mirror) Node(id volume.ID) (*volume.Node, error) {
+	if n, ok := m.recent[id]; ok {
+		return n, nil
+	}
+	value, err := m.get(idKey(table.Nodes, id))
+	if value == nil {
+		return nil, err
+	}
+	n, err := volume.DecodeNode(value)
+	if err == nil {
+		m.remember(n)
+	}
+	return n, err
+}
+
+func (m *Mirror) remember(n *volume.Node) {
+	if len(m.recent) >= recentNodes {
+		clear(m.recent)
+	}
+	m.recent[n.ID] = n
+}
+
+// Child implements volume.Records. It gives zero for a name that is not cached.
+func (m *Mirror) Child(l volume.Link) (volume.ID, error) {
+	value, err := m.get(nameKey(l))
+	return volume.IDFromKey(value), err
+}
+
+// Listed reports whether all of a folder's names are here.
+func (m *Mirror) Listed(dir volume.ID) (bool, error) { return m.store.Has(idKey(table.Listed, dir)) }
+
+// A Name is one entry of a folder.
+type Name struct {
+	Name string
+	ID   volume.ID
+}
+
+// Names returns up to most of a folder's cached entries that sort after the given name.
+func (m *Mirror) Names(dir volume.ID, after string, most int) ([]Name, error) {
+	var names []Name
+	prefix := idKey(table.Names, dir)
+	err := m.store.Scan(append(nameKey(volume.Link{Dir: dir, Name: after}), 0), kv.End(prefix), func(key, value []byte) bool {
+		names = append(names, Name{string(key[len(prefix):]), volume.IDFromKey(value)})
+		return len(names) < most
+	})
+	return names, err
+}
+
+// IDs returns up to most ids after the given one from a table that is keyed by id.
+func (m *Mirror) IDs(t byte, after volume.ID, most int) ([]volume.ID, error) {
+	var ids []volume.ID
+	err := m.store.Scan(append(idKey(t, after), 0), kv.End(table.Key(t)), func(key, _ []byte) bool {
+		ids = append(ids, volume.IDFromKey(key[1:]))
+		return len(ids) < most
+	})
+	return ids, err
+}
+
+// Older returns content that a file had before, and that the cache held then.
+func (m *Mirror) Older(id volume.ID) content.Ref {
+	value, _ := m.get(idKey(table.Older, id))
+	if ref, ok := content.ParseKey(value); ok {
+		return ref
+	}
+	return content.Ref{}
+}
+
+// Sweep forgets deleted nodes. No listing may be in flight, and nothing pending.
+func (m *Mirror) Sweep() error {
+	for {
+		ids, err := m.IDs(table.Tombstones, volume.ID{}, 4096)
+		if len(ids) == 0 || err != nil {
+			return err
+		}
+		if err := m.Write(Update{Forget: ids}, new(kv.Batch)); err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,90 @@
+package names
+
+import (
+	"slices"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+)
+
+// A first guess takes the link for about this long, and a sure one for surest.
+const (
+	firstGuess = 100 * time.Millisecond
+	surest     = 2 * time.Second
+	// walkPause is the longest that a walk through the tree stops between misses.
+	walkPause = 5 * time.Second
+)
+
+// A walk is a run of misses by programs that read whole folders.
+type walk struct {
+	at     time.Time
+	ahead  int64
+	folder []*volume.Node // of the last miss, and those above it
+	scope  volume.ID
+}
+
+func (l *Lister) guess(d time.Duration, bytesEach int64) int64 {
+	if l.Thrifty {
+		d /= 8
+	}
+	return l.Meter.Estimate().In(d) / bytesEach
+}
+
+// forLookup adds the folders below, since a path that has led here often leads on.
+func (l *Lister) forLookup(chain []*volume.Node) remote.Listing {
+	listing := remote.Listing{Folders: []volume.ID{chain[0].ID}}
+	l.View.Lock()
+	defer l.View.Unlock()
+	// Having some of its names means that an earlier guess has been here.
+	if known, _ := l.View.Mirror().Names(chain[0].ID, "", 1); len(known) == 0 && chain[0].Subdirs > 0 {
+		listing.FoldersAhead = int(min(l.guess(firstGuess, folderBytes), 4096))
+	}
+	return listing
+}
+
+// forWalk adds what a depth-first walk reads next, and more of it the longer the walk goes on.
+func (l *Lister) forWalk(chain []*volume.Node) remote.Listing {
+	const growth = 4
+	w := &l.walk
+	if time.Since(w.at) > walkPause {
+		*w = walk{ahead: min(l.guess(firstGuess, entryBytes), 2048), scope: chain[0].ID}
+	} else {
+		w.ahead = min(growth*w.ahead+16, l.guess(surest, entryBytes), 32<<10)
+		// The walk covers at least all that its misses have in common.
+		old := slices.IndexFunc(w.folder, func(n *volume.Node) bool { return n.ID == w.scope })
+		if common := slices.IndexFunc(w.folder[max(old, 0):], func(above *volume.Node) bool {
+			return slices.ContainsFunc(chain, func(n *volume.Node) bool { return n.ID == above.ID })
+		}); common >= 0 {
+			w.scope = w.folder[max(old, 0)+common].ID
+		}
+	}
+	w.at, w.folder = time.Now(), chain
+	return remote.Listing{Folders: l.following(chain, w.scope, w.ahead), Ahead: int(w.ahead)}
+}
+
+// following returns the first folder of chain, and then the unlisted folders
+// that come after it within scope, until they hold enough entries.
+func (l *Lister) following(chain []*volume.Node, scope volume.ID, enough int64) []volume.ID {
+	const mostLooked = 1024
+	l.View.Lock()
+	defer l.View.Unlock()
+	folders := []volume.ID{chain[0].ID}
+	for _, n := range chain {
+		if n.ID == scope || len(n.Links) == 0 {
+			break
+		}
+		siblings, _ := l.View.Mirror().Names(n.Parent(), n.Links[0].Name, mostLooked)
+		for _, name := range siblings {
+			if sibling, _ := l.View.Mirror().Node(name.ID); sibling != nil && sibling.Entries > 0 {
+				if listed, _ := l.View.Listed(name.ID); !listed {
+					folders, enough = append(folders, name.ID), enough-sibling.Entries
+				}
+			}
+			if enough <= 0 {
+				return folders
+			}
+		}
+	}
+	return folders
+}

@@ -1,0 +1,250 @@
+// Package names fills a view with the folders that programs look into, and
+// with those that they are about to.
+package names
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// What a record costs on the wire, about.
+const (
+	entryBytes  = 45
+	folderBytes = 14
+)
+
+// smallFolder is the most entries that are listed to look one up. Having them
+// all answers the next lookups too, and lets the folder be used offline.
+const smallFolder = 2000
+
+// A Lister is safe for concurrent use.
+type Lister struct {
+	View  *view.View
+	Link  *remote.Link
+	Meter *rpc.Meter
+	// WantSHA1 reports whether a source can use SHA-1s.
+	WantSHA1 func() bool
+	// Thrifty says that traffic costs money.
+	Thrifty bool
+	// Start runs a request apart from the caller, who may give up waiting for it.
+	Start func(func(context.Context))
+
+	progress wake.Signal
+	mu       sync.Mutex
+	requests []*request
+	walk     walk
+	// lookups counts those sent one by one for each large folder.
+	lookups map[volume.ID]int64
+}
+
+// A request is a listing in flight.
+type request struct {
+	remote.Listing
+	err error
+}
+
+// Lookup returns the node with a name, or nil if there is none.
+func (l *Lister) Lookup(ctx context.Context, link volume.Link) (*volume.Node, error) {
+	n, dir, listed, err := l.cached(link)
+	switch {
+	case listed || dir == nil || err != nil:
+		return n, err
+	case n != nil:
+		if dir.Entries <= smallFolder && l.Link.State().Connected {
+			l.Prefetch(dir.ID)
+		}
+		return n, nil
+	case l.worthListing(dir):
+		err = l.list(ctx, dir.ID, l.forLookup)
+	default:
+		err = l.getAttr(ctx, link, l.WantSHA1())
+	}
+	if err != nil {
+		return nil, err
+	}
+	n, _, _, err = l.cached(link)
+	return n, err
+}
+
+func (l *Lister) cached(link volume.Link) (n, dir *volume.Node, listed bool, err error) {
+	l.View.Lock()
+	defer l.View.Unlock()
+	if dir, err = l.View.Node(link.Dir); !dir.Live() {
+		return nil, nil, false, err
+	}
+	n, err = l.View.Child(volume.Link{Dir: dir.ID, Name: link.Name})
+	listed, listedErr := l.View.Listed(dir.ID)
+	return n, dir, listed, errors.Join(err, listedErr)
+}
+
+// worthListing says yes for a large folder once single lookups have cost as
+// much time as listing it would.
+func (l *Lister) worthListing(dir *volume.Node) bool {
+	link := l.Meter.Estimate()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if dir.Entries <= smallFolder {
+		return true
+	}
+	if l.lookups == nil {
+		l.lookups = map[volume.ID]int64{}
+	}
+	l.lookups[dir.ID]++
+	return l.lookups[dir.ID]*max(link.In(link.RoundTrip), 8*entryBytes) >= dir.Entries*entryBytes
+}
+
+func (l *Lister) getAttr(ctx context.Context, link volume.Link, withSHA1 bool) error {
+	return l.Link.Do(ctx, func(home remote.Home) error {
+		now := l.View.Now()
+		page, err := home.GetAttr(ctx, now.Seq, link, withSHA1)
+		if err != nil {
+			return err
+		}
+		return l.View.Install(now, page.Nodes, nil)
+	})
+}
+
+// Path returns a node's path, and fetches the folders above it if need be.
+// Without them it returns the part that is known.
+func (l *Lister) Path(ctx context.Context, n *volume.Node) (path string, whole bool) {
+	var asked volume.ID
+	for {
+		l.View.Lock()
+		path, missing := l.View.Path(n)
+		l.View.Unlock()
+		if missing.IsZero() || missing == asked || l.getAttr(ctx, volume.Link{Dir: missing}, false) != nil {
+			return path, missing.IsZero()
+		}
+		asked = missing
+	}
+}
+
+// AddSHA1s returns files with the SHA-1s that the home can supply.
+func (l *Lister) AddSHA1s(ctx context.Context, files []*volume.Node) ([]*volume.Node, error) {
+	var lacking []volume.ID
+	for _, n := range files {
+		if n.SHA1 == (content.SHA1{}) && !n.Content.IsHole() {
+			lacking = append(lacking, n.ID)
+		}
+	}
+	if len(lacking) == 0 {
+		return files, nil
+	}
+	sums := map[content.Ref]content.SHA1{}
+	err := l.Link.Do(ctx, func(home remote.Home) (err error) {
+		now := l.View.Now()
+		for ids := range slices.Chunk(lacking, 8192) {
+			if err != nil || !home.Has(rpc.SHA1) {
+				break
+			}
+			err = home.Validate(ctx, now.Seq, ids, nil, true, func(page remote.Page) error {
+				for _, n := range page.Nodes {
+					sums[n.Content] = n.SHA1
+				}
+				return l.View.Install(now, page.Nodes, nil)
+			})
+		}
+		return err
+	})
+	files = slices.Clone(files)
+	for i, n := range files {
+		if sum, ok := sums[n.Content]; ok {
+			files[i] = n.Clone()
+			files[i].SHA1 = sum
+		}
+	}
+	return files, err
+}
+
+// List returns once all of a folder's names are in the view.
+func (l *Lister) List(ctx context.Context, dir volume.ID) error { return l.list(ctx, dir, l.forWalk) }
+
+// Prefetch starts to list a folder alone, unless that is under way.
+func (l *Lister) Prefetch(dir volume.ID) {
+	if listed, _, _ := l.state(dir); !listed {
+		_, _ = l.join([]*volume.Node{{ID: dir}}, nil, func([]*volume.Node) remote.Listing { return remote.Listing{Folders: []volume.ID{dir}} })
+	}
+}
+
+// state also returns the folder and those above it.
+func (l *Lister) state(dir volume.ID) (listed bool, chain []*volume.Node, err error) {
+	l.View.Lock()
+	defer l.View.Unlock()
+	if listed, err = l.View.Listed(dir); listed || err != nil {
+		return true, nil, err
+	}
+	chain = l.View.Ancestors(dir)
+	return len(chain) == 0 || chain[0].Deleted, chain, nil
+}
+
+func (l *Lister) list(ctx context.Context, dir volume.ID, plan func(chain []*volume.Node) remote.Listing) error {
+	var r *request
+	for {
+		progress := l.progress.Next()
+		listed, chain, err := l.state(dir)
+		if listed {
+			return err
+		}
+		if r, err = l.join(chain, r, plan); err != nil {
+			return err
+		}
+		select {
+		case <-progress:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// join returns a request that may bring the first folder of chain, in flight
+// or new. It fails if the one that the caller was waiting for has.
+func (l *Lister) join(chain []*volume.Node, waiting *request, plan func([]*volume.Node) remote.Listing) (*request, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if waiting != nil && waiting.err != nil {
+		return nil, waiting.err
+	}
+	for _, r := range l.requests {
+		if r.Folders[0] == chain[0].ID || r.Ahead > 0 && slices.ContainsFunc(chain, func(n *volume.Node) bool { return slices.Contains(r.Folders, n.ID) }) {
+			return r, nil
+		}
+	}
+	r := &request{Listing: plan(chain)}
+	r.WithSHA1 = l.WantSHA1()
+	l.requests = append(l.requests, r)
+	l.Start(func(ctx context.Context) { l.run(ctx, r) })
+	return r, nil
+}
+
+func (l *Lister) run(ctx context.Context, r *request) {
+	err := l.Link.Do(ctx, func(home remote.Home) error {
+		now, complete := l.View.Now(), false
+		err := home.List(ctx, now.Seq, r.Listing, func(page remote.Page) error {
+			defer l.progress.Raise()
+			complete = complete || slices.Contains(page.Listed, r.Folders[0])
+			return l.View.Install(now, page.Nodes, page.Listed)
+		})
+		if err == nil && !complete {
+			err = errors.New("the server left a listing unfinished")
+		}
+		return err
+	})
+	l.mu.Lock()
+	r.err = err
+	l.requests = slices.DeleteFunc(l.requests, func(other *request) bool { return other == r })
+	if r.Ahead > 0 {
+		l.walk.at = time.Now()
+	}
+	l.mu.Unlock()
+	l.progress.Raise()
+}

@@ -1,0 +1,169 @@
+package pending
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+)
+
+// A Plan is a change to the queue that has not happened yet. Write it with
+// Stage, and once that batch is stored, make it so with Commit.
+type Plan struct {
+	// Gone lists the entries that leave the queue, and New those that join it.
+	Gone, New []*Entry
+	// published lists held entries that must go before a new one.
+	published []*Entry
+	// after says where each of New goes: behind an entry of Gone, or else at the end.
+	after map[*Entry]*Entry
+}
+
+func newPlan() *Plan { return &Plan{after: map[*Entry]*Entry{}} }
+
+func (q *Queue) append(p *Plan, e *Entry) {
+	q.last++
+	e.number = q.last
+	if e.since == 0 {
+		e.since = e.number
+	}
+	p.New = append(p.New, e)
+	for _, op := range e.Op.Steps() {
+		for _, id := range named(op) {
+			for _, earlier := range q.byNode[id] {
+				if earlier.Held && !slices.Contains(p.Gone, earlier) {
+					p.published = append(p.published, earlier)
+				}
+			}
+		}
+	}
+}
+
+// replace puts e in the place of old.
+func (p *Plan) replace(old, e *Entry) {
+	e.number, e.since = old.number, old.since
+	p.Gone, p.New, p.after[e] = append(p.Gone, old), append(p.New, e), old
+}
+
+// rewritten returns an entry for a changed copy of op.
+func (q *Queue) rewritten(e *Entry, change func(*volume.Op)) *Entry {
+	op := *e.Op
+	change(&op)
+	op.ID = q.origin.Next()
+	return &Entry{Op: &op, Path: e.Path, Clean: true, since: e.since}
+}
+
+// Add plans to add e, which deletes the given node unless that is nil.
+func (q *Queue) Add(e *Entry, deletes *volume.Node) *Plan {
+	p := newPlan()
+	touched := e.Touched
+	switch {
+	case !e.Clean:
+		// Later operations may name the conflict copy, so it cannot wait behind them.
+		e.Held, e.Unsaved = false, false
+	case e.Op.Kind == volume.OpUpdate:
+		e = q.merge(p, e, q.byNode[e.Op.Node])
+	case deletes != nil:
+		e = q.retire(p, e, deletes)
+	}
+	if e != nil {
+		q.append(p, e)
+	}
+	p.inherit(touched)
+	return p
+}
+
+// inherit makes the new entries answer for all that the plan's work touched.
+func (p *Plan) inherit(touched []volume.ID) {
+	touched = slices.Clone(touched)
+	for _, gone := range p.Gone {
+		for _, id := range gone.Touched {
+			if !slices.Contains(touched, id) {
+				touched = append(touched, id)
+			}
+		}
+	}
+	for _, e := range p.New {
+		e.Touched = touched
+	}
+}
+
+// Publish plans to let a node's held entry go, if it has one. A creation takes
+// dirTime as its own, so that arriving late it leaves its folder's time as it is.
+func (q *Queue) Publish(node volume.ID, dirTime func(dir volume.ID) volume.Time) *Plan {
+	p, list := newPlan(), q.byNode[node]
+	if len(list) == 0 || !list[len(list)-1].Held {
+		return p
+	}
+	held := list[len(list)-1]
+	if op := held.Op; op.Kind == volume.OpCreate && dirTime(op.To.Dir) != op.Time {
+		p.replace(held, q.rewritten(held, func(op *volume.Op) {
+			op.Time, op.Changed = dirTime(op.To.Dir), cmp.Or(op.Changed, op.Time)
+		}))
+	} else if op.Kind == volume.OpUpdate {
+		free := &Entry{Op: op, Path: held.Path, Clean: true}
+		if merged := q.merge(p, free, list[:len(list)-1]); merged != free {
+			if p.Gone = append(p.Gone, held); merged != nil {
+				q.append(p, merged)
+			}
+		}
+	}
+	if len(p.Gone) == 0 {
+		p.published = []*Entry{held}
+	}
+	p.inherit(nil)
+	return p
+}
+
+// Prepend plans to put entries before all others.
+func (q *Queue) Prepend(entries []*Entry) *Plan {
+	p, number := newPlan(), uint64(firstNumber)
+	if q.Len() > 0 {
+		number = min(number, q.ring.next.number)
+	}
+	for _, e := range slices.Backward(entries) {
+		number--
+		e.number, e.since = number, number
+		p.New, p.after[e] = append(p.New, e), &q.ring
+	}
+	return p
+}
+
+// Stage adds the plan's writes to b.
+func (p *Plan) Stage(b *kv.Batch) {
+	for _, e := range p.Gone {
+		if !e.Unsaved {
+			b.Delete(e.key())
+		}
+	}
+	for _, e := range p.New {
+		if !e.Unsaved {
+			b.Put(e.key(), volume.EncodeOps(e.Op))
+		}
+	}
+	for _, e := range p.published {
+		if e.Unsaved {
+			b.Put(e.key(), volume.EncodeOps(e.Op))
+		}
+	}
+}
+
+// Commit carries out a plan whose writes are stored.
+func (q *Queue) Commit(p *Plan) {
+	for _, e := range p.New {
+		after := p.after[e]
+		if after == nil {
+			after = q.ring.prev
+		}
+		q.insert(e, after)
+	}
+	for _, e := range p.Gone {
+		q.unlink(e)
+	}
+	for _, e := range p.published {
+		e.Held, e.Unsaved = false, false
+	}
+}
+
+// Release plans to let held entries go as they are.
+func Release(entries []*Entry) *Plan { return &Plan{published: entries} }

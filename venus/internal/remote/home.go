@@ -1,0 +1,80 @@
+// Package remote is how Venus reaches a volume's home: the Home interface, its
+// implementation over gRPC, and a Link that says whether there is one just now.
+package remote
+
+import (
+	"context"
+	"errors"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
+)
+
+// The kinds of error that a Home returns.
+var (
+	// ErrOffline says that the home cannot be reached.
+	ErrOffline = errors.New("the server is out of reach")
+	// ErrRefused says that the home turned the key or the volume down.
+	ErrRefused = errors.New("refused")
+	// ErrDiverged says that the home's log does not pass through a position.
+	ErrDiverged = errors.New("the server's history differs from this cache's")
+	// ErrFarBehind says that revalidating is cheaper than reading the log.
+	ErrFarBehind = errors.New("far behind the server")
+	// ErrIncomplete says that a commit named content that the home lacks.
+	ErrIncomplete = errors.New("the server lacks some content")
+)
+
+// A Greeting describes a volume at its home.
+type Greeting struct {
+	Identity []byte
+	Head     volume.Position
+	Root     *volume.Node
+}
+
+// A Page is part of an answer about nodes.
+type Page struct {
+	Nodes []*volume.Node
+	// Listed names folders whose entries have all been given by now.
+	Listed []volume.ID
+	// Unknown names nodes that were asked for and do not exist.
+	Unknown []volume.ID
+}
+
+// A Listing asks for one folder's entries, and perhaps more.
+type Listing struct {
+	Folders []volume.ID
+	// Ahead is how many entries to add from below the first folder and from the others.
+	Ahead int
+	// FoldersAhead is how many folders from below the first to add without their entries.
+	FoldersAhead int
+	WithSHA1     bool
+}
+
+// A Home puts a volume's operations in order, and has its content. Calls that
+// take a sequence number answer as of then. What a call asks of a capability
+// that the home lacks is left out.
+type Home interface {
+	// Hello comes before every call but Follow.
+	Hello(ctx context.Context) (Greeting, error)
+	Has(rpc.Capability) bool
+	// Follow passes on the log after a position, for ever. An empty entry says
+	// that there is nothing newer.
+	Follow(ctx context.Context, after volume.Position, apply func(volume.Entry) error) error
+	// GetAttr finds the node with a name in l.Dir, or with no name l.Dir itself.
+	GetAttr(ctx context.Context, seq uint64, l volume.Link, withSHA1 bool) (Page, error)
+	// Validate gives the nodes whose records lack the given fingerprints.
+	Validate(ctx context.Context, seq uint64, ids []volume.ID, fingerprints []uint64, withSHA1 bool, take func(Page) error) error
+	List(ctx context.Context, seq uint64, l Listing, take func(Page) error) error
+	Conflicts(ctx context.Context, seq uint64, take func(Page) error) error
+	// Fetch gives an unverified parcel for each want, in order.
+	Fetch(ctx context.Context, wants []parcel.Want, take func(int, parcel.Parcel)) error
+	Missing(ctx context.Context, blocks []content.Ref) ([]bool, error)
+	// Store sends the blocks that fill passes to put. It calls yield between
+	// messages, which may wait for more urgent traffic.
+	Store(ctx context.Context, yield func(), fill func(put func(parcel.Want, parcel.Parcel) error) error) error
+	// Commit returns a sequence number by which the operations are durable.
+	Commit(ctx context.Context, ops []*volume.Op) (uint64, error)
+	Close() error
+}

@@ -1,0 +1,97 @@
+// Package store opens a cache folder: its lock, its segment log, and its format.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/gofrs/flock"
+
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+)
+
+const format = "CaravanFS cache 1"
+
+// A Store is an open cache folder.
+type Store struct {
+	*seglog.Log
+	dir  string
+	lock *flock.Flock
+}
+
+// Open takes the folder for this process alone. A test may put the log on a disk of its own.
+func Open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) (*Store, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	s := &Store{dir: dir, lock: flock.New(filepath.Join(dir, "lock"))}
+	if locked, err := s.lock.TryLock(); err != nil {
+		return nil, err
+	} else if !locked {
+		return nil, fmt.Errorf("%s: the cache is in use by another mount; unmount that, or choose another --cache", dir)
+	}
+	options := seglog.Options{SegmentSize: segmentSize, Logger: logger}
+	var err error
+	if disk == nil {
+		options.IndexPath = s.indexPath()
+		disk, err = seglog.Dir(filepath.Join(dir, "log"))
+	}
+	if err == nil {
+		s.Log, err = seglog.Open(disk, options)
+	}
+	if err == nil {
+		err = s.checkFormat()
+	}
+	if err != nil {
+		_ = s.Close()
+		return nil, fmt.Errorf("%s: %w", dir, err)
+	}
+	return s, nil
+}
+
+func (s *Store) indexPath() string { return filepath.Join(s.dir, "index.db") }
+
+func (s *Store) checkFormat() error {
+	stored, err := s.Get(table.Key(table.Format))
+	if errors.Is(err, kv.ErrNotFound) {
+		return s.Set(table.Key(table.Format), []byte(format))
+	}
+	if err == nil && string(stored) != format {
+		err = fmt.Errorf("this holds %.40q, not %q; upgrade cfs, or choose another --cache", stored, format)
+	}
+	return err
+}
+
+// Set writes one small value.
+func (s *Store) Set(key, value []byte) error {
+	var b kv.Batch
+	b.Put(key, value)
+	return s.Write(&b)
+}
+
+// Space returns the room left on the folder's disk, and the size of the index.
+func (s *Store) Space() (free, index int64) {
+	if info, err := os.Stat(s.indexPath()); err == nil {
+		index = info.Size()
+	}
+	var st syscall.Statfs_t
+	if syscall.Statfs(s.dir, &st) != nil {
+		return 1 << 60, index
+	}
+	return int64(st.Bavail) * int64(st.Bsize), index
+}
+
+// Close lets go of the folder.
+func (s *Store) Close() error {
+	var err error
+	if s.Log != nil {
+		err = s.Log.Close()
+	}
+	return errors.Join(err, s.lock.Unlock())
+}

@@ -1,0 +1,170 @@
+package upload
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/delta"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+)
+
+// A slice of the work is sized to take a few seconds: long enough to hide its
+// round trips, short enough that cancelled work soon stops.
+const (
+	leastSlice = content.ChunkSize
+	mostSlice  = 64 << 20
+	sliceTime  = 3 * time.Second
+	// Below askAbove it is cheaper to send blocks than to ask whether they are needed.
+	askAbove = 2 << 10
+)
+
+// A job is one block to send.
+type job struct {
+	entry *pending.Entry
+	block content.Piece
+	// older is content that the home probably has and that the block may resemble.
+	older content.Ref
+	bases []content.Ref
+}
+
+func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
+	for size := 4 * leastSlice; ; {
+		if err := u.await(ctx, u.blocksWaiting); err != nil {
+			return err
+		}
+		u.gather(ctx, commitPause)
+		jobs, full := u.takeSlice(size)
+		start := time.Now()
+		if err := u.send(ctx, home, jobs); err != nil {
+			return err
+		}
+		u.View.Lock()
+		for _, j := range jobs {
+			j.entry.Stored++
+		}
+		u.View.Unlock()
+		u.View.Moved.Raise()
+		if took := time.Since(start); took > 2*sliceTime {
+			size = max(leastSlice, size/2)
+		} else if full && took < sliceTime {
+			size = min(mostSlice, size*2)
+		}
+	}
+}
+
+func waiting(e *pending.Entry) bool { return !e.Held && !e.Damaged && e.Stored < len(e.Blocks) }
+
+func (u *Uploader) blocksWaiting() bool {
+	for e := range u.View.Queue().All() {
+		if waiting(e) {
+			return true
+		}
+	}
+	return false
+}
+
+func (u *Uploader) takeSlice(size int) (jobs []job, full bool) {
+	u.View.Lock()
+	defer u.View.Unlock()
+	for e := range u.View.Queue().All() {
+		if !waiting(e) {
+			continue
+		}
+		older := u.olderThan(e)
+		for _, block := range e.Blocks[e.Stored:] {
+			if size <= 0 || len(jobs) == parcel.MaxWants/2 {
+				return jobs, true
+			}
+			e.Started = true
+			jobs, size = append(jobs, job{entry: e, block: block, older: older}), size-block.BlockSize()
+		}
+	}
+	return jobs, false
+}
+
+// olderThan returns the version that e edits, or that its new file is renamed over.
+func (u *Uploader) olderThan(e *pending.Entry) content.Ref {
+	if e.Thorough {
+		return content.Ref{}
+	}
+	if e.Op.Kind == volume.OpCreate {
+		for _, later := range u.View.Queue().About(e.Op.Node) {
+			if later.Op.Kind == volume.OpRename && later.Op.Node == e.Op.Node {
+				return later.Op.Base.Content
+			}
+		}
+	}
+	return e.Op.Base.Content
+}
+
+func (u *Uploader) send(ctx context.Context, home remote.Home, jobs []job) error {
+	missing, err := u.missing(ctx, home, jobs)
+	if err != nil {
+		return err
+	}
+	var needed []job
+	for _, j := range jobs {
+		if !missing[j.block.Ref] {
+			continue
+		}
+		if slices.ContainsFunc(j.bases, func(base content.Ref) bool { return missing[base] }) {
+			j.bases = nil
+		}
+		// Blocks arrive in order, so later ones can rest on this one.
+		needed, missing[j.block.Ref] = append(needed, j), false
+	}
+	if len(needed) == 0 {
+		return nil
+	}
+	return home.Store(ctx, u.Yield, func(put func(parcel.Want, parcel.Parcel) error) error {
+		for _, j := range needed {
+			// A block that is damaged or was cancelled is left out. The commit tells which.
+			if block, err := u.Cache.Get(j.block); err == nil {
+				if err := put(u.pack(j, block)); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	})
+}
+
+// missing chooses the jobs' bases, and asks which of all their blocks the home lacks.
+func (u *Uploader) missing(ctx context.Context, home remote.Home, jobs []job) (map[content.Ref]bool, error) {
+	var (
+		refs    []content.Ref
+		missing = map[content.Ref]bool{}
+		size    int
+	)
+	for i := range jobs {
+		j := &jobs[i]
+		if home.Has(rpc.Delta) && j.block.BlockSize() > askAbove {
+			j.bases = u.Cache.Around(j.older, j.block)
+		}
+		refs, size = append(append(refs, j.block.Ref), j.bases...), size+j.block.BlockSize()
+		missing[j.block.Ref] = true
+	}
+	if size <= askAbove {
+		return missing, nil
+	}
+	answers, err := home.Missing(ctx, refs)
+	for i, lacks := range answers {
+		missing[refs[i]] = lacks
+	}
+	return missing, err
+}
+
+func (u *Uploader) pack(j job, block []byte) (parcel.Want, parcel.Parcel) {
+	if base, err := parcel.Join(j.bases, u.Cache.Get); err == nil && len(base) > 0 {
+		if p := parcel.Smaller(block, delta.Encode(base, block)); p.Form == parcel.Delta {
+			return parcel.Want{Ref: j.block.Ref, Bases: j.bases}, p
+		}
+	}
+	return parcel.Want{Ref: j.block.Ref}, parcel.Parcel{Form: parcel.Whole, Data: block}
+}

@@ -1,0 +1,112 @@
+// Package upload reintegrates pending work: it sends the blocks that the home
+// lacks, and then commits the operations that name them. The two overlap, and
+// work can still be cancelled until it is committed.
+package upload
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// An Uploader works in the background of one view.
+type Uploader struct {
+	View   *view.View
+	Store  kv.Store
+	Cache  *cache.Cache
+	Link   *remote.Link
+	Logger *slog.Logger
+	// Yield waits, for a short while at most, until no program waits for the link.
+	Yield func()
+
+	problem atomic.Pointer[error]
+	hurry   atomic.Int32
+	hurried wake.Signal
+}
+
+// Problem returns why the home last failed to take work, or nil if it has taken some since.
+func (u *Uploader) Problem() error {
+	if p := u.problem.Load(); p != nil {
+		return *p
+	}
+	return nil
+}
+
+// Hurry skips the pauses that gather batches, until the result is called.
+func (u *Uploader) Hurry() (done func()) {
+	u.hurry.Add(1)
+	u.hurried.Raise()
+	return func() { u.hurry.Add(-1) }
+}
+
+// gather pauses so that more work can join a batch, or be cancelled.
+func (u *Uploader) gather(ctx context.Context, pause time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, pause)
+	defer cancel()
+	_ = u.hurried.Until(ctx, func() bool { return u.hurry.Load() > 0 })
+}
+
+// Run uploads on every connection until ctx ends.
+func (u *Uploader) Run(ctx context.Context) {
+	var stale remote.Home
+	for {
+		home, err := u.Link.Await(ctx, stale)
+		if err != nil {
+			return
+		}
+		err = u.serve(ctx, home)
+		u.forgetProgress()
+		if stale = home; errors.Is(err, remote.ErrOffline) {
+			u.Link.Broken(home, err)
+		} else if ctx.Err() == nil {
+			u.Logger.Warn("cannot upload", "error", err)
+			u.problem.Store(&err)
+			u.View.Moved.Raise()
+			stale = nil
+			wake.Sleep(ctx, 2*time.Second)
+		}
+	}
+}
+
+func (u *Uploader) serve(ctx context.Context, home remote.Home) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	var workers sync.WaitGroup
+	workers.Go(func() { stop(u.sendBlocks(ctx, home)) })
+	workers.Go(func() { stop(u.commitOps(ctx, home)) })
+	// The link knows first when an idle connection has gone.
+	u.Link.AwaitLoss(ctx, home)
+	stop(remote.ErrOffline)
+	workers.Wait()
+	return context.Cause(ctx)
+}
+
+// forgetProgress assumes nothing of the next connection: its home may have been restored.
+func (u *Uploader) forgetProgress() {
+	u.View.Lock()
+	defer u.View.Unlock()
+	for e := range u.View.Queue().All() {
+		e.Progress = pending.Progress{}
+	}
+}
+
+// await waits until ready, which runs under the view's lock, reports true.
+func (u *Uploader) await(ctx context.Context, ready func() bool) error {
+	if err := context.Cause(ctx); err != nil {
+		return err
+	}
+	return u.View.Moved.Until(ctx, func() bool {
+		u.View.Lock()
+		defer u.View.Unlock()
+		return ready()
+	})
+}

@@ -1,0 +1,157 @@
+package view
+
+import (
+	"path"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+)
+
+// A Hold says when an operation may leave this host.
+type Hold uint8
+
+const (
+	// Free means at once.
+	Free Hold = iota
+	// UntilPublished saves it, and keeps it here until Publish or a crash.
+	UntilPublished
+	// UntilSaved does not even save it until a held update or Publish follows.
+	UntilSaved
+)
+
+// Done is what an operation did.
+type Done struct {
+	Outcome volume.Outcome
+	Changes []Change
+	// Deleted is the node whose last name went, or nil.
+	Deleted *volume.Node
+	// Orphans are blocks of cancelled work. They stay pinned, for a program that
+	// has the file open, until the caller passes them to Unpin.
+	Orphans []content.Piece
+}
+
+// Do shows op at once and adds it to the pending log. The caller has checked
+// nothing; POSIX's objections come back as errors.
+func (v *View) Do(op *volume.Op, hold Hold) (Done, error) {
+	if err := volume.Precheck(v.overlay, op); err != nil {
+		return Done{}, err
+	}
+	nodes, outcome, err := volume.Apply(v.overlay, op)
+	if err != nil || outcome == volume.Refused {
+		return Done{Outcome: outcome}, err
+	}
+	done := Done{Outcome: outcome}
+	e := &pending.Entry{Op: op, Path: v.pathOf(op), Held: hold != Free, Unsaved: hold == UntilSaved, Clean: outcome == volume.Applied}
+	for _, n := range nodes {
+		old, err := v.overlay.Node(n.ID)
+		if err != nil {
+			return Done{}, err
+		}
+		done.Changes, e.Touched = append(done.Changes, Change{old, n}), append(e.Touched, n.ID)
+		if old.Live() && n.Deleted && op.Kind != volume.OpGroup {
+			done.Deleted = n
+		}
+	}
+	plan := v.queue.Add(e, done.Deleted)
+	if err := v.write(plan); err != nil {
+		return Done{}, err
+	}
+	for _, n := range nodes {
+		v.overlay.Set(n)
+	}
+	done.Orphans = v.commit(plan)
+	return done, nil
+}
+
+func (v *View) pathOf(op *volume.Op) string {
+	op = op.Steps()[0]
+	id, name := op.Node, ""
+	if op.Kind != volume.OpUpdate && op.Kind != volume.OpRemove {
+		id, name = op.To.Dir, op.To.Name
+	}
+	if n, _ := v.Node(id); n != nil {
+		dir, _ := v.Path(n)
+		return path.Join(dir, name)
+	}
+	return op.To.Name
+}
+
+// Publish lets a file's held save go to the home.
+func (v *View) Publish(node volume.ID) error {
+	plan := v.queue.Publish(node, func(dir volume.ID) volume.Time {
+		if n, _ := v.Node(dir); n != nil {
+			return n.Mtime
+		}
+		return volume.Time{}
+	})
+	if err := v.write(plan); err != nil {
+		return err
+	}
+	v.Unpin(v.commit(plan))
+	return nil
+}
+
+func (v *View) write(plan *pending.Plan) error {
+	var b kv.Batch
+	if plan.Stage(&b); len(b.Changes) == 0 {
+		return nil
+	}
+	return v.store.Write(&b)
+}
+
+// commit carries out a stored plan, and returns the blocks that it no longer needs.
+func (v *View) commit(plan *pending.Plan) (orphans []content.Piece) {
+	v.queue.Commit(plan)
+	for _, e := range plan.New {
+		v.pin(e, false)
+		for _, id := range e.Touched {
+			v.holders[id]++
+		}
+	}
+	var changes []Change
+	for _, e := range plan.Gone {
+		orphans = append(orphans, e.Blocks...)
+		for _, id := range e.Touched {
+			if v.holders[id]--; v.holders[id] == 0 {
+				old, _ := v.overlay.Node(id)
+				delete(v.holders, id)
+				v.overlay.Drop(id)
+				n, _ := v.overlay.Node(id)
+				changes = append(changes, Change{old, n})
+			}
+		}
+	}
+	v.Observe(changes)
+	v.Moved.Raise()
+	return orphans
+}
+
+// predict builds the overlay again from the mirror and the pending operations.
+func (v *View) predict() error {
+	overlay, holders := volume.NewOverlay(v.mirror), map[volume.ID]int{}
+	var unclean []*pending.Entry
+	for e := range v.queue.All() {
+		nodes, outcome, err := volume.Apply(overlay, e.Op)
+		if err != nil {
+			return err
+		}
+		e.Clean, e.Touched = outcome == volume.Applied, nil
+		for _, n := range nodes {
+			overlay.Set(n)
+			holders[n.ID]++
+			e.Touched = append(e.Touched, n.ID)
+		}
+		if e.Held && !e.Clean {
+			unclean = append(unclean, e)
+		}
+	}
+	v.overlay, v.holders = overlay, holders
+	plan := pending.Release(unclean)
+	err := v.write(plan)
+	if err == nil {
+		v.queue.Commit(plan)
+	}
+	return err
+}

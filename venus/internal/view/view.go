@@ -1,0 +1,165 @@
+// Package view is the tree that a mount shows: the committed records, with the
+// predicted results of pending operations laid over them. It never waits for
+// the network.
+package view
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/mirror"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// A Change is a node before and after. Either may be nil.
+type Change struct{ Old, New *volume.Node }
+
+// A View's methods need its lock, unless they say that they take it.
+type View struct {
+	sync.Mutex
+	// Moved is raised when the pending work or the log position changes.
+	Moved wake.Signal
+	// Observe hears, under the lock, of changes that no call to Do asked for.
+	Observe func([]Change)
+
+	store   kv.Store
+	cache   *cache.Cache
+	mirror  *mirror.Mirror
+	queue   *pending.Queue
+	overlay *volume.Overlay
+	// holders counts the pending entries that need each record of the overlay.
+	holders map[volume.ID]int
+	// epoch changes when the mirror jumps, which voids listings in flight.
+	epoch uint64
+}
+
+// Open loads the view in store and pins its pending content.
+func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin) (*View, error) {
+	v := &View{store: store, cache: blocks, Observe: func([]Change) {}}
+	var err error
+	if v.mirror, err = mirror.Open(store); err != nil {
+		return nil, err
+	}
+	if v.queue, err = pending.Open(store, origin); err != nil {
+		return nil, err
+	}
+	if v.queue.Len() == 0 {
+		// It only saves space, so a full disk must not stop the mount.
+		_ = v.mirror.Sweep()
+	}
+	for e := range v.queue.All() {
+		v.pin(e, false)
+	}
+	return v, v.predict()
+}
+
+// Mirror gives the committed records, for reading.
+func (v *View) Mirror() *mirror.Mirror { return v.mirror }
+
+// Queue gives the pending entries, for reading and for noting their progress.
+func (v *View) Queue() *pending.Queue { return v.queue }
+
+// Node returns a record, also a deleted one, or nil if it is not cached.
+func (v *View) Node(id volume.ID) (*volume.Node, error) { return volume.Resolve(v.overlay, id) }
+
+// Child returns the node that holds a name, or nil if none is cached.
+func (v *View) Child(l volume.Link) (*volume.Node, error) {
+	id, err := v.overlay.Child(l)
+	if id.IsZero() {
+		return nil, err
+	}
+	return v.overlay.Node(id)
+}
+
+// Listed reports whether all of a folder's names are known.
+func (v *View) Listed(dir volume.ID) (bool, error) {
+	if v.overlay.Has(dir) {
+		if committed, err := v.mirror.Node(dir); committed == nil {
+			return true, err
+		}
+	}
+	return v.mirror.Listed(dir)
+}
+
+// Names returns a folder's known entries in order.
+func (v *View) Names(dir volume.ID) ([]mirror.Name, error) {
+	names, err := v.mirror.Names(dir, "", math.MaxInt)
+	laid := v.overlay.Names(dir)
+	names = slices.DeleteFunc(names, func(n mirror.Name) bool { return v.overlay.Has(n.ID) || !laid[n.Name].IsZero() })
+	for name, id := range laid {
+		names = append(names, mirror.Name{Name: name, ID: id})
+	}
+	if len(laid) > 0 {
+		slices.SortFunc(names, func(a, b mirror.Name) int { return cmp.Compare(a.Name, b.Name) })
+	}
+	return names, err
+}
+
+// Path returns a node's path, and the first folder above it that is not cached, if any.
+func (v *View) Path(n *volume.Node) (string, volume.ID) {
+	path, missing, _ := volume.Path(v.overlay, n)
+	return path, missing
+}
+
+// Ancestors returns dir and the cached folders above it, nearest first.
+func (v *View) Ancestors(dir volume.ID) []*volume.Node {
+	var chain []*volume.Node
+	for n, _ := v.Node(dir); n != nil && len(chain) < 4096; n, _ = v.Node(n.Parent()) {
+		chain = append(chain, n)
+	}
+	return chain
+}
+
+// Conflicts returns the nodes that wait for a decision.
+func (v *View) Conflicts() ([]*volume.Node, error) {
+	ids, err := v.mirror.IDs(table.Conflicts, volume.ID{}, math.MaxInt)
+	var nodes []*volume.Node
+	for _, id := range append(slices.DeleteFunc(ids, v.overlay.Has), v.overlay.IDs()...) {
+		if n, _ := v.overlay.Node(id); n.Live() && n.Conflict != nil {
+			nodes = append(nodes, n)
+		}
+	}
+	return nodes, err
+}
+
+// pin keeps an entry's new content in the cache. With all, that includes what
+// it shares with its base.
+func (v *View) pin(e *pending.Entry, all bool) {
+	for _, op := range e.Op.Steps() {
+		base := op.Base.Content
+		if all || op.Kind == volume.OpCreate {
+			base = content.Ref{}
+		}
+		for _, p := range content.Changed(op.New.Content, base, v.cache.Get) {
+			// The rest of a large file may never have been here.
+			if v.cache.Pin(p.Ref); p.Ref == op.New.Content || v.cache.Has(p.Ref) {
+				e.Blocks = append(e.Blocks, p)
+			} else {
+				v.cache.Release(p.Ref)
+			}
+		}
+	}
+}
+
+// Widen makes an entry's Blocks all of its content that the cache has.
+func (v *View) Widen(e *pending.Entry) {
+	old := e.Blocks
+	e.Blocks = nil
+	v.pin(e, true)
+	v.Unpin(old)
+}
+
+// Unpin releases blocks that Do has handed back.
+func (v *View) Unpin(blocks []content.Piece) {
+	for _, p := range blocks {
+		v.cache.Release(p.Ref)
+	}
+}

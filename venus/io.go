@@ -1,0 +1,303 @@
+package venus
+
+import (
+	"context"
+	"errors"
+	"syscall"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+)
+
+// Open opens a file. Each Open, and each Create, needs one Release.
+func (t *Tree) Open(node Handle, write bool) error {
+	t.view.Lock()
+	h, n, err := t.handles.get(node)
+	switch {
+	case err != nil:
+	case n.Kind == volume.Dir:
+		err = syscall.EISDIR
+	case n.Kind != volume.File:
+		err = syscall.EINVAL
+	case h.frozen != nil && h.file == nil:
+		// The caller should look the name up again.
+		err = syscall.ESTALE
+	default:
+		t.files.acquire(h, write)
+	}
+	t.view.Unlock()
+	if err == nil && !write {
+		t.planner.Opened(n)
+		t.supply.cache.Touch(n.Content)
+	}
+	return err
+}
+
+// Release ends an Open. The last writer's publishes the file.
+func (t *Tree) Release(node Handle, write bool) error {
+	h, f := t.files.find(node)
+	if f == nil {
+		return syscall.EBADF
+	}
+	t.view.Lock()
+	if f.opens--; write {
+		f.writers--
+	}
+	t.view.Unlock()
+	return t.files.settle(h, f)
+}
+
+// Flush saves a file's changes so that they survive the death of this process.
+// In strong mode it also waits for the home, as long as that is in reach.
+func (t *Tree) Flush(ctx context.Context, node Handle) error {
+	h, f := t.files.find(node)
+	if f == nil {
+		return syscall.EBADF
+	}
+	t.view.Lock()
+	// A shell closes a copy of the descriptor before the command has written anything.
+	wait := t.files.strong.Load() && f.written > 0
+	t.view.Unlock()
+	if err := t.files.save(h, f, wait); err != nil || !wait {
+		return err
+	}
+	return t.files.awaitHome(ctx, h)
+}
+
+// Fsync makes a file's changes, and all earlier ones, survive a power cut.
+func (t *Tree) Fsync(node Handle) error {
+	if h, f := t.files.find(node); f != nil {
+		if err := t.files.save(h, f, true); err != nil {
+			return err
+		}
+	}
+	return t.files.store.Sync()
+}
+
+// awaitHome waits until the home has a file's saves, or cannot take them.
+func (fs *files) awaitHome(ctx context.Context, h *handle) error {
+	defer fs.uploader.Hurry()()
+	v := fs.tree.view
+	return fs.awaitUploads(ctx, func() bool {
+		v.Lock()
+		defer v.Unlock()
+		for _, e := range v.Queue().About(h.id) {
+			if moving(e) {
+				return false
+			}
+		}
+		return true
+	})
+}
+
+func moving(e *pending.Entry) bool { return !e.Held && !e.Damaged }
+
+// awaitUploads waits for done, but only while uploading can go on.
+func (fs *files) awaitUploads(ctx context.Context, done func() bool) error {
+	for {
+		moved, changed := fs.tree.view.Moved.Next(), fs.link.Changed.Next()
+		if done() || !fs.link.State().Connected || fs.uploader.Problem() != nil {
+			return nil
+		}
+		select {
+		case <-moved:
+		case <-changed:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// reserve makes sure that the cache can pin more bytes, waiting for uploads to
+// free some if that can help.
+func (fs *files) reserve(ctx context.Context, size int) error {
+	fits := func() bool { return fs.cache.Usage().Room() >= fs.buffered.Load()+int64(size) }
+	if fits() {
+		return nil
+	}
+	defer fs.uploader.Hurry()()
+	v := fs.tree.view
+	err := fs.awaitUploads(ctx, func() bool {
+		v.Lock()
+		defer v.Unlock()
+		for e := range v.Queue().All() {
+			if moving(e) {
+				return fits()
+			}
+		}
+		return true
+	})
+	if err == nil && !fits() {
+		err = syscall.ENOSPC
+	}
+	return err
+}
+
+// Read fills p from an open file, and stops short only at its end.
+func (t *Tree) Read(ctx context.Context, node Handle, p []byte, offset int64) (n int, err error) {
+	err = t.use(ctx, node, reading{offset, int64(len(p))}, func(d *content.Draft, load content.Loader) (err error) {
+		n, err = d.ReadAt(p, offset, load)
+		return err
+	})
+	return n, err
+}
+
+// Find returns the first offset, from the given one, that is in a hole or in
+// data. The end counts as a hole. If there is none the error is ENXIO.
+func (t *Tree) Find(ctx context.Context, node Handle, offset int64, hole bool) (at int64, err error) {
+	err = t.use(ctx, node, reading{}, func(d *content.Draft, load content.Loader) (err error) {
+		if at, err = d.Find(offset, hole, load); err == nil && (offset >= d.Size() || at == d.Size() && !hole) {
+			err = syscall.ENXIO
+		}
+		return err
+	})
+	return at, err
+}
+
+// Write writes all of p to an open file.
+func (t *Tree) Write(ctx context.Context, node Handle, p []byte, offset int64) error {
+	if offset < 0 || offset > content.MaxSize-int64(len(p)) {
+		return syscall.EFBIG
+	}
+	if err := t.files.reserve(ctx, len(p)); err != nil {
+		return err
+	}
+	return t.edit(ctx, node, int64(len(p)), func(d *content.Draft, load content.Loader) error {
+		if t.files.shouldSpill(d, offset) {
+			if err := d.Spill(); err != nil {
+				return err
+			}
+		}
+		return d.WriteAt(p, offset, load)
+	})
+}
+
+// shouldSpill writes a stream out as it goes, but lets scattered writes gather,
+// since each costs a whole chunk.
+func (fs *files) shouldSpill(d *content.Draft, offset int64) bool {
+	const (
+		least      = 1 << 20
+		appending  = 8 << 20
+		altogether = 64 << 20
+	)
+	return d.Buffered() >= least && (fs.buffered.Load() >= altogether ||
+		offset == d.Size() && (offset%content.ChunkSize == 0 || d.Buffered() >= appending))
+}
+
+// Truncate sets the size of a file that is open for writing.
+func (t *Tree) Truncate(ctx context.Context, node Handle, size int64) error {
+	if size < 0 || size > content.MaxSize {
+		return syscall.EFBIG
+	}
+	return t.edit(ctx, node, 0, func(d *content.Draft, load content.Loader) error { return d.Truncate(size, load) })
+}
+
+// Allocate makes a range of an open file ready for writing: it clears it with
+// zero, and with grow extends the file over it. Zeros take no space, so it
+// reserves none.
+func (t *Tree) Allocate(ctx context.Context, node Handle, offset, length int64, zero, grow bool) error {
+	if offset < 0 || length < 0 || offset > content.MaxSize-length {
+		return syscall.EFBIG
+	}
+	return t.edit(ctx, node, 0, func(d *content.Draft, load content.Loader) error {
+		if zero {
+			if err := d.Zero(offset, length, load); err != nil {
+				return err
+			}
+		}
+		if grow && offset+length > d.Size() {
+			return d.Truncate(offset+length, load)
+		}
+		return nil
+	})
+}
+
+// A draftUser works on a file's content. It may be run again after its loader fails.
+type draftUser func(*content.Draft, content.Loader) error
+
+// A reading is a range that a program reads, which may lead to reading ahead.
+type reading struct{ offset, length int64 }
+
+// use runs a user that changes nothing.
+func (t *Tree) use(ctx context.Context, node Handle, r reading, user draftUser) error {
+	h, f := t.files.find(node)
+	n, err := t.record(node)
+	if f == nil || err != nil {
+		return orErrno(err, syscall.EBADF)
+	}
+	f.mu.Lock()
+	file, edited := t.supply.open(n, h.version.Content), f.draft != nil
+	from, until, first := f.ahead.advance(r, t.supply.reach())
+	f.mu.Unlock()
+	if r.length > 0 {
+		file.readAhead(ctx, r, from, until, first)
+	}
+	if !edited {
+		return user(content.NewDraft(file.content, nil), func(p content.Piece) ([]byte, error) { return file.load(ctx, p) })
+	}
+	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
+		if f.draft == nil {
+			return user(content.NewDraft(h.version.Content, nil), load)
+		}
+		return user(f.draft, load)
+	})
+}
+
+// edit runs a user that changes an open file.
+func (t *Tree) edit(ctx context.Context, node Handle, written int64, user draftUser) error {
+	h, f := t.files.find(node)
+	n, err := t.record(node)
+	if f == nil || err != nil {
+		return orErrno(err, syscall.EBADF)
+	}
+	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
+		if f.draft == nil {
+			f.draft = content.NewDraft(h.version.Content, t.files.cache)
+		}
+		if err := t.files.withDraft(f, func() error { return user(f.draft, load) }); err != nil {
+			return err
+		}
+		at := now()
+		t.view.Lock()
+		defer t.view.Unlock()
+		f.dirty, f.size, f.mtime, f.ctime, f.written = true, f.draft.Size(), at, at, f.written+written
+		return nil
+	})
+}
+
+type missError struct{ content.Piece }
+
+func (missError) Error() string { return "a block is not in the cache" }
+
+// retrying runs try under the file's lock with only the cache to load from. It
+// fetches what that lacks with the lock let go, and tries again.
+func (t *Tree) retrying(ctx context.Context, h *handle, f *openFile, n *volume.Node, try func(content.Loader) error) error {
+	var fetched map[content.Ref][]byte
+	load := func(p content.Piece) ([]byte, error) {
+		if block, ok := fetched[p.Ref]; ok {
+			return block, nil
+		}
+		if block, err := t.files.cache.Get(p); err == nil {
+			return block, nil
+		}
+		return nil, missError{p}
+	}
+	for {
+		f.mu.Lock()
+		err, base := try(load), h.version.Content
+		f.mu.Unlock()
+		var miss missError
+		if err == nil || !errors.As(err, &miss) {
+			return err
+		}
+		block, err := t.supply.open(n, base).load(ctx, miss.Piece)
+		if err != nil {
+			return err
+		}
+		if fetched == nil {
+			fetched = map[content.Ref][]byte{}
+		}
+		fetched[miss.Ref] = block
+	}
+}

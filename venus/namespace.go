@@ -1,0 +1,224 @@
+package venus
+
+import (
+	"context"
+	"slices"
+	"syscall"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// A Spec describes a node to make.
+type Spec struct {
+	// Mode has the type bits and the permission bits.
+	Mode, UID, GID, Device uint32
+	Target                 string
+}
+
+func (s Spec) values(parent *volume.Node, at volume.Time) volume.Values {
+	v := volume.Values{
+		Kind:   volume.Kind(max(0, slices.Index(typeBits[:], s.Mode&syscall.S_IFMT))),
+		Attrs:  volume.Attrs{Mode: s.Mode & 0o7777, UID: s.UID, GID: s.GID, Atime: at, Mtime: at},
+		Target: s.Target, Rdev: s.Device,
+	}
+	if parent.Mode&syscall.S_ISGID != 0 {
+		if v.GID = parent.GID; v.Kind == volume.Dir {
+			v.Mode |= syscall.S_ISGID
+		}
+	}
+	return v
+}
+
+// do carries out an operation that the Tree's user asked for, and so already
+// knows the effects of, unless it met a conflict. It needs the view's lock.
+func (t *Tree) do(op *volume.Op, hold view.Hold) error {
+	done, err := t.view.Do(op, hold)
+	if err != nil {
+		return err
+	}
+	if done.Outcome == volume.Refused {
+		return syscall.ESTALE
+	}
+	if n := done.Deleted; n != nil && t.handles.current[n.ID] != nil {
+		h := t.handles.current[n.ID]
+		t.handles.freeze(h, n, true)
+		if h.unlinked = true; h.file != nil {
+			h.file.orphans, done.Orphans = append(h.file.orphans, done.Orphans...), nil
+		}
+	}
+	if t.view.Unpin(done.Orphans); done.Outcome != volume.Applied {
+		t.handles.observe(done.Changes)
+	}
+	return nil
+}
+
+// Make creates a node of any type. The caller has looked the name up.
+func (t *Tree) Make(dir Handle, name string, spec Spec) (Attr, error) {
+	t.view.Lock()
+	defer t.view.Unlock()
+	h, n, err := t.make(dir, name, spec, view.Free)
+	if err != nil {
+		return Attr{}, err
+	}
+	return t.attr(h, n), nil
+}
+
+func (t *Tree) make(dir Handle, name string, spec Spec, hold view.Hold) (*handle, *volume.Node, error) {
+	_, parent, err := t.handles.get(dir)
+	if err != nil {
+		return nil, nil, err
+	}
+	at := now()
+	op := t.author.sign(volume.Op{Kind: volume.OpCreate, Time: at, To: volume.Link{Dir: parent.ID, Name: name}, New: spec.values(parent, at)})
+	if err := t.do(op, hold); err != nil {
+		return nil, nil, err
+	}
+	n, err := t.view.Node(op.Node)
+	if err != nil {
+		return nil, nil, err
+	}
+	return t.handles.bind(n), n, nil
+}
+
+// Create makes a file and opens it for writing. Other hosts see it once its
+// last writer has released it. With no name it has none until Link gives it one.
+func (t *Tree) Create(dir Handle, name string, spec Spec) (Attr, error) {
+	t.view.Lock()
+	defer t.view.Unlock()
+	spec.Mode = spec.Mode&^syscall.S_IFMT | syscall.S_IFREG
+	create := t.make
+	if name == "" {
+		create = t.makeNameless
+	}
+	h, n, err := create(dir, name, spec, view.UntilSaved)
+	if err != nil {
+		return Attr{}, err
+	}
+	f := t.files.acquire(h, true)
+	f.dirty, f.mtime, f.ctime = true, n.Mtime, n.Ctime
+	return t.attr(h, n), nil
+}
+
+func (t *Tree) makeNameless(dir Handle, _ string, spec Spec, _ view.Hold) (*handle, *volume.Node, error) {
+	_, parent, err := t.handles.get(dir)
+	if err != nil {
+		return nil, nil, err
+	}
+	v := spec.values(parent, now())
+	n := &volume.Node{ID: t.author.origin.Next(), Kind: volume.File, Attrs: v.Attrs, Ctime: v.Mtime}
+	h := t.handles.bind(n)
+	t.handles.freeze(h, n, true)
+	h.unlinked = true
+	return h, h.frozen, nil
+}
+
+// Link gives a node a further name. The caller has looked the name up.
+func (t *Tree) Link(node, dir Handle, name string) (Attr, error) {
+	parent, err := t.record(dir)
+	if err != nil {
+		return Attr{}, err
+	}
+	to := volume.Link{Dir: parent.ID, Name: name}
+	if named, err := t.files.name(node, to); err != nil {
+		return Attr{}, err
+	} else if !named {
+		if err := t.link(node, to); err != nil {
+			return Attr{}, err
+		}
+	}
+	t.view.Lock()
+	defer t.view.Unlock()
+	n, err := t.view.Child(to)
+	if n == nil {
+		return Attr{}, orErrno(err, syscall.ENOENT)
+	}
+	return t.attr(t.handles.bind(n), n), nil
+}
+
+func (t *Tree) link(node Handle, to volume.Link) error {
+	if err := t.files.saveHandle(node); err != nil {
+		return err
+	}
+	t.view.Lock()
+	defer t.view.Unlock()
+	_, n, err := t.handles.get(node)
+	if err != nil {
+		return err
+	}
+	return t.do(t.author.sign(volume.Op{Kind: volume.OpLink, Node: n.ID, To: to, Base: n.Version}), view.Free)
+}
+
+func orErrno(err error, errno syscall.Errno) error {
+	if err != nil {
+		return err
+	}
+	return errno
+}
+
+// Remove takes a name away: an empty folder's if folder is set, else any other's.
+func (t *Tree) Remove(ctx context.Context, dir Handle, name string, folder bool) error {
+	link, err := t.resolve(ctx, dir, name)
+	if err != nil {
+		return err
+	}
+	t.view.Lock()
+	defer t.view.Unlock()
+	switch n, err := t.view.Child(link); {
+	case n == nil:
+		return orErrno(err, syscall.ENOENT)
+	case folder && n.Kind != volume.Dir:
+		return syscall.ENOTDIR
+	case !folder && n.Kind == volume.Dir:
+		return syscall.EISDIR
+	default:
+		return t.do(t.author.sign(volume.Op{Kind: volume.OpRemove, Node: n.ID, From: link, Base: n.Version}), view.Free)
+	}
+}
+
+// A RenameMode says what becomes of a node that already has the new name.
+type RenameMode int
+
+// The modes of Rename.
+const (
+	Replace RenameMode = iota
+	NoReplace
+	Exchange
+)
+
+// Rename moves a name.
+func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDir Handle, toName string, mode RenameMode) error {
+	from, err := t.resolve(ctx, fromDir, fromName)
+	if err != nil {
+		return err
+	}
+	to, err := t.resolve(ctx, toDir, toName)
+	if err != nil {
+		return err
+	}
+	// What takes another's place must bring along all that was written to it.
+	if err := t.files.saveNamed(from); err != nil {
+		return err
+	}
+	t.view.Lock()
+	defer t.view.Unlock()
+	n, err := t.view.Child(from)
+	if n == nil {
+		return orErrno(err, syscall.ENOENT)
+	}
+	op := volume.Op{Kind: volume.OpRename, Node: n.ID, From: from, To: to}
+	switch other, err := t.view.Child(to); {
+	case err != nil || other == nil && mode == Exchange:
+		return orErrno(err, syscall.ENOENT)
+	case other == nil:
+	case mode == NoReplace:
+		return syscall.EEXIST
+	case other.ID == n.ID:
+		return nil
+	case mode == Exchange:
+		op.Kind, op.Other = volume.OpExchange, other.ID
+	default:
+		op.Other, op.Base = other.ID, other.Version
+	}
+	return t.do(t.author.sign(op), view.Free)
+}

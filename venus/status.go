@@ -1,0 +1,89 @@
+package venus
+
+import (
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+)
+
+// Status describes a mount.
+type Status struct {
+	Server string `json:"server"`
+	Volume string `json:"volume"`
+	Host   string `json:"host"`
+
+	Connected bool `json:"connected"`
+	// Disconnected says that the user has asked to work offline.
+	Disconnected bool `json:"disconnected"`
+	// Problem says why work is not reaching the server, if it is not.
+	Problem string `json:"problem,omitempty"`
+	Strong  bool   `json:"strong"`
+	// Sequence is the number of the last log entry applied.
+	Sequence uint64 `json:"sequence"`
+
+	// Pending counts the changes that only this host has.
+	Pending      int   `json:"pending"`
+	PendingBytes int64 `json:"pending_bytes"`
+	Conflicts    int   `json:"conflicts"`
+	// Damaged lists pending changes that the cache's disk has damaged.
+	Damaged []string `json:"damaged"`
+	Misses  []Miss   `json:"misses"`
+
+	// These count from the start of the mount. The server's are bytes on the wire.
+	BytesFromServer    int64 `json:"bytes_from_server"`
+	BytesToServer      int64 `json:"bytes_to_server"`
+	BytesFromLookaside int64 `json:"bytes_from_lookaside"`
+	Requests           int64 `json:"requests"`
+
+	CacheDir string `json:"cache_dir"`
+	Space
+}
+
+// Space describes the cache's room, in bytes.
+type Space struct {
+	// CacheSize is the limit, or less if its disk is short of room.
+	CacheSize int64 `json:"cache_size"`
+	CacheUsed int64 `json:"cache_used"`
+	// CacheRoom is how much more can be written before anything is uploaded.
+	CacheRoom int64 `json:"cache_room"`
+}
+
+// Space returns the cache's present room.
+func (v *Venus) Space() Space {
+	u := v.cache.Usage()
+	return Space{u.Limit, u.Used, max(0, u.Room()-v.tree.files.buffered.Load())}
+}
+
+// Status returns the present state. It never waits for the network.
+func (v *Venus) Status() Status {
+	link := v.link.State()
+	s := Status{
+		Server: v.options.Address, Volume: v.options.Volume, Host: v.options.Host,
+		Connected: link.Connected, Disconnected: link.Forced, Strong: v.tree.files.strong.Load(),
+		PendingBytes: v.cache.Usage().Pinned + v.tree.files.buffered.Load(), Damaged: []string{}, Misses: v.tree.supply.recentMisses(),
+		BytesFromServer: v.meter.Received(), BytesToServer: v.meter.Sent(),
+		BytesFromLookaside: v.fetcher.FromSources.Load(), Requests: v.server.Requests.Load(),
+		CacheDir: v.options.CacheDir, Space: v.Space(),
+	}
+	if problem := v.problem(); problem != nil {
+		s.Problem = problem.Error()
+	}
+	for _, key := range v.store.Damaged() {
+		if path, ok := pending.PathInKey(key); ok {
+			s.Damaged = append(s.Damaged, path)
+		}
+	}
+	v.view.Lock()
+	defer v.view.Unlock()
+	conflicts, _ := v.view.Conflicts()
+	s.Sequence, s.Pending, s.Conflicts = v.view.Mirror().Position().Seq, v.view.Queue().Len(), len(conflicts)
+	for e := range v.view.Queue().All() {
+		if e.Damaged {
+			s.Damaged = append(s.Damaged, e.Path)
+		}
+	}
+	for h := range v.tree.files.open {
+		if h.file.dirty && !h.unlinked && len(v.view.Queue().About(h.id)) == 0 {
+			s.Pending++
+		}
+	}
+	return s
+}

@@ -1,0 +1,172 @@
+package venus
+
+import (
+	"context"
+	"errors"
+	"path"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/lookaside"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/fetch"
+	"github.com/caravanfs/caravanfs/venus/internal/names"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// A supply gets files' content for the tree, and notes what it could not get.
+type supply struct {
+	view    *view.View
+	cache   *cache.Cache
+	lister  *names.Lister
+	fetcher *fetch.Fetcher
+	sources *lookaside.Set
+	meter   *rpc.Meter
+	// window is the most to read ahead by, and wholeFile the largest file to complete.
+	window, wholeFile int64
+
+	mu     sync.Mutex
+	misses []Miss
+}
+
+// A Miss is something that was wanted while the server was out of reach.
+type Miss struct {
+	Path string    `json:"path"`
+	Time time.Time `json:"time"`
+}
+
+// missed passes err on, and notes it if it is a miss of a node, or of a name in one.
+func (s *supply) missed(n *volume.Node, name string, err error) error {
+	const kept = 20
+	if !errors.Is(err, ErrOffline) {
+		return err
+	}
+	s.view.Lock()
+	dir, _ := s.view.Path(n)
+	s.view.Unlock()
+	miss := Miss{path.Join(".", dir, name), time.Now()}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.misses = slices.DeleteFunc(s.misses, func(old Miss) bool { return old.Path == miss.Path })
+	s.misses = append(s.misses[max(0, len(s.misses)-kept+1):], miss)
+	return err
+}
+
+func (s *supply) recentMisses() []Miss {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return append([]Miss{}, s.misses...)
+}
+
+// describeAll says what sources and deltas need to know of some files.
+func (s *supply) describeAll(ctx context.Context, nodes []*volume.Node) []*fetch.File {
+	if s.sources.NeedsSHA1() {
+		// Without the sums those sources are passed over, which is only slower.
+		nodes, _ = s.lister.AddSHA1s(ctx, nodes)
+	}
+	withPaths := s.sources.Active()
+	files := make([]*fetch.File, len(nodes))
+	s.view.Lock()
+	defer s.view.Unlock()
+	for i, n := range nodes {
+		files[i] = &fetch.File{Content: n.Content, SHA1: n.SHA1, Older: s.view.Mirror().Older(n.ID)}
+		if withPaths {
+			files[i].Path, _ = s.view.Path(n)
+		}
+	}
+	return files
+}
+
+// soon starts to fetch the first bytes of files that a program is about to read.
+func (s *supply) soon(ctx context.Context, nodes []*volume.Node, bytes int64) {
+	nodes = slices.DeleteFunc(slices.Clone(nodes), func(n *volume.Node) bool { return !n.Content.IsRecipe() && s.cache.Has(n.Content) })
+	for _, file := range s.describeAll(ctx, nodes) {
+		s.fetcher.Ahead(file, 0, bytes, fetch.Soon)
+	}
+}
+
+// reach is how far to read ahead within a file: a few seconds of the link, or
+// all that is allowed when a source may be supplying it.
+func (s *supply) reach() int64 {
+	if s.sources.Active() {
+		return s.window
+	}
+	return min(s.window, max(2*content.ChunkSize, fetch.Squeeze*s.meter.Estimate().In(time.Second)))
+}
+
+// A suppliedFile is one version of a file, described only if it must be fetched.
+type suppliedFile struct {
+	*supply
+	node      *volume.Node
+	content   content.Ref
+	described *fetch.File
+}
+
+func (s *supply) open(n *volume.Node, version content.Ref) *suppliedFile {
+	return &suppliedFile{supply: s, node: n, content: version}
+}
+
+func (f *suppliedFile) describe(ctx context.Context) *fetch.File {
+	if f.described == nil {
+		f.described = f.describeAll(ctx, []*volume.Node{f.node})[0]
+		f.described.Content = f.content
+	}
+	return f.described
+}
+
+func (f *suppliedFile) load(ctx context.Context, p content.Piece) ([]byte, error) {
+	if block, err := f.cache.Get(p); err == nil {
+		return block, nil
+	}
+	block, err := f.fetcher.Get(ctx, f.describe(ctx), p)
+	return block, f.missed(f.node, "", err)
+}
+
+// readAhead fetches a range of a large file ahead of its reader, and on the
+// first read the whole of it at leisure, so that it is there offline.
+func (f *suppliedFile) readAhead(ctx context.Context, r reading, from, until int64, first bool) {
+	if !f.content.IsRecipe() {
+		return
+	}
+	if from < until {
+		f.fetcher.Ahead(f.describe(ctx), from, until, fetch.Soon)
+	}
+	if first && f.content.Size <= f.wholeFile {
+		f.fetcher.Ahead(f.describe(ctx), 0, f.content.Size, fetch.Idle)
+	}
+	for at := (r.offset + content.ChunkSize - 1) &^ (content.ChunkSize - 1); at < min(r.offset+r.length, f.content.Size); at += content.ChunkSize {
+		if chunk, err := content.Locate(f.content, at, f.cache.Get); err == nil {
+			f.cache.Touch(chunk.Ref)
+		}
+	}
+}
+
+// A readAhead follows the reads of one open file.
+type readAhead struct {
+	started bool
+	// The reader has gone in order from start to next, and blocks are asked for up to asked.
+	start, next, asked int64
+}
+
+// advance returns the range to ask for after a read, and whether it is the first.
+func (a *readAhead) advance(r reading, reach int64) (from, until int64, first bool) {
+	// The kernel has several reads in flight, which arrive out of order.
+	const slack = 2 * content.ChunkSize
+	if r.length == 0 {
+		return 0, 0, false
+	}
+	if first = !a.started; first || r.offset < a.next-slack || r.offset > a.next+slack {
+		*a = readAhead{started: true, start: r.offset, asked: r.offset}
+	}
+	a.next = max(a.next, r.offset+r.length)
+	window := min(reach, 8*(a.next-a.start))
+	if a.next-a.start < content.ChunkSize/2 || a.asked > a.next+window*3/4 {
+		return 0, 0, first
+	}
+	from, a.asked = a.asked, a.next+window
+	return from, a.asked, first
+}

@@ -1,0 +1,162 @@
+package venus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+)
+
+// Sync returns once the home has everything that was written on this host, open
+// files included, and this host has caught up with the home. With a deadline
+// on ctx it keeps trying until then; without one it gives up once the home has
+// been out of reach, or has failed to take the work, for as long as a dead link takes to show.
+func (v *Venus) Sync(ctx context.Context) error {
+	if err := v.tree.files.publishAll(); err != nil {
+		return err
+	}
+	if err := v.store.Sync(); err != nil {
+		return err
+	}
+	defer v.uploader.Hurry()()
+	v.link.Retry()
+	v.view.Lock()
+	mark := v.view.Queue().Mark()
+	v.view.Unlock()
+
+	var damaged string
+	if err := v.await(ctx, func() bool {
+		v.view.Lock()
+		defer v.view.Unlock()
+		damaged = ""
+		for e := range v.view.Queue().All() {
+			if e.Damaged {
+				damaged = e.Path
+			} else if e.Before(mark) && !e.Held {
+				return false
+			}
+		}
+		return true
+	}); err != nil {
+		return err
+	}
+	if err := v.catchUp(ctx); err != nil {
+		return err
+	}
+	if damaged != "" {
+		return fmt.Errorf("%s: the change is damaged in the cache and cannot be uploaded; write the file again, or delete it", damaged)
+	}
+	return nil
+}
+
+func (v *Venus) catchUp(ctx context.Context) error {
+	for {
+		if err := v.await(ctx, func() bool { return v.link.State().Connected }); err != nil {
+			return err
+		}
+		var greeting remote.Greeting
+		err := v.link.Do(ctx, func(home remote.Home) (err error) {
+			greeting, err = home.Hello(ctx)
+			return err
+		})
+		if errors.Is(err, remote.ErrOffline) {
+			continue
+		}
+		if err == nil {
+			err = v.await(ctx, func() bool { return v.position().Seq >= greeting.Head.Seq })
+		}
+		if err != nil {
+			return err
+		}
+		return v.tree.handles.drain(ctx)
+	}
+}
+
+// await waits for done, as patiently as Sync does.
+func (v *Venus) await(ctx context.Context, done func() bool) error {
+	_, patient := ctx.Deadline()
+	tick := time.NewTicker(time.Second)
+	defer tick.Stop()
+	for lastSound := time.Now(); ; {
+		moved, changed := v.view.Moved.Next(), v.link.Changed.Next()
+		if done() {
+			return nil
+		}
+		problem := v.problem()
+		if problem == nil {
+			lastSound = time.Now()
+		} else if errors.Is(problem, remote.ErrDisconnected) || !patient && time.Since(lastSound) > rpc.DeadAfter {
+			return problem
+		}
+		select {
+		case <-moved:
+		case <-changed:
+		case <-tick.C:
+		case <-ctx.Done():
+			if problem != nil {
+				return problem
+			}
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// problem says why work is not reaching the home, if it is not.
+func (v *Venus) problem() error {
+	if state := v.link.State(); !state.Connected {
+		return state.Problem
+	}
+	return v.uploader.Problem()
+}
+
+// Disconnect works from the cache alone until Reconnect.
+func (v *Venus) Disconnect() { v.link.Force(true) }
+
+// Reconnect ends a Disconnect, and then does as Probe.
+func (v *Venus) Reconnect(ctx context.Context) error {
+	v.link.Force(false)
+	return v.Probe(ctx)
+}
+
+// Probe tries the home now, and says why it cannot be reached, if so.
+func (v *Venus) Probe(ctx context.Context) error {
+	// An attempt under way may have begun before the link came back.
+	goal := v.link.State().Attempts + 2
+	for {
+		changed := v.link.Changed.Next()
+		switch state := v.link.State(); {
+		case state.Connected:
+			return v.link.Do(ctx, func(home remote.Home) error {
+				_, err := home.Hello(ctx)
+				return err
+			})
+		case state.Forced || state.Attempts >= goal:
+			return state.Problem
+		}
+		v.link.Retry()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+const settingStrong = "strong"
+
+func settingKey(name string) []byte { return append(table.Key(table.Settings), name...) }
+
+func (v *Venus) setting(name string) bool {
+	value, _ := v.store.Get(settingKey(name))
+	return string(value) == "true"
+}
+
+// SetStrong makes closing a written file wait for the home, or not. The cache remembers it.
+func (v *Venus) SetStrong(strong bool) error {
+	v.tree.files.strong.Store(strong)
+	return v.store.Set(settingKey(settingStrong), fmt.Append(nil, strong))
+}

@@ -1,0 +1,203 @@
+// Package venus is the cache manager of a mount. It shows one volume as a
+// Tree, serves it from a cache whatever the network does, fetches what is
+// missing from the cheapest place, and sends changes home in the background.
+// It knows nothing of FUSE.
+package venus
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/lookaside"
+	"github.com/caravanfs/caravanfs/lookaside/device"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/ahead"
+	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/fetch"
+	"github.com/caravanfs/caravanfs/venus/internal/follow"
+	"github.com/caravanfs/caravanfs/venus/internal/hoard"
+	"github.com/caravanfs/caravanfs/venus/internal/names"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/store"
+	"github.com/caravanfs/caravanfs/venus/internal/upload"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// Defaults and limits for Options.
+const (
+	DefaultCacheSize     = 10 << 30
+	MinCacheSize         = 8 << 20
+	DefaultWholeFileSize = 64 << 20
+)
+
+// ErrOffline is the kind of error for what is not cached while the server is out of reach.
+var ErrOffline = remote.ErrOffline
+
+// Options say what to show and where to keep it.
+type Options struct {
+	Address string
+	Volume  string
+	Key     *rpc.Key
+	// Dial replaces TCP. It may be nil.
+	Dial func(ctx context.Context, address string) (net.Conn, error)
+
+	CacheDir  string
+	CacheSize int64
+	// WholeFileSize is the largest file that is fetched whole once any of it is read.
+	WholeFileSize int64
+	// Host labels this host's side of a conflict. It defaults to the machine's name.
+	Host string
+	// Metered makes saving traffic come before saving time.
+	Metered bool
+	Logger  *slog.Logger
+
+	// disk replaces the cache folder's, for tests of power cuts.
+	disk seglog.Disk
+}
+
+// A Venus manages one cache. It is safe for concurrent use.
+type Venus struct {
+	options  Options
+	tasks    *tasks
+	store    *store.Store
+	cache    *cache.Cache
+	view     *view.View
+	meter    rpc.Meter
+	server   remote.Server
+	link     *remote.Link
+	sources  *lookaside.Set
+	lister   *names.Lister
+	fetcher  *fetch.Fetcher
+	uploader *upload.Uploader
+	hoard    *hoard.Hoard
+	author   *author
+	tree     *Tree
+	// greeted is the home's head when the present connection was made.
+	greeted atomic.Uint64
+}
+
+// Open opens the cache and connects. A volume that the cache already knows
+// opens with no server in reach.
+func Open(ctx context.Context, o Options) (*Venus, error) {
+	if err := o.complete(); err != nil {
+		return nil, err
+	}
+	v := &Venus{options: o, tasks: newTasks()}
+	var err error
+	if v.store, err = store.Open(o.CacheDir, o.disk, cache.SegmentSize(o.CacheSize), o.Logger); err != nil {
+		return nil, err
+	}
+	v.cache = cache.New(v.store.Log, o.CacheSize, v.store.Space, o.Logger)
+	v.author = &author{origin: volume.NewOrigin(), host: o.Host, store: v.store}
+	if v.view, err = view.Open(v.store, v.cache, v.author.origin); err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", o.CacheDir, err), v.store.Close())
+	}
+	v.sources = lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(o.CacheDir, "lookaside"), Open: device.Open, Logger: o.Logger})
+	v.assemble()
+	if err := v.awaitFirstContact(ctx); err != nil {
+		_ = v.Close()
+		return nil, fmt.Errorf("%s: %w", o.Address, err)
+	}
+	return v, nil
+}
+
+func (o *Options) complete() error {
+	if o.Host == "" {
+		name, _ := os.Hostname()
+		name, _, _ = strings.Cut(name, ".")
+		o.Host = cmp.Or(name[:min(len(name), volume.MaxHost)], "host")
+	}
+	o.CacheSize, o.WholeFileSize = cmp.Or(o.CacheSize, DefaultCacheSize), cmp.Or(o.WholeFileSize, DefaultWholeFileSize)
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	switch {
+	case o.Key == nil || o.Volume == "" || o.CacheDir == "":
+		return errors.New("a key, a volume and a cache folder are needed")
+	case len(o.Host) > volume.MaxHost:
+		return fmt.Errorf("the host name is longer than %d bytes; choose a shorter --host", volume.MaxHost)
+	case o.CacheSize < MinCacheSize:
+		return fmt.Errorf("the cache must be at least %d MiB; raise --cache-size", MinCacheSize>>20)
+	}
+	return nil
+}
+
+// assemble makes the parts that work in the background, and starts them.
+func (v *Venus) assemble() {
+	o := &v.options
+	v.server.Dialer, v.server.Volume = rpc.Dialer{Address: o.Address, Key: o.Key, Meter: &v.meter, Net: o.Dial}, o.Volume
+	v.link = remote.NewLink(v.server.Dial)
+	v.lister = &names.Lister{View: v.view, Link: v.link, Meter: &v.meter, WantSHA1: v.sources.NeedsSHA1, Thrifty: o.Metered, Start: v.tasks.start}
+	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})
+	v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Link: v.link, Logger: o.Logger, Yield: v.fetcher.Yield}
+	supply := &supply{
+		view: v.view, cache: v.cache, lister: v.lister, fetcher: v.fetcher, sources: v.sources, meter: &v.meter,
+		window: min(o.CacheSize/8, 16<<20), wholeFile: min(o.WholeFileSize, o.CacheSize/4),
+	}
+	if o.Metered {
+		supply.window = min(supply.window, 1<<20)
+	}
+	planner := &ahead.Planner{
+		View: v.view, Cache: v.cache, Names: v.lister, Meter: &v.meter, Thrifty: o.Metered,
+		Window: supply.window, Fetch: supply.soon, Start: v.tasks.start,
+	}
+	v.tree = newTree(v, supply, planner)
+	v.hoard = &hoard.Hoard{Store: v.store, View: v.view, Cache: v.cache, Names: v.lister, Link: v.link, Fetcher: v.fetcher, Describe: supply.describeAll, Logger: o.Logger}
+	follower := &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Host: o.Host, Logger: o.Logger, Greeted: v.greeted.Store}
+
+	v.tasks.start(func(ctx context.Context) { v.link.Run(ctx, follower.Serve) })
+	for _, run := range []func(context.Context){v.cache.Run, v.uploader.Run, v.hoard.Run, v.tree.files.retry} {
+		v.tasks.start(run)
+	}
+}
+
+// awaitFirstContact waits for the server as long as it must for a new cache,
+// and for a known one just long enough to start fresh on a working link.
+func (v *Venus) awaitFirstContact(ctx context.Context) error {
+	known := v.position() != volume.Position{}
+	wait := ctx
+	if known {
+		var cancel context.CancelFunc
+		wait, cancel = context.WithTimeout(ctx, 2*time.Second)
+		defer cancel()
+	}
+	_ = v.link.Changed.Until(wait, func() bool { return v.link.State().Attempts > 0 })
+	switch state := v.link.State(); {
+	case state.Connected:
+		v.lister.Prefetch(volume.Root)
+		_ = v.view.Moved.Until(wait, func() bool { return v.position().Seq >= v.greeted.Load() })
+	case errors.Is(state.Problem, remote.ErrRefused):
+		return state.Problem
+	case !known && state.Problem != nil:
+		return fmt.Errorf("%w; check the address, and that cfs serve is running", state.Problem)
+	}
+	return context.Cause(ctx)
+}
+
+func (v *Venus) position() volume.Position {
+	v.view.Lock()
+	defer v.view.Unlock()
+	return v.view.Mirror().Position()
+}
+
+// Tree returns the volume's files.
+func (v *Venus) Tree() *Tree { return v.tree }
+
+// Sources returns the lookaside sources.
+func (v *Venus) Sources() *lookaside.Set { return v.sources }
+
+// Close saves whatever is open and lets go of the cache. Pending work stays in it.
+func (v *Venus) Close() error {
+	err := v.tree.files.publishAll()
+	v.tasks.stop()
+	return errors.Join(err, v.sources.Close(), v.store.Close())
+}
