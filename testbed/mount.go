@@ -1,0 +1,125 @@
+package testbed
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+// MountOptions vary a mount. The zero value mounts the default volume directly,
+// as the administrator.
+type MountOptions struct {
+	// Via is the link to reach the server through.
+	Via *Link
+	// Volume is VOLUME or VOLUME@SNAPSHOT.
+	Volume string
+	// Key is the key file.
+	Key string
+	// Name labels the host. It is "host1", "host2" and so on unless set.
+	Name string
+	// Flags are passed on to `cfs mount`.
+	Flags []string
+}
+
+// A Mount is `cfs mount --foreground` on a host of its own. Its Process is the
+// latest daemon. Changes to its fields apply at the next Start.
+type Mount struct {
+	*Host
+	*Process
+	// Dir is the mount point and Cache the cache folder.
+	Dir, Cache string
+	// Target is HOST:PORT[/VOLUME].
+	Target    string
+	Key, Name string
+	Flags     []string
+}
+
+// Mount mounts a volume of s with an empty cache.
+func (c *Cluster) Mount(s *Server, options MountOptions) (*Mount, error) {
+	host, err := c.NewHost("host")
+	if err != nil {
+		return nil, err
+	}
+	m := &Mount{
+		Host: host, Dir: filepath.Join(host.Home, "mnt"), Cache: filepath.Join(host.Home, "cache"),
+		Target: s.Addr, Key: cmp.Or(options.Key, s.Key), Name: cmp.Or(options.Name, filepath.Base(host.Home)),
+		Flags: options.Flags,
+	}
+	if options.Via != nil {
+		m.Target = options.Via.Addr()
+	}
+	if options.Volume != "" {
+		m.Target += "/" + options.Volume
+	}
+	if err := os.Mkdir(m.Dir, 0o755); err != nil {
+		return nil, err
+	}
+	return m, m.Start()
+}
+
+// Start mounts again after Stop or Kill, with the same cache, and waits until
+// the mount answers. Kill leaves the mount point dead, as a crash does.
+func (m *Mount) Start() error {
+	args := []string{"mount", m.Target, m.Dir, "--foreground", "--key", m.Key, "--cache", m.Cache, "--host", m.Name}
+	p, err := m.Spawn(m.Command("cfs", append(args, m.Flags...)...))
+	if err != nil {
+		return err
+	}
+	m.Process = p
+	m.Host.cluster.watchLog(filepath.Join(m.Cache, "daemon.log"))
+	return p.Await(func() bool {
+		if !Mounted(m.Dir) {
+			return false
+		}
+		_, err := m.Status()
+		return err == nil
+	})
+}
+
+// Stop runs `cfs unmount` and waits for the daemon to exit cleanly.
+func (m *Mount) Stop() error {
+	if _, err := m.Cfs("unmount", m.Dir); err != nil {
+		return err
+	}
+	return m.Wait()
+}
+
+// Restart unmounts and mounts again.
+func (m *Mount) Restart() error {
+	if err := m.Stop(); err != nil {
+		return err
+	}
+	return m.Start()
+}
+
+// Path returns the full path of a name in the mount.
+func (m *Mount) Path(name string) string { return filepath.Join(m.Dir, name) }
+
+// Run runs a cfs command about this mount, such as "sync" or "lka", "+DEVICE".
+func (m *Mount) Run(args ...string) (string, error) {
+	return m.Cfs(append(args[:len(args):len(args)], "--mount", m.Dir)...)
+}
+
+// Status returns what `cfs status --json` reports.
+func (m *Mount) Status() (status venus.Status, err error) {
+	text, err := m.Run("status", "--json")
+	if err != nil {
+		return status, err
+	}
+	if err := json.Unmarshal([]byte(text), &status); err != nil {
+		return status, fmt.Errorf("cfs status --json printed %q: %w", text, err)
+	}
+	return status, nil
+}
+
+// Mounted reports whether dir is on a FUSE file system that answers.
+func Mounted(dir string) bool {
+	var fs unix.Statfs_t
+	return unix.Statfs(dir, &fs) == nil && fs.Type == unix.FUSE_SUPER_MAGIC
+}
