@@ -58,7 +58,7 @@ func (c *Cluster) NewDir(kind string) (string, error) {
 
 // Link starts a link to the server at target.
 func (c *Cluster) Link(target string, shape Shape) (*Link, error) {
-	link, err := NewLink(target, shape)
+	link, err := newLink(target, shape, c.limitSendBuffer)
 	if err != nil {
 		return nil, err
 	}

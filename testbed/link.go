@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -60,21 +61,27 @@ type Link struct {
 	listener *net.TCPListener
 	up, down wire.Wire
 	running  sync.WaitGroup
+	// limitSender sets the send buffer at a connection's far end. It may be nil.
+	limitSender func(conn net.Conn, size int) bool
 
-	mu sync.Mutex
+	mu    sync.Mutex
+	shape Shape
 	// era ends, and with it all connections, at each Reset.
 	era    context.Context
 	endEra context.CancelFunc
 	closed bool
 }
 
-// NewLink starts a link to the server at target.
-func NewLink(target string, shape Shape) (*Link, error) {
+// NewLink starts a link to the server at target. For real processes prefer
+// [Cluster.Link], which also keeps their send buffers realistic.
+func NewLink(target string, shape Shape) (*Link, error) { return newLink(target, shape, nil) }
+
+func newLink(target string, shape Shape, limitSender func(net.Conn, int) bool) (*Link, error) {
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	if err != nil {
 		return nil, err
 	}
-	l := &Link{target: target, listener: listener}
+	l := &Link{target: target, listener: listener, limitSender: limitSender}
 	l.era, l.endEra = context.WithCancel(context.Background())
 	if shape != (Shape{}) {
 		if err := l.SetShape(shape); err != nil {
@@ -95,6 +102,9 @@ func (l *Link) Traffic() Traffic { return Traffic{l.up.Carried(), l.down.Carried
 // SetShape changes the speed. Connections that are open take it on too, but
 // keep the socket buffers of the shape that they began with.
 func (l *Link) SetShape(shape Shape) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.shape = shape
 	l.up.SetPace(shape.pace())
 	l.down.SetPace(shape.pace())
 	raw, err := l.listener.SyscallConn()
@@ -169,10 +179,27 @@ func (l *Link) relay(ctx context.Context, client *net.TCPConn) {
 	var directions errgroup.Group
 	directions.Go(func() error { return l.up.Carry(ctx, client, server) })
 	directions.Go(func() error { return l.down.Carry(ctx, server, client) })
+	l.limitSenders(ctx, client, server)
 	_ = directions.Wait()
 	if ctx.Err() == nil && keep() {
 		_ = client.Close()
 		_ = server.Close()
+	}
+}
+
+func (l *Link) limitSenders(ctx context.Context, ends ...net.Conn) {
+	l.mu.Lock()
+	shape := l.shape
+	l.mu.Unlock()
+	if l.limitSender == nil || shape.Rate == 0 {
+		return
+	}
+	// The server may not have accepted yet, and an end may be a stranger's.
+	for pause := time.Millisecond; len(ends) > 0 && pause < time.Second; pause *= 4 {
+		if wire.SleepUntil(ctx, time.Now().Add(pause)) != nil {
+			return
+		}
+		ends = slices.DeleteFunc(ends, func(end net.Conn) bool { return l.limitSender(end, shape.sendBuffer()) })
 	}
 }
 

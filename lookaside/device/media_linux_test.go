@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/need"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/internal/media"
 )
@@ -17,14 +18,9 @@ import (
 // These tests mount real images, and so run on the real clock.
 
 func newHostWith(t *testing.T, tools ...string) *host {
-	for _, tool := range tools {
-		if _, err := exec.LookPath(tool); err != nil {
-			t.Skipf("%s is not installed", tool)
-		}
-	}
-	if _, err := os.Stat("/dev/fuse"); err != nil || os.Geteuid() != 0 {
-		t.Skip("mounting an image needs root and /dev/fuse")
-	}
+	need.Tools(t, tools...)
+	need.FUSE(t)
+	need.Root(t)
 	t.Parallel()
 	return newHost(t)
 }
@@ -112,7 +108,7 @@ func TestRealExFATKeyIsIndexedAndServes(t *testing.T) {
 	h.run("mkfs.exfat", image)
 	out, err := exec.Command("losetup", "--find", "--show", image).Output()
 	if err != nil {
-		t.Skipf("no loop device: %v", err)
+		need.Lacking(t, "no loop device: %v", err)
 	}
 	loop := strings.TrimSpace(string(out))
 	t.Cleanup(func() { h.run("losetup", "--detach", loop) })

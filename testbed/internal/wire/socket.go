@@ -21,7 +21,7 @@ const (
 func (p Pace) Tune(c syscall.RawConn) error {
 	buffer, mss := loopbackBuffer, 0
 	if p.BytesPerSecond > 0 {
-		buffer, mss = max(smallestBuffer, 4*p.readSize()), segment
+		buffer, mss = max(smallestBuffer, p.readSize()/2), segment
 	}
 	var failure error
 	err := c.Control(func(fd uintptr) {

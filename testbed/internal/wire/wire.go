@@ -12,10 +12,10 @@ const (
 	// segment is the payload of a TCP packet on Ethernet.
 	segment = 1448
 	// tick is the wire time moved at once. Less would cost more wake-ups.
-	tick = 2 * time.Millisecond
+	tick = 4 * time.Millisecond
 	// queue is the wire time that may wait to be sent, as in a modem. It also
 	// keeps the wire busy while a loaded machine is late to refill it.
-	queue = 30 * time.Millisecond
+	queue = 40 * time.Millisecond
 	// Without a rate, these bound one read and the bytes under way.
 	largestRead   = 256 << 10
 	largestWindow = 32 << 20
@@ -113,13 +113,18 @@ func (w *Wire) AwaitOpen(ctx context.Context) error {
 func (w *Wire) reserve(n int) (room, arrival time.Time) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if now := time.Now(); w.idleAt.Before(now) {
+	now := time.Now()
+	if w.idleAt.Before(now) {
 		w.idleAt = now
 	}
 	if w.pace.BytesPerSecond > 0 {
 		w.idleAt = w.idleAt.Add(time.Duration(float64(n) / w.pace.BytesPerSecond * float64(time.Second)))
 	}
-	return w.idleAt.Add(-queue), w.idleAt.Add(w.pace.Delay)
+	if w.idleAt.Sub(now) > queue {
+		// Letting the queue half empty saves a wake-up for each packet.
+		room = w.idleAt.Add(-queue / 2)
+	}
+	return room, w.idleAt.Add(w.pace.Delay)
 }
 
 // SleepUntil waits for the time t.
