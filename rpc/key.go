@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"bytes"
 	"crypto/ed25519"
 	"encoding/hex"
 	"errors"
@@ -9,12 +8,11 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-
 	"github.com/caravanfs/caravanfs/internal/atomicfile"
+	"github.com/caravanfs/caravanfs/internal/textfile"
 )
 
 const (
@@ -78,11 +76,7 @@ var errNotAKey = errors.New("not a CaravanFS key file; use admin.key from the se
 // ParseKey reads the text of a key file, also after a mailer or an editor has
 // changed its encoding, line ends or spacing.
 func ParseKey(text []byte) (*Key, error) {
-	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), text)
-	if err != nil {
-		return nil, errNotAKey
-	}
-	lines := strings.FieldsFunc(string(bytes.TrimSpace(text)), func(r rune) bool { return r == '\n' || r == '\r' })
+	lines := slices.DeleteFunc(textfile.Lines(text), func(line string) bool { return line == "" })
 	if len(lines) == 0 {
 		return nil, errNotAKey
 	}

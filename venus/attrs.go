@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"syscall"
@@ -29,7 +30,7 @@ func (t *Tree) SetAttr(ctx context.Context, node Handle, c Change) (Attr, error)
 	if err == nil {
 		_, err = t.setAttr(node, c)
 	}
-	if err = errors.Join(err, t.Release(node, true)); err != nil {
+	if err = cmp.Or(err, t.Release(node, true)); err != nil {
 		return Attr{}, err
 	}
 	return t.Stat(node)

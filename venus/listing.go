@@ -2,6 +2,7 @@ package venus
 
 import (
 	"context"
+	"hash/fnv"
 	"slices"
 	"syscall"
 
@@ -11,8 +12,9 @@ import (
 
 // A Listing is a folder's names as they were when it was made, in order.
 type Listing struct {
-	tree  *Tree
-	dir   *volume.Node
+	tree *Tree
+	dir  *volume.Node
+	// names starts with "." and "..".
 	names []mirror.Name
 }
 
@@ -23,6 +25,8 @@ type Entry struct {
 	// Type is the type bits of a mode.
 	Type uint32
 }
+
+const dots = 2
 
 // List reads a folder.
 func (t *Tree) List(ctx context.Context, dir Handle) (*Listing, error) {
@@ -36,41 +40,63 @@ func (t *Tree) List(ctx context.Context, dir Handle) (*Listing, error) {
 	if err := t.lister.List(ctx, n.ID); err != nil {
 		return nil, t.supply.missed(n, "", err)
 	}
+	parent := n.Parent()
+	if n.ID == volume.Root {
+		parent = n.ID
+	}
 	t.view.Lock()
 	defer t.view.Unlock()
 	names, err := t.view.Names(n.ID)
-	return &Listing{t, n, names}, err
+	return &Listing{t, n, slices.Insert(names, 0, mirror.Name{Name: ".", ID: n.ID}, mirror.Name{Name: "..", ID: parent})}, err
 }
 
-// Read offers the entries from a place on, each with the next place, until take
-// declines one. Places 0 and 1 are "." and "..". Entries that have gone since
-// the listing was made are left out. If take calls attr it must take the
-// entry, since that counts a reference as Lookup does; for the dots attr is nil.
+// A place holds the number of entries passed, and a hash of the last one's
+// name. The kernel may begin a listing from its own cache and continue it from
+// a newer one, in which the numbers have shifted.
+const placeBits = 28
+
+func place(passed int, last string) uint64 {
+	h := fnv.New32a()
+	_, _ = h.Write([]byte(last))
+	return uint64(h.Sum32())<<placeBits | uint64(passed)
+}
+
+// passed returns how many entries lie before a place.
+func (l *Listing) passed(at uint64) int {
+	count := int(at & (1<<placeBits - 1))
+	if count <= dots || count <= len(l.names) && place(count, l.names[count-1].Name) == at {
+		return count
+	}
+	// If that name has gone too, showing some twice is better than hiding any.
+	return max(dots, 1+slices.IndexFunc(l.names, func(n mirror.Name) bool { return place(count, n.Name) == at }))
+}
+
+// Read offers the entries from a place on, each with the place after it, until
+// take declines one. The first place is zero. Entries that have gone since the
+// listing was made are left out. If take calls attr it must take the entry,
+// since that counts a reference as Lookup does; for "." and ".." attr is nil.
 // It may not call the Tree.
-func (l *Listing) Read(from int, take func(e Entry, next int, attr func() Attr) bool) error {
-	dots := []Entry{{".", inode(l.dir.ID), syscall.S_IFDIR}, {"..", inode(l.dir.ID), syscall.S_IFDIR}}
-	if l.dir.ID != volume.Root {
-		dots[1].Inode = inode(l.dir.Parent())
-	}
-	for ; from < len(dots); from++ {
-		if !take(dots[from], from+1, nil) {
-			return nil
-		}
-	}
+func (l *Listing) Read(from uint64, take func(e Entry, next uint64, attr func() Attr) bool) error {
 	t := l.tree
 	t.view.Lock()
 	defer t.view.Unlock()
-	for ; from-len(dots) < len(l.names); from++ {
-		name := l.names[from-len(dots)]
-		link := volume.Link{Dir: l.dir.ID, Name: name.Name}
-		n, err := t.view.Node(name.ID)
+	for i := l.passed(from); i < len(l.names); i++ {
+		name, next := l.names[i].Name, place(i+1, l.names[i].Name)
+		if i < dots {
+			if !take(Entry{name, inode(l.names[i].ID), syscall.S_IFDIR}, next, nil) {
+				break
+			}
+			continue
+		}
+		link := volume.Link{Dir: l.dir.ID, Name: name}
+		n, err := t.view.Node(l.names[i].ID)
 		if err == nil && !slices.Contains(n.Names(), link) {
 			n, err = t.view.Child(link)
 		}
 		if err != nil {
 			return err
 		}
-		if n != nil && !take(Entry{name.Name, inode(n.ID), typeBits[n.Kind]}, from+1, func() Attr { return t.attr(t.handles.bind(n), n) }) {
+		if n != nil && !take(Entry{name, inode(n.ID), typeBits[n.Kind]}, next, func() Attr { return t.attr(t.handles.bind(n), n) }) {
 			break
 		}
 	}

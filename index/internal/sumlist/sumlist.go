@@ -8,6 +8,8 @@ import (
 	"io"
 	"path"
 	"strings"
+
+	"github.com/caravanfs/caravanfs/internal/textfile"
 )
 
 const (
@@ -33,7 +35,7 @@ type Line struct {
 // Read calls visit for each checksum. It passes over all other lines, which
 // covers comments, titles and the armour of a PGP signature.
 func Read(r io.Reader, visit func(Line)) error {
-	text, err := decode(r)
+	text, err := textfile.Decode(r)
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,208 @@
+// Package client puts a venus.Venus on a mount point through FUSE, and lets
+// other processes control it through a socket. It makes no policy.
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/caravanfs/caravanfs/client/internal/adapter"
+	"github.com/caravanfs/caravanfs/client/internal/mounts"
+	"github.com/caravanfs/caravanfs/client/internal/socket"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+// Options describe a mount.
+type Options struct {
+	venus.Options
+	MountPoint string
+	// AllowOther lets other users in, subject to the files' permissions.
+	AllowOther bool
+	// Privileged honours set-id bits and device nodes. Only root may ask for it.
+	Privileged bool
+}
+
+// lastUpload is how long an unmount waits for pending work to go, if it is going.
+const lastUpload = 3 * time.Second
+
+// A daemon is one running mount.
+type daemon struct {
+	venus  *venus.Venus
+	server *fuse.Server
+	mount  mounts.Mount
+	socket atomic.Pointer[string]
+	// finish runs once the kernel has let go, and returns the last status.
+	finish func() (venus.Status, error)
+}
+
+// Serve mounts, calls ready once the mount answers, and returns when it has
+// been unmounted and the cache is closed. When ctx ends it unmounts, even if
+// programs are still using the mount.
+func Serve(ctx context.Context, o Options, ready func()) error {
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	if err := o.check(); err != nil {
+		return err
+	}
+	v, err := venus.Open(ctx, o.Options)
+	if err != nil {
+		return err
+	}
+	d := &daemon{venus: v}
+	watching, stopWatching := context.WithCancel(context.Background())
+	defer stopWatching()
+	d.finish = sync.OnceValues(func() (venus.Status, error) {
+		stopWatching()
+		if s := v.Status(); s.Connected && s.Problem == "" && s.Pending > 0 {
+			ctx, cancel := context.WithTimeout(context.Background(), lastUpload)
+			defer cancel()
+			_ = v.Sync(ctx) // the status tells what is left
+		}
+		return v.Status(), v.Close()
+	})
+	var control socket.Server
+	defer control.Close()
+	if err = d.attach(watching, o); err == nil {
+		d.register(&control)
+		err = d.serve(ctx, &control, ready)
+	}
+	_, closeErr := d.finish()
+	return cmp.Or(err, closeErr)
+}
+
+// check finds what would make mounting fail obscurely, and clears a dead mount away.
+func (o *Options) check() (err error) {
+	if o.MountPoint, err = filepath.Abs(o.MountPoint); err != nil {
+		return err
+	}
+	o.MountPoint = mounts.Resolve(o.MountPoint)
+	if err := o.checkMountPoint(); err != nil {
+		return err
+	}
+	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	if errors.Is(err, fs.ErrPermission) {
+		return errors.New("/dev/fuse: this user may not open it; ask root to run chmod 666 /dev/fuse")
+	} else if err != nil {
+		return errors.New("/dev/fuse is missing; run modprobe fuse, or give the container that device")
+	}
+	_ = device.Close()
+	if os.Geteuid() == 0 {
+		return nil
+	}
+	if o.Privileged {
+		return errors.New("only root may honour set-id bits and device nodes; leave out --privileged")
+	}
+	if config, _ := os.ReadFile("/etc/fuse.conf"); o.AllowOther && !strings.Contains("\n"+string(config), "\nuser_allow_other") {
+		return errors.New("--allow-other needs the line user_allow_other in /etc/fuse.conf")
+	}
+	_, err = mounts.Helper()
+	return err
+}
+
+func (o *Options) checkMountPoint() error {
+	for {
+		m, within, found, err := mounts.Holding(o.MountPoint)
+		if err != nil {
+			return err
+		} else if !found || within != "." {
+			break
+		} else if !m.Dead() {
+			return fmt.Errorf("%s: already mounted; run cfs unmount first, or choose another folder", m.Point)
+		} else if err := m.Detach(); err != nil {
+			return err
+		}
+	}
+	cache, err := filepath.Abs(o.CacheDir)
+	if rel, _ := filepath.Rel(o.MountPoint, mounts.Resolve(cache)); err == nil && filepath.IsLocal(rel) {
+		return fmt.Errorf("%s: the mount would hide its own cache; choose another --cache", o.MountPoint)
+	}
+	if info, err := os.Stat(o.MountPoint); errors.Is(err, fs.ErrNotExist) {
+		return os.Mkdir(o.MountPoint, 0o755)
+	} else if err == nil && !info.IsDir() {
+		return fmt.Errorf("%s: a mount point must be a folder", o.MountPoint)
+	} else {
+		return err
+	}
+}
+
+func (d *daemon) attach(ctx context.Context, o Options) (err error) {
+	var owner *fuse.Owner
+	if os.Geteuid() != 0 {
+		owner = &fuse.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())}
+	}
+	options := &fuse.MountOptions{
+		Name: mounts.Name, FsName: strings.NewReplacer(",", "_", " ", "_", `\`, "_").Replace(o.Address + "/" + o.Volume),
+		Options: []string{"default_permissions"}, AllowOther: o.AllowOther, DirectMount: os.Geteuid() == 0,
+		MaxWrite: 1 << 20, MaxBackground: 64, DisableSplice: true,
+		EnableSymlinkCaching: true, ExplicitDataCacheControl: true, ExtraCapabilities: adapter.Capabilities,
+		Logger: slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug),
+	}
+	if o.Privileged {
+		options.Options = append(options.Options, "suid", "dev")
+	}
+	files := adapter.New(d.venus, owner, func() string { return *cmp.Or(d.socket.Load(), new(string)) }, o.Logger)
+	if d.server, err = fuse.NewServer(files, o.MountPoint, options); err != nil {
+		return fmt.Errorf("%s: cannot mount (%s); it must be a folder that this user may write to", o.MountPoint, strings.TrimSpace(err.Error()))
+	}
+	files.Watch(ctx, d.server)
+	d.mount = mounts.Mount{Point: o.MountPoint}
+	return nil
+}
+
+func (d *daemon) serve(ctx context.Context, control *socket.Server, ready func()) error {
+	unmounted := make(chan struct{})
+	go func() {
+		d.server.Serve()
+		close(unmounted)
+	}()
+	if err := d.announce(control); err != nil {
+		return errors.Join(err, d.mount.Detach())
+	}
+	ready()
+	select {
+	case <-unmounted:
+		return nil
+	case <-ctx.Done():
+	}
+	err := d.mount.Detach()
+	// If nothing is using it, the releases of the last files come now.
+	select {
+	case <-unmounted:
+	case <-time.After(time.Second):
+	}
+	return err
+}
+
+func (d *daemon) announce(control *socket.Server) error {
+	// The top folder's mode may keep even its owner out, and the mount is no worse for it.
+	if err := d.server.WaitMount(); err != nil && !errors.Is(err, syscall.EACCES) {
+		return err
+	}
+	m, _, found, err := mounts.Holding(d.mount.Point)
+	if !found {
+		return cmp.Or(err, errors.New("the new mount is not in the kernel's table"))
+	}
+	path := m.Sockets()[0]
+	d.mount = m
+	d.socket.Store(&path)
+	return control.Listen(path)
+}
+
+func (d *daemon) unmount() (venus.Status, error) {
+	if err := d.server.Unmount(); err != nil {
+		return venus.Status{}, fmt.Errorf("%s: it is in use; close the programs and shells that are in it (fuser -vm lists them)", d.mount.Point)
+	}
+	return d.finish()
+}

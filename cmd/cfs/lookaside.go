@@ -1,0 +1,131 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/cli"
+)
+
+func lookasideCommand() *cobra.Command {
+	cmd := aboutMount(&cobra.Command{
+		Use:     "lka [+SOURCE | -SOURCE | --clear | --auto on|off | --list]...",
+		Aliases: []string{"lookaside"},
+		Short:   "Choose the devices and folders to take files from",
+		Long: `Choose the devices and folders to take files from.
+
+A SOURCE is a folder, with or without an index; an index from mkindex or from Coda's
+mklka; or a checksum list such as SHA1SUMS. Sources are searched in the order
+included, and remembered. A stale or wrong one costs a little time, never a wrong byte.`,
+		Example: "  cfs lka +/media/ana/KEY +~/old-checkout --list",
+		// -SOURCE would be taken for flags.
+		DisableFlagParsing: true,
+	}, func(cmd *cobra.Command, t *target, args []string) error {
+		request, err := parseLookaside(t, args)
+		if err != nil {
+			return err
+		} else if request.help {
+			return cmd.Help()
+		}
+		c, err := t.find()
+		if err != nil {
+			return err
+		}
+		sources, err := c.Sources(cmd.Context(), request.changes...)
+		if err != nil {
+			return err
+		}
+		return report(t, sources, func() {
+			if request.list || len(request.changes) == 0 {
+				describeSources(t, sources)
+			}
+		})
+	})
+	cmd.Flags().Bool("clear", false, "exclude all sources")
+	cmd.Flags().Bool("list", false, "show the sources and what they have saved")
+	cmd.Flags().String("auto", "", "include any medium with an index when it is plugged in: `on|off`")
+	return cmd
+}
+
+type lookasideRequest struct {
+	changes    []client.SourceChange
+	list, help bool
+}
+
+func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
+	for i := 0; i < len(args); i++ {
+		name, value, hasValue := strings.Cut(args[i], "=")
+		if (name == "--mount" || name == "--auto") && !hasValue && i+1 < len(args) {
+			i++
+			value = args[i]
+		}
+		switch arg := args[i]; {
+		case name == "--mount" && value != "":
+			t.mountPoint = value
+		case name == "--auto" && value == "on":
+			r.changes = append(r.changes, client.SourceChange{Action: client.AutoOn})
+		case name == "--auto" && value == "off":
+			r.changes = append(r.changes, client.SourceChange{Action: client.AutoOff})
+		case name == "--mount" || name == "--auto":
+			return r, cli.Usagef("write --mount MOUNTPOINT, --auto on or --auto off")
+		case arg == "--clear":
+			r.changes = append(r.changes, client.SourceChange{Action: client.ExcludeAll})
+		case arg == "--list":
+			r.list = true
+		case arg == "--json":
+			t.asJSON = true
+		case arg == "--help" || arg == "-h":
+			r.help = true
+		case strings.HasPrefix(arg, "--"):
+			return r, cli.Usagef("unknown flag %s", arg)
+		case len(arg) < 2 || arg[0] != '+' && arg[0] != '-':
+			return r, cli.Usagef("write +SOURCE to include %q, or -SOURCE to exclude it", arg)
+		default:
+			change := client.SourceChange{Action: client.Include}
+			if arg[0] == '-' {
+				change.Action = client.Exclude
+			}
+			if change.Source, err = absolute(arg[1:]); err != nil {
+				return r, err
+			}
+			r.changes = append(r.changes, change)
+		}
+	}
+	return r, nil
+}
+
+// absolute also expands ~, which a shell leaves alone after a sign.
+func absolute(path string) (string, error) {
+	if rest, ok := strings.CutPrefix(path+"/", "~/"); ok {
+		home, err := os.UserHomeDir()
+		return filepath.Join(home, rest), err
+	}
+	return filepath.Abs(path)
+}
+
+func describeSources(t *target, sources client.Sources) {
+	if len(sources.Sources) == 0 {
+		t.printf("No sources; include one with cfs lka +SOURCE.\n")
+	} else {
+		table := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
+		_, _ = fmt.Fprintln(table, "SOURCE\tKIND\tSTATE\tENTRIES\tATTEMPTS\tHITS\tSTALE\tSAVED")
+		for _, s := range sources.Sources {
+			_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%d\t%d\t%d\t%s\n", cli.Safe(s.Source), s.Kind, s.State, s.Entries, s.Attempts, s.Hits, s.StaleHits, size(s.BytesSaved))
+		}
+		_ = table.Flush()
+	}
+	for _, s := range sources.Sources {
+		if s.Problem != "" {
+			t.printf("%s: %s\n", cli.Safe(s.Source), cli.Safe(s.Problem))
+		}
+	}
+	if sources.Auto {
+		t.printf("Media with an index are included when they are plugged in.\n")
+	}
+}

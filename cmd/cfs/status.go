@@ -1,0 +1,80 @@
+package main
+
+import (
+	"os"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+func statusCommand() *cobra.Command {
+	var watch bool
+	cmd := onMount(&cobra.Command{
+		Use:     "status [PATH]",
+		Short:   "Say whether your work is safe, and how the link and the cache are",
+		Example: "  cfs status --watch",
+	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
+		for {
+			status, err := c.Status(cmd.Context())
+			if err != nil {
+				return err
+			}
+			if watch && !t.asJSON && term.IsTerminal(int(os.Stdout.Fd())) {
+				t.printf("\x1b[H\x1b[2J")
+			}
+			if err := report(t, status, func() { describeStatus(t, c, status) }); err != nil || !watch {
+				return err
+			}
+			select {
+			case <-cmd.Context().Done():
+				return nil
+			case <-time.After(time.Second):
+			}
+		}
+	})
+	cmd.Flags().BoolVar(&watch, "watch", false, "report again every second")
+	return cmd
+}
+
+func describeLink(s venus.Status) string {
+	switch {
+	case s.Connected && s.Problem != "":
+		return "connected, but uploads fail: " + cli.Safe(s.Problem)
+	case s.Connected:
+		return "connected"
+	case s.Problem == "":
+		return "connecting"
+	}
+	return "offline: " + cli.Safe(s.Problem)
+}
+
+func describeStatus(t *target, c *client.Control, s venus.Status) {
+	line := func(label, text string) { t.printf("  %-10s %s\n", label, text) }
+	t.printf("%s is %s/%s\n", shown(c, ""), cli.Safe(s.Server), cli.Safe(s.Volume))
+	line("Server", describeLink(s))
+	if s.Pending == 0 {
+		line("Your work", "all on the server")
+	} else {
+		line("Your work", count(s.Pending, "change")+" ("+size(s.PendingBytes)+") pending, only on this host")
+	}
+	if s.Strong {
+		line("Mode", "strong: closing a file waits for the server")
+	}
+	for _, path := range s.Damaged {
+		line("DAMAGED", shown(c, path)+": a pending change was damaged on this disk")
+	}
+	if s.Conflicts > 0 {
+		line("Conflicts", humanize.Comma(int64(s.Conflicts))+"; see cfs conflicts")
+	}
+	line("Cache", size(s.CacheUsed)+" of "+size(s.CacheSize)+" in "+cli.Safe(s.CacheDir))
+	line("Traffic", size(s.BytesFromServer)+" from the server, "+size(s.BytesToServer)+" to it, "+size(s.BytesFromLookaside)+" from lookaside")
+	for _, miss := range s.Misses {
+		line("Missed", shown(c, miss.Path)+", offline "+humanize.Time(miss.Time))
+	}
+}

@@ -1,0 +1,72 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+func syncCommand() *cobra.Command {
+	var timeout time.Duration
+	cmd := onMount(&cobra.Command{
+		Use:     "sync [PATH]",
+		Aliases: []string{"forcereintegrate", "fr"},
+		Short:   "Wait until the server has all your work, and you have all of its changes",
+		Long: `Wait until the server has all your work, and you have all of its changes.
+
+Without --timeout it takes as long as the upload does, but fails once the server
+has been out of reach for 15 seconds.`,
+		Example: "  cfs sync --timeout 10m && poweroff",
+	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
+		if timeout < 0 {
+			return cli.Usagef("--timeout cannot be negative")
+		}
+		stop := showProgress(cmd, c, func(s venus.Status) string {
+			return fmt.Sprintf("%s (%s) to go; %s", count(s.Pending, "change"), size(s.PendingBytes), describeLink(s))
+		})
+		status, err := c.Sync(cmd.Context(), timeout)
+		if stop(); err != nil && status.Pending > 0 {
+			return fmt.Errorf("%s: %w (%s still pending, kept in the cache)", c.MountPoint(), err, count(status.Pending, "change"))
+		} else if err != nil {
+			return err
+		}
+		return report(t, status, func() {
+			if status.Conflicts > 0 {
+				t.printf("In sync, with %s to settle; see cfs conflicts.\n", count(status.Conflicts, "conflict"))
+			}
+		})
+	})
+	cmd.Flags().DurationVar(&timeout, "timeout", 0, "keep trying for `DURATION`, such as 30s or 10m, and then fail")
+	return cmd
+}
+
+// showProgress keeps a line about the mount on a terminal until stop is called.
+func showProgress(cmd *cobra.Command, c *client.Control, describe func(venus.Status) string) (stop func()) {
+	ctx, cancel := context.WithCancel(cmd.Context())
+	progress := cli.NewProgress(cmd.ErrOrStderr())
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(time.Second):
+			}
+			if status, err := c.Status(ctx); err == nil {
+				progress.Update(describe(status))
+			}
+		}
+	})
+	return func() {
+		cancel()
+		watcher.Wait()
+		progress.Done()
+	}
+}
