@@ -58,7 +58,7 @@ func (t *Tree) setAttr(node Handle, c Change) (Attr, error) {
 	}
 	if c.Mtime != nil && h.file != nil && h.file.dirty {
 		// The time belongs to the content being written, and travels with it.
-		h.file.mtime, h.file.ctime = volume.TimeOf(*c.Mtime), now()
+		h.file.mtime, h.file.ctime = volume.TimeOf(*c.Mtime), t.author.now()
 	} else if c.Mtime != nil {
 		op.Set, op.New.Mtime = op.Set|volume.SetMtime, volume.TimeOf(*c.Mtime)
 	}

@@ -15,6 +15,7 @@ type author struct {
 	origin *volume.Origin
 	host   string
 	store  *store.Store
+	skew   time.Duration
 	noted  bool
 }
 
@@ -22,7 +23,8 @@ func originKey(origin uint64) []byte {
 	return binary.BigEndian.AppendUint64(table.Key(table.Origins), origin)
 }
 
-func now() volume.Time { return volume.TimeOf(time.Now()) }
+// now needs no lock.
+func (a *author) now() volume.Time { return volume.TimeOf(time.Now().Add(a.skew)) }
 
 // sign completes op as this host's next.
 func (a *author) sign(op volume.Op) *volume.Op {
@@ -30,7 +32,7 @@ func (a *author) sign(op volume.Op) *volume.Op {
 		a.noted = a.store.Set(originKey(a.origin.Number()), nil) == nil
 	}
 	if op.ID, op.Host = a.origin.Next(), a.host; op.Time == (volume.Time{}) {
-		op.Time = now()
+		op.Time = a.now()
 	}
 	if op.Kind == volume.OpCreate && op.Node.IsZero() {
 		op.Node = op.ID

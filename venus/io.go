@@ -258,7 +258,7 @@ func (t *Tree) edit(ctx context.Context, node Handle, written int64, user draftU
 		if err := t.files.withDraft(f, func() error { return user(f.draft, load) }); err != nil {
 			return err
 		}
-		at := now()
+		at := t.author.now()
 		t.view.Lock()
 		defer t.view.Unlock()
 		f.dirty, f.size, f.mtime, f.ctime, f.written = true, f.draft.Size(), at, at, f.written+written

@@ -69,7 +69,7 @@ func (t *Tree) make(dir Handle, name string, spec Spec, hold view.Hold) (*handle
 	if err != nil {
 		return nil, nil, err
 	}
-	at := now()
+	at := t.author.now()
 	op := t.author.sign(volume.Op{Kind: volume.OpCreate, Time: at, To: volume.Link{Dir: parent.ID, Name: name}, New: spec.values(parent, at)})
 	if err := t.do(op, hold); err != nil {
 		return nil, nil, err
@@ -105,7 +105,7 @@ func (t *Tree) makeNameless(dir Handle, _ string, spec Spec, _ view.Hold) (*hand
 	if err != nil {
 		return nil, nil, err
 	}
-	v := spec.values(parent, now())
+	v := spec.values(parent, t.author.now())
 	n := &volume.Node{ID: t.author.origin.Next(), Kind: volume.File, Attrs: v.Attrs, Ctime: v.Mtime}
 	h := t.handles.bind(n)
 	t.handles.freeze(h, n, true)

@@ -62,8 +62,9 @@ type Options struct {
 	Metered bool
 	Logger  *slog.Logger
 
-	// disk replaces the cache folder's, for tests of power cuts.
+	// Tests pass in a disk that fails and a clock that is wrong.
 	disk seglog.Disk
+	skew time.Duration
 }
 
 // A Venus manages one cache. It is safe for concurrent use.
@@ -99,7 +100,7 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 		return nil, err
 	}
 	v.cache = cache.New(v.store.Log, o.CacheSize, v.store.Space, o.Logger)
-	v.author = &author{origin: volume.NewOrigin(), host: o.Host, store: v.store}
+	v.author = &author{origin: volume.NewOrigin(), host: o.Host, store: v.store, skew: o.skew}
 	if v.view, err = view.Open(v.store, v.cache, v.author.origin); err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", o.CacheDir, err), v.store.Close())
 	}

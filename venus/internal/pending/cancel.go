@@ -14,7 +14,7 @@ func (e *Entry) open() bool { return !e.Sealed && e.Clean && e.Op.Kind != volume
 // given entries. It returns what is left to append, or nil.
 func (q *Queue) merge(p *Plan, e *Entry, earlier []*Entry) *Entry {
 	i := len(earlier) - 1
-	for i >= 0 && earlier[i].open() && earlier[i].Op.Kind != volume.OpCreate && earlier[i].Op.Kind != volume.OpUpdate {
+	for i >= 0 && earlier[i].open() && earlier[i].Op.Node == e.Op.Node && earlier[i].Op.Kind != volume.OpCreate && earlier[i].Op.Kind != volume.OpUpdate {
 		i--
 	}
 	// A folder's time depends on the order of its updates and its entries.
@@ -49,7 +49,7 @@ func canMerge(target, e *Entry) bool {
 	const xattrs = volume.SetXattrs | volume.RemoveXattrs
 	a, b := target.Op.Set, e.Op.Set
 	switch {
-	case !target.open(), e.Held && !target.Held, (a|b)&volume.Settle != 0:
+	case !target.open(), target.Op.Node != e.Op.Node, e.Held && !target.Held, (a|b)&volume.Settle != 0:
 		return false
 	case target.Started && !target.Damaged && e.Op.WritesContent():
 		// A file that is rewritten faster than it uploads would otherwise never arrive.

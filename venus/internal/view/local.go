@@ -118,8 +118,9 @@ func (v *View) commit(plan *pending.Plan) (orphans []content.Piece) {
 				old, _ := v.overlay.Node(id)
 				delete(v.holders, id)
 				v.overlay.Drop(id)
-				n, _ := v.overlay.Node(id)
-				changes = append(changes, Change{old, n})
+				if n, _ := v.overlay.Node(id); old.Live() || n.Live() {
+					changes = append(changes, Change{old, n})
+				}
 			}
 		}
 	}

@@ -51,14 +51,16 @@ func (v *View) Install(at Moment, nodes []*volume.Node, listed []volume.ID) erro
 func (v *View) Advance(entry volume.Entry) error {
 	v.Lock()
 	defer v.Unlock()
-	position := v.mirror.Position().Next(entry.Results)
 	var (
+		u        = mirror.Update{Nodes: entry.Nodes, Position: v.mirror.Position().Next(entry.Results)}
+		ordered  = make(map[volume.ID]bool, len(entry.Results))
 		plan     pending.Plan
 		expected = map[volume.ID]bool{}
 		foreign  bool
 		surprise bool
 	)
 	for _, r := range entry.Results {
+		ordered[r.Op] = true
 		e := v.queue.Find(r.Op)
 		if e == nil {
 			foreign = true
@@ -71,8 +73,12 @@ func (v *View) Advance(entry volume.Entry) error {
 	}
 	for _, n := range entry.Nodes {
 		surprise = surprise || v.overlay.Has(n.ID) && (foreign || !expected[n.ID]) || v.movesFolder(n, foreign)
+		// A folder made in this entry has all its names in it too.
+		if n.Kind == volume.Dir && ordered[n.Writer] {
+			u.Listed = append(u.Listed, n.ID)
+		}
 	}
-	if err := v.change(mirror.Update{Nodes: entry.Nodes, Position: position}, &plan, surprise); err != nil {
+	if err := v.change(u, &plan, surprise); err != nil {
 		return err
 	}
 	return v.DropCommitted()

@@ -1,0 +1,161 @@
+package venus
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+var (
+	seeds     = flag.Uint64("seeds", 25, "how many seeds the model tests run")
+	firstSeed = flag.Uint64("first-seed", 1, "the first of them")
+)
+
+// forEachSeed gives a seed's steps; how they interleave with uploads is up to the scheduler.
+func forEachSeed(t *testing.T, run func(*testing.T, *workload)) {
+	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+			t.Parallel()
+			run(t, newWorkload(t, seed))
+		})
+	}
+}
+
+func TestModelThreeHostsConvergeAndLoseNothing(t *testing.T) {
+	const year = 365 * 24 * time.Hour
+	forEachSeed(t, func(t *testing.T, w *workload) {
+		world := newWorld(t)
+		hosts := []*host{
+			world.host("ana"),
+			world.host("ben", func(o *Options) { o.skew = 7 * year }),
+			world.host("cyd", func(o *Options) { o.skew = -30 * year }),
+		}
+		for range 120 {
+			h := hosts[w.random.IntN(len(hosts))]
+			if w.random.IntN(4) == 0 {
+				w.upset(world, h)
+			} else {
+				w.step(h)
+			}
+		}
+		for _, h := range hosts {
+			w.finishAll(h)
+			h.partition(false)
+			h.sync()
+		}
+		want := world.host("new").snapshot()
+		w.checkNothingLost(want)
+		for _, h := range hosts {
+			h.sync()
+			if differences := h.snapshot().differences(want); differences != nil {
+				t.Errorf("%s and a new host differ: %v", h.options.Host, differences)
+			}
+			if s := h.Status(); s.Pending != 0 || s.PendingBytes != 0 {
+				t.Errorf("%s still has %d changes and %d bytes pending", h.options.Host, s.Pending, s.PendingBytes)
+			}
+		}
+	})
+}
+
+// upset does something to a host's link, to its daemon or to the server.
+func (w *workload) upset(world *world, h *host) {
+	ctx, cancel := context.WithTimeout(context.Background(), 60*time.Millisecond)
+	defer cancel()
+	switch choice := w.random.IntN(20); {
+	case choice < 3:
+		w.note(h, "is cut off")
+		h.partition(true)
+	case choice < 5:
+		w.note(h, "disconnects")
+		h.Disconnect()
+	case choice < 13:
+		w.note(h, "syncs")
+		if !h.link.State().Connected {
+			h.partition(false)
+		}
+		_ = h.Reconnect(ctx)
+		// Unlike Sync, this leaves open files as they are.
+		defer h.uploader.Hurry()()
+		_ = h.tree.files.awaitUploads(ctx, func() bool { return h.Status().Pending <= len(w.writers[h]) })
+	case choice < 16:
+		w.note(h, "loses a reply")
+		w.loseReply(ctx, h)
+	case choice < 18:
+		w.note(h, "crashes")
+		delete(w.writers, h)
+		h.crash(false)
+	case choice < 19:
+		conflicts, _ := h.Conflicts(ctx)
+		for _, c := range conflicts[:min(1, len(conflicts))] {
+			w.repair(ctx, h, c)
+		}
+	default:
+		w.note(h, "sees the server restart")
+		world.stop()
+		world.start()
+	}
+}
+
+// loseReply lets a change with no content reach the server, and drops the answer.
+func (w *workload) loseReply(ctx context.Context, h *host) {
+	defer h.uploader.Hurry()()
+	h.deaf.Store(true)
+	w.step(h)
+	wake.Sleep(ctx, 10*time.Millisecond)
+	h.partition(false)
+}
+
+func (w *workload) repair(ctx context.Context, h *host, c Conflict) {
+	keep := []Keep{KeepMine, KeepTheirs, KeepBoth}[w.random.IntN(3)]
+	at, drops := c.Path, c.Path
+	if c.Copy != "" {
+		if at = c.Copy; (c.Mine == c.Path) == (keep == KeepMine) {
+			drops = c.Copy
+		}
+	}
+	run := func() error {
+		_, err := h.Repair(ctx, at, keep)
+		return err
+	}
+	if keep == KeepBoth {
+		w.note(h, "settles %s: %v", at, run())
+	} else {
+		w.note(h, "repairs %s, keeping %s: %v", at, keep, w.dropping(ctx, h, drops, run))
+	}
+}
+
+// Cancelling rewrites the pending log. The server must still end up with just
+// what the host showed, also when the log has to be read back from disk.
+func TestModelOfflineWorkArrivesAsItWasShown(t *testing.T) {
+	forEachSeed(t, func(t *testing.T, w *workload) {
+		world := newWorld(t)
+		h := world.host("ana")
+		for round := range 3 {
+			h.Disconnect()
+			for range 60 {
+				w.step(h)
+			}
+			w.finishAll(h)
+			shown := h.snapshot()
+			if round == 1 {
+				h.crash(false)
+			}
+			h.sync()
+			arrived := world.host("new").snapshot()
+			for at, it := range shown {
+				// Cancelled work leaves no mark on its folder's times.
+				if isDir(it.Attr) {
+					it.Mtime, it.Ctime = arrived[at].Mtime, arrived[at].Ctime
+					shown[at] = it
+				}
+			}
+			if differences := shown.differences(arrived); differences != nil || h.Status().Conflicts > 0 {
+				t.Fatalf("with %d conflicts, what was shown and what arrived differ: %v", h.Status().Conflicts, differences)
+			}
+		}
+	})
+}
