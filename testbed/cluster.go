@@ -46,6 +46,9 @@ func NewCluster(ctx context.Context, binary, parent string) (*Cluster, error) {
 // Dir is the scratch folder. Whatever is mounted in it is unmounted at the end.
 func (c *Cluster) Dir() string { return c.janitor.Dir }
 
+// Err is not nil once the cluster's context has ended.
+func (c *Cluster) Err() error { return c.ctx.Err() }
+
 // NewDir makes an empty folder in the scratch folder, such as "device2" for
 // the second of the kind "device".
 func (c *Cluster) NewDir(kind string) (string, error) {

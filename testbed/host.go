@@ -10,8 +10,6 @@ import (
 	"time"
 )
 
-const runtimeFolder = ".run"
-
 // A Host stands for one user's machine. What runs on it has a home and XDG
 // folders of its own.
 type Host struct {
@@ -32,7 +30,7 @@ func (c *Cluster) NewHost(kind string) (*Host, error) {
 	h := &Host{Home: home, cluster: c, Env: []string{"HOME=" + home, "GORACE=atexit_sleep_ms=0"}}
 	for variable, folder := range map[string]string{
 		"XDG_CONFIG_HOME": ".config", "XDG_CACHE_HOME": ".cache", "XDG_DATA_HOME": ".data",
-		"XDG_STATE_HOME": ".state", "XDG_RUNTIME_DIR": runtimeFolder,
+		"XDG_STATE_HOME": ".state", "XDG_RUNTIME_DIR": ".run",
 	} {
 		dir := filepath.Join(home, folder)
 		if err := os.Mkdir(dir, 0o700); err != nil {
@@ -96,6 +94,3 @@ func (h *Host) Cfs(args ...string) (string, error) { return h.Output(h.Command("
 func describe(cmd *exec.Cmd) string {
 	return strings.Join(append([]string{filepath.Base(cmd.Path)}, cmd.Args[1:]...), " ")
 }
-
-// RuntimeDir is the host's XDG_RUNTIME_DIR, where control sockets are.
-func (h *Host) RuntimeDir() string { return filepath.Join(h.Home, runtimeFolder) }

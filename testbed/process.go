@@ -30,7 +30,10 @@ func (h *Host) Spawn(cmd *exec.Cmd) (*Process, error) {
 	}
 	defer func() { _ = log.Close() }()
 	p := &Process{cmd: cmd, cluster: h.cluster, log: log.Name(), exited: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stderr = log
+	if cmd.Stdout == nil {
+		cmd.Stdout = log
+	}
 	// The janitor is not enough: this process cannot finish dying while it
 	// waits for a mount whose daemon hangs.
 	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL

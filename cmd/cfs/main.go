@@ -20,7 +20,7 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Start", []*cobra.Command{serveCommand(), loginCommand(), mountCommand(), unmountCommand()}},
+		{"Start", []*cobra.Command{demoCommand(), serveCommand(), loginCommand(), mountCommand(), unmountCommand()}},
 		{"Keep work safe", []*cobra.Command{statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(), adaptiveCommand(), checkpointCommand()}},
 		{"Work offline", []*cobra.Command{hoardCommand(), listCacheCommand(), flushCommand(), disconnectCommand(), reconnectCommand(), checkServersCommand()}},
 		{"Use devices", []*cobra.Command{cli.Mkindex(), lookasideCommand()}},
