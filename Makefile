@@ -1,0 +1,51 @@
+# Each target installs what it needs: see scripts/setup.
+
+# Debian keeps mkfs.exfat, losetup and sshd off an ordinary user's PATH.
+export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/local/go/bin:/usr/sbin:/sbin
+
+# With its default shell, make would look for simple commands on the old PATH.
+SHELL := /usr/bin/env sh
+
+.PHONY: build test lint cross demo bench generate clean
+.NOTPARALLEL:
+
+# Builds the programs into bin/.
+build:
+	@scripts/setup go
+	@echo 'Building bin/cfs, bin/mkindex and bin/cfsbench'
+	@CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+
+# Runs every check.
+test: lint cross
+	@scripts/setup test
+	go test -race -count=1 -timeout 15m ./...
+
+lint:
+	@scripts/setup go lint
+	@wrong=$$(gofmt -l .) && [ -z "$$wrong" ] || { echo "run gofmt -w on:" $$wrong >&2; exit 1; }
+	go vet ./...
+	golangci-lint run ./...
+
+# Devices are indexed, and volumes served, on systems that cannot mount.
+cross:
+	@scripts/setup go
+	GOOS=darwin GOARCH=arm64 go build ./cmd/mkindex ./server
+	GOOS=windows GOARCH=amd64 go build ./cmd/mkindex ./server
+
+# make demo [FOLDER=/some/folder]
+demo: build
+	@scripts/setup demo
+	@bin/cfs demo $${FOLDER:+"$$FOLDER"}
+
+# make bench [ARGS='--runs 1 kernel']
+bench: build
+	@scripts/setup bench
+	bin/cfsbench --out dist/bench $(ARGS)
+
+# Regenerates the protocol's Go code.
+generate:
+	@scripts/setup go generate
+	go generate ./...
+
+clean:
+	rm -rf bin dist
