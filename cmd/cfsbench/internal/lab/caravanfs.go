@@ -1,0 +1,108 @@
+package lab
+
+import (
+	"errors"
+
+	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
+	"github.com/caravanfs/caravanfs/testbed"
+)
+
+// CaravanFS is a mount with the default settings.
+var CaravanFS = System{Name: "CaravanFS", attach: func(s *Session) error {
+	device, err := s.Lab.Path(s.setup.Device)
+	if err != nil {
+		return err
+	}
+	if err := s.serveCaravanFS(); err != nil {
+		return err
+	}
+	if err := s.connect(s.server.Addr); err != nil {
+		return err
+	}
+	s.Sample[report.MountTime], err = s.Timed(func() (err error) {
+		if s.mount, err = s.mountCaravanFS(s.link); err == nil && device != "" {
+			_, err = s.mount.Run("lka", "+"+device)
+		}
+		return err
+	})
+	return err
+}}
+
+func (s *Session) serveCaravanFS() (err error) {
+	if !s.writable() {
+		s.server, err = s.Lab.serverOf(s.setup.Earlier, s.setup.Tree)
+		return err
+	}
+	if s.server, err = s.Lab.Cluster.Serve(); err == nil {
+		s.removeAtEnd(s.server.Host)
+		s.atEnd(s.server.Stop)
+	}
+	return err
+}
+
+// serverOf returns a server that has imported earlier, if any, and then tree.
+func (l *Lab) serverOf(earlier, tree Input) (*testbed.Server, error) {
+	return once(l, "server of "+earlier.name+", "+tree.name, func() (server *testbed.Server, err error) {
+		for _, input := range []Input{earlier, tree} {
+			dir, err := l.Path(input)
+			if err != nil {
+				return nil, err
+			} else if dir == "" {
+				continue
+			}
+			l.Progress("Importing " + input.name)
+			if server == nil {
+				server, err = l.Cluster.Serve("--import", dir)
+			} else {
+				err = server.Restart("--import", dir)
+			}
+			if err != nil {
+				return nil, err
+			}
+		}
+		return server, nil
+	})
+}
+
+func (s *Session) mountCaravanFS(via *testbed.Link) (*testbed.Mount, error) {
+	m, err := s.Lab.Cluster.Mount(s.server, testbed.MountOptions{Via: via, Flags: s.Lab.MountFlags})
+	if err != nil {
+		return nil, err
+	}
+	s.Dir = m.Dir
+	s.removeAtEnd(m.Host)
+	s.atEnd(m.Stop)
+	return m, nil
+}
+
+func (s *Session) measureCaravanFS() error {
+	status, statusErr := s.mount.Status()
+	daemon, daemonErr := s.mount.PeakMemory()
+	server, serverErr := s.server.PeakMemory()
+	s.Sample[report.Requests], s.Sample[report.DeviceBytes] = float64(status.Requests), float64(status.BytesFromLookaside)
+	s.Sample[report.Memory], s.Sample[report.ServerMemory] = float64(daemon), float64(server)
+	return errors.Join(statusErr, daemonErr, serverErr)
+}
+
+// Sync waits until CaravanFS's server has what was written. It does nothing on
+// other systems.
+func (s *Session) Sync() error {
+	if s.mount == nil {
+		return nil
+	}
+	_, err := s.mount.Run("sync", "--timeout", "24h")
+	return err
+}
+
+// SwitchToServer makes Dir show what the server has, with no cache in between.
+func (s *Session) SwitchToServer() error {
+	if s.mount == nil {
+		s.Dir = s.Source
+		return nil
+	}
+	if err := s.Sync(); err != nil {
+		return err
+	}
+	_, err := s.mountCaravanFS(nil)
+	return err
+}
