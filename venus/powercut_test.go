@@ -35,7 +35,7 @@ func powerCutStages() []stage {
 		defer cancel()
 		go func() {
 			// Once the power is off the upload would wait for ever.
-			for ctx.Err() == nil && h.store.Set([]byte("probe"), nil) == nil {
+			for ctx.Err() == nil && h.store.Set(settingKey("probe"), nil) == nil {
 				time.Sleep(20 * time.Millisecond)
 			}
 			cancel()

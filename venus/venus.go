@@ -62,9 +62,10 @@ type Options struct {
 	Metered bool
 	Logger  *slog.Logger
 
-	// Tests pass in a disk that fails and a clock that is wrong.
-	disk seglog.Disk
-	skew time.Duration
+	// Tests pass in a disk that fails, a clock that is wrong, and a short patience with the log.
+	mostBehind uint32
+	disk       seglog.Disk
+	skew       time.Duration
 }
 
 // A Venus manages one cache. It is safe for concurrent use.
@@ -101,7 +102,7 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 	}
 	v.cache = cache.New(v.store.Log, o.CacheSize, v.store.Space, o.Logger)
 	v.author = &author{origin: volume.NewOrigin(), host: o.Host, store: v.store, skew: o.skew}
-	if v.view, err = view.Open(v.store, v.cache, v.author.origin); err != nil {
+	if v.view, err = view.Open(v.store, v.cache, v.author.origin, v.store.Damaged()); err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", o.CacheDir, err), v.store.Close())
 	}
 	v.sources = lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(o.CacheDir, "lookaside"), Open: device.Open, Logger: o.Logger})
@@ -136,6 +137,8 @@ func (o *Options) complete() error {
 func (v *Venus) assemble() {
 	o := &v.options
 	v.server.Dialer, v.server.Volume = rpc.Dialer{Address: o.Address, Key: o.Key, Meter: &v.meter, Net: o.Dial}, o.Volume
+	// This is about where revalidating a large cache costs less than the log.
+	v.server.MostBehind = cmp.Or(o.mostBehind, 100_000)
 	v.link = remote.NewLink(v.server.Dial)
 	v.lister = &names.Lister{View: v.view, Link: v.link, Meter: &v.meter, WantSHA1: v.sources.NeedsSHA1, Thrifty: o.Metered, Start: v.tasks.start}
 	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})

@@ -11,7 +11,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
-	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -49,33 +48,44 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 		return err
 	})
 	if f.position() == (volume.Position{}) {
-		if err := f.adopt(greet); err != nil {
+		if err := f.jump(ctx, home, greet, nil); err != nil {
 			return err
 		}
 		if err := start(); err != nil {
 			return err
 		}
 	}
-	for jumped := false; ; jumped = true {
-		err := home.Follow(ctx, f.position(), func(entry volume.Entry) error {
+	follow := func() error {
+		return home.Follow(ctx, f.position(), func(entry volume.Entry) error {
 			if err := start(); err != nil || len(entry.Results) == 0 {
 				return err
 			}
 			return f.View.Advance(entry)
 		})
-		diverged := errors.Is(err, remote.ErrDiverged)
-		if jumped || !diverged && !errors.Is(err, remote.ErrFarBehind) {
-			return err
-		}
-		f.Logger.Info("revalidating the cache", "reason", err)
-		g, err := greet()
-		if err == nil {
-			err = f.revalidate(ctx, home, g.Head, diverged)
-		}
-		if err != nil {
-			return err
+	}
+	why := errSuspect
+	if !f.View.Mirror().Suspect() {
+		if why = follow(); !errors.Is(why, remote.ErrDiverged) && !errors.Is(why, remote.ErrFarBehind) {
+			return why
 		}
 	}
+	f.Logger.Info("revalidating the cache", "reason", why)
+	if err := f.jump(ctx, home, greet, why); err != nil {
+		return err
+	}
+	return follow()
+}
+
+var errSuspect = errors.New("the cache has lost records to damage")
+
+// jump brings the view to the home's head without the log.
+func (f *Follower) jump(ctx context.Context, home remote.Home, greet func() (remote.Greeting, error), why error) error {
+	g, err := greet()
+	if err != nil {
+		return err
+	}
+	// Without following it first, there is no telling whether the home has diverged.
+	return f.revalidate(ctx, home, g, !errors.Is(why, remote.ErrFarBehind))
 }
 
 func (f *Follower) position() volume.Position {
@@ -100,15 +110,6 @@ func (f *Follower) greet(ctx context.Context, home remote.Home) (remote.Greeting
 		err = remote.Refusal("the cache belongs to another volume; choose another --cache")
 	}
 	return g, err
-}
-
-// adopt starts an empty cache at the home's head.
-func (f *Follower) adopt(greet func() (remote.Greeting, error)) error {
-	g, err := greet()
-	if err != nil {
-		return err
-	}
-	return f.View.Jump(mirror.Update{Nodes: []*volume.Node{g.Root}, Position: g.Head}, nil)
 }
 
 // loadConflicts learns of those made before this cache began to follow the log.

@@ -5,7 +5,10 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"sync"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -17,12 +20,15 @@ import (
 
 // A difference is how the home at its head differs from the mirror.
 type difference struct {
+	mu      sync.Mutex
 	nodes   map[volume.ID]*volume.Node
 	unknown []volume.ID
 	listed  []volume.ID
 }
 
 func (d *difference) take(page remote.Page) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	for _, n := range page.Nodes {
 		d.nodes[n.ID] = n
 	}
@@ -30,10 +36,10 @@ func (d *difference) take(page remote.Page) error {
 	return nil
 }
 
-// revalidate brings the mirror to head in one step, by asking about every
+// revalidate brings the mirror to the head in one step, by asking about every
 // record in it. A home that diverged is offered what it may have lost.
-func (f *Follower) revalidate(ctx context.Context, home remote.Home, head volume.Position, diverged bool) error {
-	d := difference{nodes: map[volume.ID]*volume.Node{}}
+func (f *Follower) revalidate(ctx context.Context, home remote.Home, g remote.Greeting, diverged bool) error {
+	head, d := g.Head, difference{nodes: map[volume.ID]*volume.Node{volume.Root: g.Root}}
 	for after := (volume.ID{}); ; {
 		ids, fingerprints, err := f.cachedAfter(after)
 		if err != nil {
@@ -47,16 +53,19 @@ func (f *Follower) revalidate(ctx context.Context, home remote.Home, head volume
 		}
 		after = ids[len(ids)-1]
 	}
+	var listings errgroup.Group
+	listings.SetLimit(32)
 	for _, dir := range f.listedAmong(d.nodes) {
-		if err := home.List(ctx, head.Seq, remote.Listing{Folders: []volume.ID{dir}}, d.take); err != nil {
-			return err
-		}
+		listings.Go(func() error { return home.List(ctx, head.Seq, remote.Listing{Folders: []volume.ID{dir}}, d.take) })
+	}
+	if err := listings.Wait(); err != nil {
+		return err
 	}
 	var offers []*pending.Entry
 	if diverged {
 		offers = f.offers(&d)
 	}
-	return f.View.Jump(mirror.Update{Nodes: slices.Collect(maps.Values(d.nodes)), Forget: d.unknown, Listed: d.listed, Position: head}, offers)
+	return f.View.Jump(mirror.Update{Nodes: slices.Collect(maps.Values(d.nodes)), Forget: d.unknown, Listed: d.listed, Position: head, Revalidated: true}, offers)
 }
 
 func (f *Follower) cachedAfter(after volume.ID) (ids []volume.ID, fingerprints []uint64, err error) {

@@ -18,6 +18,8 @@ type Update struct {
 	Listed []volume.ID
 	// Position is where the mirror then stands, unless it is zero.
 	Position volume.Position
+	// Revalidated says that every record has been checked against the home.
+	Revalidated bool
 	// Cached reports whether content is at hand to serve as a delta's base. It may be nil.
 	Cached func(content.Ref) bool
 }
@@ -47,6 +49,9 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 	}
 	for _, dir := range u.Listed {
 		b.Put(idKey(table.Listed, dir), nil)
+	}
+	if u.Revalidated {
+		b.Delete(table.Key(table.Suspect))
 	}
 	if u.Position != (volume.Position{}) {
 		b.Put(table.Key(table.Position), u.Position.Encode())

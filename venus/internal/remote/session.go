@@ -19,18 +19,16 @@ import (
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-const (
-	// mostBehind is about where revalidating a large cache costs less than the log.
-	mostBehind = 100_000
-	// stalledAfter ends a connection whose heartbeats arrive but whose answers do not.
-	stalledAfter = time.Minute
-)
+// stalledAfter ends a connection whose heartbeats arrive but whose answers do not.
+const stalledAfter = time.Minute
 
 // A Server dials the sessions for one volume, and counts their requests.
 type Server struct {
-	Dialer   rpc.Dialer
-	Volume   string
-	Requests atomic.Int64
+	Dialer rpc.Dialer
+	Volume string
+	// MostBehind is how many records of the log are worth catching up on.
+	MostBehind uint32
+	Requests   atomic.Int64
 }
 
 // A session is a Home on one connection.
@@ -167,7 +165,7 @@ func (s *session) Hello(ctx context.Context) (g Greeting, err error) {
 func (s *session) Follow(ctx context.Context, after volume.Position, apply func(volume.Entry) error) error {
 	inner, cancel := context.WithCancel(ctx)
 	defer cancel()
-	stream, err := s.client.Follow(inner, &pb.FollowRequest{Volume: s.server.Volume, After: after.Encode(), MostBehind: mostBehind})
+	stream, err := s.client.Follow(inner, &pb.FollowRequest{Volume: s.server.Volume, After: after.Encode(), MostBehind: s.server.MostBehind})
 	for err == nil {
 		var message *pb.LogEntry
 		if message, err = stream.Recv(); err != nil {

@@ -6,6 +6,7 @@ const (
 	Format     = 'F' // → magic and version
 	Identity   = 'I' // → the volume's identity
 	Position   = 'P' // → the last log position applied
+	Suspect    = 'D' // → nothing; committed records were lost to damage
 	Nodes      = 'n' // id → committed record
 	Names      = 'e' // folder, name → id
 	Listed     = 'l' // folder → nothing; all its names are here

@@ -41,12 +41,18 @@ type View struct {
 	epoch uint64
 }
 
-// Open loads the view in store and pins its pending content.
-func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin) (*View, error) {
+// Open loads the view in store and pins its pending content. Damaged lists the
+// keys that the store has lost.
+func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged [][]byte) (*View, error) {
 	v := &View{store: store, cache: blocks, Observe: func([]Change) {}}
 	var err error
 	if v.mirror, err = mirror.Open(store); err != nil {
 		return nil, err
+	}
+	if slices.ContainsFunc(damaged, mirror.Owns) {
+		if err := v.mirror.Distrust(); err != nil {
+			return nil, err
+		}
 	}
 	if v.queue, err = pending.Open(store, origin); err != nil {
 		return nil, err

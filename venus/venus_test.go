@@ -1,0 +1,269 @@
+package venus
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/server"
+)
+
+func noise(seed byte, size int) []byte {
+	data := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
+	return data
+}
+
+func (h *host) expect(want map[string]string) {
+	h.t.Helper()
+	got := h.snapshot().contents()
+	maps.DeleteFunc(got, func(_, data string) bool { return data == "" })
+	if !maps.Equal(got, want) {
+		h.t.Fatalf("%s has %.30q, want %.30q", h.options.Host, got, want)
+	}
+}
+
+// importTree writes files into a new folder and imports it.
+func (w *world) importTree(files map[string]string) string {
+	dir := w.t.TempDir()
+	for at, data := range files {
+		must(w.t, os.MkdirAll(filepath.Dir(filepath.Join(dir, at)), 0o755))
+		must(w.t, os.WriteFile(filepath.Join(dir, at), []byte(data), 0o644))
+	}
+	_, err := w.server.Import(context.Background(), server.DefaultVolume, dir, nil)
+	must(w.t, err)
+	return dir
+}
+
+func TestClientWorksWithoutEachCapability(t *testing.T) {
+	cases := [][]rpc.Capability{nil, rpc.Capabilities()}
+	for _, c := range rpc.Capabilities() {
+		cases = append(cases, []rpc.Capability{c})
+	}
+	for _, without := range cases {
+		t.Run(fmt.Sprint(without), func(t *testing.T) {
+			t.Parallel()
+			world := newWorld(t, without...)
+			files := map[string]string{"d/e/small": "small", "d/large": string(noise(1, 3*content.ChunkSize)), "on-device": string(noise(2, 9000))}
+			world.importTree(files)
+			device := t.TempDir()
+			must(t, os.WriteFile(filepath.Join(device, "renamed"), noise(2, 9000), 0o644))
+			_, err := index.Build(context.Background(), device, index.Options{Format: index.Coda})
+			must(t, err)
+
+			metered := func(o *Options) { o.Metered = true }
+			ana, ben := world.host("ana", metered), world.host("ben", metered)
+			must(t, ana.Sources().Include(context.Background(), filepath.Join(device, "index.lka")))
+			ana.expect(files)
+			ben.expect(files)
+			// A Coda index can be searched only by SHA-1.
+			if hit, can := ana.Status().BytesFromLookaside > 0, !strings.Contains(fmt.Sprint(without), "sha1"); hit != can {
+				t.Errorf("the device was used: %v, want %v", hit, can)
+			}
+			files["d/large"] = "moved along" + files["d/large"]
+			must(t, ana.write("d/large", []byte(files["d/large"])))
+			ana.sync()
+			ben.sync()
+			before := ben.Status().BytesFromServer
+			ben.expect(files)
+			small := ana.Status().BytesToServer < 50_000 && ben.Status().BytesFromServer-before < 50_000
+			if can := !strings.Contains(fmt.Sprint(without), "delta"); small != can {
+				t.Errorf("the edit travelled as deltas: %v, want %v", small, can)
+			}
+		})
+	}
+}
+
+func TestRestoredServerIsOfferedWhatItLost(t *testing.T) {
+	world := newWorld(t)
+	ana := world.host("ana")
+	for _, at := range []string{"edited", "same", "moved-on"} {
+		must(t, ana.write(at, []byte("old "+at)))
+	}
+	ana.sync()
+	world.stop()
+	backup := filepath.Join(t.TempDir(), "backup")
+	must(t, os.CopyFS(backup, os.DirFS(world.dir)))
+	world.start()
+
+	must(t, ana.mkdir("new"))
+	must(t, ana.write("new/file", []byte("only after the backup")))
+	must(t, ana.write("edited", []byte("newer")))
+	ana.sync()
+	ana.Disconnect()
+	must(t, ana.write("new/pending", []byte("never sent")))
+	world.stop()
+	world.dir = backup
+	world.start()
+	ben := world.host("ben")
+	must(t, ben.write("moved-on", []byte("after the restore")))
+	ben.sync()
+
+	ana.sync()
+	ben.sync()
+	conflicts, err := ben.Conflicts(context.Background())
+	if err != nil || len(conflicts) != 1 || conflicts[0].Path != "edited" {
+		t.Fatalf("conflicts: %+v, %v", conflicts, err)
+	}
+	want := map[string]string{
+		"edited": "old edited", conflicts[0].Copy: "newer", "same": "old same", "moved-on": "after the restore",
+		"new/file": "only after the backup", "new/pending": "never sent",
+	}
+	ana.expect(want)
+	ben.expect(want)
+}
+
+func TestClientFarBehindRevalidatesInsteadOfReadingTheLog(t *testing.T) {
+	world := newWorld(t)
+	ana, ben := world.host("ana", func(o *Options) { o.mostBehind = 100 }), world.host("ben")
+	want := map[string]string{"kept": "1", "changed": "2", "deleted": "3"}
+	for at, data := range want {
+		must(t, ana.write(at, []byte(data)))
+	}
+	ana.sync()
+	ana.Disconnect()
+	must(t, ana.write("offline", []byte("4")))
+	ben.sync()
+	must(t, errors.Join(ben.write("changed", []byte("5")), ben.remove(context.Background(), "deleted"), ben.mkdir("many")))
+	want = map[string]string{"kept": "1", "changed": "5", "offline": "4"}
+	for i := range 1000 {
+		at := fmt.Sprint("many/", i)
+		want[at] = at
+		must(t, ben.write(at, []byte(at)))
+	}
+	ben.sync()
+
+	before := ana.Status().BytesFromServer
+	ana.sync()
+	if moved := ana.Status().BytesFromServer - before; moved > 15_000 {
+		t.Errorf("catching up took %d bytes, which is as much as the log", moved)
+	}
+	ana.expect(want)
+}
+
+func TestCopiedCacheDeliversItsPendingWorkOnce(t *testing.T) {
+	world := newWorld(t)
+	ana := world.host("ana")
+	ana.sync()
+	ana.Disconnect()
+	must(t, errors.Join(ana.mkdir("d"), ana.write("d/shared", []byte("from both")), ana.store.Sync()))
+	twin := &host{t: t, world: world, disk: ana.disk.Reboot(), options: ana.options}
+	twin.options.Dial, twin.options.CacheDir = twin.dial, t.TempDir()
+	twin.open()
+	defer func() { _ = twin.Close() }()
+	must(t, twin.write("d/twin", []byte("twin")))
+	twin.sync()
+	must(t, ana.write("d/ana", []byte("ana")))
+	ana.sync()
+	ana.expect(map[string]string{"d/shared": "from both", "d/twin": "twin", "d/ana": "ana"})
+}
+
+func TestUndoneOfflineWorkIsNeverSent(t *testing.T) {
+	ctx, ana := context.Background(), newWorld(t).host("ana")
+	must(t, ana.write("notes", []byte("first")))
+	ana.sync()
+	ana.Disconnect()
+	for i := range byte(20) {
+		must(t, errors.Join(ana.mkdir("build"), ana.write("build/out", noise(i, 100_000)), ana.remove(ctx, "build/out"), ana.remove(ctx, "build")))
+		must(t, errors.Join(ana.write("notes.tmp", noise(100+i, 10_000)), ana.rename(ctx, "notes.tmp", "notes", Replace)))
+	}
+	if s := ana.Status(); s.Pending != 2 || s.PendingBytes != 10_000 {
+		t.Errorf("%d changes and %d bytes are pending, want the last save alone", s.Pending, s.PendingBytes)
+	}
+	ana.sync()
+	ana.expect(map[string]string{"notes": string(noise(119, 10_000))})
+}
+
+func TestDeletedOpenFileStaysDeleted(t *testing.T) {
+	ctx, ana := context.Background(), newWorld(t).host("ana")
+	file, err := ana.create(ctx, "scratch")
+	must(t, errors.Join(err, ana.remove(ctx, "scratch"), ana.tree.Write(ctx, file, []byte("secret"), 0), ana.closeFile(ctx, file)))
+	ana.sync()
+	ana.expect(map[string]string{})
+}
+
+// flip damages every place in the host's log that holds the given bytes.
+func (h *host) flip(needle []byte) {
+	names, err := h.disk.List()
+	must(h.t, err)
+	for _, name := range names {
+		f, err := h.disk.Open(name)
+		must(h.t, err)
+		data := make([]byte, 4<<20)
+		n, _ := f.ReadAt(data, 0)
+		if at := bytes.Index(data[:n], needle); at >= 0 {
+			h.disk.FlipBit(name, int64(at+len(needle)/2)*8)
+			h.disk.FlipBit(name, int64(at+len(needle)/2)*8+9)
+			return
+		}
+	}
+	h.t.Fatalf("%.20q is not on the disk", needle)
+}
+
+func TestDamagedPendingFileIsNamedAndBlocksNothing(t *testing.T) {
+	world := newWorld(t)
+	ana := world.host("ana")
+	ana.sync()
+	ana.Disconnect()
+	must(t, errors.Join(ana.write("hurt", noise(1, 5000)), ana.write("sound", []byte("fine"))))
+	ana.flip(noise(1, 5000))
+	must(t, ana.Reconnect(context.Background()))
+	if err := ana.Sync(context.Background()); err == nil || !strings.Contains(err.Error(), "hurt") {
+		t.Fatalf("sync: %v", err)
+	}
+	if _, err := ana.read("hurt"); err == nil {
+		t.Error("damaged content was read")
+	}
+	world.host("ben").expect(map[string]string{"sound": "fine"})
+	must(t, ana.write("hurt", noise(1, 5000)))
+	ana.sync()
+	world.host("cyd").expect(map[string]string{"sound": "fine", "hurt": string(noise(1, 5000))})
+}
+
+func TestDamagedNameIsNeverTakenForAMissingFile(t *testing.T) {
+	const name = "a-name-that-stands-out"
+	world := newWorld(t)
+	world.importTree(map[string]string{name: "data", "other": "more"})
+	ana := world.host("ana")
+	ana.snapshot()
+	must(t, ana.Close())
+	ana.flip([]byte(name))
+	ana.partition(true)
+	ana.open()
+	if _, err := ana.read(name); errors.Is(err, syscall.ENOENT) {
+		t.Error("offline, the file was said not to exist")
+	}
+	ana.partition(false)
+	ana.sync()
+	ana.expect(map[string]string{name: "data", "other": "more"})
+}
+
+func TestScanOfManyFilesTakesFewRequests(t *testing.T) {
+	world, files := newWorld(t), map[string]string{}
+	for i := range 600 {
+		files[fmt.Sprintf("src/%02d/%03d", i/20, i)] = string(noise(byte(i), 500+i))
+	}
+	files["zoo/unrelated"] = string(noise(0, 200_000))
+	world.importTree(files)
+	ana := world.host("ana")
+	for i := range 600 {
+		at := fmt.Sprintf("src/%02d/%03d", i/20, i)
+		if data, err := ana.read(at); err != nil || string(data) != files[at] {
+			t.Fatalf("%s: %v", at, err)
+		}
+	}
+	if s := ana.Status(); s.Requests > 150 || ana.cache.Has(refOf(files["zoo/unrelated"])) {
+		t.Errorf("the scan took %d requests, or went past its folder", s.Requests)
+	}
+}
