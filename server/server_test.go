@@ -1,0 +1,144 @@
+package server
+
+import (
+	"context"
+	"crypto/sha1"
+	"errors"
+	"net"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func start(t *testing.T, dir string) (*Server, *rpc.Dialer) {
+	s, err := Open(dir, Options{})
+	must(t, err)
+	t.Cleanup(func() { _ = s.Close() })
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	go func() { _ = s.Serve(l) }()
+	key, err := rpc.LoadKey(s.AdminKeyPath())
+	must(t, err)
+	return s, &rpc.Dialer{Address: l.Addr().String(), Key: key}
+}
+
+func connect(t *testing.T, d *rpc.Dialer) *rpc.Conn {
+	conn, err := d.Dial(t.Context(), rpc.DeadAfter)
+	must(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	return conn
+}
+
+func TestEveryCallNeedsAKnownKey(t *testing.T) {
+	_, dialer := start(t, t.TempDir())
+	var err error
+	dialer.Key, err = rpc.NewKey("stranger", dialer.Key.Server)
+	must(t, err)
+	conn := connect(t, dialer)
+	methods := pb.File_volumes_proto.Services().Get(0).Methods()
+	for i := range methods.Len() {
+		name := "/" + pb.Volumes_ServiceDesc.ServiceName + "/" + string(methods.Get(i).Name())
+		stream, err := conn.NewStream(t.Context(), &grpc.StreamDesc{ServerStreams: true}, name)
+		must(t, err)
+		_ = stream.SendMsg(new(pb.StoreReply))
+		if err := stream.RecvMsg(new(pb.StoreReply)); status.Code(err) != codes.Unauthenticated {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+func TestKeyPinsItsServer(t *testing.T) {
+	_, one := start(t, t.TempDir())
+	_, other := start(t, t.TempDir())
+	one.Address = other.Address
+	if _, err := one.Login(t.Context()); !errors.Is(err, rpc.ErrWrongServer) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestLostIndexIsRebuiltFromTheLog(t *testing.T) {
+	data, source := t.TempDir(), t.TempDir()
+	must(t, os.WriteFile(filepath.Join(source, "f"), []byte("text"), 0o644))
+	s, _ := start(t, data)
+	_, err := s.Import(t.Context(), DefaultVolume, source, nil)
+	must(t, errors.Join(err, s.Close(), os.Remove(filepath.Join(data, "index.db"))))
+
+	_, dialer := start(t, data)
+	if n := getAttr(t, pb.NewVolumesClient(connect(t, dialer)).GetAttr, "f"); n.Content != content.ChunkRef([]byte("text")) {
+		t.Errorf("got %+v", n)
+	}
+}
+
+type attrCall func(context.Context, *pb.GetAttrRequest, ...grpc.CallOption) (*pb.Nodes, error)
+
+func getAttr(t *testing.T, call attrCall, name string) *volume.Node {
+	reply, err := call(t.Context(), &pb.GetAttrRequest{
+		State: &pb.State{Volume: DefaultVolume, Seq: 1}, Id: volume.EncodeIDs([]volume.ID{volume.Root}), Name: []byte(name),
+	})
+	must(t, err)
+	n, err := volume.DecodeNode(reply.Nodes)
+	must(t, err)
+	return n
+}
+
+func store(t *testing.T, client pb.VolumesClient, ref content.Ref, block string) error {
+	stream, err := client.Store(t.Context())
+	must(t, err)
+	must(t, stream.Send(&pb.StoreRequest{Volume: DefaultVolume}))
+	out := parcel.NewWriter(parcel.Sink(func(data []byte) error { return stream.Send(&pb.StoreRequest{Data: data}) }), parcel.Plain)
+	must(t, errors.Join(
+		out.Put(parcel.Parcel{Form: parcel.Label, Data: parcel.EncodeWants(parcel.Want{Ref: ref})}),
+		out.Put(parcel.Parcel{Data: []byte(block)}), out.Close(), stream.CloseSend()))
+	for err == nil {
+		_, err = stream.Recv()
+	}
+	return err
+}
+
+func TestContentIsVerifiedAndItsSHA1FilledIn(t *testing.T) {
+	_, dialer := start(t, t.TempDir())
+	client, ref := pb.NewVolumesClient(connect(t, dialer)), content.ChunkRef([]byte("right"))
+	id := volume.NewOrigin().Next()
+	commit := &pb.CommitRequest{Volume: DefaultVolume, Ops: volume.EncodeOps(&volume.Op{
+		ID: id, Kind: volume.OpCreate, Node: id, To: volume.Link{Dir: volume.Root, Name: "f"}, New: volume.Values{Kind: volume.File, Content: ref},
+	})}
+	if err := store(t, client, ref, "wrong"); status.Code(err) != codes.InvalidArgument {
+		t.Errorf("storing wrong bytes: %v", err)
+	}
+	if _, err := client.Commit(t.Context(), commit); status.Code(err) != codes.FailedPrecondition {
+		t.Errorf("committing without content: %v", err)
+	}
+	_ = store(t, client, ref, "right")
+	_, err := client.Commit(t.Context(), commit)
+	must(t, err)
+	plain, plus := getAttr(t, client.GetAttr, "f"), getAttr(t, client.GetAttrPlusSHA, "f")
+	if plain.SHA1 != (content.SHA1{}) || plus.SHA1 != sha1.Sum([]byte("right")) || plus.Seq != plain.Seq {
+		t.Errorf("got %+v and %+v", plain, plus)
+	}
+}
+
+func TestEndlesslyDecompressingRequestIsRefused(t *testing.T) {
+	_, dialer := start(t, t.TempDir())
+	request := &pb.CommitRequest{Volume: DefaultVolume, Ops: make([]byte, 2*rpc.MaxMessage)}
+	_, err := pb.NewVolumesClient(connect(t, dialer)).Commit(t.Context(), request, grpc.UseCompressor(string(rpc.Zstd)))
+	if status.Code(err) != codes.ResourceExhausted {
+		t.Errorf("got %v", err)
+	}
+}
