@@ -18,10 +18,12 @@ const (
 	ListAhead Capability = "list-ahead"
 	// Delta is sending blocks as differences from older content.
 	Delta Capability = "delta"
+	// ShortDigests is abbreviating digests that the client can look up in an index.
+	ShortDigests Capability = "short-digests"
 )
 
 // Capabilities returns all that this version knows.
-func Capabilities() []Capability { return []Capability{SHA1, Zstd, ListAhead, Delta} }
+func Capabilities() []Capability { return []Capability{SHA1, Zstd, ListAhead, Delta, ShortDigests} }
 
 const (
 	// MaxMessage is the size of the largest message, after decompression.

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -84,7 +85,7 @@ func (s *service) Conflicts(request *pb.ConflictsRequest, stream pb.Volumes_Conf
 }
 
 func (s *service) List(request *pb.ListRequest, stream pb.Volumes_ListServer) error {
-	if err := s.require(rpc.ListAhead, request.Ahead > 0 || request.FoldersAhead > 0); err != nil {
+	if err := cmp.Or(s.require(rpc.ListAhead, request.Ahead > 0 || request.FoldersAhead > 0), s.require(rpc.ShortDigests, request.AbbreviateFrom > 0)); err != nil {
 		return err
 	}
 	pages, err := s.newPager(stream.Context(), request.State, request.WithSha1, stream.Send)
@@ -95,6 +96,7 @@ func (s *service) List(request *pb.ListRequest, stream pb.Volumes_ListServer) er
 	if err != nil || len(folders) == 0 {
 		return wire.ErrMalformed
 	}
+	pages.abbreviateFrom = int(request.AbbreviateFrom)
 	l := listing{pager: pages, budget: int64(min(request.Ahead, maxAhead))}
 	if err := l.send(folders, int64(min(request.FoldersAhead, maxAhead))); err != nil {
 		return err

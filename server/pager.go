@@ -21,6 +21,8 @@ type pager struct {
 	state   home.State
 	prepare func(*volume.Node) error
 	send    func(*pb.Nodes) error
+	// abbreviateFrom is the fewest nodes whose digests are abbreviated, or zero.
+	abbreviateFrom int
 
 	nodes           []*volume.Node
 	listed, unknown []volume.ID
@@ -71,7 +73,15 @@ func (p *pager) flush() error {
 	if len(p.nodes)+len(p.listed)+len(p.unknown) == 0 {
 		return nil
 	}
-	page := &pb.Nodes{Nodes: volume.EncodeNodes(p.nodes...), Listed: volume.EncodeIDs(p.listed), Unknown: volume.EncodeIDs(p.unknown)}
+	page := &pb.Nodes{Listed: volume.EncodeIDs(p.listed), Unknown: volume.EncodeIDs(p.unknown)}
+	if p.abbreviateFrom > 0 && len(p.nodes) >= p.abbreviateFrom {
+		check := volume.ContentCheck(p.nodes)
+		page.ContentCheck = check[:]
+		for _, n := range p.nodes {
+			n.Content.Digest = n.Content.Digest.Abbreviated()
+		}
+	}
+	page.Nodes = volume.EncodeNodes(p.nodes...)
 	p.nodes, p.listed, p.unknown, p.weight = p.nodes[:0], p.listed[:0], p.unknown[:0], 0
 	p.limit = min(4*p.limit, lastPage)
 	return p.send(page)

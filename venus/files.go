@@ -30,6 +30,7 @@ type openFile struct {
 
 	// The view's lock guards the rest.
 	opens, writers int
+	everWritable   bool
 	// dirty says that there is something to save, which size and the times describe.
 	dirty        bool
 	size         int64
@@ -62,6 +63,7 @@ func (fs *files) acquire(h *handle, writer bool) *openFile {
 	}
 	if h.file.opens++; writer {
 		h.file.writers++
+		h.file.everWritable = true
 	}
 	return h.file
 }
@@ -211,9 +213,9 @@ func (fs *files) saveNamed(l volume.Link) error {
 func (fs *files) settle(h *handle, f *openFile) error {
 	t := fs.tree
 	t.view.Lock()
-	publish := f.writers == 0
+	publish, readOnly := f.writers == 0, !f.everWritable
 	t.view.Unlock()
-	if publish {
+	if publish && !readOnly {
 		if err := fs.save(h, f, true); err != nil {
 			return err
 		}
@@ -222,7 +224,7 @@ func (fs *files) settle(h *handle, f *openFile) error {
 	defer f.mu.Unlock()
 	t.view.Lock()
 	defer t.view.Unlock()
-	if publish && f.opens == 0 && h.file == f && (!f.dirty || h.unlinked) {
+	if publish && readOnly != f.everWritable && f.opens == 0 && h.file == f && (!f.dirty || h.unlinked) {
 		fs.closeDraft(f)
 		t.view.Unpin(f.orphans)
 		h.file = nil

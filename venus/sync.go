@@ -58,11 +58,7 @@ func (v *Venus) catchUp(ctx context.Context) error {
 		if err := v.await(ctx, func() bool { return v.link.State().Connected }); err != nil {
 			return err
 		}
-		var greeting remote.Greeting
-		err := v.link.Do(ctx, func(home remote.Home) (err error) {
-			greeting, err = home.Hello(ctx)
-			return err
-		})
+		greeting, err := v.hello(ctx)
 		if errors.Is(err, remote.ErrOffline) {
 			continue
 		}
@@ -74,6 +70,14 @@ func (v *Venus) catchUp(ctx context.Context) error {
 		}
 		return v.tree.handles.drain(ctx)
 	}
+}
+
+func (v *Venus) hello(ctx context.Context) (greeting remote.Greeting, err error) {
+	err = v.link.Do(ctx, func(home remote.Home) (err error) {
+		greeting, err = home.Hello(ctx)
+		return err
+	})
+	return greeting, err
 }
 
 // await waits for done, as patiently as Sync does.
@@ -130,10 +134,11 @@ func (v *Venus) Probe(ctx context.Context) error {
 		changed := v.link.Changed.Next()
 		switch state := v.link.State(); {
 		case state.Connected:
-			return v.link.Do(ctx, func(home remote.Home) error {
-				_, err := home.Hello(ctx)
+			// The connection may have died unnoticed.
+			if _, err := v.hello(ctx); !errors.Is(err, remote.ErrOffline) || state.Attempts >= goal {
 				return err
-			})
+			}
+			continue
 		case state.Forced || state.Attempts >= goal:
 			return state.Problem
 		}

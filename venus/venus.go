@@ -140,7 +140,7 @@ func (v *Venus) assemble() {
 	// This is about where revalidating a large cache costs less than the log.
 	v.server.MostBehind = cmp.Or(o.mostBehind, 100_000)
 	v.link = remote.NewLink(v.server.Dial)
-	v.lister = &names.Lister{View: v.view, Link: v.link, Meter: &v.meter, WantSHA1: v.sources.NeedsSHA1, Thrifty: o.Metered, Start: v.tasks.start}
+	v.lister = &names.Lister{View: v.view, Link: v.link, Meter: &v.meter, Sources: v.sources, Thrifty: o.Metered, Start: v.tasks.start}
 	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})
 	v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Link: v.link, Logger: o.Logger, Yield: v.fetcher.Yield}
 	supply := &supply{

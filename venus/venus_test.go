@@ -267,3 +267,35 @@ func TestScanOfManyFilesTakesFewRequests(t *testing.T) {
 		t.Errorf("the scan took %d requests, or went past its folder", s.Requests)
 	}
 }
+
+func TestListingTakesItsDigestsFromADevice(t *testing.T) {
+	world, files := newWorld(t), map[string]string{}
+	for i := range 2000 {
+		files[fmt.Sprintf("d/%04d", i)] = fmt.Sprint("file ", i)
+	}
+	device := world.importTree(files)
+	must(t, os.WriteFile(filepath.Join(device, "d/0007"), []byte("stale"), 0o644))
+	// This entry agrees with the served file in all that a listing says of it.
+	info, err := os.Stat(filepath.Join(device, "d/1999"))
+	must(t, err)
+	forged := index.Entry{Path: "d/1999", Size: info.Size(), ModTime: info.ModTime(), Digest: refOf(files["d/1999"]).Digest}
+	forged.Digest[31]++
+
+	traffic := map[string]int64{}
+	for name, known := range map[string][]index.Entry{"none": nil, "honest": nil, "forged": {forged}} {
+		h := world.host(name, func(o *Options) { o.Metered = true })
+		if name != "none" {
+			path := filepath.Join(t.TempDir(), "index")
+			_, err := index.Build(context.Background(), device, index.Options{Output: path, Known: known})
+			must(t, errors.Join(err, h.Sources().Include(context.Background(), path)))
+		}
+		dir, err := h.find(context.Background(), "d")
+		must(t, err)
+		h.list(dir.Handle)
+		traffic[name] = h.Status().BytesFromServer
+		h.expect(files)
+	}
+	if traffic["honest"] > traffic["none"]/2 || traffic["forged"] < traffic["honest"]+5000 {
+		t.Errorf("the listings took %v bytes", traffic)
+	}
+}

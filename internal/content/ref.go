@@ -40,6 +40,14 @@ type Digest [DigestSize]byte
 
 func (d Digest) String() string { return hex.EncodeToString(d[:]) }
 
+// Abbreviated keeps just enough of d to find it among the digests of one size
+// in an index. The rest is zeros, which cost next to nothing once compressed.
+func (d Digest) Abbreviated() (short Digest) {
+	const kept = 4
+	copy(short[:kept], d[:])
+	return short
+}
+
 // A SHA1 is a whole file's SHA-1, or zero if unknown. It finds candidates in
 // foreign indexes and proves nothing.
 type SHA1 [20]byte

@@ -312,6 +312,16 @@ func (n *Node) Fingerprint() uint64 {
 	return binary.LittleEndian.Uint64(sum[:]) | 1
 }
 
+// ContentCheck hashes the digests of all the nodes. It proves that abbreviated
+// digests were completed rightly.
+func ContentCheck(nodes []*Node) content.Digest {
+	digests := make([]byte, 0, len(nodes)*content.DigestSize)
+	for _, n := range nodes {
+		digests = append(digests, n.Content.Digest[:]...)
+	}
+	return blake3.Sum256(digests)
+}
+
 // Weight is a cheap upper bound on the length of n when encoded.
 func (n *Node) Weight() int {
 	const fixed, perItem = 256, 24

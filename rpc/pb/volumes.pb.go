@@ -338,9 +338,12 @@ type ListRequest struct {
 	// breadth first and without their entries.
 	FoldersAhead uint32 `protobuf:"varint,4,opt,name=folders_ahead,json=foldersAhead,proto3" json:"folders_ahead,omitempty"`
 	// With "sha1": include the SHA-1s that are known or quick to work out.
-	WithSha1      bool `protobuf:"varint,5,opt,name=with_sha1,json=withSha1,proto3" json:"with_sha1,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	WithSha1 bool `protobuf:"varint,5,opt,name=with_sha1,json=withSha1,proto3" json:"with_sha1,omitempty"`
+	// With "short-digests": abbreviate the digests in each message that has at
+	// least this many nodes. Zero means never.
+	AbbreviateFrom uint32 `protobuf:"varint,6,opt,name=abbreviate_from,json=abbreviateFrom,proto3" json:"abbreviate_from,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ListRequest) Reset() {
@@ -408,6 +411,13 @@ func (x *ListRequest) GetWithSha1() bool {
 	return false
 }
 
+func (x *ListRequest) GetAbbreviateFrom() uint32 {
+	if x != nil {
+		return x.AbbreviateFrom
+	}
+	return 0
+}
+
 type ConflictsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	State         *State                 `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
@@ -459,7 +469,10 @@ type Nodes struct {
 	// Packed ids of folders whose entries have now all been sent.
 	Listed []byte `protobuf:"bytes,2,opt,name=listed,proto3" json:"listed,omitempty"`
 	// Packed ids of nodes that were asked for and that the volume does not know.
-	Unknown       []byte `protobuf:"bytes,3,opt,name=unknown,proto3" json:"unknown,omitempty"`
+	Unknown []byte `protobuf:"bytes,3,opt,name=unknown,proto3" json:"unknown,omitempty"`
+	// If set, all but the first four bytes of each digest are zeros, and this is
+	// the BLAKE3 of the nodes' whole digests, one after another.
+	ContentCheck  []byte `protobuf:"bytes,4,opt,name=content_check,json=contentCheck,proto3" json:"content_check,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -511,6 +524,13 @@ func (x *Nodes) GetListed() []byte {
 func (x *Nodes) GetUnknown() []byte {
 	if x != nil {
 		return x.Unknown
+	}
+	return nil
+}
+
+func (x *Nodes) GetContentCheck() []byte {
+	if x != nil {
+		return x.ContentCheck
 	}
 	return nil
 }
@@ -1055,19 +1075,21 @@ const file_volumes_proto_rawDesc = "" +
 	"\x0fValidateRequest\x12)\n" +
 	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x10\n" +
 	"\x03ids\x18\x02 \x01(\fR\x03ids\x12\"\n" +
-	"\ffingerprints\x18\x03 \x03(\x06R\ffingerprints\"\xaa\x01\n" +
+	"\ffingerprints\x18\x03 \x03(\x06R\ffingerprints\"\xd3\x01\n" +
 	"\vListRequest\x12)\n" +
 	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x18\n" +
 	"\afolders\x18\x02 \x01(\fR\afolders\x12\x14\n" +
 	"\x05ahead\x18\x03 \x01(\rR\x05ahead\x12#\n" +
 	"\rfolders_ahead\x18\x04 \x01(\rR\ffoldersAhead\x12\x1b\n" +
-	"\twith_sha1\x18\x05 \x01(\bR\bwithSha1\"=\n" +
+	"\twith_sha1\x18\x05 \x01(\bR\bwithSha1\x12'\n" +
+	"\x0fabbreviate_from\x18\x06 \x01(\rR\x0eabbreviateFrom\"=\n" +
 	"\x10ConflictsRequest\x12)\n" +
-	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\"O\n" +
+	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\"t\n" +
 	"\x05Nodes\x12\x14\n" +
 	"\x05nodes\x18\x01 \x01(\fR\x05nodes\x12\x16\n" +
 	"\x06listed\x18\x02 \x01(\fR\x06listed\x12\x18\n" +
-	"\aunknown\x18\x03 \x01(\fR\aunknown\"^\n" +
+	"\aunknown\x18\x03 \x01(\fR\aunknown\x12#\n" +
+	"\rcontent_check\x18\x04 \x01(\fR\fcontentCheck\"^\n" +
 	"\rFollowRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\fR\x05after\x12\x1f\n" +

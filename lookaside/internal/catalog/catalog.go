@@ -23,7 +23,7 @@ type Catalog struct {
 // New returns the catalog of x.
 func New(x *index.Index) *Catalog {
 	c := &Catalog{Index: x}
-	c.digests = c.table(func(e index.Entry) (uint64, bool) { return hashDigest(e.Digest), e.Digest != content.Digest{} })
+	c.digests = c.table(func(e index.Entry) (uint64, bool) { return hashDigest(e.Digest.Abbreviated()), e.Digest != content.Digest{} })
 	c.sha1s = c.table(func(e index.Entry) (uint64, bool) { return hashSHA1(e.SHA1), e.SHA1 != content.SHA1{} })
 	c.names = c.table(func(e index.Entry) (uint64, bool) { return hashEnding(standsFor(e), 1) })
 	c.tails = c.table(func(e index.Entry) (uint64, bool) { return hashEnding(standsFor(e), 2) })
@@ -43,12 +43,23 @@ func hashSHA1(s content.SHA1) uint64     { return maphash.Comparable(seed, s) }
 // WithDigest yields the files whose whole content has the digest.
 func (c *Catalog) WithDigest(d content.Digest) iter.Seq[index.Entry] {
 	return func(yield func(index.Entry) bool) {
-		for i := range c.digests().find(hashDigest(d)) {
+		for i := range c.digests().find(hashDigest(d.Abbreviated())) {
 			if e := c.Entry(i); e.Digest == d && !yield(e) {
 				return
 			}
 		}
 	}
+}
+
+// Complete returns the digest that an abbreviated one probably stands for.
+func (c *Catalog) Complete(short content.Ref) (content.Digest, bool) {
+	for i := range c.digests().find(hashDigest(short.Digest)) {
+		// A list has no sizes, and its digests name only what fits one chunk.
+		if e := c.Entry(i); e.Digest.Abbreviated() == short.Digest && (e.Size == short.Size || c.Format == index.List && !short.IsRecipe()) {
+			return e.Digest, true
+		}
+	}
+	return content.Digest{}, false
 }
 
 // WithSHA1 yields the files that have the SHA-1.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -29,11 +30,10 @@ const smallFolder = 2000
 
 // A Lister is safe for concurrent use.
 type Lister struct {
-	View  *view.View
-	Link  *remote.Link
-	Meter *rpc.Meter
-	// WantSHA1 reports whether a source can use SHA-1s.
-	WantSHA1 func() bool
+	View    *view.View
+	Link    *remote.Link
+	Meter   *rpc.Meter
+	Sources *lookaside.Set
 	// Thrifty says that traffic costs money.
 	Thrifty bool
 	// Start runs a request apart from the caller, who may give up waiting for it.
@@ -43,6 +43,7 @@ type Lister struct {
 	mu       sync.Mutex
 	requests []*request
 	walk     walk
+	luck     luck
 	// lookups counts those sent one by one for each large folder.
 	lookups map[volume.ID]int64
 }
@@ -67,7 +68,7 @@ func (l *Lister) Lookup(ctx context.Context, link volume.Link) (*volume.Node, er
 	case l.worthListing(dir):
 		err = l.list(ctx, dir.ID, l.forLookup)
 	default:
-		err = l.getAttr(ctx, link, l.WantSHA1())
+		err = l.getAttr(ctx, link, l.Sources.NeedsSHA1())
 	}
 	if err != nil {
 		return nil, err
@@ -220,7 +221,7 @@ func (l *Lister) join(chain []*volume.Node, waiting *request, plan func([]*volum
 		}
 	}
 	r := &request{Listing: plan(chain)}
-	r.WithSHA1 = l.WantSHA1()
+	r.WithSHA1, r.AbbreviateFrom = l.Sources.NeedsSHA1(), l.abbreviateFrom()
 	l.requests = append(l.requests, r)
 	l.Start(func(ctx context.Context) { l.run(ctx, r) })
 	return r, nil
@@ -232,6 +233,9 @@ func (l *Lister) run(ctx context.Context, r *request) {
 		err := home.List(ctx, now.Seq, r.Listing, func(page remote.Page) error {
 			defer l.progress.Raise()
 			complete = complete || slices.Contains(page.Listed, r.Folders[0])
+			if err := l.complete(ctx, home, now.Seq, page); err != nil {
+				return err
+			}
 			return l.View.Install(now, page.Nodes, page.Listed)
 		})
 		if err == nil && !complete {

@@ -88,14 +88,15 @@ func (p *Plan) inherit(touched []volume.ID) {
 	}
 }
 
-// Publish plans to let a node's held entry go, if it has one. A creation takes
-// dirTime as its own, so that arriving late it leaves its folder's time as it is.
+// Publish plans to let a node's held entry go, or is nil if it has none.
+// A creation takes dirTime as its own, so that arriving late it leaves its
+// folder's time as it is.
 func (q *Queue) Publish(node volume.ID, dirTime func(dir volume.ID) volume.Time) *Plan {
-	p, list := newPlan(), q.byNode[node]
+	list := q.byNode[node]
 	if len(list) == 0 || !list[len(list)-1].Held {
-		return p
+		return nil
 	}
-	held := list[len(list)-1]
+	p, held := newPlan(), list[len(list)-1]
 	if op := held.Op; op.Kind == volume.OpCreate && dirTime(op.To.Dir) != op.Time {
 		p.replace(held, q.rewritten(held, func(op *volume.Op) {
 			op.Time, op.Changed = dirTime(op.To.Dir), cmp.Or(op.Changed, op.Time)

@@ -40,6 +40,9 @@ type Page struct {
 	Listed []volume.ID
 	// Unknown names nodes that were asked for and do not exist.
 	Unknown []volume.ID
+	// Check, unless zero, says that the nodes' digests are abbreviated, and is
+	// their volume.ContentCheck once they are complete.
+	Check content.Digest
 }
 
 // A Listing asks for one folder's entries, and perhaps more.
@@ -50,6 +53,8 @@ type Listing struct {
 	// FoldersAhead is how many folders from below the first to add without their entries.
 	FoldersAhead int
 	WithSHA1     bool
+	// AbbreviateFrom is the fewest nodes in a page whose digests may be abbreviated, or zero.
+	AbbreviateFrom int
 }
 
 // A Home puts a volume's operations in order, and has its content. Calls that

@@ -199,6 +199,7 @@ func decodePage(message *pb.Nodes) (page Page, err error) {
 	if len(message.Nodes) > 0 {
 		page.Nodes, err = volume.DecodeNodes(message.Nodes)
 	}
+	copy(page.Check[:], message.ContentCheck)
 	page.Listed, errListed = volume.DecodeIDs(message.Listed)
 	page.Unknown, errUnknown = volume.DecodeIDs(message.Unknown)
 	return page, errors.Join(err, errListed, errUnknown)
@@ -254,6 +255,9 @@ func (s *session) Validate(ctx context.Context, seq uint64, ids []volume.ID, fin
 
 func (s *session) List(ctx context.Context, seq uint64, l Listing, take func(Page) error) error {
 	request := &pb.ListRequest{State: s.state(seq), Folders: volume.EncodeIDs(l.Folders), WithSha1: l.WithSHA1 && s.Has(rpc.SHA1)}
+	if s.Has(rpc.ShortDigests) && s.Has(rpc.Zstd) {
+		request.AbbreviateFrom = uint32(l.AbbreviateFrom)
+	}
 	if s.Has(rpc.ListAhead) {
 		request.Ahead, request.FoldersAhead = uint32(l.Ahead), uint32(l.FoldersAhead)
 	}

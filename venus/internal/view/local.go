@@ -86,6 +86,9 @@ func (v *View) Publish(node volume.ID) error {
 		}
 		return volume.Time{}
 	})
+	if plan == nil {
+		return nil
+	}
 	if err := v.write(plan); err != nil {
 		return err
 	}
