@@ -68,7 +68,11 @@ func (fs *FS) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Re
 	ctx := call(cancel, &in.InHeader)
 	defer ctx.answer()
 	n, err := fs.tree.Read(ctx, node(&in.InHeader), buf[:min(len(buf), int(in.Size))], int64(in.Offset))
-	return fuse.ReadResultData(buf[:n]), fs.status(err)
+	if err != nil {
+		// Given any result, go-fuse drops the error, and the kernel fills the short read with zeros.
+		return nil, fs.status(err)
+	}
+	return fuse.ReadResultData(buf[:n]), fuse.OK
 }
 
 func (fs *FS) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
