@@ -44,7 +44,12 @@ func (j *Job) chart(metric Metric) ([]byte, error) {
 	option := charts.NewBarChartOptionWithData([][]float64{values})
 	option.Horizontal = true
 	option.Title.Text, option.Title.Subtext = j.Title, "median "+c.title+"; less is better"
+	option.Title.Offset = charts.OffsetCenter
 	option.CategoryAxis.Labels, option.CategoryAxis.LabelCount = names, len(names)
+	// A viewer that lacks the chart's font draws wider letters, by about a pixel each.
+	slack := len(slices.MaxFunc(names, func(a, b string) int { return len(a) - len(b) }))
+	option.CategoryAxis.LabelOffset.Left = -slack
+	option.Padding.Left += slack
 	// The bars carry their figures, and the longest needs room for its own.
 	option.ValueAxis = []charts.ValueAxisOption{{Show: new(false), Min: new(0.0), Max: new(1.15 * slices.Max(values))}}
 	option.SeriesList[0].Label = charts.SeriesLabel{Show: new(true), ValueFormatter: c.format}
