@@ -36,7 +36,9 @@ type handle struct {
 	frozen *volume.Node
 	// unlinked says that this host took the last name, so writes go nowhere.
 	unlinked bool
-	file     *openFile
+	// warned says that a writer has been sent to look for the newer version.
+	warned bool
+	file   *openFile
 }
 
 // handles is the table of them. It is guarded by the view's lock.

@@ -10,7 +10,8 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 )
 
-// Open opens a file. Each Open, and each Create, needs one Release.
+// Open opens a file. Each Open, and each Create, needs one Release. ESTALE
+// asks the caller to look the name up again.
 func (t *Tree) Open(node Handle, write bool) error {
 	t.view.Lock()
 	h, n, err := t.handles.get(node)
@@ -20,9 +21,9 @@ func (t *Tree) Open(node Handle, write bool) error {
 		err = syscall.EISDIR
 	case n.Kind != volume.File:
 		err = syscall.EINVAL
-	case h.frozen != nil && h.file == nil:
-		// The caller should look the name up again.
-		err = syscall.ESTALE
+	case write && h.frozen != nil && !h.unlinked && !h.warned && h.file == nil:
+		// Writing to a version that is already old would make a needless conflict.
+		h.warned, err = true, syscall.ESTALE
 	default:
 		t.files.acquire(h, write)
 	}

@@ -60,7 +60,7 @@ your changes until the server has them: do not delete it while any are pending.`
 	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground until unmounted")
 	flags.BoolVar(&o.AllowOther, "allow-other", false, "let other users in, subject to the files' permissions")
 	flags.BoolVar(&o.Privileged, "privileged", false, "honour set-id bits and device nodes (root only)")
-	return profiled(cmd)
+	return longRunning(cmd)
 }
 
 func completeMount(o *client.Options, source, mountPoint, keyFile string) (err error) {

@@ -8,13 +8,16 @@ import (
 	"runtime/pprof"
 
 	"github.com/spf13/cobra"
+
+	"github.com/caravanfs/caravanfs/internal/cli"
 )
 
-// profiled makes a long-running command leave CPU and heap profiles in the
+// longRunning tunes a command's heap, and makes it leave CPU and heap profiles in the
 // folder that CARAVANFS_PROFILES names, if it is set.
-func profiled(cmd *cobra.Command) *cobra.Command {
+func longRunning(cmd *cobra.Command) *cobra.Command {
 	run := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		go cli.SteerHeap(cmd.Context())
 		dir := os.Getenv("CARAVANFS_PROFILES")
 		if dir == "" {
 			return run(cmd, args)

@@ -41,7 +41,7 @@ work done through a mount.`,
 	cmd.Flags().StringVar(&flags.data, "data", "", "keep the volumes and keys in `DIR`")
 	cmd.Flags().StringVar(&flags.listen, "listen", ":"+rpc.DefaultPort, "accept clients at `HOST:PORT`")
 	cmd.Flags().StringVar(&flags.folder, "import", "", "first bring `FOLDER` into the volume main")
-	return profiled(cmd)
+	return longRunning(cmd)
 }
 
 func (f serveFlags) open() (net.Listener, error) {

@@ -41,6 +41,8 @@ func (m *Mirror) Distrust() error {
 	}); err != nil {
 		return err
 	}
+	clear(m.names)
+	clear(m.listed)
 	return m.store.Write(&b)
 }
 

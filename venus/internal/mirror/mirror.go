@@ -12,19 +12,40 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
-// recentNodes bounds the decoded records kept in memory.
-const recentNodes = 16 << 10
+// A memo holds recent answers, also those that say no. It starts afresh when full.
+type memo[K comparable, V any] map[K]V
+
+func (m memo[K, V]) set(key K, value V) {
+	const most = 8 << 10
+	if len(m) >= most {
+		clear(m)
+	}
+	m[key] = value
+}
+
+func (m memo[K, V]) get(key K, read func() (V, error)) (V, error) {
+	if value, ok := m[key]; ok {
+		return value, nil
+	}
+	value, err := read()
+	if err == nil {
+		m.set(key, value)
+	}
+	return value, err
+}
 
 // A Mirror is not safe for concurrent use.
 type Mirror struct {
 	store    kv.Store
 	position volume.Position
-	recent   map[volume.ID]*volume.Node
+	nodes    memo[volume.ID, *volume.Node]
+	names    memo[volume.Link, volume.ID]
+	listed   memo[volume.ID, bool]
 }
 
 // Open reads the mirror in store, which may be empty.
 func Open(store kv.Store) (*Mirror, error) {
-	m := &Mirror{store: store, recent: map[volume.ID]*volume.Node{}}
+	m := &Mirror{store: store, nodes: memo[volume.ID, *volume.Node]{}, names: memo[volume.Link, volume.ID]{}, listed: memo[volume.ID, bool]{}}
 	position, err := m.get(table.Key(table.Position))
 	if position != nil {
 		m.position, err = volume.DecodePosition(position)
@@ -50,35 +71,27 @@ func (m *Mirror) Position() volume.Position { return m.position }
 
 // Node implements volume.Records. It gives nil for a node that is not cached.
 func (m *Mirror) Node(id volume.ID) (*volume.Node, error) {
-	if n, ok := m.recent[id]; ok {
-		return n, nil
-	}
-	value, err := m.get(idKey(table.Nodes, id))
-	if value == nil {
-		return nil, err
-	}
-	n, err := volume.DecodeNode(value)
-	if err == nil {
-		m.remember(n)
-	}
-	return n, err
-}
-
-func (m *Mirror) remember(n *volume.Node) {
-	if len(m.recent) >= recentNodes {
-		clear(m.recent)
-	}
-	m.recent[n.ID] = n
+	return m.nodes.get(id, func() (*volume.Node, error) {
+		value, err := m.get(idKey(table.Nodes, id))
+		if value == nil {
+			return nil, err
+		}
+		return volume.DecodeNode(value)
+	})
 }
 
 // Child implements volume.Records. It gives zero for a name that is not cached.
 func (m *Mirror) Child(l volume.Link) (volume.ID, error) {
-	value, err := m.get(nameKey(l))
-	return volume.IDFromKey(value), err
+	return m.names.get(l, func() (volume.ID, error) {
+		value, err := m.get(nameKey(l))
+		return volume.IDFromKey(value), err
+	})
 }
 
 // Listed reports whether all of a folder's names are here.
-func (m *Mirror) Listed(dir volume.ID) (bool, error) { return m.store.Has(idKey(table.Listed, dir)) }
+func (m *Mirror) Listed(dir volume.ID) (bool, error) {
+	return m.listed.get(dir, func() (bool, error) { return m.store.Has(idKey(table.Listed, dir)) })
+}
 
 // A Name is one entry of a folder.
 type Name struct {

@@ -60,11 +60,13 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 		return err
 	}
 	for _, n := range u.Nodes {
-		m.remember(n)
+		m.nodes.set(n.ID, n)
 	}
 	for _, id := range u.Forget {
-		delete(m.recent, id)
+		delete(m.nodes, id)
 	}
+	clear(m.names)
+	clear(m.listed)
 	if u.Position != (volume.Position{}) {
 		m.position = u.Position
 	}

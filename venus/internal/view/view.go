@@ -119,7 +119,9 @@ func (v *View) Path(n *volume.Node) (string, volume.ID) {
 func (v *View) Ancestors(dir volume.ID) []*volume.Node {
 	var chain []*volume.Node
 	for n, _ := v.Node(dir); n != nil && len(chain) < 4096; n, _ = v.Node(n.Parent()) {
-		chain = append(chain, n)
+		if chain = append(chain, n); n.ID == volume.Root {
+			break
+		}
 	}
 	return chain
 }
