@@ -80,17 +80,21 @@ func ParseKey(text []byte) (*Key, error) {
 	if len(lines) == 0 {
 		return nil, errNotAKey
 	}
-	version, ok := strings.CutPrefix(strings.Join(strings.Fields(lines[0]), " "), keyMagic+" ")
+	rest, ok := strings.CutPrefix(strings.Join(strings.Fields(lines[0]), " "), keyMagic+" ")
 	if !ok {
 		return nil, errNotAKey
 	}
-	if version != keyVersion {
+	if version, _, _ := strings.Cut(rest, " "); version != keyVersion {
 		return nil, fmt.Errorf("the key file is from a newer version (%.8q); upgrade cfs", version)
 	}
 	fields := map[string]string{}
 	for _, line := range lines[1:] {
 		name, value, _ := strings.Cut(line, ":")
-		fields[strings.TrimSpace(name)] = strings.TrimSpace(value)
+		name, value = strings.TrimSpace(name), strings.TrimSpace(value)
+		if earlier := fields[name]; name == "secret" && earlier != "" && earlier != value {
+			return nil, errors.New("the file holds more than one key; keep each in a file of its own")
+		}
+		fields[name] = value
 	}
 	server, errServer := hex.DecodeString(fields["server"])
 	seed, errSeed := hex.DecodeString(fields["secret"])

@@ -46,7 +46,7 @@ var (
 	attributes = regexp.MustCompile(`^(?i)(?:(\d{1,9})|([cd])\+?|(\d{1,9}):([cd])\+?|([cd])\+?:(\d{1,9}))$`)
 	// almostAttributes catches a slip in them, which would otherwise become part of the path.
 	almostAttributes = regexp.MustCompile(`^(?i)([-+]?[\d.,]*:[^/]*|[-+]?[\d.,]+[a-z]?\+?|[a-z]\+.*)$`)
-	comment          = regexp.MustCompile(`(^|\s)#.*`)
+	comment          = regexp.MustCompile(`(?s)(^|[ \t\x{a0}])#.*`)
 )
 
 // Parse reads a profile. It fails, naming the line, on the first that it cannot understand.
@@ -117,7 +117,8 @@ func splitPath(text string, mayHaveAttributes bool) (path, rest string, err erro
 			return path, uncommented(rest), nil
 		}
 	}
-	path = uncommented(text)
+	// An escaped space separates nothing. No line holds a newline, so one can stand in for it.
+	path = uncommented(strings.ReplaceAll(text, `\ `, "\n"))
 	words := strings.FieldsFunc(path, func(r rune) bool { return strings.ContainsRune(blanks, r) })
 	if last := len(words) - 1; last > 0 && mayHaveAttributes {
 		if attributes.MatchString(words[last]) || almostAttributes.MatchString(words[last]) {
@@ -127,5 +128,5 @@ func splitPath(text string, mayHaveAttributes bool) (path, rest string, err erro
 			return "", "", errors.New("the path and its attributes cannot be told apart; quote the path, and write them as 600:d+")
 		}
 	}
-	return strings.ReplaceAll(path, `\ `, " "), rest, nil
+	return strings.ReplaceAll(path, "\n", " "), rest, nil
 }
