@@ -44,6 +44,9 @@ type daemon struct {
 	server *fuse.Server
 	mount  mounts.Mount
 	socket atomic.Pointer[string]
+	// released is closed when the kernel lets go, and dismissed on request.
+	released, dismissed chan struct{}
+	dismiss             sync.Once
 	// finish runs once the kernel has let go, and returns the last status.
 	finish func() (venus.Status, error)
 }
@@ -60,7 +63,7 @@ func Serve(ctx context.Context, o Options, ready func()) error {
 	if err != nil {
 		return err
 	}
-	d := &daemon{venus: v}
+	d := &daemon{venus: v, released: make(chan struct{}), dismissed: make(chan struct{})}
 	watching, stopWatching := context.WithCancel(context.Background())
 	defer stopWatching()
 	d.finish = sync.OnceValues(func() (venus.Status, error) {
@@ -162,27 +165,32 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 }
 
 func (d *daemon) serve(ctx context.Context, control *socket.Server, ready func()) error {
-	unmounted := make(chan struct{})
 	go func() {
 		d.server.Serve()
-		close(unmounted)
+		close(d.released)
 	}()
 	if err := d.announce(control); err != nil {
 		return errors.Join(err, d.mount.Detach())
 	}
 	ready()
 	select {
-	case <-unmounted:
+	case <-d.released:
+		return nil
+	case <-d.dismissed:
 		return nil
 	case <-ctx.Done():
+		defer d.awaitRelease()
+		return d.mount.Detach()
 	}
-	err := d.mount.Detach()
-	// If nothing is using it, the releases of the last files come now.
+}
+
+// awaitRelease lets the releases of the last files arrive. The kernel holds on
+// for as long as a program uses the mount or a container has a copy of it.
+func (d *daemon) awaitRelease() {
 	select {
-	case <-unmounted:
+	case <-d.released:
 	case <-time.After(time.Second):
 	}
-	return err
 }
 
 func (d *daemon) announce(control *socket.Server) error {
@@ -201,8 +209,10 @@ func (d *daemon) announce(control *socket.Server) error {
 }
 
 func (d *daemon) unmount() (venus.Status, error) {
-	if err := d.server.Unmount(); err != nil {
+	if err := d.mount.Unmount(); err != nil {
 		return venus.Status{}, fmt.Errorf("%s: it is in use; close the programs and shells that are in it (fuser -vm lists them)", d.mount.Point)
 	}
+	d.awaitRelease()
+	d.dismiss.Do(func() { close(d.dismissed) })
 	return d.finish()
 }

@@ -36,6 +36,7 @@ type FS struct {
 	// control is what ControlXattr holds.
 	control func() string
 	dirs    dirTable
+	server  *fuse.Server
 }
 
 // New returns the file system for v.
@@ -47,8 +48,9 @@ func New(v *venus.Venus, owner *fuse.Owner, control func() string, logger *slog.
 // Clearing set-id bits here saves the kernel a request before every write.
 const Capabilities = fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_HANDLE_KILLPRIV_V2
 
-// Watch tells the kernel of changes from elsewhere, until ctx ends.
+// Watch tells the kernel of changes from elsewhere, until ctx ends. Call it before serving.
 func (fs *FS) Watch(ctx context.Context, server *fuse.Server) {
+	fs.server = server
 	fs.tree.Watch(ctx, func(i venus.Invalidation) {
 		node := uint64(i.Handle)
 		if i.Name != "" {

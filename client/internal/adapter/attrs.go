@@ -36,7 +36,9 @@ func (fs *FS) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.Attr
 		Mode: given(in.GetMode()), UID: given(in.GetUID()), GID: given(in.GetGID()),
 		Size: given(int64(size), resized), Atime: given(in.GetATime()), Mtime: given(in.GetMTime()),
 	}
-	if setID := in.Valid&fuse.FATTR_KILL_SUIDGID != 0; setID || resized {
+	// Before a fallocate, the kernel asks for set-id bits to go by changing nothing.
+	setID := in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || change == venus.Change{} && in.Caller.Uid != 0
+	if setID || resized {
 		if err := fs.dropPrivileges(ctx, node(&in.InHeader), setID); err != nil {
 			return fs.status(err)
 		}
@@ -59,6 +61,8 @@ func (fs *FS) dropPrivileges(ctx context.Context, file venus.Handle, setID bool)
 	}
 	if err == nil && setID && mode != a.Mode {
 		_, err = fs.tree.SetAttr(ctx, file, venus.Change{Mode: &mode})
+		// The kernel would go on using the old mode. Dropping only attributes waits for no request.
+		fs.server.InodeNotify(uint64(file), -1, 0)
 	}
 	return err
 }

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/moby/sys/mountinfo"
 )
@@ -116,16 +117,32 @@ func Helper() (string, error) {
 	return "", errors.New("fusermount3 is missing, and only root can mount without it; install the package fuse3")
 }
 
+// Unmount takes the mount out of the table unless programs still use it.
+func (m Mount) Unmount() (err error) {
+	// A program that has just ended, or just been forked, lets go a moment later.
+	for pause := 5 * time.Millisecond; pause < time.Second; pause *= 2 {
+		if err = m.remove(0, "-u"); err == nil {
+			break
+		}
+		time.Sleep(pause)
+	}
+	return err
+}
+
 // Detach takes the mount out of the table even if programs still use it.
-func (m Mount) Detach() error {
-	if syscall.Unmount(m.Point, syscall.MNT_DETACH) == nil {
+func (m Mount) Detach() error { return m.remove(syscall.MNT_DETACH, "-uz") }
+
+func (m Mount) remove(flags int, helperFlags string) error {
+	if err := syscall.Unmount(m.Point, flags); err == nil {
 		return nil
+	} else if !errors.Is(err, syscall.EPERM) {
+		return fmt.Errorf("%s: cannot unmount: %w", m.Point, err)
 	}
 	helper, err := Helper()
 	if err != nil {
 		return err
 	}
-	if output, err := exec.Command(helper, "-u", "-z", "--", m.Point).CombinedOutput(); err != nil {
+	if output, err := exec.Command(helper, helperFlags, "--", m.Point).CombinedOutput(); err != nil {
 		return fmt.Errorf("%s: cannot unmount: %s", m.Point, strings.TrimSpace(string(output)))
 	}
 	return nil
