@@ -23,7 +23,7 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 		{"Start", []*cobra.Command{demoCommand(), serveCommand(), loginCommand(), mountCommand(), unmountCommand()}},
 		{"Keep work safe", []*cobra.Command{statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(), adaptiveCommand(), checkpointCommand()}},
 		{"Work offline", []*cobra.Command{hoardCommand(), listCacheCommand(), flushCommand(), disconnectCommand(), reconnectCommand(), checkServersCommand()}},
-		{"Use devices", []*cobra.Command{cli.Mkindex(), lookasideCommand()}},
+		{"Use devices", []*cobra.Command{cli.Mkindex(), lookasideCommand(), carryCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
 		for _, cmd := range group.commands {
@@ -32,5 +32,21 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 		}
 	}
 	cobra.EnableCommandSorting = false
+	explainArguments(root)
 	return root
+}
+
+// explainArguments replaces cobra's "accepts 2 arg(s)" with what they are.
+func explainArguments(cmd *cobra.Command) {
+	for _, child := range cmd.Commands() {
+		explainArguments(child)
+	}
+	if check := cmd.Args; check != nil && !cmd.HasSubCommands() {
+		cmd.Args = func(cmd *cobra.Command, args []string) error {
+			if check(cmd, args) != nil {
+				return cli.Usagef("the form is %s %s", cmd.Parent().CommandPath(), cmd.Use)
+			}
+			return nil
+		}
+	}
 }
