@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"slices"
 	"syscall"
 
 	"google.golang.org/grpc"
@@ -28,10 +27,18 @@ func (s *Server) guard(ctx context.Context, method string, handle func() error) 
 		return err
 	}
 	code := codeOf(err)
-	if slices.Contains([]codes.Code{codes.Internal, codes.DataLoss, codes.ResourceExhausted}, code) {
+	if message, own := ownFaults[code]; own {
 		s.logger.Error("a call failed", "method", method, "error", err)
+		return status.Error(code, message)
 	}
 	return status.Error(code, err.Error())
+}
+
+// ownFaults is what clients are told of the server's troubles. The details are for its log.
+var ownFaults = map[codes.Code]string{
+	codes.ResourceExhausted: "no space left on the server's disk; ask its administrator to make room",
+	codes.DataLoss:          "its data is damaged; its log has the details",
+	codes.Internal:          "its log has the details",
 }
 
 func (s *Server) guardCall(ctx context.Context, request any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (reply any, err error) {

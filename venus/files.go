@@ -24,9 +24,10 @@ import (
 type openFile struct {
 	// mu guards the draft. It is taken before the view's lock, and is never held
 	// while waiting for the network.
-	mu    sync.Mutex
-	draft *content.Draft
-	ahead readAhead
+	mu     sync.Mutex
+	draft  *content.Draft
+	keeper *keeper
+	ahead  readAhead
 
 	// The view's lock guards the rest.
 	opens, writers int
@@ -90,7 +91,7 @@ func (fs *files) closeDraft(f *openFile) {
 	if f.draft != nil {
 		fs.buffered.Add(-int64(f.draft.Buffered()))
 		f.draft.Close()
-		f.draft = nil
+		f.draft, f.keeper = nil, nil
 	}
 }
 

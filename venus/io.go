@@ -110,31 +110,6 @@ func (fs *files) awaitUploads(ctx context.Context, done func() bool) error {
 	}
 }
 
-// reserve makes sure that the cache can pin more bytes, waiting for uploads to
-// free some if that can help.
-func (fs *files) reserve(ctx context.Context, size int) error {
-	fits := func() bool { return fs.cache.Usage().Room() >= fs.buffered.Load()+int64(size) }
-	if fits() {
-		return nil
-	}
-	defer fs.uploader.Hurry()()
-	v := fs.tree.view
-	err := fs.awaitUploads(ctx, func() bool {
-		v.Lock()
-		defer v.Unlock()
-		for e := range v.Queue().All() {
-			if moving(e) {
-				return fits()
-			}
-		}
-		return true
-	})
-	if err == nil && !fits() {
-		err = syscall.ENOSPC
-	}
-	return err
-}
-
 // Read fills p from an open file, and stops short only at its end.
 func (t *Tree) Read(ctx context.Context, node Handle, p []byte, offset int64) (n int, err error) {
 	err = t.use(ctx, node, reading{offset, int64(len(p))}, func(d *content.Draft, load content.Loader) (err error) {
@@ -254,7 +229,8 @@ func (t *Tree) edit(ctx context.Context, node Handle, written int64, user draftU
 	}
 	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
 		if f.draft == nil {
-			f.draft = content.NewDraft(h.version.Content, t.files.cache)
+			f.keeper = &keeper{cache: t.files.cache}
+			f.draft = content.NewDraft(h.version.Content, f.keeper)
 		}
 		if err := t.files.withDraft(f, func() error { return user(f.draft, load) }); err != nil {
 			return err

@@ -66,7 +66,8 @@ type VolumesClient interface {
 	Missing(ctx context.Context, in *MissingRequest, opts ...grpc.CallOption) (*MissingReply, error)
 	// Takes blocks, each recipe after its pieces, and answers every message of data.
 	Store(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[StoreRequest, StoreReply], error)
-	// Applies each operation exactly once, and returns when they are durable.
+	// Applies each operation exactly once, and returns when they and all blocks
+	// stored before are durable.
 	// Fails with FAILED_PRECONDITION, applying nothing, if content is missing.
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*CommitReply, error)
 }
@@ -284,7 +285,8 @@ type VolumesServer interface {
 	Missing(context.Context, *MissingRequest) (*MissingReply, error)
 	// Takes blocks, each recipe after its pieces, and answers every message of data.
 	Store(grpc.BidiStreamingServer[StoreRequest, StoreReply]) error
-	// Applies each operation exactly once, and returns when they are durable.
+	// Applies each operation exactly once, and returns when they and all blocks
+	// stored before are durable.
 	// Fails with FAILED_PRECONDITION, applying nothing, if content is missing.
 	Commit(context.Context, *CommitRequest) (*CommitReply, error)
 	mustEmbedUnimplementedVolumesServer()

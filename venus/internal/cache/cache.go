@@ -42,12 +42,10 @@ type Cache struct {
 	// stuck is the usage at which eviction last ran out of things to evict.
 	stuck   int64
 	crowded wake.Signal
-	// Unpinned is raised when pinned blocks become evictable.
-	Unpinned wake.Signal
 }
 
 // SegmentSize suits a log that is to stay within limit.
-func SegmentSize(limit int64) int64 { return min(max(limit/32, 512<<10), 32<<20) }
+func SegmentSize(limit int64) int64 { return min(max(limit/64, 256<<10), 32<<20) }
 
 // New returns a cache whose log and index take about limit bytes at most.
 func New(log *seglog.Log, limit int64, disk Disk, logger *slog.Logger) *Cache {
@@ -143,7 +141,6 @@ func (c *Cache) Release(ref content.Ref) {
 	if c.pins[ref]--; c.pins[ref] == 0 {
 		delete(c.pins, ref)
 		c.pinned -= int64(ref.BlockSize())
-		c.Unpinned.Raise()
 	}
 }
 

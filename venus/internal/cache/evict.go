@@ -63,20 +63,32 @@ func (c *Cache) Prefer(ranks map[content.Ref]int, only bool) {
 // Run evicts in the background, so that writers seldom have to.
 func (c *Cache) Run(ctx context.Context) {
 	for {
-		crowded := c.crowded.Next()
+		needed := c.crowded.Next()
 		c.evict()
 		select {
-		case <-crowded:
+		case <-needed:
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
+// The marks, in segments below the limit. At full, writers wait; cleaning
+// itself needs the room above it. Eviction starts at crowded and ends at roomy.
+const (
+	full    = 3
+	crowded = 5
+	roomy   = 7
+)
+
+func (c *Cache) mark(u Usage, segments int64) int64 {
+	return u.Limit - min(segments*SegmentSize(c.limit), segments*u.Limit/16)
+}
+
 func (c *Cache) makeRoom() {
-	if u := c.Usage(); u.Used > u.Limit-SegmentSize(c.limit) {
+	if u := c.Usage(); u.Used > c.mark(u, full) {
 		c.evict()
-	} else if log := c.log.Usage(); u.Used > u.Limit-u.Limit/10 || log.Disk > 2*log.Live+8*SegmentSize(c.limit) {
+	} else if log := c.log.Usage(); u.Used > c.mark(u, crowded) || log.Disk > 2*log.Live+8*SegmentSize(c.limit) {
 		c.crowded.Raise()
 	}
 }
@@ -90,16 +102,16 @@ func (c *Cache) evict() {
 	}
 	c.stuck = 0
 	err := c.log.Compact()
-	if u = c.Usage(); u.Used <= u.Limit-u.Limit/10 && err == nil {
+	if u = c.Usage(); u.Used <= c.mark(u, crowded) && err == nil {
 		return
 	}
-	target := u.Limit - u.Limit/6
+	target := c.mark(u, roomy)
 	for _, rank := range c.rankOrder() {
 		if err = errors.Join(err, c.evictUpTo(rank, target)); c.Usage().Used <= target {
 			break
 		}
 	}
-	if u = c.Usage(); u.Used > u.Limit-u.Limit/10 {
+	if u = c.Usage(); u.Used > c.mark(u, crowded) {
 		c.stuck = u.Used - u.Pinned
 	}
 	if err != nil {

@@ -37,7 +37,9 @@ type session struct {
 	conn   *rpc.Conn
 	client pb.VolumesClient
 	meter  *rpc.Meter
-	pace   pacer
+	// storing lets one upload at a time use pace.
+	storing sync.Mutex
+	pace    pacer
 
 	greeted      sync.Once
 	capabilities []string
@@ -110,6 +112,8 @@ func translate(ctx context.Context, err error) error {
 		return context.Cause(ctx)
 	case s.Code() == codes.Unavailable || s.Code() == codes.Canceled:
 		return kindError{ErrOffline, "the connection to the server was lost"}
+	case s.Code() == codes.ResourceExhausted:
+		return errors.New(s.Message())
 	case kinds[s.Code()] != nil:
 		return kindError{kinds[s.Code()], s.Message()}
 	}

@@ -76,6 +76,8 @@ func (s *session) Missing(ctx context.Context, blocks []content.Ref) (missing []
 }
 
 func (s *session) Store(ctx context.Context, yield func(), fill func(put func(parcel.Want, parcel.Parcel) error) error) error {
+	s.storing.Lock()
+	defer s.storing.Unlock()
 	return s.call(ctx, false, func(ctx context.Context) error {
 		stream, err := s.client.Store(ctx)
 		if err != nil {

@@ -103,6 +103,28 @@ func (u *Uploader) olderThan(e *pending.Entry) content.Ref {
 	return e.Op.Base.Content
 }
 
+// Offload returns once the home has some cached chunks durably.
+func (u *Uploader) Offload(ctx context.Context, chunks []content.Ref) error {
+	jobs := make([]job, len(chunks))
+	for i, ref := range chunks {
+		jobs[i].block.Ref = ref
+	}
+	return u.Link.Do(ctx, func(home remote.Home) error {
+		if err := u.send(ctx, home, jobs); err != nil {
+			return err
+		}
+		missing, err := home.Missing(ctx, chunks)
+		if err == nil && slices.Contains(missing, true) {
+			err = remote.ErrIncomplete
+		}
+		if err == nil {
+			// Even an empty commit makes durable all that came before it.
+			_, err = home.Commit(ctx, nil)
+		}
+		return err
+	})
+}
+
 func (u *Uploader) send(ctx context.Context, home remote.Home, jobs []job) error {
 	missing, err := u.missing(ctx, home, jobs)
 	if err != nil {
