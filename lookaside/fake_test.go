@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/lookaside/internal/media"
+	"github.com/caravanfs/caravanfs/internal/media"
 )
 
 // These tests run in synctest bubbles: their clock is simulated and exact.

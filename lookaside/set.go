@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/lookaside/internal/media"
+	"github.com/caravanfs/caravanfs/internal/media"
 )
 
 // Options configure a Set.

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/media"
 )
 
 // Every kind of source must pass every test in this file.

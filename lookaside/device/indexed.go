@@ -10,9 +10,9 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/internal/catalog"
-	"github.com/caravanfs/caravanfs/lookaside/internal/media"
 	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 

@@ -17,8 +17,8 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/media"
 )
 
 // Open is the lookaside.Opener for absolute paths.

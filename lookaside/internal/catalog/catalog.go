@@ -23,7 +23,9 @@ type Catalog struct {
 // New returns the catalog of x.
 func New(x *index.Index) *Catalog {
 	c := &Catalog{Index: x}
-	c.digests = c.table(func(e index.Entry) (uint64, bool) { return hashDigest(e.Digest.Abbreviated()), e.Digest != content.Digest{} })
+	c.digests = c.table(func(e index.Entry) (uint64, bool) {
+		return hashDigest(e.Digest.Abbreviated()), e.Digest != content.Digest{}
+	})
 	c.sha1s = c.table(func(e index.Entry) (uint64, bool) { return hashSHA1(e.SHA1), e.SHA1 != content.SHA1{} })
 	c.names = c.table(func(e index.Entry) (uint64, bool) { return hashEnding(standsFor(e), 1) })
 	c.tails = c.table(func(e index.Entry) (uint64, bool) { return hashEnding(standsFor(e), 2) })
