@@ -68,54 +68,94 @@ type Skipped struct {
 // Build indexes the regular files under folder and replaces the index
 // atomically. It reads only the files that changed since that was written.
 func Build(ctx context.Context, folder string, o Options) (Report, error) {
-	out, err := newOutput(folder, o.Output, cmp.Or(o.Format, Native))
+	b, err := begin(ctx, folder, o)
 	if err != nil {
 		return Report{}, err
 	}
-	header := out.header()
-	meter := &meter{report: o.Progress}
-	files, err := list(ctx, out.tree, o, meter)
-	if err != nil {
-		return Report{}, err
+	if len(o.Known) > 0 || o.Rehash || !b.upToDate() {
+		return b.update(ctx)
 	}
-	files.drop(out.ownFiles())
-	if len(o.Known) > 0 || o.Rehash || !out.describes(header, files.digest()) {
-		return update(ctx, out, header, files, o, meter)
-	}
-	report := Report{Index: out.path, Skipped: files.skipped}
-	for _, f := range files.all() {
+	report := Report{Index: b.out.path, Skipped: b.files.skipped}
+	for _, f := range b.files.all() {
 		report.Files++
 		report.Bytes += f.Size
 	}
 	return report, nil
 }
 
-// update hashes what the previous index lacks, and replaces it.
-func update(ctx context.Context, out output, header Header, files *listing, o Options, meter *meter) (Report, error) {
-	if err := out.probe(); err != nil {
-		return Report{}, err
+// Scan returns the entries that Build would write, and whether the index
+// already describes the same files. It needs no room, and no writable medium.
+func Scan(ctx context.Context, folder string, o Options) (entries []Entry, upToDate bool, err error) {
+	b, err := begin(ctx, folder, o)
+	if err != nil {
+		return nil, false, err
 	}
-	report := Report{Index: out.path, Skipped: files.skipped, Written: true}
-	entries, old := files.takeEntries(), out.previous()
-	if header.ID = old.ID; header.ID == [len(header.ID)]byte{} {
-		_, _ = rand.Read(header.ID[:])
+	upToDate = b.upToDate()
+	entries, err = b.hash(ctx)
+	return entries, upToDate, err
+}
+
+// A builder takes a tree that has been listed to an index.
+type builder struct {
+	options Options
+	out     output
+	header  Header
+	files   *listing
+	meter   *meter
+}
+
+func begin(ctx context.Context, folder string, o Options) (*builder, error) {
+	out, err := newOutput(folder, o.Output, cmp.Or(o.Format, Native))
+	if err != nil {
+		return nil, err
 	}
-	plan := planReuse(entries, old, o.Rehash)
-	if err := plan.adopt(o.Known); err != nil {
-		return Report{}, err
+	b := &builder{options: o, out: out, header: out.header(), meter: &meter{report: o.Progress}}
+	if b.files, err = list(ctx, out.tree, o, b.meter); err != nil {
+		return nil, err
 	}
-	if err := plan.carryOut(ctx, hasher{tree: out.tree, workers: workers(o), meter: meter}); err != nil {
-		return Report{}, err
+	b.files.drop(out.ownFiles())
+	return b, nil
+}
+
+func (b *builder) upToDate() bool { return b.out.describes(b.header, b.files.digest()) }
+
+// hash turns the listing into entries, reading what the previous index lacks.
+func (b *builder) hash(ctx context.Context) ([]Entry, error) {
+	entries, old := b.files.takeEntries(), b.out.previous()
+	if b.header.ID = old.ID; old.ID == [len(old.ID)]byte{} {
+		_, _ = rand.Read(b.header.ID[:])
+	}
+	plan := planReuse(entries, old, b.options.Rehash)
+	if err := plan.adopt(b.options.Known); err != nil {
+		return nil, err
+	}
+	if err := plan.carryOut(ctx, hasher{tree: b.out.tree, workers: workers(b.options), meter: b.meter}); err != nil {
+		return nil, err
 	}
 	listed := len(entries)
 	entries = slices.DeleteFunc(entries, func(e Entry) bool { return e.Size == unreadable })
-	report.Skipped.Unreadable += listed - len(entries)
-	report.Files, report.Hashed, report.HashedBytes = len(entries), meter.now.Hashed, meter.now.HashedBytes
+	b.files.skipped.Unreadable += listed - len(entries)
+	return entries, nil
+}
+
+// update replaces the index.
+func (b *builder) update(ctx context.Context) (Report, error) {
+	if err := b.out.probe(); err != nil {
+		return Report{}, err
+	}
+	entries, err := b.hash(ctx)
+	if err != nil {
+		return Report{}, err
+	}
+	report := Report{
+		Index: b.out.path, Files: len(entries), Skipped: b.files.skipped, Written: true,
+		Hashed: b.meter.now.Hashed, HashedBytes: b.meter.now.HashedBytes,
+	}
 	for i := range entries {
 		report.Bytes += entries[i].Size
 	}
-	header.listing = digestOf(entries)
-	if err := out.write(header, entries); err != nil {
+	b.header.listing = digestOf(entries)
+	if err := b.out.write(b.header, entries); err != nil {
 		return Report{}, err
 	}
 	return report, nil

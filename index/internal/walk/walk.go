@@ -142,11 +142,11 @@ func (l *listing) addOther(name string, mode os.FileMode) {
 	}
 }
 
-// isSystemFolder knows the folders that operating systems leave on a device.
+// isSystemFolder knows the folders that operating systems, and cfs carry, leave on a device.
 func isSystemFolder(name string) bool {
 	switch name = strings.ToLower(name); name {
 	case "lost+found", "system volume information", "$recycle.bin", ".trash", ".trashes",
-		".spotlight-v100", ".fseventsd", ".temporaryitems", ".documentrevisions-v100":
+		".spotlight-v100", ".fseventsd", ".temporaryitems", ".documentrevisions-v100", ".caravanfs-carry":
 		return true
 	}
 	return strings.HasPrefix(name, ".trash-")
