@@ -109,6 +109,7 @@ func (d *daemon) register(s *socket.Server) {
 	methodListCache.Stream(s, v.ListCache)
 	methodEvict.Handle(s, func(ctx context.Context, path string) (nothing, error) { return false, v.Evict(ctx, path) })
 	methodCheckpoint.Stream(s, d.checkpoint)
+	d.registerDelivery(s)
 }
 
 func (d *daemon) sync(ctx context.Context, timeout time.Duration) (venus.Status, error) {
