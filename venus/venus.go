@@ -177,7 +177,10 @@ func (v *Venus) awaitFirstContact(ctx context.Context) error {
 	_ = v.link.Changed.Until(wait, func() bool { return v.link.State().Attempts > 0 })
 	switch state := v.link.State(); {
 	case state.Connected:
-		v.lister.Prefetch(volume.Root)
+		// With its top folder's names a mount is of some use offline from the start.
+		brief, cancel := context.WithTimeout(wait, 500*time.Millisecond)
+		defer cancel()
+		_ = v.lister.ListAlone(brief, volume.Root)
 		_ = v.view.Moved.Until(wait, func() bool { return v.position().Seq >= v.greeted.Load() })
 	case errors.Is(state.Problem, remote.ErrRefused):
 		return state.Problem

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -38,6 +39,8 @@ type Cache struct {
 	// solid remembers how many bytes under a recipe are not holes.
 	solid map[content.Ref]int64
 
+	// incoming counts the bytes that are about to be written.
+	incoming atomic.Int64
 	evicting sync.Mutex
 	// stuck is the usage at which eviction last ran out of things to evict.
 	stuck   int64
@@ -106,6 +109,8 @@ func (c *Cache) Put(ref content.Ref, block []byte) {
 }
 
 func (c *Cache) write(ref content.Ref, block []byte) error {
+	c.incoming.Add(int64(len(block)))
+	defer c.incoming.Add(-int64(len(block)))
 	c.makeRoom()
 	var b kv.Batch
 	b.PutBlob(key(ref), block)

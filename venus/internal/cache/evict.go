@@ -31,7 +31,8 @@ func (u Usage) Room() int64 { return u.Limit - u.Limit/8 - u.Pinned }
 // Usage returns the present figures.
 func (c *Cache) Usage() Usage {
 	free, index := c.disk()
-	used := c.log.Usage().Disk + index
+	// The log keeps a reserve of its own for full disks.
+	used := c.log.Usage().Disk + c.incoming.Load() + index + min(2*SegmentSize(c.limit), 4<<20)
 	// The index needs room to grow, and the cleaner to copy.
 	const reserve = 8 << 20
 	c.mu.Lock()
@@ -105,13 +106,17 @@ func (c *Cache) evict() {
 	if u = c.Usage(); u.Used <= c.mark(u, crowded) && err == nil {
 		return
 	}
-	target := c.mark(u, roomy)
+	// What is written meanwhile must not count, or it would push hoarded blocks out.
+	excess := u.Used - c.mark(u, roomy)
 	for _, rank := range c.rankOrder() {
-		if err = errors.Join(err, c.evictUpTo(rank, target)); c.Usage().Used <= target {
-			break
+		if rank > rankReused {
+			excess = min(excess, c.Usage().Used-c.mark(u, crowded))
 		}
+		var evictErr error
+		excess, evictErr = c.evictUpTo(rank, excess)
+		err = errors.Join(err, evictErr)
 	}
-	if u = c.Usage(); u.Used > c.mark(u, crowded) {
+	if u = c.Usage(); excess > 0 && u.Used > c.mark(u, crowded) {
 		c.stuck = u.Used - u.Pinned
 	}
 	if err != nil {
@@ -129,10 +134,10 @@ func (c *Cache) rankOrder() []int {
 	return slices.Sorted(maps.Keys(ranks))
 }
 
-// evictUpTo goes through the segments from the oldest until usage is at target.
-func (c *Cache) evictUpTo(rank int, target int64) error {
+// evictUpTo goes through the segments from the oldest until it has freed
+// excess bytes, and returns how many it has not.
+func (c *Cache) evictUpTo(rank int, excess int64) (int64, error) {
 	var (
-		excess  = c.Usage().Used - target
 		emptied []uint64
 		copied  int64
 	)
@@ -146,11 +151,11 @@ func (c *Cache) evictUpTo(rank int, target int64) error {
 				blocks = append(blocks, ref)
 			}
 		}); err != nil {
-			return err
+			return excess, err
 		}
 		freed, err := c.evictFrom(blocks, rank, segment.Size/8-(segment.Size-segment.Live))
 		if err != nil {
-			return err
+			return excess, err
 		}
 		if freed += segment.Size - segment.Live; freed < segment.Size/8 {
 			continue
@@ -159,15 +164,15 @@ func (c *Cache) evictUpTo(rank int, target int64) error {
 		// Survivors take room twice until their segment is gone.
 		if copied += segment.Size - freed; copied > segment.Size/2 {
 			if err := c.log.Clean(emptied...); err != nil {
-				return err
+				return excess, err
 			}
 			emptied, copied = nil, 0
 		}
 	}
 	if len(emptied) == 0 {
-		return nil
+		return excess, nil
 	}
-	return c.log.Clean(emptied...)
+	return excess, c.log.Clean(emptied...)
 }
 
 // evictFrom deletes those of a segment's blocks that rank no higher than rank,

@@ -62,7 +62,8 @@ func (l *Lister) Lookup(ctx context.Context, link volume.Link) (*volume.Node, er
 		return n, err
 	case n != nil:
 		if dir.Entries <= smallFolder && l.Link.State().Connected {
-			l.Prefetch(dir.ID)
+			// A folder that a path has led through should work offline too.
+			_, _ = l.join([]*volume.Node{dir}, nil, alone)
 		}
 		return n, nil
 	case l.worthListing(dir):
@@ -170,11 +171,11 @@ func (l *Lister) AddSHA1s(ctx context.Context, files []*volume.Node) ([]*volume.
 // List returns once all of a folder's names are in the view.
 func (l *Lister) List(ctx context.Context, dir volume.ID) error { return l.list(ctx, dir, l.forWalk) }
 
-// Prefetch starts to list a folder alone, unless that is under way.
-func (l *Lister) Prefetch(dir volume.ID) {
-	if listed, _, _ := l.state(dir); !listed {
-		_, _ = l.join([]*volume.Node{{ID: dir}}, nil, func([]*volume.Node) remote.Listing { return remote.Listing{Folders: []volume.ID{dir}} })
-	}
+// ListAlone is List without guessing what comes next.
+func (l *Lister) ListAlone(ctx context.Context, dir volume.ID) error { return l.list(ctx, dir, alone) }
+
+func alone(chain []*volume.Node) remote.Listing {
+	return remote.Listing{Folders: []volume.ID{chain[0].ID}}
 }
 
 // state also returns the folder and those above it.
