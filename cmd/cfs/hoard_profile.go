@@ -2,14 +2,19 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/hoardfile"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -46,13 +51,12 @@ func runProfile(cmd *cobra.Command, t *target, name string) error {
 	}
 	for i := range commands {
 		if line := &commands[i]; line.Path != "" {
-			var c *client.Control
-			if c, line.Path, err = t.locate(line.Path); err != nil {
+			absent, err := resolveLine(t, line)
+			if err != nil {
 				return fmt.Errorf("%s: line %d: %w", name, line.Line, err)
-			} else if line.Priority > venus.MaxPriority {
-				return fmt.Errorf("%s: line %d: a priority goes up to %d", name, line.Line, venus.MaxPriority)
+			} else if absent {
+				cmd.PrintErrln(cli.Safe(fmt.Sprintf("%s: line %d: %s does not exist; it is hoarded once it does", name, line.Line, line.Path)))
 			}
-			t.mountPoint = c.MountPoint()
 		}
 	}
 	c, err := t.find()
@@ -81,6 +85,27 @@ func runProfile(cmd *cobra.Command, t *target, name string) error {
 		}
 	}
 	return nil
+}
+
+// resolveLine makes a line's path one within the volume, which ties t to that
+// mount. It reports whether the line adds something that does not exist.
+func resolveLine(t *target, line *hoardfile.Command) (absent bool, err error) {
+	c, path, err := t.locate(line.Path)
+	if err != nil {
+		return false, err
+	}
+	line.Path, t.mountPoint = path, c.MountPoint()
+	if line.Verb != hoardfile.Add {
+		return false, nil
+	} else if line.Priority > venus.MaxPriority {
+		return false, fmt.Errorf("a priority goes up to %d", venus.MaxPriority)
+	}
+	_, err = os.Lstat(filepath.Join(c.MountPoint(), path))
+	if err != nil && !utf8.ValidString(path) {
+		// Names are bytes, but such a one is more likely from an editor's code page.
+		return false, fmt.Errorf("%q is not UTF-8, and no file was found by that name; save the profile as UTF-8", path)
+	}
+	return errors.Is(err, fs.ErrNotExist), nil
 }
 
 func edited(rules []venus.HoardRule, commands []hoardfile.Command) []venus.HoardRule {

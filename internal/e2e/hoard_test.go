@@ -84,9 +84,12 @@ func TestCodaHoardProfileIsAppliedWholeOrNotAtAll(t *testing.T) {
 	m.Run("disconnect")
 	files{"all/deep/f": "1", "top/f": "2", "my notes": "4"}.wantIn(t, m.Dir)
 
-	write(t, profile, "clear\nadd top 600:x+\n")
-	wantRefusal(t, attempt(m, "hoard", "-f", profile), 1, "laptop.hoard", "line 2")
-	wantRules(t, m, rules...)
+	for slip, want := range map[string]string{"top 600:x+": "not understood", "top 1001": "up to 1000", "th\xe8se": "UTF-8", "/elsewhere": "not in a"} {
+		write(t, profile, "clear\nadd "+slip)
+		wantRefusal(t, attempt(m, "hoard", "-f", profile), 1, "laptop.hoard", "line 2", want)
+		wantRules(t, m, rules...)
+	}
+	wantText(t, m.Shell("echo add later | "+cfstest.Binary(t)+" hoard -f - 2>&1"), "line 1", "later does not exist")
 }
 
 func TestNamesOnlyHoardOpensOfflineFromADevicePluggedInLater(t *testing.T) {

@@ -55,8 +55,8 @@ func FuzzWideTextReadsAsItsUTF8Does(f *testing.F) {
 	f.Add("")
 	f.Add("café 日本語 🙂\r\nsecond line\n")
 	f.Fuzz(func(t *testing.T, rest string) {
-		// Without a mark, the encoding shows only in a start that is ASCII.
-		text := "ab" + strings.ToValidUTF8(rest, "?")
+		// Without a mark, the encoding shows only in a start that is ASCII, and text has no NULs.
+		text := "ab" + strings.ReplaceAll(strings.ToValidUTF8(rest, "?"), "\x00", "?")
 		for name, wide := range wideEncodings {
 			data, err := wide.NewEncoder().Bytes([]byte(text))
 			if err != nil {
