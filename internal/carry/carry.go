@@ -125,7 +125,7 @@ func (j Job) begin(ctx context.Context, adopt bool) (_ *visit, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if v.device, err = j.openDevice(adopt); err != nil {
+	if v.device, err = j.openDevice(adopt && j.only == [16]byte{}); err != nil {
 		return nil, err
 	}
 	if err := v.openJournal(ctx, record.Header{Volume: identity, Folder: j.Folder}, adopt); err != nil {

@@ -1,6 +1,7 @@
 package carry
 
 import (
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -77,8 +78,8 @@ func TestWhatCannotBeReadOfflineStaysOnTheDevice(t *testing.T) {
 	fresh.Run("disconnect")
 	tr.use(fresh)
 	r, err := tr.Fill(t.Context())
-	if err == nil && len(r.Failed) == 0 {
-		t.Errorf("nothing was reported: %+v", r)
+	if err != nil || len(r.Failed) == 0 {
+		t.Errorf("got %+v and %v, want failures in the report", r, err)
 	}
 	tr.holds(tr.Device, tree)
 }
@@ -203,4 +204,24 @@ func TestFAT32TakesUpTo4GiBWhole(t *testing.T) {
 			t.Errorf("%d bytes are in %d pieces, want %d", size, len(spans), want)
 		}
 	}
+}
+
+func TestFollowLeavesAnotherDeviceAtTheSamePathAlone(t *testing.T) {
+	tr := newTrip(t, files{"a": "1"})
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	var results []error
+	tr.check(tr.Follow(ctx, func(_ Report, err error) {
+		if results = append(results, err); len(results) > 1 {
+			stop()
+			return
+		}
+		tr.check(os.Rename(tr.Device, tr.Device+".away"))
+		tr.write(tr.Device, files{"photo": "p"})
+		tr.write(tr.work, files{"a": "2"})
+	}))
+	if results[0] != nil || !errors.Is(results[1], ErrAbsent) {
+		t.Errorf("got %v", results)
+	}
+	tr.holds(tr.Device, files{"photo": "p"})
 }

@@ -69,9 +69,7 @@ func TestFillCutShortAtAnyStepLeavesWholeFilesAndResumes(t *testing.T) {
 	h := newHistory(t)
 	for name, prepare := range map[string]func(){
 		"refresh": h.copyStale,
-		"first fill": func() {
-			h.Device = h.cluster.NewDir("device")
-		},
+		"first fill": func() { h.Device = h.cluster.NewDir("device") },
 	} {
 		want := h.current
 		if name == "first fill" {
