@@ -13,6 +13,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
+
+	"github.com/caravanfs/caravanfs/internal/sockopt"
 )
 
 const transportBuffer = 128 << 10
@@ -98,6 +100,7 @@ func (d *Dialer) connect(ctx context.Context, patience time.Duration) (*meteredC
 	} else if err != nil {
 		return nil, err
 	}
+	sockopt.ShortenQueue(conn)
 	raw := &meteredConn{Conn: conn, meter: d.Meter}
 	if raw.meter == nil {
 		raw.meter = new(Meter)

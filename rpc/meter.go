@@ -22,6 +22,8 @@ type Estimate struct {
 	RoundTrip time.Duration
 	// Rate is in bytes a second, towards the client.
 	Rate float64
+	// Guessed says that no transfer has measured the rate yet.
+	Guessed bool
 }
 
 // In returns how many bytes the link carries in the given time.
@@ -40,9 +42,9 @@ func (m *Meter) Estimate() Estimate {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.seconds == 0 {
-		return Estimate{m.roundTrip, guess}
+		return Estimate{m.roundTrip, guess, true}
 	}
-	return Estimate{m.roundTrip, m.bytes / m.seconds}
+	return Estimate{m.roundTrip, m.bytes / m.seconds, false}
 }
 
 // Reset starts the estimates again from one round trip, on a new connection.

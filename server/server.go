@@ -17,6 +17,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/internal/sockopt"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -89,6 +90,7 @@ func (s *Server) AdminKeyPath() string { return filepath.Join(s.dir, "admin.key"
 
 // Serve answers clients on l until Close.
 func (s *Server) Serve(l net.Listener) error {
+	sockopt.ShortenQueue(l)
 	if err := s.grpc.Serve(l); !errors.Is(err, grpc.ErrServerStopped) {
 		return err
 	}

@@ -102,7 +102,9 @@ func report[T any](t *target, value T, describe func()) error {
 }
 
 // shown is a path in the volume as its user can type it.
-func shown(c *client.Control, path string) string { return cli.Safe(filepath.Join(c.MountPoint(), path)) }
+func shown(c *client.Control, path string) string {
+	return cli.Safe(filepath.Join(c.MountPoint(), path))
+}
 
 func size(bytes int64) string { return humanize.Bytes(uint64(max(0, bytes))) }
 

@@ -91,18 +91,35 @@ func (f *Fetcher) look(ctx context.Context, fl *flight, waitedFor bool) bool {
 	if !f.Sources.Active() {
 		return false
 	}
-	var cost time.Duration
-	if link := f.Meter.Estimate(); !f.Thrifty && f.Link.State().Connected {
-		// Whatever the rate, a block costs both sides some work.
-		const handling = 50 * time.Microsecond
-		if cost = handling + time.Duration(float64(fl.piece.BlockSize())/link.Rate*float64(time.Second)); waitedFor {
-			cost += link.RoundTrip
-		}
-	}
-	block, ok := f.Sources.Fetch(ctx, fl.want(), cost)
+	block, ok := f.Sources.Fetch(ctx, fl.want(), f.linkCost(fl, waitedFor))
 	if ok {
 		f.FromSources.Add(int64(len(block)))
 		f.land(fl, block, nil)
 	}
 	return ok
+}
+
+// linkCost is the time that the home would take for a block, or zero if any source is better.
+func (f *Fetcher) linkCost(fl *flight, waitedFor bool) time.Duration {
+	const (
+		// Asking for a block costs both sides some work, and the link some bytes.
+		handling = 30 * time.Microsecond
+		asking   = 1 << 10
+		// A link this near is taken for a LAN until measured. Otherwise a slow
+		// device would supply everything, and the link would never be measured.
+		near    = 3 * time.Millisecond
+		lanRate = 100 << 20
+	)
+	if f.Thrifty || !f.Link.State().Connected {
+		return 0
+	}
+	link := f.Meter.Estimate()
+	if link.Guessed && link.RoundTrip < near {
+		link.Rate = lanRate
+	}
+	cost := handling + time.Duration(float64(fl.piece.BlockSize()+asking)/link.Rate*float64(time.Second))
+	if waitedFor {
+		cost += link.RoundTrip
+	}
+	return cost
 }

@@ -31,9 +31,37 @@ func (l *Lister) guess(d time.Duration, bytesEach int64) int64 {
 	return l.Meter.Estimate().In(d) / bytesEach
 }
 
-// forLookup adds the folders below, since a path that has led here often leads on.
+// A search is a run of misses by programs that look names up, as a build does.
+type search struct {
+	at     time.Time
+	misses int64
+}
+
+func (l *Lister) entryBytes() int64 {
+	if l.Sources.HasDigests() && l.luck.lacking < 0.25 {
+		return shortEntryBytes
+	}
+	return entryBytes
+}
+
+// forLookup adds the folders below, since a path that has led here often leads
+// on. Once a program has missed in many folders, it adds whole subtrees and
+// their neighbours, worth several of the round trips that they may save.
 func (l *Lister) forLookup(chain []*volume.Node) remote.Listing {
-	listing := remote.Listing{Folders: []volume.ID{chain[0].ID}}
+	const patience, mostTrips = 6, 12
+	s := &l.search
+	if time.Since(s.at) > walkPause {
+		s.misses = 0
+	}
+	if s.at, s.misses = time.Now(), s.misses+1; s.misses > patience && !l.Thrifty {
+		link, scope := l.Meter.Estimate(), chain[0].Parent()
+		ahead := min(s.misses/patience, mostTrips) * (link.In(link.RoundTrip) + requestBytes) / l.entryBytes()
+		if ahead = min(ahead, 8<<10); scope == volume.Root {
+			scope = chain[0].ID
+		}
+		return remote.Listing{Folders: l.following(chain, scope, ahead), Ahead: int(ahead)}
+	}
+	listing := alone(chain)
 	l.View.Lock()
 	defer l.View.Unlock()
 	// Having some of its names means that an earlier guess has been here.
@@ -50,7 +78,7 @@ func (l *Lister) forWalk(chain []*volume.Node) remote.Listing {
 	if time.Since(w.at) > walkPause {
 		*w = walk{ahead: min(l.guess(firstGuess, entryBytes), 2048), scope: chain[0].ID}
 	} else {
-		w.ahead = min(growth*w.ahead+16, l.guess(surest, entryBytes), 32<<10)
+		w.ahead = min(growth*w.ahead+16, l.guess(surest, l.entryBytes()), 32<<10)
 		// The walk covers at least all that its misses have in common.
 		old := slices.IndexFunc(w.folder, func(n *volume.Node) bool { return n.ID == w.scope })
 		if common := slices.IndexFunc(w.folder[max(old, 0):], func(above *volume.Node) bool {

@@ -20,8 +20,10 @@ import (
 
 // What a record costs on the wire, about.
 const (
-	entryBytes  = 45
-	folderBytes = 14
+	entryBytes      = 45
+	shortEntryBytes = 16
+	requestBytes    = 400
+	folderBytes     = 14
 )
 
 // smallFolder is the most entries that are listed to look one up. Having them
@@ -43,6 +45,7 @@ type Lister struct {
 	mu       sync.Mutex
 	requests []*request
 	walk     walk
+	search   search
 	luck     luck
 	// lookups counts those sent one by one for each large folder.
 	lookups map[volume.ID]int64
@@ -51,7 +54,8 @@ type Lister struct {
 // A request is a listing in flight.
 type request struct {
 	remote.Listing
-	err error
+	started time.Time
+	err     error
 }
 
 // Lookup returns the node with a name, or nil if there is none.
@@ -221,7 +225,7 @@ func (l *Lister) join(chain []*volume.Node, waiting *request, plan func([]*volum
 			return r, nil
 		}
 	}
-	r := &request{Listing: plan(chain)}
+	r := &request{Listing: plan(chain), started: time.Now()}
 	r.WithSHA1, r.AbbreviateFrom = l.Sources.NeedsSHA1(), l.abbreviateFrom()
 	l.requests = append(l.requests, r)
 	l.Start(func(ctx context.Context) { l.run(ctx, r) })
@@ -247,8 +251,12 @@ func (l *Lister) run(ctx context.Context, r *request) {
 	l.mu.Lock()
 	r.err = err
 	l.requests = slices.DeleteFunc(l.requests, func(other *request) bool { return other == r })
-	if r.Ahead > 0 {
+	// Time spent waiting for the link is no pause.
+	if r.Ahead > 0 && r.started.Sub(l.walk.at) < walkPause {
 		l.walk.at = time.Now()
+	}
+	if r.started.Sub(l.search.at) < walkPause {
+		l.search.at = time.Now()
 	}
 	l.mu.Unlock()
 	l.progress.Raise()
