@@ -1,6 +1,7 @@
 package walk
 
 import (
+	"errors"
 	"io"
 	"io/fs"
 
@@ -79,7 +80,7 @@ func (l *listing) read(path string) error {
 // uninterrupted retries, since on FUSE the runtime's own signals interrupt calls.
 func uninterrupted(call func() (int, error)) (int, error) {
 	for {
-		if n, err := call(); err != unix.EINTR {
+		if n, err := call(); !errors.Is(err, unix.EINTR) {
 			return n, err
 		}
 	}

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 
@@ -18,13 +19,13 @@ func openBeneath(root, name string, flags int) (*os.File, error) {
 	defer func() { _ = unix.Close(folder) }()
 	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_MAGICLINKS}
 	fd, err := uninterrupted(func() (int, error) { return unix.Openat2(folder, name, &how) })
-	switch err {
-	case nil:
+	switch {
+	case err == nil:
 		// In blocking mode the runtime does not offer the file to its poller,
 		// which on FUSE would be a call to the device that nothing can interrupt.
 		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, 0)
 		return os.NewFile(uintptr(fd), root+"/"+name), nil
-	case unix.ENOSYS, unix.EPERM, unix.EAGAIN:
+	case errors.Is(err, unix.ENOSYS), errors.Is(err, unix.EPERM), errors.Is(err, unix.EAGAIN):
 		// An old kernel, a sandbox, or a rename at the same moment.
 		return openInRoot(root, name, flags)
 	}
@@ -33,7 +34,7 @@ func openBeneath(root, name string, flags int) (*os.File, error) {
 
 func uninterrupted(open func() (int, error)) (int, error) {
 	for {
-		if fd, err := open(); err != unix.EINTR {
+		if fd, err := open(); !errors.Is(err, unix.EINTR) {
 			return fd, err
 		}
 	}
