@@ -36,6 +36,8 @@ type openFile struct {
 	dirty        bool
 	size         int64
 	mtime, ctime volume.Time
+	// unconfirmed says that a strong close has something to wait for.
+	unconfirmed bool
 	// written counts the bytes written since the file was last published.
 	written int64
 	// orphans is cancelled content of a deleted file, pinned while it is open.

@@ -57,8 +57,7 @@ func (t *Tree) Flush(ctx context.Context, node Handle) error {
 		return syscall.EBADF
 	}
 	t.view.Lock()
-	// A shell closes a copy of the descriptor before the command has written anything.
-	wait := t.files.strong.Load() && f.written > 0
+	wait := t.files.strong.Load() && f.unconfirmed
 	t.view.Unlock()
 	if err := t.files.save(h, f, wait); err != nil || !wait {
 		return err
@@ -87,6 +86,9 @@ func (fs *files) awaitHome(ctx context.Context, h *handle) error {
 			if moving(e) {
 				return false
 			}
+		}
+		if h.file != nil && !h.file.dirty {
+			h.file.unconfirmed = false
 		}
 		return true
 	})
@@ -239,6 +241,8 @@ func (t *Tree) edit(ctx context.Context, node Handle, written int64, user draftU
 		t.view.Lock()
 		defer t.view.Unlock()
 		f.dirty, f.size, f.mtime, f.ctime, f.written = true, f.draft.Size(), at, at, f.written+written
+		// A shell empties a file and closes a copy of its descriptor before the command has begun.
+		f.unconfirmed = f.unconfirmed || f.size > 0
 		return nil
 	})
 }

@@ -206,7 +206,7 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 	if n == nil {
 		return orErrno(err, syscall.ENOENT)
 	}
-	op := volume.Op{Kind: volume.OpRename, Node: n.ID, From: from, To: to}
+	op := volume.Op{Kind: volume.OpRename, Node: n.ID, From: from, To: to, Linked: len(n.Links) > 1}
 	switch other, err := t.view.Child(to); {
 	case err != nil || other == nil && mode == Exchange:
 		return orErrno(err, syscall.ENOENT)
@@ -219,6 +219,11 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 		op.Kind, op.Other = volume.OpExchange, other.ID
 	default:
 		op.Other, op.Base = other.ID, other.Version
+	}
+	if t.handles.finished < t.handles.queued {
+		// The caller may be moving an old handle away from a name that is about to be invalidated.
+		t.handles.invalidate(Invalidation{Handle: toDir, Name: toName})
+		t.handles.invalidate(Invalidation{Handle: fromDir, Name: fromName})
 	}
 	return t.do(t.author.sign(op), view.Free)
 }

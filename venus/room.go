@@ -3,6 +3,7 @@ package venus
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"syscall"
 
@@ -62,7 +63,10 @@ func (fs *files) offload(ctx context.Context) (freed bool) {
 			err = fs.withDraft(f, f.draft.Spill)
 		}
 		f.mu.Unlock()
-		if kept == nil || private || freed {
+		if private || freed {
+			return err
+		}
+		if freed = fs.offloadSaved(ctx, h); freed || kept == nil {
 			return err
 		}
 		if chunks := kept.oldest(offloadSlice); len(chunks) > 0 {
@@ -73,6 +77,38 @@ func (fs *files) offload(ctx context.Context) (freed bool) {
 		}
 		return err
 	})
+	return freed
+}
+
+// offloadSaved does so for what closes of duplicated descriptors have saved.
+func (fs *files) offloadSaved(ctx context.Context, h *handle) (freed bool) {
+	v := fs.tree.view
+	v.Lock()
+	defer v.Unlock()
+	about := v.Queue().About(h.id)
+	if len(about) == 0 || !about[len(about)-1].Held {
+		return false
+	}
+	var (
+		held   = about[len(about)-1]
+		chunks []content.Ref
+		sent   = map[content.Ref]bool{}
+	)
+	for _, p := range held.Blocks {
+		if !p.IsRecipe() && len(chunks) < offloadSlice/content.ChunkSize {
+			chunks, sent[p.Ref] = append(chunks, p.Ref), true
+		}
+	}
+	v.Unlock()
+	freed = len(chunks) > 0 && fs.uploader.Offload(ctx, chunks) == nil
+	if v.Lock(); freed && held.Held && v.Queue().Has(held) {
+		held.Blocks = slices.DeleteFunc(held.Blocks, func(p content.Piece) bool {
+			if sent[p.Ref] {
+				fs.cache.Release(p.Ref)
+			}
+			return sent[p.Ref]
+		})
+	}
 	return freed
 }
 

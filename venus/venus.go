@@ -139,7 +139,13 @@ func (v *Venus) assemble() {
 	v.server.Dialer, v.server.Volume = rpc.Dialer{Address: o.Address, Key: o.Key, Meter: &v.meter, Net: o.Dial}, o.Volume
 	// This is about where revalidating a large cache costs less than the log.
 	v.server.MostBehind = cmp.Or(o.mostBehind, 100_000)
-	v.link = remote.NewLink(v.server.Dial)
+	v.link = remote.NewLink(func(ctx context.Context, patience time.Duration) (remote.Home, error) {
+		// A new cache gets one attempt, so that one must not give up early.
+		if v.position() == (volume.Position{}) {
+			patience = rpc.DeadAfter
+		}
+		return v.server.Dial(ctx, patience)
+	})
 	v.lister = &names.Lister{View: v.view, Link: v.link, Meter: &v.meter, Sources: v.sources, Thrifty: o.Metered, Start: v.tasks.start}
 	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})
 	v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Link: v.link, Logger: o.Logger, Yield: v.fetcher.Yield}
@@ -158,8 +164,15 @@ func (v *Venus) assemble() {
 	v.hoard = &hoard.Hoard{Store: v.store, View: v.view, Cache: v.cache, Names: v.lister, Link: v.link, Fetcher: v.fetcher, Describe: supply.describeAll, Logger: o.Logger}
 	follower := &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Host: o.Host, Logger: o.Logger, Greeted: v.greeted.Store}
 
+	// Until the hoard has ranked its blocks, they would be the first to go.
+	resume := v.cache.Pause()
+	v.tasks.start(func(ctx context.Context) {
+		_, _ = v.hoard.Walk(ctx, false)
+		resume()
+		v.hoard.Run(ctx)
+	})
 	v.tasks.start(func(ctx context.Context) { v.link.Run(ctx, follower.Serve) })
-	for _, run := range []func(context.Context){v.cache.Run, v.uploader.Run, v.hoard.Run, v.tree.files.retry} {
+	for _, run := range []func(context.Context){v.cache.Run, v.uploader.Run, v.tree.files.retry} {
 		v.tasks.start(run)
 	}
 }

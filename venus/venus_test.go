@@ -299,3 +299,73 @@ func TestListingTakesItsDigestsFromADevice(t *testing.T) {
 		t.Errorf("the listings took %v bytes", traffic)
 	}
 }
+
+func TestRepeatedSavesKeepTheirPlaceForSyncAndLeaveNothingBehind(t *testing.T) {
+	ana := newWorld(t).host("ana")
+	ana.Disconnect()
+	must(t, ana.write("f", []byte("first")))
+	mark := ana.view.Queue().Mark()
+	for i := range 50 {
+		must(t, errors.Join(ana.write("tmp", fmt.Append(nil, i)), ana.rename(context.Background(), "tmp", "f", Replace)))
+	}
+	ana.view.Lock()
+	defer ana.view.Unlock()
+	awaited := false
+	for e := range ana.view.Queue().All() {
+		if awaited = awaited || e.Before(mark); len(e.Touched) > 3 {
+			t.Errorf("an entry holds on to %d records", len(e.Touched))
+		}
+	}
+	if !awaited {
+		t.Error("a sync that began after the first save would not wait for any")
+	}
+}
+
+func TestOutputLargerThanTheCacheMayBeSavedOnTheWay(t *testing.T) {
+	ctx, world := context.Background(), newWorld(t)
+	ana := world.host("ana", func(o *Options) { o.CacheSize = MinCacheSize })
+	want := noise(1, MinCacheSize*3/2)
+	file, err := ana.create(ctx, "all")
+	must(t, err)
+	for at := 0; at < len(want); at += 1 << 20 {
+		must(t, errors.Join(ana.tree.Write(ctx, file, want[at:at+1<<20], int64(at)), ana.tree.Flush(ctx, file)))
+	}
+	ben := world.host("ben")
+	ben.expect(map[string]string{})
+	must(t, ana.closeFile(ctx, file))
+	ana.sync()
+	ben.sync()
+	ben.expect(map[string]string{"all": string(want)})
+}
+
+func TestStrongCloseWaitsAlsoAfterAnFsync(t *testing.T) {
+	ctx, ana := context.Background(), newWorld(t).host("ana")
+	must(t, ana.SetStrong(true))
+	file, err := ana.create(ctx, "f")
+	must(t, errors.Join(err, ana.tree.Write(ctx, file, []byte("text"), 0), ana.tree.Fsync(file), ana.closeFile(ctx, file)))
+	if pending := ana.Status().Pending; pending != 0 {
+		t.Errorf("%d changes were pending when close returned", pending)
+	}
+}
+
+func TestHoardIsSparedFromTheMomentOfMounting(t *testing.T) {
+	world, files := newWorld(t), map[string]string{"hoarded": string(noise(0, 1<<20))}
+	for i := range byte(12) {
+		files[fmt.Sprint("bulk/", i)] = string(noise(1+i, 1<<20))
+	}
+	world.importTree(files)
+	ana := world.host("ana")
+	must(t, ana.ChangeHoard(nil, []HoardRule{{Path: "hoarded", Priority: 1, Scope: Itself}}))
+	_, err := ana.WalkHoard(context.Background())
+	must(t, err)
+	ana.expect(files)
+	must(t, ana.Close())
+
+	ana.partition(true)
+	ana.options.CacheSize = MinCacheSize
+	ana.open()
+	must(t, ana.write("new", []byte("a write waits for room")))
+	if used := ana.Space().CacheUsed; used > MinCacheSize || !ana.cache.HasAll(refOf(files["hoarded"])) {
+		t.Errorf("with %d bytes in use, the hoard is gone or nothing else is", used)
+	}
+}

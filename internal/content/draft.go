@@ -30,9 +30,11 @@ type Draft struct {
 	inherited int64
 	edits     map[int64]edit
 	// recipes holds the base's recipes above every edit.
-	recipes  map[Ref][]byte
-	built    []Ref
-	buffered int
+	recipes map[Ref][]byte
+	built   []Ref
+	// unspilled has the indexes of the edits that are in memory.
+	unspilled map[int64]bool
+	buffered  int
 }
 
 // An edit replaces one chunk: with data, padded by zeros, or else with ref.
@@ -45,7 +47,7 @@ type edit struct {
 func NewDraft(base Ref, keeper Keeper) *Draft {
 	return &Draft{
 		keeper: keeper, base: base, size: base.Size, inherited: chunkCount(base.Size),
-		edits: map[int64]edit{}, recipes: map[Ref][]byte{},
+		edits: map[int64]edit{}, recipes: map[Ref][]byte{}, unspilled: map[int64]bool{},
 	}
 }
 
@@ -107,7 +109,11 @@ func (d *Draft) set(index int64, e edit) {
 		d.keeper.Release(old.ref)
 	}
 	d.buffered += len(e.data) - len(old.data)
-	d.edits[index] = e
+	if d.edits[index] = e; e.data == nil {
+		delete(d.unspilled, index)
+	} else {
+		d.unspilled[index] = true
+	}
 }
 
 // buffer brings the chunk at index into memory, where it can be changed.
@@ -251,11 +257,18 @@ func (d *Draft) extent(offset int64, load Loader) (hole bool, end int64, err err
 		return false, (index + 1) * ChunkSize, err
 	}
 	end = chunkCount(p.End()) * ChunkSize
-	if end > (index+1)*ChunkSize {
-		for edited := range d.edits {
-			if edited > index {
-				end = min(end, edited*ChunkSize)
+	// The hole ends at the next edit: look along the hole or through the edits, whichever is shorter.
+	for next := index + 1; next*ChunkSize < end; next++ {
+		if _, edited := d.edits[next]; edited {
+			return true, next * ChunkSize, nil
+		}
+		if next-index > int64(len(d.edits)) {
+			for edited := range d.edits {
+				if edited > index {
+					end = min(end, edited*ChunkSize)
+				}
 			}
+			break
 		}
 	}
 	return true, end, nil
@@ -276,12 +289,8 @@ func (d *Draft) Find(offset int64, wantHole bool, load Loader) (int64, error) {
 
 // Spill hands the chunks held in memory to the Keeper.
 func (d *Draft) Spill() error {
-	for _, index := range slices.Sorted(maps.Keys(d.edits)) {
-		e := d.edits[index]
-		if e.data == nil {
-			continue
-		}
-		data := padded(e.data, d.chunkLen(index))
+	for _, index := range slices.Sorted(maps.Keys(d.unspilled)) {
+		data := padded(d.edits[index].data, d.chunkLen(index))
 		ref := ChunkRef(data)
 		if !ref.IsHole() {
 			if err := d.keeper.Keep(ref, data); err != nil {

@@ -383,7 +383,7 @@ func writeXattrs(w *wire.Writer, xattrs []Xattr) {
 
 func readXattrs(r *wire.Reader) []Xattr {
 	var xattrs []Xattr
-	for range r.Count(MaxXattrs / 2) {
+	for range r.Count(MaxXattrCount) {
 		xattrs = append(xattrs, Xattr{r.Text(MaxName), r.Text(MaxXattr)})
 	}
 	return xattrs

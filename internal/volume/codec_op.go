@@ -42,6 +42,7 @@ func writeStep(w *wire.Writer, op, prev *Op) {
 	w.Text(op.From.Name)
 	writeID(w, op.To.Dir, prev.To.Dir)
 	w.Text(op.To.Name)
+	w.Bool(op.Linked)
 	writeID(w, op.Base.Writer, ID{})
 	WriteRef(w, op.Base.Content)
 	w.Uint(uint64(op.Set))
@@ -93,7 +94,7 @@ func readStep(r *wire.Reader, op, prev *Op) {
 	op.Node, op.Other = readID(r, op.ID), readID(r, ID{})
 	op.From = Link{readID(r, prev.From.Dir), r.Text(MaxName)}
 	op.To = Link{readID(r, prev.To.Dir), r.Text(MaxName)}
-	op.Base = Version{readID(r, ID{}), ReadRef(r)}
+	op.Linked, op.Base = r.Bool(), Version{readID(r, ID{}), ReadRef(r)}
 	op.Set = Fields(r.UpTo(uint64(allFields)))
 	op.New = Values{
 		Kind: Kind(r.UpTo(uint64(BlockDevice))),

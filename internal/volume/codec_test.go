@@ -38,7 +38,7 @@ var (
 	}
 	fullOp = &Op{
 		ID: ID{1, 2}, Kind: OpRename, Host: "h", Time: Time{1, 2}, Changed: Time{3, 4}, Node: ID{3, 4}, Other: ID{5, 6},
-		From: Link{Root, "a"}, To: Link{ID{7, 8}, "b"}, Base: fullNode.Version, Set: allFields, New: fullNode.Values(),
+		From: Link{Root, "a"}, To: Link{ID{7, 8}, "b"}, Base: fullNode.Version, Linked: true, Set: allFields, New: fullNode.Values(),
 	}
 )
 

@@ -76,10 +76,12 @@ type Op struct {
 	Node     ID
 	Other    ID
 	From, To Link
-	Base     Version
-	Set      Fields
-	New      Values
-	Parts    []*Op
+	// Linked says that a renamed Node had other names too.
+	Linked bool
+	Base   Version
+	Set    Fields
+	New    Values
+	Parts  []*Op
 	// Strict makes a group's failure a refusal instead of a conflict.
 	Strict bool
 }
@@ -148,6 +150,9 @@ func (v *Values) check() error {
 		return syscall.EFBIG
 	case !v.Content.Valid(), v.Mode > 0o7777, strings.Contains(v.Target, "\x00"):
 		return syscall.EINVAL
+	}
+	if len(v.Xattrs) > MaxXattrCount {
+		return syscall.ENOSPC
 	}
 	for _, x := range v.Xattrs {
 		if x.Name == "" || len(x.Name) > MaxName || strings.Contains(x.Name, "\x00") {

@@ -119,11 +119,11 @@ func (t *txn) objection(n *Node) syscall.Errno {
 }
 
 func xattrsFit(held []Xattr, op *Op) bool {
-	size := 0
-	for _, x := range withXattrs(slices.Clone(held), op) {
+	size, all := 0, withXattrs(slices.Clone(held), op)
+	for _, x := range all {
 		size += len(x.Name) + len(x.Value) + 1
 	}
-	return size <= MaxXattrs
+	return size <= MaxXattrs && len(all) <= MaxXattrCount
 }
 
 // withXattrs applies op's changes to a sorted list of attributes.
@@ -291,13 +291,15 @@ func (t *txn) rename() {
 		return
 	}
 	from, ok := t.held(n, op.From)
+	// If another host moved it first, the later move wins. But of several names
+	// there is no telling which was moved, so none is taken away.
+	moves := ok || n.Kind == Dir || !op.Linked && len(n.Links) == 1
 	if !ok {
-		// Another host moved it first; the later move wins.
 		t.note(Adjusted)
 		from = n.Links[0]
 	}
 	to := t.destination(op.To)
-	if n.Kind == Dir && t.within(to.Dir, n.ID) {
+	if n.Kind == Dir && t.within(to.Dir, n.ID) || !moves && len(n.Links) >= MaxLinks {
 		t.note(Refused)
 		return
 	}
@@ -305,7 +307,9 @@ func (t *txn) rename() {
 		t.note(Adjusted)
 		return
 	}
-	n = t.unlink(n, from)
+	if moves {
+		n = t.unlink(n, from)
+	}
 	if !op.Other.IsZero() {
 		t.remove(op.Other, op.To)
 	}

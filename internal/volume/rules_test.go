@@ -87,7 +87,7 @@ func (r *replica) op(command string) *Op {
 		op.To, _ = r.find(words[2])
 	case "mv", "swap":
 		var other *Node
-		op.Kind, op.Base = OpRename, Version{}
+		op.Kind, op.Base, op.Linked = OpRename, Version{}, len(n.Names()) > 1
 		if op.To, other = r.find(words[2]); other != nil {
 			op.Other, op.Base = other.ID, other.Version
 		}
@@ -158,6 +158,7 @@ func TestConflictRules(t *testing.T) {
 		{"renames of one file", "put f 0", "mv f a", "mv f b", "b=0"},
 		{"a rename that would make a cycle", "mkdir a;mkdir b", "mv a b/a", "mv b a/b", "b b/a"},
 		{"a rename of a deleted file replaces nothing", "put a A;put b B", "rm a", "mv a b", "b=B"},
+		{"a rename takes no other link away", "put a 0;ln a b", "rm a", "mv a c", "b=0 c=0"},
 		{"the last link keeps an edit", "put f 0;ln f g", "put f A", "rm f;rm g", "g=A*"},
 	} {
 		t.Run(c.name, func(t *testing.T) {

@@ -87,7 +87,10 @@ const maxDepth = 1 << 16
 func Resolve(r Records, id ID) (*Node, error) {
 	n, err := r.Node(id)
 	if n != nil && !n.MergedInto.IsZero() {
-		return r.Node(n.MergedInto)
+		if n, err = r.Node(n.MergedInto); n != nil && !n.MergedInto.IsZero() {
+			// No home makes an alias of an alias.
+			n = nil
+		}
 	}
 	return n, err
 }

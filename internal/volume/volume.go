@@ -12,6 +12,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -19,13 +20,14 @@ import (
 
 // Limits on what a volume holds.
 const (
-	MaxName      = 255
-	MaxTarget    = 4095
-	MaxLinks     = 1000
-	MaxXattr     = 64 << 10
-	MaxXattrs    = 256 << 10 // names and values of one node together
-	MaxHost      = 64
-	MaxGroupSize = 256
+	MaxName       = 255
+	MaxTarget     = 4095
+	MaxLinks      = 1000
+	MaxXattr      = 64 << 10
+	MaxXattrs     = 256 << 10 // names and values of one node together
+	MaxXattrCount = 1024
+	MaxHost       = 64
+	MaxGroupSize  = 256
 )
 
 // An ID names a node or an operation. Its origin is random for each start of a
@@ -183,13 +185,17 @@ func (n *Node) Parent() ID {
 	return n.Links[0].Dir
 }
 
+// Placed reports whether n has a place in the tree, as every record from a home must.
+func (n *Node) Placed() bool {
+	if n.ID == Root {
+		return n.Kind == Dir && !n.Deleted && len(n.Links) == 0
+	}
+	return len(n.Links) > 0 || n.Deleted && !n.MergedInto.IsZero()
+}
+
 // Xattr returns the index of the named attribute, or where it belongs.
 func (n *Node) Xattr(name string) (int, bool) {
-	i := slices.IndexFunc(n.Xattrs, func(x Xattr) bool { return x.Name >= name })
-	if i < 0 {
-		return len(n.Xattrs), false
-	}
-	return i, n.Xattrs[i].Name == name
+	return slices.BinarySearchFunc(n.Xattrs, name, func(x Xattr, name string) int { return strings.Compare(x.Name, name) })
 }
 
 // CheckName says why name cannot stand in a folder, if so.

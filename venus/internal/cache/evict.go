@@ -61,6 +61,12 @@ func (c *Cache) Prefer(ranks map[content.Ref]int, only bool) {
 	maps.Copy(c.ranks, ranks)
 }
 
+// Pause puts off all eviction until resume is called.
+func (c *Cache) Pause() (resume func()) {
+	c.evicting.Lock()
+	return c.evicting.Unlock
+}
+
 // Run evicts in the background, so that writers seldom have to.
 func (c *Cache) Run(ctx context.Context) {
 	for {

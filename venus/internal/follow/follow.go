@@ -14,6 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
 // A Follower applies the log to a view.
@@ -55,17 +56,9 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 			return err
 		}
 	}
-	follow := func() error {
-		return home.Follow(ctx, f.position(), func(entry volume.Entry) error {
-			if err := start(); err != nil || len(entry.Results) == 0 {
-				return err
-			}
-			return f.View.Advance(entry)
-		})
-	}
 	why := errSuspect
 	if !f.View.Mirror().Suspect() {
-		if why = follow(); !errors.Is(why, remote.ErrDiverged) && !errors.Is(why, remote.ErrFarBehind) {
+		if why = f.follow(ctx, home, start); !errors.Is(why, remote.ErrDiverged) && !errors.Is(why, remote.ErrFarBehind) {
 			return why
 		}
 	}
@@ -73,7 +66,54 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 	if err := f.jump(ctx, home, greet, why); err != nil {
 		return err
 	}
-	return follow()
+	return f.follow(ctx, home, start)
+}
+
+// follow applies together the entries that arrive while it is busy, since each
+// step may have to predict all pending work again.
+func (f *Follower) follow(ctx context.Context, home remote.Home, start func() error) error {
+	const mostWaiting = 32 << 10
+	ctx, stop := context.WithCancelCause(ctx)
+	var (
+		mu      sync.Mutex
+		waiting []volume.Entry
+		records int
+		moved   wake.Signal
+		applier sync.WaitGroup
+	)
+	applier.Go(func() {
+		var batch []volume.Entry
+		take := func() bool {
+			mu.Lock()
+			defer mu.Unlock()
+			batch, waiting, records = waiting, nil, 0
+			return len(batch) > 0
+		}
+		for moved.Until(ctx, take) == nil {
+			moved.Raise()
+			if err := f.View.Advance(batch); err != nil {
+				stop(err)
+				return
+			}
+		}
+	})
+	stop(home.Follow(ctx, f.position(), func(entry volume.Entry) error {
+		if err := start(); err != nil || len(entry.Results) == 0 {
+			return err
+		}
+		defer moved.Raise()
+		return moved.Until(ctx, func() bool {
+			mu.Lock()
+			defer mu.Unlock()
+			if records >= mostWaiting {
+				return false
+			}
+			waiting, records = append(waiting, entry), records+len(entry.Nodes)+len(entry.Results)
+			return true
+		})
+	}))
+	applier.Wait()
+	return context.Cause(ctx)
 }
 
 var errSuspect = errors.New("the cache has lost records to damage")

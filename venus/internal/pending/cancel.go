@@ -1,6 +1,7 @@
 package pending
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -63,6 +64,7 @@ func canMerge(target, e *Entry) bool {
 func (q *Queue) retire(p *Plan, e *Entry, n *volume.Node) *Entry {
 	list := q.byNode[n.ID]
 	if q.unborn(n.ID, list) {
+		p.erased = n.ID
 		return q.erase(p, e, list)
 	}
 	base, last := e.Op.Base, len(list)-1
@@ -101,6 +103,7 @@ func (q *Queue) erase(p *Plan, e *Entry, list []*Entry) *Entry {
 	var left *Entry
 	if e.Op.Kind == volume.OpRename {
 		left = q.rewritten(e, func(op *volume.Op) { op.Other, op.Base = volume.ID{}, volume.Version{} })
+		left.since = slices.MinFunc(list, func(a, b *Entry) int { return cmp.Compare(a.since, b.since) }).since
 	}
 	for i, earlier := range list {
 		was := earlier.Op
@@ -111,7 +114,7 @@ func (q *Queue) erase(p *Plan, e *Entry, list []*Entry) *Entry {
 		stayed := !slices.ContainsFunc(list[i+1:], func(e *Entry) bool { return e.Op.Kind != volume.OpUpdate })
 		if victims := q.byNode[was.Other]; left != nil && stayed && was.To == left.Op.To && victims[len(victims)-1] == earlier {
 			// One save follows another: the last replaces the original in one step.
-			left.Op.Other, left.Op.Base, left.since = was.Other, was.Base, earlier.since
+			left.Op.Other, left.Op.Base = was.Other, was.Base
 			p.Gone = append(p.Gone, earlier)
 			continue
 		}

@@ -15,6 +15,8 @@ type Plan struct {
 	Gone, New []*Entry
 	// published lists held entries that must go before a new one.
 	published []*Entry
+	// erased is a node that the home will now never hear of.
+	erased volume.ID
 	// after says where each of New goes: behind an entry of Gone, or else at the end.
 	after map[*Entry]*Entry
 }
@@ -83,6 +85,7 @@ func (p *Plan) inherit(touched []volume.ID) {
 			}
 		}
 	}
+	touched = slices.DeleteFunc(touched, func(id volume.ID) bool { return id == p.erased })
 	for _, e := range p.New {
 		e.Touched = touched
 	}

@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -161,6 +162,9 @@ func (s *session) Hello(ctx context.Context) (g Greeting, err error) {
 		g.Identity = reply.Identity
 		g.Head, errHead = volume.DecodePosition(reply.Head)
 		g.Root, errRoot = volume.DecodeNode(reply.Root)
+		if errRoot == nil && (g.Root.ID != volume.Root || !g.Root.Placed()) {
+			errRoot = wire.ErrMalformed
+		}
 		return errors.Join(errHead, errRoot)
 	})
 	return g, err
@@ -177,7 +181,7 @@ func (s *session) Follow(ctx context.Context, after volume.Position, apply func(
 		}
 		var entry volume.Entry
 		if entry.Results, err = volume.DecodeResults(message.Results); err == nil && len(entry.Results) > 0 {
-			entry.Nodes, err = volume.DecodeNodes(message.Nodes)
+			entry.Nodes, err = decodeNodes(message.Nodes)
 		}
 		if err == nil {
 			err = apply(entry)
@@ -198,10 +202,18 @@ func (s *session) Commit(ctx context.Context, ops []*volume.Op) (seq uint64, err
 
 func (s *session) state(seq uint64) *pb.State { return &pb.State{Volume: s.server.Volume, Seq: seq} }
 
+func decodeNodes(packed []byte) ([]*volume.Node, error) {
+	nodes, err := volume.DecodeNodes(packed)
+	if slices.ContainsFunc(nodes, func(n *volume.Node) bool { return !n.Placed() }) {
+		return nil, wire.ErrMalformed
+	}
+	return nodes, err
+}
+
 func decodePage(message *pb.Nodes) (page Page, err error) {
 	var errListed, errUnknown error
 	if len(message.Nodes) > 0 {
-		page.Nodes, err = volume.DecodeNodes(message.Nodes)
+		page.Nodes, err = decodeNodes(message.Nodes)
 	}
 	copy(page.Check[:], message.ContentCheck)
 	page.Listed, errListed = volume.DecodeIDs(message.Listed)

@@ -44,6 +44,7 @@ func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
 		if err := u.send(ctx, home, jobs); err != nil {
 			return err
 		}
+		u.problem.Store(nil)
 		u.View.Lock()
 		for _, j := range jobs {
 			j.entry.Stored++

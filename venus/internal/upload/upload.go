@@ -74,6 +74,11 @@ func (u *Uploader) Run(ctx context.Context) {
 			u.View.Moved.Raise()
 			stale = nil
 			wake.Sleep(ctx, 2*time.Second)
+			u.View.Lock()
+			if u.View.Queue().Len() == 0 {
+				u.problem.Store(nil)
+			}
+			u.View.Unlock()
 		}
 	}
 }
@@ -101,12 +106,20 @@ func (u *Uploader) forgetProgress() {
 
 // await waits until ready, which runs under the view's lock, reports true.
 func (u *Uploader) await(ctx context.Context, ready func() bool) error {
-	if err := context.Cause(ctx); err != nil {
-		return err
-	}
-	return u.View.Moved.Until(ctx, func() bool {
+	for ctx.Err() == nil {
+		moved := u.View.Moved.Next()
 		u.View.Lock()
-		defer u.View.Unlock()
-		return ready()
-	})
+		found, backlog := ready(), u.View.Queue().Len()
+		u.View.Unlock()
+		if found {
+			return nil
+		}
+		// Looking may go through the whole queue, so it must not happen for every change.
+		wake.Sleep(ctx, time.Duration(backlog)*time.Microsecond)
+		select {
+		case <-moved:
+		case <-ctx.Done():
+		}
+	}
+	return context.Cause(ctx)
 }

@@ -47,12 +47,13 @@ func (v *View) Install(at Moment, nodes []*volume.Node, listed []volume.ID) erro
 	return v.mirror.Write(u, new(kv.Batch))
 }
 
-// Advance takes the lock, and applies the log's next entry.
-func (v *View) Advance(entry volume.Entry) error {
+// Advance takes the lock, and applies the log's next entries as one.
+func (v *View) Advance(entries []volume.Entry) error {
 	v.Lock()
 	defer v.Unlock()
+	entry, position := join(entries, v.mirror.Position())
 	var (
-		u        = mirror.Update{Nodes: entry.Nodes, Position: v.mirror.Position().Next(entry.Results)}
+		u        = mirror.Update{Nodes: entry.Nodes, Position: position}
 		ordered  = make(map[volume.ID]bool, len(entry.Results))
 		plan     pending.Plan
 		expected = map[volume.ID]bool{}
@@ -82,6 +83,22 @@ func (v *View) Advance(entry volume.Entry) error {
 		return err
 	}
 	return v.DropCommitted()
+}
+
+// join returns one entry with the effect of several, and the position after them.
+func join(entries []volume.Entry, p volume.Position) (all volume.Entry, _ volume.Position) {
+	places := map[volume.ID]int{}
+	for _, entry := range entries {
+		all.Results, p = append(all.Results, entry.Results...), p.Next(entry.Results)
+		for _, n := range entry.Nodes {
+			if i, seen := places[n.ID]; seen {
+				all.Nodes[i] = n
+			} else {
+				places[n.ID], all.Nodes = len(all.Nodes), append(all.Nodes, n)
+			}
+		}
+	}
+	return all, p
 }
 
 // movesFolder reports whether another host has moved a folder, which can turn
