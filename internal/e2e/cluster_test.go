@@ -4,7 +4,9 @@ import (
 	"encoding/json"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/testbed"
 	"github.com/caravanfs/caravanfs/testbed/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
@@ -61,11 +63,17 @@ func goOffline(t *testing.T, m *cfstest.Mount) {
 	m.Run("disconnect")
 }
 
-// settle brings the hosts online, and syncs them in the order given.
-func settle(hosts ...*cfstest.Mount) {
+// settle brings the hosts online, and syncs them in the order given. It runs no
+// commands, since starting one under the race detector is costly.
+func settle(t *testing.T, hosts ...*cfstest.Mount) {
+	t.Helper()
 	for _, m := range hosts {
-		m.Run("reconnect")
-		m.Sync()
+		control, _, err := client.Find(m.Dir)
+		check(t, err)
+		// A server that is not back yet is for Sync to wait for.
+		_, _ = control.Reconnect(t.Context())
+		_, err = control.Sync(t.Context(), 90*time.Second)
+		check(t, err)
 	}
 }
 

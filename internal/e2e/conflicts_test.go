@@ -26,7 +26,7 @@ func newQuarrel(t *testing.T, early, late string) quarrel {
 	q.late.Run("disconnect")
 	q.early.Shell(early)
 	q.late.Shell(late)
-	settle(q.early, q.late, q.early)
+	settle(t, q.early, q.late, q.early)
 	return q
 }
 
@@ -117,7 +117,7 @@ func TestRepairSettlesAConflictForEveryHost(t *testing.T) {
 			m.Restart()
 			wantText(t, m.Run("conflicts"), m.Path("f.txt"), "mine:", "cfs repair")
 			m.Run("repair", m.Path("f.txt"), "--keep", string(c.keep))
-			settle(m, q.early, q.late)
+			settle(t, m, q.early, q.late)
 			wantFiles(t, files{"x/in": "x\n", "y/in": "y\n"}.with(c.want), q.early, q.late)
 			wantNoConflicts(t, q.early, q.late)
 		})

@@ -38,7 +38,7 @@ func TestHoardedTreeIsThereOfflineAndStaysCurrent(t *testing.T) {
 
 	changes := files{"thesis/a/b/000": "edited", "thesis/new/f": noise("new", 400*kib)}
 	changes.writeTo(t, b.Dir)
-	settle(b, a)
+	settle(t, b, a)
 	cfstest.Eventually(t, "the hoard to catch up by itself", func() bool { return attempt(a, "hoard", "verify") == nil })
 	a.Run("disconnect")
 	thesis.with(changes).wantIn(t, a.Dir)
@@ -114,7 +114,7 @@ func TestListcacheTellsWhatIsThereAndFlushobjectSparesPendingWork(t *testing.T) 
 	m.Shell("dd if=begun of=/dev/null bs=4k count=1")
 	// Only now, or it would have been read ahead.
 	write(t, other.Path("unread"), noise("unread", mib))
-	settle(other, m)
+	settle(t, other, m)
 	goOffline(t, m)
 	write(t, m.Path("written"), "only here")
 	got := presences(t, m)

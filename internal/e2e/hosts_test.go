@@ -23,7 +23,7 @@ func TestBothEditsSurviveWhenOneHostUploadsLate(t *testing.T) {
 	write(t, early.Path("notes.txt"), "early")
 	early.Sync()
 	link.Restore()
-	settle(late, early)
+	settle(t, late, early)
 	for _, m := range []*cfstest.Mount{early, late} {
 		files{"notes.txt": "early", onlyConflict(t, m).Copy: "late"}.wantIn(t, m.Dir)
 	}
@@ -35,7 +35,7 @@ func TestRewriteWithTheSameSizeAndTimeIsSeen(t *testing.T) {
 	wantContent(t, b.Path("f"), "aaaa")
 	before := stat(t, b.Path("f"))
 	a.Shell("touch -r f ~/time; printf bbbb > f; touch -r ~/time f")
-	settle(a, b)
+	settle(t, a, b)
 	wantEqual(t, "the time", stat(t, b.Path("f")).Mtim, before.Mtim)
 	wantContent(t, b.Path("f"), "bbbb")
 }
@@ -55,7 +55,7 @@ func TestRenamesRemovalsAndModesReachAHostThatHasCachedThem(t *testing.T) {
 	a, b := o.mount(), o.mount()
 	cfstest.SameTrees(t, o.source, b.Dir)
 	a.Shell("mv d/moved e/arrived; rm d/removed; chmod 600 d/mode; mv e/inner d/; ln -s mode d/removed")
-	settle(a, b)
+	settle(t, a, b)
 	cfstest.SameTrees(t, a.Dir, b.Dir)
 	wantUnreadable(t, b.Path("d/moved"), syscall.ENOENT)
 	wantUnreadable(t, b.Path("e/inner/f"), syscall.ENOENT)
@@ -70,7 +70,7 @@ func TestSilentLinkHoldsUpNoCachedReadAndFailsOthersInBoundedTime(t *testing.T) 
 	// So that the daemon must answer, and not the kernel's cache.
 	m.Restart()
 	write(t, other.Path("absent"), noise("absent", mib))
-	settle(other, m)
+	settle(t, other, m)
 	link.Cut()
 	start, failed := time.Now(), make(chan error, 1)
 	go func() {
@@ -101,7 +101,7 @@ func TestCommitWhoseReplyIsLostIsAppliedOnce(t *testing.T) {
 	write(t, a.Path("log"), "2")
 	link.Reset()
 	link.Restore()
-	settle(a, b)
+	settle(t, a, b)
 	for _, m := range []*cfstest.Mount{a, b} {
 		files{"log": "2", "x": "y", "y": "x"}.wantIn(t, m.Dir)
 		wantNames(t, m.Dir, "log", "x", "y")
@@ -119,7 +119,7 @@ func TestTimesYearsOffDecideNothing(t *testing.T) {
 		data, when := noise(string(rune('a'+i)), 10), time.Date(step.year, 1, 1, 0, 0, 0, 5, time.UTC)
 		write(t, step.writer.Path("f"), data)
 		check(t, os.Chtimes(step.writer.Path("f"), when, when))
-		settle(step.writer, step.reader)
+		settle(t, step.writer, step.reader)
 		wantContent(t, step.reader.Path("f"), data)
 		wantEqual(t, "the time shown", stat(t, step.reader.Path("f")).Mtim, syscall.NsecToTimespec(when.UnixNano()))
 	}
@@ -152,7 +152,7 @@ func TestDescriptorKeepsTheVersionThatItOpened(t *testing.T) {
 	edited, removed := open(t, b.Path("edited"), os.O_RDONLY), open(t, b.Path("removed"), os.O_RDONLY)
 	write(t, a.Path("edited"), second)
 	check(t, os.Remove(a.Path("removed")))
-	settle(a, b)
+	settle(t, a, b)
 	wantContent(t, b.Path("edited"), second)
 	wantBytes(t, "the descriptor of the edited file", readAll(t, edited), first)
 	wantBytes(t, "the descriptor of the removed file", readAll(t, removed), first)
@@ -163,10 +163,10 @@ func TestWriteToAVersionThatWasReplacedWhileOpenIsKeptBesideIt(t *testing.T) {
 	a, b := o.mount(), o.mount()
 	f := open(t, b.Path("f"), os.O_RDWR)
 	write(t, a.Path("f"), "second")
-	settle(a, b)
+	settle(t, a, b)
 	writeAt(t, f, 5, " and more")
 	check(t, f.Close())
-	settle(b, a)
+	settle(t, b, a)
 	files{"f": "second", onlyConflict(t, a).Copy: "first and more"}.wantIn(t, a.Dir)
 }
 

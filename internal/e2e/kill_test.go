@@ -104,7 +104,9 @@ func TestKillsLoseNoClosedFileAndLeaveNoneHalfWritten(t *testing.T) {
 		}
 		if round%2 == 0 {
 			a.Kill()
-			<-ended
+			if err := <-ended; !errors.Is(err, syscall.ENOTCONN) && !errors.Is(err, syscall.ECONNABORTED) {
+				t.Fatalf("round %d: the workload failed, and not of the kill: %v", round, err)
+			}
 			a.Start()
 		} else {
 			o.server.Kill()
@@ -114,7 +116,7 @@ func TestKillsLoseNoClosedFileAndLeaveNoneHalfWritten(t *testing.T) {
 		}
 		s.audit(t)
 		if round%5 == 4 || round == kills-1 {
-			settle(a, b)
+			settle(t, a, b)
 			s.closed.wantIn(t, b.Dir)
 		}
 	}

@@ -16,7 +16,7 @@ func TestCopiedTreeIsIdenticalOnASecondHostAlsoAfterEverythingRestarts(t *testin
 	a, b := o.mount(), o.mount()
 	source := o.folder(project())
 	a.Shell("ln -s src/a " + source + "/link; chmod 700 " + source + "/data; cp -a " + source + "/. .")
-	settle(a, b)
+	settle(t, a, b)
 	cfstest.SameTrees(t, source, b.Dir)
 	a.Stop()
 	b.Stop()

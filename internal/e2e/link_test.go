@@ -161,7 +161,7 @@ func TestOnlyWhatIsNewAndStillWantedIsUploaded(t *testing.T) {
 		goOffline(t, a)
 		before := link.Traffic().ToServer
 		a.Shell(script)
-		settle(a, b)
+		settle(t, a, b)
 		wantBelow(t, "the traffic for "+script, link.Traffic().ToServer-before, 32*kib)
 		cfstest.SameTrees(t, a.Dir, b.Dir)
 	}

@@ -21,7 +21,7 @@ func TestRenameOverAnEmptyFileBeforeAnyUploadGivesEveryHostTheNewBytes(t *testin
 	a, b := o.mount(), o.mount()
 	goOffline(t, a)
 	a.Shell(": > a; echo new > a.tmp; mv a.tmp a")
-	settle(a, b)
+	settle(t, a, b)
 	for _, m := range []*cfstest.Mount{a, b} {
 		wantContent(t, m.Path("a"), "new\n")
 		wantNames(t, m.Dir, "a")
@@ -42,7 +42,7 @@ func TestTreeRemovedDuringItsUploadStaysGone(t *testing.T) {
 	}
 	check(t, os.RemoveAll(a.Path("tree")))
 	link.Restore()
-	settle(a, b)
+	settle(t, a, b)
 	wantNames(t, a.Dir)
 	a.Restart()
 	wantNames(t, a.Dir)
@@ -67,7 +67,7 @@ func TestShrunkFileGrowsBackWithZeros(t *testing.T) {
 	resize := func(to int64, want string) {
 		check(t, f.Truncate(to))
 		check(t, os.Truncate(a.Path("closed"), to))
-		settle(a, b)
+		settle(t, a, b)
 		for _, m := range []*cfstest.Mount{a, b} {
 			files{"open": want, "closed": want}.wantIn(t, m.Dir)
 			wantEqual(t, "the size", stat(t, m.Path("open")).Size, to)
@@ -86,7 +86,7 @@ func TestTimesThatWereSetSurviveTheUploadToTheNanosecond(t *testing.T) {
 		echo text > touched; touch -d "$when" touched
 		cp -p ~/model copied
 		rsync -a ~/model synced`)
-	settle(a, b)
+	settle(t, a, b)
 	a.Restart()
 	want := syscall.NsecToTimespec(time.Date(2001, 2, 3, 4, 5, 6, 123456789, time.UTC).UnixNano())
 	for _, name := range []string{"touched", "copied", "synced"} {
@@ -187,7 +187,7 @@ func TestCacheFullOfOfflineChangesRefusesWritesAndEvictsNone(t *testing.T) {
 	}
 	a.Restart()
 	kept.wantIn(t, a.Dir)
-	settle(a, b)
+	settle(t, a, b)
 	kept.wantIn(t, b.Dir)
 	write(t, a.Path("after"), noise("after", 4*mib))
 }
@@ -222,7 +222,7 @@ func TestDamagedPendingWorkIsReportedByPathAndHoldsUpNothingElse(t *testing.T) {
 	awaitContent(t, b.Path("dir/sound"), work["dir/sound"])
 
 	write(t, a.Path("dir/hurt"), "written again")
-	settle(a, b)
+	settle(t, a, b)
 	wantContent(t, b.Path("dir/hurt"), "written again")
 	wantEqual(t, "the count of damaged files", len(a.Status().Damaged), 0)
 }

@@ -23,7 +23,7 @@ func onlineAndOffline(t *testing.T, start func(*testing.T, files) *office, work,
 				goOffline(t, a)
 			}
 			work(t, a)
-			settle(a, b)
+			settle(t, a, b)
 			cfstest.SameTrees(t, a.Dir, b.Dir)
 			verify(t, b)
 			wantNoConflicts(t, b)

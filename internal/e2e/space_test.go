@@ -56,7 +56,7 @@ func TestOfflineWorkThatOutgrowsTheCachesDiskGetsENOSPCAndIsKept(t *testing.T) {
 	}
 	a.Kill()
 	a.Start()
-	settle(a, b)
+	settle(t, a, b)
 	kept.wantIn(t, b.Dir)
 	write(t, a.Path("after"), noise("after", 4*mib))
 }
@@ -78,7 +78,7 @@ func TestCachesDiskFilledByAnotherProgramLosesNothingAndRecovers(t *testing.T) {
 	disk.makeRoom()
 	kept["refused"] = noise("accepted", 8*mib)
 	write(t, a.Path("refused"), kept["refused"])
-	settle(a, b)
+	settle(t, a, b)
 	kept.wantIn(t, b.Dir)
 	wantNoConflicts(t, b)
 }
@@ -102,7 +102,7 @@ func TestDaemonKilledOnAFullDiskLosesNothing(t *testing.T) {
 	a.Kill()
 	disk.makeRoom()
 	a.Start()
-	settle(a, b)
+	settle(t, a, b)
 	kept.wantIn(t, b.Dir)
 }
 
@@ -124,7 +124,7 @@ func TestFullServerLeavesWorkPendingUntilThereIsRoom(t *testing.T) {
 	early.wantIn(t, b.Dir)
 
 	disk.makeRoom()
-	settle(a, b)
+	settle(t, a, b)
 	late.wantIn(t, b.Dir)
 	wantEqual(t, "the problem", a.Status().Problem, "")
 	o.server.Restart()
@@ -162,7 +162,7 @@ func TestTreeLargerThanTheCacheCanBeCopiedInWhileOnline(t *testing.T) {
 	a, b := mountWithSmallCache(o), o.mount()
 	tree := noiseFiles("tree", 80, 500*kib)
 	eachWithinTheCache(t, a, tree, files.writeTo)
-	settle(a, b)
+	settle(t, a, b)
 	tree.wantIn(t, b.Dir)
 }
 
@@ -171,6 +171,6 @@ func TestFileLargerThanTheCacheCanBeCopiedInWhileOnline(t *testing.T) {
 	large := files{"large": noise("large", 2*smallCache)}
 	a, b := mountWithSmallCache(o), o.mount()
 	a.Shell("cp " + o.folder(large) + "/large .")
-	settle(a, b)
+	settle(t, a, b)
 	large.wantIn(t, b.Dir)
 }

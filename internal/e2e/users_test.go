@@ -44,7 +44,7 @@ func TestPermissionsAreChecked(t *testing.T) {
 	a, b := o.mount(), o.mount("--allow-other")
 	a.Shell(`echo x > secret; chmod 600 secret; echo x > public; mkdir -m 700 closed; touch closed/f
 		mkdir -m 1777 sticky; touch sticky/roots; chmod 666 sticky/roots; mkdir -m 777 open; touch open/roots`)
-	settle(a, b)
+	settle(t, a, b)
 	for script, want := range map[string]string{
 		"cat secret": "Permission denied", "echo y >> public": "Permission denied", "touch new": "Permission denied",
 		"ls closed": "Permission denied", "cat closed/f": "Permission denied", "rm -f public": "Permission denied",
@@ -60,7 +60,7 @@ func TestPermissionsAreChecked(t *testing.T) {
 		}
 	}
 	a.Shell("chmod 600 public")
-	settle(a, b)
+	settle(t, a, b)
 	wantText(t, asGuest(t, b, "cat public"), "Permission denied")
 	wantEqual(t, "the owner on another host", stat(t, a.Path("open/new")).Uid, guest)
 }
@@ -74,7 +74,7 @@ func TestSetIDBitsFollowTheirRules(t *testing.T) {
 	said := asGuest(t, a, `umask 022; echo y >> written; truncate -s 1 truncated; : > emptied; fallocate -l 9 allocated
 		mkdir team/dir; touch team/file; chmod 2755 team/file`)
 	wantEqual(t, "what the guest's commands said", said, "")
-	settle(a, b)
+	settle(t, a, b)
 	for _, m := range []*cfstest.Mount{a, b} {
 		wantEqual(t, "the modes on "+m.Name, m.Shell("stat -c %n:%a written truncated emptied allocated given byroot | xargs"),
 			"written:777 truncated:777 emptied:777 allocated:777 given:777 byroot:6777\n")

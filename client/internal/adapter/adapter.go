@@ -74,7 +74,7 @@ func (fs *FS) status(err error) fuse.Status {
 		return fuse.OK
 	}
 	// Only a bare errno is the Tree's answer; a wrapped one is the cache's own trouble.
-	if errno, ok := err.(syscall.Errno); ok { //nolint:errorlint
+	if errno, ok := err.(syscall.Errno); ok { //nolint:errorlint // wrapped ones must not match
 		return fuse.Status(errno)
 	}
 	switch {
