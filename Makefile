@@ -6,7 +6,7 @@ export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/local/go/bin:/usr/sbin:/sbin
 # With its default shell, make would look for simple commands on the old PATH.
 SHELL := /usr/bin/env sh
 
-.PHONY: build test lint cross demo bench generate clean
+.PHONY: build test soak fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
 
 # Builds the programs into bin/.
@@ -19,6 +19,19 @@ build:
 test: lint cross
 	@scripts/setup test
 	go test -race -count=1 -timeout 15m ./...
+
+# The long runs: 1,000 seeds of the model, and 200 kills of real processes.
+soak:
+	@scripts/setup go test
+	go test ./venus -run Model -seeds 1000 -timeout 2h
+	CARAVANFS_KILLS=200 go test ./internal/e2e -count=1 -run Kills -timeout 2h
+
+# make fuzz [TIME=5m] runs each fuzz target for that long.
+fuzz:
+	@scripts/setup go
+	@git grep '^func Fuzz' -- '*_test.go' | sed -E 's|/[^/]*:func (Fuzz[A-Za-z0-9]*).*| \1|' | while read -r dir name; do \
+		go test "./$$dir" -run '^$$' -fuzz "^$$name\$$" -fuzztime "$${TIME:-5m}" </dev/null || exit; \
+	done
 
 lint:
 	@scripts/setup go lint
