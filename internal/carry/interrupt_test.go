@@ -68,7 +68,7 @@ func pulledOut(bool) error { return syscall.ENODEV }
 func TestFillCutShortAtAnyStepLeavesWholeFilesAndResumes(t *testing.T) {
 	h := newHistory(t)
 	for name, prepare := range map[string]func(){
-		"refresh": h.copyStale,
+		"refresh":    h.copyStale,
 		"first fill": func() { h.Device = h.cluster.NewDir("device") },
 	} {
 		want := h.current

@@ -1,0 +1,3 @@
+// Package devices has only tests: of lookaside sources, delta bases and
+// cfs carry, through real servers, mounts and media.
+package devices
