@@ -32,6 +32,8 @@ type openFile struct {
 	// The view's lock guards the rest.
 	opens, writers int
 	everWritable   bool
+	// priming is open while Prime hands the content out.
+	priming chan struct{}
 	// dirty says that there is something to save, which size and the times describe.
 	dirty        bool
 	size         int64
@@ -66,7 +68,7 @@ func (fs *files) acquire(h *handle, writer bool) *openFile {
 	}
 	if h.file.opens++; writer {
 		h.file.writers++
-		h.file.everWritable = true
+		h.file.everWritable, h.opened = true, true
 	}
 	return h.file
 }

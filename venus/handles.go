@@ -38,6 +38,8 @@ type handle struct {
 	unlinked bool
 	// warned says that a writer has been sent to look for the newer version.
 	warned bool
+	// opened says that the caller may have some of the file's bytes already.
+	opened bool
 	file   *openFile
 }
 

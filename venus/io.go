@@ -13,6 +13,7 @@ import (
 // Open opens a file. Each Open, and each Create, needs one Release. ESTALE
 // asks the caller to look the name up again.
 func (t *Tree) Open(node Handle, write bool) error {
+	var priming chan struct{}
 	t.view.Lock()
 	h, n, err := t.handles.get(node)
 	switch {
@@ -25,14 +26,37 @@ func (t *Tree) Open(node Handle, write bool) error {
 		// Writing to a version that is already old would make a needless conflict.
 		h.warned, err = true, syscall.ESTALE
 	default:
-		t.files.acquire(h, write)
+		priming = t.files.acquire(h, write).priming
 	}
 	t.view.Unlock()
+	if write && priming != nil {
+		<-priming
+	}
 	if err == nil && !write {
 		t.planner.Opened(n)
 		t.supply.cache.Touch(n.Content)
 	}
 	return err
+}
+
+// Prime passes all of a small file to fill, if it is cached and has just been
+// opened for the first time, for reading. That saves the caller asking for it.
+// No writer can open the file until fill returns.
+func (t *Tree) Prime(node Handle, fill func([]byte)) {
+	const largest = 128 << 10
+	t.view.Lock()
+	h := t.handles.byNumber[node]
+	if h == nil || h.file == nil || h.opened || h.version.Content.IsHole() || h.version.Content.Size > largest {
+		t.view.Unlock()
+		return
+	}
+	priming, whole := make(chan struct{}), content.Piece{Ref: h.version.Content}
+	h.opened, h.file.priming = true, priming
+	t.view.Unlock()
+	defer close(priming)
+	if data, err := t.files.cache.Get(whole); err == nil {
+		fill(data)
+	}
 }
 
 // Release ends an Open. The last writer's publishes the file.

@@ -83,7 +83,10 @@ func (s *supply) describeAll(ctx context.Context, nodes []*volume.Node) []*fetch
 
 // soon starts to fetch the first bytes of files that a program is about to read.
 func (s *supply) soon(ctx context.Context, nodes []*volume.Node, bytes int64) {
-	nodes = slices.DeleteFunc(slices.Clone(nodes), func(n *volume.Node) bool { return !n.Content.IsRecipe() && s.cache.Has(n.Content) })
+	if s.sources.NeedsSHA1() {
+		// The sum of a cached file is not worth asking for.
+		nodes = slices.DeleteFunc(slices.Clone(nodes), func(n *volume.Node) bool { return s.cache.HasAll(n.Content) })
+	}
 	for _, file := range s.describeAll(ctx, nodes) {
 		s.fetcher.Ahead(file, 0, bytes, fetch.Soon)
 	}

@@ -42,6 +42,10 @@ func (fs *FS) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) f
 			return fs.status(err)
 		}
 	}
+	if !writes && in.Flags&syscall.O_DIRECT == 0 {
+		// Filling the page cache now spares the program a second wait for this process.
+		fs.tree.Prime(file, func(data []byte) { fs.server.InodeNotifyStoreCache(in.NodeId, 0, data) })
+	}
 	opened(out, writes)
 	return fuse.OK
 }

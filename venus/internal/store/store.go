@@ -7,7 +7,9 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/gofrs/flock"
 
@@ -21,8 +23,9 @@ const format = "CaravanFS cache 1"
 // A Store is an open cache folder.
 type Store struct {
 	*seglog.Log
-	dir  string
-	lock *flock.Flock
+	dir   string
+	lock  *flock.Flock
+	space atomic.Pointer[space]
 }
 
 // Open takes the folder for this process alone. A test may put the log on a disk of its own.
@@ -76,7 +79,24 @@ func (s *Store) Set(key, value []byte) error {
 }
 
 // Space returns the room left on the folder's disk, and the size of the index.
+// It is asked before every write, so on a roomy disk it repeats a recent answer.
 func (s *Store) Space() (free, index int64) {
+	const roomy, recent = 4 << 30, 50 * time.Millisecond
+	last := s.space.Load()
+	if last == nil || last.free < roomy || time.Since(last.at) > recent {
+		last = &space{at: time.Now()}
+		last.free, last.index = s.measure()
+		s.space.Store(last)
+	}
+	return last.free, last.index
+}
+
+type space struct {
+	at          time.Time
+	free, index int64
+}
+
+func (s *Store) measure() (free, index int64) {
 	if info, err := os.Stat(s.indexPath()); err == nil {
 		index = info.Size()
 	}
