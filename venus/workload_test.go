@@ -48,6 +48,7 @@ func newWorkload(t *testing.T, seed uint64) *workload {
 		if t.Failed() {
 			t.Log("\n" + strings.Join(w.history, "\n"))
 		}
+		*w = workload{}
 	})
 	return w
 }

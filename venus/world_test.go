@@ -87,7 +87,11 @@ func (w *world) host(name string, configure ...func(*Options)) *host {
 		change(&h.options)
 	}
 	h.open()
-	w.t.Cleanup(func() { _ = h.Close() })
+	w.t.Cleanup(func() {
+		_ = h.Close()
+		// Package testing holds on to finished subtests, and a soak has thousands.
+		h.Venus, h.disk, h.options.disk = nil, nil, nil
+	})
 	return h
 }
 
