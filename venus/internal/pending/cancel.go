@@ -112,7 +112,7 @@ func (q *Queue) erase(p *Plan, e *Entry, list []*Entry) *Entry {
 			continue
 		}
 		stayed := !slices.ContainsFunc(list[i+1:], func(e *Entry) bool { return e.Op.Kind != volume.OpUpdate })
-		if victims := q.byNode[was.Other]; left != nil && stayed && was.To == left.Op.To && victims[len(victims)-1] == earlier {
+		if victims := q.byNode[was.Other]; left != nil && stayed && earlier.Deletes && was.To == left.Op.To && victims[len(victims)-1] == earlier {
 			// One save follows another: the last replaces the original in one step.
 			left.Op.Other, left.Op.Base = was.Other, was.Base
 			p.Gone = append(p.Gone, earlier)

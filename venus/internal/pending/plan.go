@@ -52,13 +52,14 @@ func (q *Queue) rewritten(e *Entry, change func(*volume.Op)) *Entry {
 	op := *e.Op
 	change(&op)
 	op.ID = q.origin.Next()
-	return &Entry{Op: &op, Path: e.Path, Clean: true, since: e.since}
+	return &Entry{Op: &op, Path: e.Path, Clean: true, Deletes: e.Deletes, since: e.since}
 }
 
 // Add plans to add e, which deletes the given node unless that is nil.
 func (q *Queue) Add(e *Entry, deletes *volume.Node) *Plan {
 	p := newPlan()
 	touched := e.Touched
+	e.Deletes = deletes != nil
 	switch {
 	case !e.Clean:
 		// Later operations may name the conflict copy, so it cannot wait behind them.

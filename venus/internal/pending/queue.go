@@ -31,6 +31,8 @@ type Entry struct {
 	Unsaved bool
 	// Clean says that the operation is expected to apply exactly as meant.
 	Clean bool
+	// Deletes says that it is expected to take some node's last name.
+	Deletes bool
 	// Touched lists the nodes that the operation is expected to change.
 	Touched []volume.ID
 	// Blocks is the new content, pinned in the cache, each recipe after its pieces.

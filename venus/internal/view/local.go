@@ -2,6 +2,7 @@ package view
 
 import (
 	"path"
+	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -142,6 +143,7 @@ func (v *View) predict() error {
 			return err
 		}
 		e.Clean, e.Touched = outcome == volume.Applied, nil
+		e.Deletes = slices.ContainsFunc(nodes, func(n *volume.Node) bool { return n.Deleted })
 		for _, n := range nodes {
 			overlay.Set(n)
 			holders[n.ID]++
