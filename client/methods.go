@@ -110,6 +110,7 @@ func (d *daemon) register(s *socket.Server) {
 	methodEvict.Handle(s, func(ctx context.Context, path string) (nothing, error) { return false, v.Evict(ctx, path) })
 	methodCheckpoint.Stream(s, d.checkpoint)
 	d.registerDelivery(s)
+	d.registerOrder(s)
 }
 
 func (d *daemon) sync(ctx context.Context, timeout time.Duration) (venus.Status, error) {

@@ -27,7 +27,10 @@ type openFile struct {
 	mu     sync.Mutex
 	draft  *content.Draft
 	keeper *keeper
-	ahead  readAhead
+	// borrowed is pinned for the draft, which shares it with other files.
+	borrowed []content.Ref
+	ahead    readAhead
+	order    readOrder
 
 	// The view's lock guards the rest.
 	opens, writers int
@@ -56,6 +59,8 @@ type files struct {
 	strong   atomic.Bool
 	// buffered counts the bytes that drafts hold in memory.
 	buffered atomic.Int64
+	// turns orders the first uses of chunks.
+	turns atomic.Uint64
 	// open has the handles with a file, under the view's lock. One whose save
 	// failed stays after its release, to be tried again.
 	open map[*handle]bool
@@ -95,7 +100,8 @@ func (fs *files) closeDraft(f *openFile) {
 	if f.draft != nil {
 		fs.buffered.Add(-int64(f.draft.Buffered()))
 		f.draft.Close()
-		f.draft, f.keeper = nil, nil
+		fs.unpin(f.borrowed)
+		f.draft, f.keeper, f.borrowed = nil, nil, nil
 	}
 }
 

@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"syscall"
@@ -165,7 +166,7 @@ func (t *Tree) Write(ctx context.Context, node Handle, p []byte, offset int64) e
 	if err := t.files.reserve(ctx, len(p)); err != nil {
 		return err
 	}
-	return t.edit(ctx, node, int64(len(p)), func(d *content.Draft, load content.Loader) error {
+	return t.edit(ctx, node, new(int64(len(p))), func(d *content.Draft, load content.Loader) error {
 		if t.files.shouldSpill(d, offset) {
 			if err := d.Spill(); err != nil {
 				return err
@@ -192,7 +193,7 @@ func (t *Tree) Truncate(ctx context.Context, node Handle, size int64) error {
 	if size < 0 || size > content.MaxSize {
 		return syscall.EFBIG
 	}
-	return t.edit(ctx, node, 0, func(d *content.Draft, load content.Loader) error { return d.Truncate(size, load) })
+	return t.edit(ctx, node, new(int64), func(d *content.Draft, load content.Loader) error { return d.Truncate(size, load) })
 }
 
 // Allocate makes a range of an open file ready for writing: it clears it with
@@ -202,7 +203,7 @@ func (t *Tree) Allocate(ctx context.Context, node Handle, offset, length int64, 
 	if offset < 0 || length < 0 || offset > content.MaxSize-length {
 		return syscall.EFBIG
 	}
-	return t.edit(ctx, node, 0, func(d *content.Draft, load content.Loader) error {
+	return t.edit(ctx, node, new(int64), func(d *content.Draft, load content.Loader) error {
 		if zero {
 			if err := d.Zero(offset, length, load); err != nil {
 				return err
@@ -236,7 +237,12 @@ func (t *Tree) use(ctx context.Context, node Handle, r reading, user draftUser) 
 		file.readAhead(ctx, r, from, until, first)
 	}
 	if !edited {
-		return user(content.NewDraft(file.content, nil), func(p content.Piece) ([]byte, error) { return file.load(ctx, p) })
+		return user(content.NewDraft(file.content, nil), func(p content.Piece) ([]byte, error) {
+			if file.content.IsRecipe() {
+				f.order.note(p, &t.files.turns)
+			}
+			return file.load(ctx, p)
+		})
 	}
 	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
 		if f.draft == nil {
@@ -246,8 +252,8 @@ func (t *Tree) use(ctx context.Context, node Handle, r reading, user draftUser) 
 	})
 }
 
-// edit runs a user that changes an open file.
-func (t *Tree) edit(ctx context.Context, node Handle, written int64, user draftUser) error {
+// edit runs a user that changes an open file. By its end, written counts the bytes.
+func (t *Tree) edit(ctx context.Context, node Handle, written *int64, user draftUser) error {
 	h, f := t.files.find(node)
 	n, err := t.record(node)
 	if f == nil || err != nil {
@@ -264,14 +270,18 @@ func (t *Tree) edit(ctx context.Context, node Handle, written int64, user draftU
 		at := t.author.now()
 		t.view.Lock()
 		defer t.view.Unlock()
-		f.dirty, f.size, f.mtime, f.ctime, f.written = true, f.draft.Size(), at, at, f.written+written
+		f.dirty, f.size, f.mtime, f.ctime, f.written = true, f.draft.Size(), at, at, f.written+*written
 		// A shell empties a file and closes a copy of its descriptor before the command has begun.
 		f.unconfirmed = f.unconfirmed || f.size > 0
 		return nil
 	})
 }
 
-type missError struct{ content.Piece }
+type missError struct {
+	content.Piece
+	// of is the file that the block belongs to, if that is not the draft's base.
+	of *suppliedFile
+}
 
 func (missError) Error() string { return "a block is not in the cache" }
 
@@ -280,23 +290,29 @@ func (missError) Error() string { return "a block is not in the cache" }
 func (t *Tree) retrying(ctx context.Context, h *handle, f *openFile, n *volume.Node, try func(content.Loader) error) error {
 	var fetched map[content.Ref][]byte
 	load := func(p content.Piece) ([]byte, error) {
+		if h.version.Content.IsRecipe() {
+			f.order.note(p, &t.files.turns)
+		}
 		if block, ok := fetched[p.Ref]; ok {
 			return block, nil
 		}
 		if block, err := t.files.cache.Get(p); err == nil {
 			return block, nil
 		}
-		return nil, missError{p}
+		return nil, missError{Piece: p}
 	}
 	for {
 		f.mu.Lock()
 		err, base := try(load), h.version.Content
+		if f.draft != nil {
+			base = f.draft.Base()
+		}
 		f.mu.Unlock()
 		var miss missError
 		if err == nil || !errors.As(err, &miss) {
 			return err
 		}
-		block, err := t.supply.open(n, base).load(ctx, miss.Piece)
+		block, err := cmp.Or(miss.of, t.supply.open(n, base)).load(ctx, miss.Piece)
 		if err != nil {
 			return err
 		}

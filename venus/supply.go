@@ -167,7 +167,8 @@ func (a *readAhead) advance(r reading, reach int64) (from, until int64, first bo
 	}
 	a.next = max(a.next, r.offset+r.length)
 	window := min(reach, 8*(a.next-a.start))
-	if a.next-a.start < content.ChunkSize/2 || a.asked > a.next+window*3/4 {
+	// One fault in a mapped file reads half a chunk, and says nothing of the next.
+	if run := a.next - a.start; run < content.ChunkSize/2 || a.start > 0 && run <= content.ChunkSize || a.asked > a.next+window*3/4 {
 		return 0, 0, first
 	}
 	from, a.asked = a.asked, a.next+window

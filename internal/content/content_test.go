@@ -89,12 +89,15 @@ func TestDraftAgreesWithPlainBytes(t *testing.T) {
 	})
 	rapid.Check(t, func(t *rapid.T) {
 		store := newBlocks()
+		other := noise(99, place.Draw(t, "other"))
+		clear(other[min(ChunkSize, len(other)):min(2*ChunkSize, len(other))])
+		source, _ := Split(bytes.NewReader(other), store.save)
 		var model []byte
 		draft := NewDraft(Ref{}, store)
 		resize := func(size int) { model = append(model, make([]byte, max(0, size-len(model)))...)[:size] }
 		for step := range rapid.IntRange(1, 12).Draw(t, "steps") {
 			at, length := place.Draw(t, "at"), place.Draw(t, "length")/2
-			switch rapid.IntRange(0, 5).Draw(t, "action") {
+			switch rapid.IntRange(0, 7).Draw(t, "action") {
 			case 0, 1:
 				data := noise(uint64(step), length+1)
 				check(t, draft.WriteAt(data, int64(at), store.load))
@@ -113,6 +116,17 @@ func TestDraftAgreesWithPlainBytes(t *testing.T) {
 				check(t, err)
 				draft.Close()
 				draft = NewDraft(ref, store)
+			case 6, 7:
+				from := rapid.SampledFrom([]int{at, 0, ChunkSize}).Draw(t, "from")
+				if length = min(2*length, len(other)-from); length <= 0 {
+					continue
+				}
+				n, err := draft.Share(source.Ref, int64(from), int64(length), int64(at), store.load, store.load)
+				check(t, err)
+				if n > 0 {
+					resize(max(len(model), at+int(n)))
+					copy(model[at:], other[from:from+int(n)])
+				}
 			}
 		}
 		got := make([]byte, len(model)+1)
@@ -188,6 +202,28 @@ func TestEditingAHugeFileCostsOnePath(t *testing.T) {
 	}
 	if at, err := NewDraft(ref, store).Find(ChunkSize, false, store.load); err != nil || at != 1<<40 {
 		t.Errorf("the next data is at %d (%v)", at, err)
+	}
+}
+
+func TestSharingAWholeFileInStepsLoadsOnlyTheRecipesAtTheirEnds(t *testing.T) {
+	const size, step = 20<<30 + 5, 3 << 30
+	store := newBlocks()
+	draft := NewDraft(Ref{}, store)
+	for at := int64(size - 1); at > 0; at -= 200 << 20 {
+		check(t, draft.WriteAt([]byte{1}, at, store.load))
+	}
+	source, err := draft.Commit()
+	check(t, err)
+
+	draft, store.loads = NewDraft(Ref{}, store), 0
+	for at := int64(0); at < size; {
+		n, err := draft.Share(source, at, min(step, size-at), at, store.load, store.load)
+		if at += n; err != nil || n == 0 {
+			t.Fatalf("stopped at %d: %v", at, err)
+		}
+	}
+	if ref, err := draft.Commit(); err != nil || ref != source || store.loads > 2*size/step {
+		t.Errorf("got %v after %d loads, want %v (%v)", ref, store.loads, source, err)
 	}
 }
 

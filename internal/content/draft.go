@@ -41,6 +41,8 @@ type Draft struct {
 type edit struct {
 	data []byte
 	ref  Ref
+	// shared says that ref is another file's, and not with the Keeper.
+	shared bool
 }
 
 // NewDraft starts to edit base.
@@ -105,7 +107,7 @@ func (d *Draft) chunk(index int64, load Loader) ([]byte, error) {
 // set replaces the edit at index.
 func (d *Draft) set(index int64, e edit) {
 	old := d.edits[index]
-	if !old.ref.IsHole() {
+	if !old.ref.IsHole() && !old.shared {
 		d.keeper.Release(old.ref)
 	}
 	d.buffered += len(e.data) - len(old.data)

@@ -90,6 +90,23 @@ func (fs *FS) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint
 	return uint32(len(data)), fs.status(fs.tree.Write(ctx, node(&in.InHeader), data, int64(in.Offset)))
 }
 
+func (fs *FS) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	// The reply's count has 32 bits. Whole recipes are the cheapest to share.
+	const most = 3 << 30
+	ctx := call(cancel, &in.InHeader)
+	defer ctx.answer()
+	target := venus.Handle(in.NodeIdOut)
+	if err := fs.dropPrivileges(ctx, target, in.Caller.Uid != 0); err != nil {
+		return 0, fs.status(err)
+	}
+	n, err := fs.tree.Copy(ctx, node(&in.InHeader), int64(in.OffIn), target, int64(in.OffOut), int64(min(in.Len, most)))
+	if n > 0 {
+		// The caller meets the error again when it goes on.
+		err = nil
+	}
+	return uint32(n), fs.status(err)
+}
+
 func (fs *FS) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	if in.Fh != writer {
 		return fuse.OK

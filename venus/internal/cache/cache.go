@@ -139,6 +139,17 @@ func (c *Cache) Pin(ref content.Ref) {
 	}
 }
 
+// PinAgain pins a block only if it is pinned, and reports whether it was. The
+// home has every block that is not.
+func (c *Cache) PinAgain(ref content.Ref) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.pins[ref] > 0 {
+		c.pins[ref]++
+	}
+	return c.pins[ref] > 0
+}
+
 // Release undoes one Pin or Keep.
 func (c *Cache) Release(ref content.Ref) {
 	c.mu.Lock()

@@ -109,7 +109,7 @@ func (v *View) write(plan *pending.Plan) error {
 func (v *View) commit(plan *pending.Plan) (orphans []content.Piece) {
 	v.queue.Commit(plan)
 	for _, e := range plan.New {
-		v.pin(e, false)
+		v.pin(e, unsent)
 		for _, id := range e.Touched {
 			v.holders[id]++
 		}

@@ -178,7 +178,7 @@ func (v *View) change(u mirror.Update, plan *pending.Plan, surprise bool) error 
 func (v *View) repredict(plan *pending.Plan, before map[volume.ID]*volume.Node) error {
 	v.queue.Commit(plan)
 	for _, e := range plan.New {
-		v.pin(e, true)
+		v.pin(e, whole)
 	}
 	for _, e := range plan.Gone {
 		v.Unpin(e.Blocks)

@@ -62,7 +62,7 @@ func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged []
 		_ = v.mirror.Sweep()
 	}
 	for e := range v.queue.All() {
-		v.pin(e, false)
+		v.pin(e, changed)
 	}
 	return v, v.predict()
 }
@@ -138,19 +138,33 @@ func (v *View) Conflicts() ([]*volume.Node, error) {
 	return nodes, err
 }
 
-// pin keeps an entry's new content in the cache. With all, that includes what
-// it shares with its base.
-func (v *View) pin(e *pending.Entry, all bool) {
+// An extent says how much of an entry's content to pin.
+type extent int
+
+const (
+	// unsent is what is pinned already: whatever else a copy shares, the home has.
+	unsent extent = iota
+	// changed is all that differs from the base, for when pins cannot tell.
+	changed
+	whole
+)
+
+// pin keeps an entry's content in the cache.
+func (v *View) pin(e *pending.Entry, much extent) {
 	for _, op := range e.Op.Steps() {
 		base := op.Base.Content
-		if all || op.Kind == volume.OpCreate {
+		if much == whole || op.Kind == volume.OpCreate {
 			base = content.Ref{}
 		}
 		for _, p := range content.Changed(op.New.Content, base, v.cache.Get) {
-			// The rest of a large file may never have been here.
-			if v.cache.Pin(p.Ref); p.Ref == op.New.Content || v.cache.Has(p.Ref) {
+			if much == unsent && p.Ref != op.New.Content {
+				if v.cache.PinAgain(p.Ref) {
+					e.Blocks = append(e.Blocks, p)
+				}
+			} else if v.cache.Pin(p.Ref); p.Ref == op.New.Content || v.cache.Has(p.Ref) {
 				e.Blocks = append(e.Blocks, p)
 			} else {
+				// The rest of a large file may never have been here.
 				v.cache.Release(p.Ref)
 			}
 		}
@@ -161,7 +175,7 @@ func (v *View) pin(e *pending.Entry, all bool) {
 func (v *View) Widen(e *pending.Entry) {
 	old := e.Blocks
 	e.Blocks = nil
-	v.pin(e, true)
+	v.pin(e, whole)
 	v.Unpin(old)
 }
 
