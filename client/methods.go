@@ -111,6 +111,8 @@ func (d *daemon) register(s *socket.Server) {
 	methodCheckpoint.Stream(s, d.checkpoint)
 	d.registerDelivery(s)
 	d.registerOrder(s)
+	d.registerBlocks(s)
+	methodClaim.Handle(s, v.Claim)
 }
 
 func (d *daemon) sync(ctx context.Context, timeout time.Duration) (venus.Status, error) {
