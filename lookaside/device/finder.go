@@ -104,6 +104,15 @@ func (f finder) chunkLists(w lookaside.Want) iter.Seq[[]content.Digest] {
 	}
 }
 
+// recipeFiles returns the files that are named for the wanted recipe. A device
+// that has only some chunks of a file keeps its recipes so.
+func (f finder) recipeFiles(w lookaside.Want) []catalog.Version {
+	if f.catalog == nil {
+		return nil
+	}
+	return f.catalog.Versions(w.Block.Digest.String() + ".recipe")
+}
+
 // recipes yields the recipes that the index has for the wanted block. Reading
 // none from the device, it has no stale ones.
 func (f finder) recipes(w lookaside.Want) iter.Seq[[]byte] {

@@ -53,7 +53,7 @@ func (s *source) MayHave(w lookaside.Want) bool {
 		for range s.finder().chunkLists(w) {
 			return true
 		}
-		return false
+		return len(s.finder().recipeFiles(w)) > 0
 	}
 	for range s.finder().places(w) {
 		return true
@@ -66,6 +66,11 @@ func (s *source) Copies(_ context.Context, w lookaside.Want) iter.Seq2[[]byte, e
 		if w.Block.IsRecipe() {
 			for recipe := range s.finder().recipes(w) {
 				if !yield(recipe, nil) {
+					return
+				}
+			}
+			for _, file := range s.finder().recipeFiles(w) {
+				if !s.read(w, place{file[0].Path, 0}, true, yield) {
 					return
 				}
 			}
