@@ -21,6 +21,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client/internal/adapter"
 	"github.com/caravanfs/caravanfs/client/internal/mounts"
+	"github.com/caravanfs/caravanfs/client/internal/recorder"
 	"github.com/caravanfs/caravanfs/client/internal/socket"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -40,10 +41,11 @@ const lastUpload = 3 * time.Second
 
 // A daemon is one running mount.
 type daemon struct {
-	venus  *venus.Venus
-	server *fuse.Server
-	mount  mounts.Mount
-	socket atomic.Pointer[string]
+	venus    *venus.Venus
+	server   *fuse.Server
+	recorder *recorder.FS
+	mount    mounts.Mount
+	socket   atomic.Pointer[string]
 	// released is closed when the kernel lets go, and dismissed on request.
 	released, dismissed chan struct{}
 	dismiss             sync.Once
@@ -79,6 +81,7 @@ func Serve(ctx context.Context, o Options, ready func()) error {
 	defer control.Close()
 	if err = d.attach(watching, o); err == nil {
 		d.register(&control)
+		d.registerRecording(&control)
 		err = d.serve(ctx, &control, ready)
 	}
 	_, closeErr := d.finish()
@@ -156,7 +159,8 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 		options.Options = append(options.Options, "suid", "dev")
 	}
 	files := adapter.New(d.venus, owner, func() string { return *cmp.Or(d.socket.Load(), new(string)) }, o.Logger)
-	if d.server, err = fuse.NewServer(files, o.MountPoint, options); err != nil {
+	d.recorder = recorder.Wrap(files, d.venus.Tree())
+	if d.server, err = fuse.NewServer(d.recorder, o.MountPoint, options); err != nil {
 		return fmt.Errorf("%s: cannot mount (%s); it must be a folder that this user may write to", o.MountPoint, strings.TrimSpace(err.Error()))
 	}
 	files.Watch(ctx, d.server)
