@@ -40,14 +40,19 @@ func hoardCommand() *cobra.Command {
 
 func hoardAddCommand() *cobra.Command {
 	rule := venus.HoardRule{Scope: venus.Descendants}
+	var traced tracedHoard
 	cmd := aboutMount(&cobra.Command{
-		Use:     "add PATH... [--priority N] [--names-only]",
-		Short:   "Hoard a file, or a folder with all that is or will be in it",
-		Example: "  cfs hoard add ~/work/photos --names-only",
-		Args:    cobra.MinimumNArgs(1),
+		Use:   "add {PATH... | --from-trace FILE [FOLDER]} [--priority N] [--names-only]",
+		Short: "Hoard a file, a folder with all that is or will be in it, or what a trace uses",
+		Example: `  cfs hoard add ~/work/photos --names-only
+  cfs hoard add --from-trace build.trace`,
+		Args: traced.checkArguments,
 	}, func(cmd *cobra.Command, t *target, args []string) error {
 		if rule.Priority < venus.MinPriority || rule.Priority > venus.MaxPriority {
 			return cli.Usagef("--priority goes from %d to %d", venus.MinPriority, venus.MaxPriority)
+		}
+		if traced.file != "" {
+			return traced.add(cmd, t, args, rule)
 		}
 		for _, arg := range args {
 			c, path, err := t.locate(arg)
@@ -67,13 +72,19 @@ func hoardAddCommand() *cobra.Command {
 	})
 	cmd.Flags().IntVar(&rule.Priority, "priority", venus.DefaultPriority, "evict it after what has a lower `N`, from 1 to 1000")
 	cmd.Flags().BoolVar(&rule.NamesOnly, "names-only", false, "keep only names and hashes, so that files open offline from a device")
+	traced.addFlags(cmd)
 	return cmd
 }
 
 func hoardDeleteCommand() *cobra.Command {
-	return aboutMount(&cobra.Command{
-		Use: "delete PATH...", Short: "Stop hoarding a path; no file is deleted", Example: "  cfs hoard delete ~/work/photos", Args: cobra.MinimumNArgs(1),
+	var traced tracedHoard
+	cmd := aboutMount(&cobra.Command{
+		Use: "delete {PATH... | --from-trace FILE [FOLDER]}", Short: "Stop hoarding a path; no file is deleted",
+		Example: "  cfs hoard delete ~/work/photos", Args: traced.checkArguments,
 	}, func(cmd *cobra.Command, t *target, args []string) error {
+		if traced.file != "" {
+			return traced.delete(cmd, t, args)
+		}
 		for _, arg := range args {
 			c, path, err := t.locate(arg)
 			if err != nil {
@@ -89,6 +100,8 @@ func hoardDeleteCommand() *cobra.Command {
 		}
 		return nil
 	})
+	traced.addFlags(cmd)
+	return cmd
 }
 
 func listHoard(cmd *cobra.Command, t *target, c *client.Control) error {
