@@ -29,11 +29,14 @@ var CaravanFS = System{Name: "CaravanFS", attach: func(s *Session) error {
 }}
 
 func (s *Session) serveCaravanFS() (err error) {
-	if !s.writable() {
+	var flags []string
+	if s.setup.Private {
+		flags = []string{"--import", s.Source}
+	} else if !s.writable() {
 		s.server, err = s.Lab.serverOf(s.setup.Earlier, s.setup.Tree)
 		return err
 	}
-	if s.server, err = s.Lab.Cluster.Serve(); err == nil {
+	if s.server, err = s.Lab.Cluster.Serve(flags...); err == nil {
 		s.removeAtEnd(s.server.Host)
 		s.atEnd(s.server.Stop)
 	}

@@ -3,6 +3,7 @@ package lab
 import (
 	"errors"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 	"syscall"
@@ -20,6 +21,8 @@ const afterglow = time.Second
 type Setup struct {
 	// Tree is what the server has. With none it is empty, and may be written.
 	Tree Input
+	// Private gives the run a copy of Tree, which it may change.
+	Private bool
 	// Earlier is what CaravanFS's volume held before Tree.
 	Earlier Input
 	// Device is a source for CaravanFS, or rsync's --copy-dest.
@@ -84,6 +87,11 @@ func (l *Lab) newSession(setup Setup) (s *Session, err error) {
 		s.Source, err = mkdir(s.Host, "served")
 	} else {
 		s.Source, err = l.Path(setup.Tree)
+	}
+	if err == nil && setup.Private {
+		original := s.Source
+		s.Source = filepath.Join(s.Host.Home, "served")
+		_, err = s.Host.Output(s.Host.Command("cp", "-a", original, s.Source))
 	}
 	return s, err
 }
