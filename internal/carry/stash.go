@@ -78,6 +78,9 @@ func (s *stash) run(ctx context.Context, blocks []Wanted) (err error) {
 	if _, err := s.device.root.Lstat(workFolder); err == nil {
 		return errors.New("cfs carry keeps this folder; name another on the device")
 	}
+	if err := s.mkdirAll(s.top); err != nil {
+		return err
+	}
 	if s.scan, err = scanDevice(ctx, s.device, s.Progress); err != nil {
 		return err
 	}
@@ -216,10 +219,14 @@ func (s *stash) writeAll(ctx context.Context, blocks []Wanted) error {
 	return nil
 }
 
+// mkdirAll makes the blocks no more public than the device's folder.
+func (s *stash) mkdirAll(at string) error {
+	return s.device.root.MkdirAll(at, s.device.info.Mode().Perm()|0o700)
+}
+
 // write needs no draft: a file that is cut short has another hash than its name.
 func (s *stash) write(at string, data []byte) error {
-	// The blocks are no more public than the device's folder.
-	if err := s.device.root.MkdirAll(path.Dir(at), s.device.info.Mode().Perm()|0o700); err != nil {
+	if err := s.mkdirAll(path.Dir(at)); err != nil {
 		return err
 	}
 	if err := s.device.write(at, os.O_CREATE|os.O_EXCL, 0o644, func(f *os.File) error {
