@@ -30,7 +30,7 @@ func TestFrozenSourceIsSetAsideAndTheReadFinishesElsewhere(t *testing.T) {
 
 func TestFrozenSourceHangsNoCall(t *testing.T) {
 	calls := map[string]func(*world){
-		"Older":   func(w *world) { w.Older(w.Context(), wantOf(wanted), 0, 1) },
+		"Older":   func(w *world) { w.Older(w.Context(), wantOf(wanted), 0, 1, 0) },
 		"Exclude": func(w *world) { w.check(w.Exclude("/key")) },
 		"Include": func(w *world) {
 			if err := w.Include(w.Context(), "/key"); err == nil || err.Error() != "/key: it does not answer" {

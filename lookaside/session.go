@@ -44,15 +44,8 @@ func (s *session) fetch(ctx context.Context, w Want, linkCost, patience time.Dur
 		s.counts.attempts.Add(1)
 		return nil, false
 	}
-	if worthIt, probe := s.costs.of(w).judge(linkCost); !worthIt {
+	if s.passOver(ctx, w, linkCost, func(ctx context.Context) { s.search(ctx, w, s.env.stall) }) {
 		s.counts.skipped.Add(1)
-		if probe && !s.probing.Swap(true) {
-			// No reader waits for a probe, so it costs no one any time.
-			go func() {
-				defer s.probing.Store(false)
-				s.search(context.WithoutCancel(ctx), w, s.env.stall)
-			}()
-		}
 		return nil, false
 	}
 	s.counts.attempts.Add(1)
@@ -64,6 +57,19 @@ func (s *session) fetch(ctx context.Context, w Want, linkCost, patience time.Dur
 	s.counts.hits.Add(1)
 	s.counts.bytesSaved.Add(int64(len(found.block)))
 	return found.block, true
+}
+
+// passOver reports whether the link is the faster way, and then sometimes runs probe to time the source again.
+func (s *session) passOver(ctx context.Context, w Want, linkCost time.Duration, probe func(context.Context)) bool {
+	worthIt, due := s.costs.of(w).judge(linkCost)
+	if due && !s.probing.Swap(true) {
+		// No reader waits for a probe, so it costs no one any time.
+		go func() {
+			defer s.probing.Store(false)
+			probe(context.WithoutCancel(ctx))
+		}()
+	}
+	return !worthIt
 }
 
 type finding struct {
@@ -106,17 +112,26 @@ func (s *session) firstMatch(ctx context.Context, w Want, alive func()) (found f
 	return found
 }
 
-func (s *session) older(ctx context.Context, w Want, offset, length int64) ([]byte, bool) {
+func (s *session) older(ctx context.Context, w Want, offset, length int64, linkCost time.Duration) ([]byte, bool) {
 	source, ok := s.source.(OlderSource)
 	if !ok {
 		return nil, false
 	}
+	read := func(ctx context.Context) ([]byte, bool) { return s.readOlder(ctx, source, w, offset, length) }
+	if s.passOver(ctx, w, linkCost, func(ctx context.Context) { read(ctx) }) {
+		return nil, false
+	}
+	return read(ctx)
+}
+
+func (s *session) readOlder(ctx context.Context, source OlderSource, w Want, offset, length int64) ([]byte, bool) {
 	type result struct {
 		data []byte
 		ok   bool
 	}
 	r, _ := guard(ctx, s, func(alive func()) result {
 		var data []byte
+		started := time.Now()
 		// Callers may ask for far more than there is, so the buffer grows in steps.
 		for ctx.Err() == nil {
 			step := int(min(length-int64(len(data)), content.ChunkSize))
@@ -127,6 +142,7 @@ func (s *session) older(ctx context.Context, w Want, offset, length int64) ([]by
 				break
 			}
 			if data = data[:len(data)+n]; n < step || int64(len(data)) == length {
+				s.costs.of(w).observe(time.Since(started), true)
 				return result{data, true}
 			}
 			alive()

@@ -138,13 +138,14 @@ func (s *Set) Fetch(ctx context.Context, w Want, linkCost time.Duration) ([]byte
 
 // Older returns length bytes from offset, or fewer at its end, of the file that
 // the first source has at w.Path. They are not verified: they are a base for a delta.
-func (s *Set) Older(ctx context.Context, w Want, offset, length int64) (data []byte, ok bool) {
+// linkCost is as for Fetch.
+func (s *Set) Older(ctx context.Context, w Want, offset, length int64, linkCost time.Duration) (data []byte, ok bool) {
 	if w.Path == "" || offset < 0 || length < 0 {
 		return nil, false
 	}
 	for _, m := range s.roster.members() {
 		if c := m.usable(ctx, s.env.stall); c != nil {
-			if data, ok = c.older(ctx, w, offset, length); ok {
+			if data, ok = c.older(ctx, w, offset, length, linkCost); ok {
 				return data, true
 			}
 		}

@@ -93,13 +93,13 @@ func TestOlderReadsRangesFromTheFirstSourceWithTheFile(t *testing.T) {
 		old := strings.Repeat("0123456789", content.ChunkSize/4)
 		size := int64(len(old))
 		w.include("/empty")
-		if _, ok := w.Older(w.Context(), wantOf(wanted), 0, 1); ok {
+		if _, ok := w.Older(w.Context(), wantOf(wanted), 0, 1, 0); ok {
 			w.Error("found a file in an empty source")
 		}
 		w.include("/old", old)
 		for _, r := range [][2]int64{{0, math.MaxInt64}, {3, 4}, {1, content.ChunkSize}, {size - 2, 9}, {size + 1, 9}, {0, 0}} {
 			rest := old[min(r[0], size):]
-			got, ok := w.Older(w.Context(), wantOf(wanted), r[0], r[1])
+			got, ok := w.Older(w.Context(), wantOf(wanted), r[0], r[1], 0)
 			if !ok || string(got) != rest[:min(r[1], int64(len(rest)))] {
 				w.Errorf("range %v: %d bytes, %v", r, len(got), ok)
 			}

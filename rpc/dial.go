@@ -74,6 +74,7 @@ func (d *Dialer) Dial(ctx context.Context, patience time.Duration) (*Conn, error
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: time.Hour, PermitWithoutStream: true}),
 		grpc.WithIdleTimeout(0),
 		grpc.WithDisableRetry(),
+		grpc.WithStreamInterceptor(timeStreams),
 		grpc.WithWriteBufferSize(transportBuffer),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)))
 	if err != nil {

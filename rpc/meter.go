@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -35,16 +36,26 @@ func (m *Meter) Sent() int64 { return m.sent.Load() }
 // Received counts the bytes received, TLS included.
 func (m *Meter) Received() int64 { return m.received.Load() }
 
-// Estimate returns the present estimate. Before any transfer it guesses a
-// modest link, on which a wrong guess costs little either way.
+// near is the round trip below which a link may be a LAN.
+const near = 3 * time.Millisecond
+
+// Estimate returns the present estimate. Before any transfer it guesses a LAN
+// if the server is near, and else a modest link.
 func (m *Meter) Estimate() Estimate {
-	const guess = 400 << 10
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.seconds == 0 {
-		return Estimate{m.roundTrip, guess, true}
+	return m.estimate()
+}
+
+func (m *Meter) estimate() Estimate {
+	const lan, modest = 100 << 20, 400 << 10
+	switch {
+	case m.seconds > 0:
+		return Estimate{m.roundTrip, m.bytes / m.seconds, false}
+	case m.roundTrip > 0 && m.roundTrip < near:
+		return Estimate{m.roundTrip, lan, true}
 	}
-	return Estimate{m.roundTrip, m.bytes / m.seconds, false}
+	return Estimate{m.roundTrip, modest, true}
 }
 
 // Reset starts the estimates again from one round trip, on a new connection.
@@ -54,19 +65,25 @@ func (m *Meter) Reset(roundTrip time.Duration) {
 	m.roundTrip, m.bytes, m.seconds = roundTrip, 0, 0
 }
 
-// Time measures a call: call the result when its answer is complete.
-func (m *Meter) Time() (done func()) {
-	start, before := time.Now(), m.Received()
-	return func() { m.observe(time.Since(start), m.Received()-before) }
+// Time measures a call that is made with the returned context. Call done when its answer is complete.
+func (m *Meter) Time(ctx context.Context) (_ context.Context, done func()) {
+	start, before, timing := time.Now(), m.Received(), new(callTiming)
+	return context.WithValue(ctx, timingKey{}, timing), func() { m.observe(time.Since(start), timing.work, m.Received()-before) }
 }
 
-func (m *Meter) observe(took time.Duration, bytes int64) {
+func (m *Meter) observe(took, work time.Duration, bytes int64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.roundTrip = min(m.roundTrip, took)
-	// A small answer says something of the rate only if it was slow to come.
 	flowing := max(took-m.roundTrip, took/8)
-	if bytes >= 16<<10 || bytes >= 2<<10 && flowing > 150*time.Millisecond {
+	if m.roundTrip < near && work > flowing/2 {
+		// The link waited for the processors, so it can only have been underrated.
+		if flowing = max(flowing-work, took/8); float64(bytes)/flowing.Seconds() < m.estimate().Rate {
+			return
+		}
+	}
+	// A small answer says something of the rate only if it was slow to come.
+	if bytes >= 64<<10 || bytes >= 16<<10 && flowing > 10*time.Millisecond || bytes >= 2<<10 && flowing > 150*time.Millisecond {
 		const memory = 0.7
 		m.bytes = m.bytes*memory + float64(bytes)
 		m.seconds = m.seconds*memory + flowing.Seconds()

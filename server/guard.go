@@ -50,7 +50,9 @@ func (s *Server) guardCall(ctx context.Context, request any, info *grpc.UnarySer
 }
 
 func (s *Server) guardStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
-	return s.guard(stream.Context(), info.FullMethod, func() error { return handler(service, stream) })
+	return s.guard(stream.Context(), info.FullMethod, func() error {
+		return rpc.ReportWork(stream, func(stream grpc.ServerStream) error { return handler(service, stream) })
+	})
 }
 
 // codeOf is the one place where an error's kind becomes a gRPC status.

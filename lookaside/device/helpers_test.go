@@ -162,7 +162,7 @@ func (h *host) requireAll(tree files) {
 const none = "<no older version>"
 
 func (h *host) older(path string) string {
-	if data, ok := h.Older(h.Context(), lookaside.Want{Path: path}, 0, math.MaxInt64); ok {
+	if data, ok := h.Older(h.Context(), lookaside.Want{Path: path}, 0, math.MaxInt64, 0); ok {
 		return string(data)
 	}
 	return none

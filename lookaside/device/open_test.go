@@ -182,7 +182,7 @@ func TestFileCarriedInPartsUnderAnotherNameIsWhole(t *testing.T) {
 		if chunks, recipes := h.read("vm/a:b", whole); chunks+recipes > 0 {
 			h.Errorf("%d chunks and %d recipes came from the server", chunks, recipes)
 		}
-		across, _ := h.Older(h.Context(), lookaside.Want{Path: "vm/a:b"}, cut-5, 10)
+		across, _ := h.Older(h.Context(), lookaside.Want{Path: "vm/a:b"}, cut-5, 10, 0)
 		if h.older("vm/a:b") != whole || string(across) != whole[cut-5:cut+5] {
 			h.Error("the older version is not the parts joined")
 		}

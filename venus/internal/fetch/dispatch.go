@@ -2,8 +2,10 @@ package fetch
 
 import (
 	"context"
+	"runtime"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/parcel"
 )
 
@@ -19,13 +21,13 @@ const (
 
 // dispatch starts workers for the guesses that wait. It needs the lock.
 func (f *Fetcher) dispatch() {
-	if f.lookers < min(mostLookers, f.unlooked[Soon].Len()+f.unlooked[Idle].Len()) {
+	if f.lookers < min(f.lookersWanted(), f.unlooked[Soon].Len()+f.unlooked[Idle].Len()) {
 		f.lookers++
 		f.Start(f.lookAhead)
 	}
 	for f.senders < mostSenders {
 		urgency := Soon
-		if f.unsent[Soon].Len() == 0 && f.demands == 0 && f.senders < mostSenders-1 {
+		if f.unsent[Soon].Len() == 0 && f.demands == 0 && f.senders < f.idleSenders() {
 			urgency = Idle
 		}
 		// While a batch is out, let the next one grow: it compresses better.
@@ -42,6 +44,22 @@ func (f *Fetcher) dispatch() {
 			f.dispatch()
 		})
 	}
+}
+
+// idleSenders is one where a single chunk already delays a program by more than a batch should.
+func (f *Fetcher) idleSenders() int {
+	if Squeeze*f.Meter.Estimate().In(batchTime) < content.ChunkSize {
+		return 1
+	}
+	return mostSenders - 1
+}
+
+// lookersWanted leaves a processor to the program, unless lookers mostly wait for their device.
+func (f *Fetcher) lookersWanted() int {
+	if f.lookTime > time.Millisecond {
+		return mostLookers
+	}
+	return min(mostLookers, max(1, runtime.NumCPU()-1))
 }
 
 // take adds waiting guesses to a batch until it is large enough. It needs the lock.
@@ -65,7 +83,7 @@ func (f *Fetcher) lookAhead(ctx context.Context) {
 		if queue.Len() == 0 {
 			queue = &f.unlooked[Idle]
 		}
-		if queue.Len() == 0 {
+		if queue.Len() == 0 || f.lookers > f.lookersWanted() {
 			f.lookers--
 			f.dispatch()
 			return
@@ -74,8 +92,11 @@ func (f *Fetcher) lookAhead(ctx context.Context) {
 		if fl.dequeue(); f.Sources.Active() {
 			f.dispatch()
 			f.mu.Unlock()
+			start := time.Now()
 			found = f.look(ctx, fl, false)
+			took := time.Since(start)
 			f.mu.Lock()
+			f.lookTime += (min(took, 4*time.Millisecond) - f.lookTime) / 8
 		}
 		if !found && fl.waitedFor {
 			f.demands++
@@ -105,18 +126,11 @@ func (f *Fetcher) linkCost(fl *flight, waitedFor bool) time.Duration {
 		// Asking for a block costs both sides some work, and the link some bytes.
 		handling = 30 * time.Microsecond
 		asking   = 1 << 10
-		// A link this near is taken for a LAN until measured. Otherwise a slow
-		// device would supply everything, and the link would never be measured.
-		near    = 3 * time.Millisecond
-		lanRate = 100 << 20
 	)
 	if f.Thrifty || !f.Link.State().Connected {
 		return 0
 	}
 	link := f.Meter.Estimate()
-	if link.Guessed && link.RoundTrip < near {
-		link.Rate = lanRate
-	}
 	cost := handling + time.Duration(float64(fl.piece.BlockSize()+asking)/link.Rate*float64(time.Second))
 	if waitedFor {
 		cost += link.RoundTrip

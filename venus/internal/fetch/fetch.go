@@ -64,7 +64,9 @@ type Fetcher struct {
 	unlooked, unsent [urgencies]list.List
 	lookers, senders int
 	demands          int
-	calm             wake.Signal
+	// lookTime is about how long a looker has lately taken for a block.
+	lookTime time.Duration
+	calm     wake.Signal
 }
 
 // A flight is one block on its way.

@@ -140,7 +140,7 @@ func (f *Fetcher) olderFromSource(ctx context.Context, a *attempt) (base []byte,
 	if a.method == bySignature {
 		until = a.piece.End() + margin
 	}
-	base, _ = f.Sources.Older(ctx, a.want(), from, until-from)
+	base, _ = f.Sources.Older(ctx, a.want(), from, until-from, f.linkCost(a.flight, false))
 	if a.method == byName {
 		for chunk := range slices.Chunk(base, content.ChunkSize) {
 			chunks = append(chunks, content.ChunkRef(chunk))

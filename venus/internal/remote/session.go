@@ -129,7 +129,7 @@ func (s *session) call(ctx context.Context, timed bool, do func(context.Context)
 	defer s.calls.Add(-1)
 	inner, cancel := context.WithCancel(ctx)
 	defer cancel()
-	done := s.meter.Time()
+	inner, done := s.meter.Time(inner)
 	err := do(inner)
 	if err == nil && timed {
 		done()

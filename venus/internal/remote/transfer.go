@@ -142,6 +142,8 @@ type upload struct {
 	inFlight int
 	total    int
 	start    time.Time
+	// waited is the time spent on the link, rather than on making what it carries.
+	waited time.Duration
 }
 
 func startUpload(stream pb.Volumes_StoreClient, pace *pacer, roundTrip time.Duration, yield func()) *upload {
@@ -163,6 +165,7 @@ func startUpload(stream pb.Volumes_StoreClient, pace *pacer, roundTrip time.Dura
 }
 
 func (u *upload) send(data []byte) error {
+	defer func(start time.Time) { u.waited += time.Since(start) }(time.Now())
 	for len(data) > 0 {
 		for len(u.answers) > 0 || u.inFlight >= u.pace.window || len(u.unheard) >= cap(u.answers) {
 			if !u.hear() {
@@ -198,10 +201,11 @@ func (u *upload) hear() bool {
 
 func (u *upload) finish() error {
 	_ = u.stream.CloseSend() // never fails
+	end := time.Now()
 	for u.hear() {
 	}
 	if took := time.Since(u.start); u.total > 64<<10 {
-		u.pace.bytes, u.pace.seconds = float64(u.total), max(took-u.roundTrip, took/8).Seconds()
+		u.pace.bytes, u.pace.seconds = float64(u.total), max(u.waited+time.Since(end)-u.roundTrip, took/8).Seconds()
 	}
 	if errors.Is(u.end, io.EOF) {
 		return nil
