@@ -58,7 +58,12 @@ func (h *Hoard) Walk(ctx context.Context, fetch bool) (Report, error) {
 	}
 	usage := h.Cache.Usage()
 	w := &walk{Hoard: h, ctx: ctx, fetch: fetch, ranks: map[content.Ref]int{}, room: usage.Limit*3/4 - usage.Pinned}
-	for _, w.rule = range rules {
+	for _, rule := range rules {
+		// Rules for single files would otherwise cost a round trip each.
+		if rule.Priority != w.rule.Priority || rule.NamesOnly != w.rule.NamesOnly {
+			w.flush()
+		}
+		w.rule = rule
 		n, err := h.Names.Resolve(ctx, w.rule.Path)
 		if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTDIR) {
 			w.report.Absent = append(w.report.Absent, w.rule.Path)
@@ -67,8 +72,9 @@ func (h *Hoard) Walk(ctx context.Context, fetch bool) (Report, error) {
 		} else if err := h.Names.Walk(ctx, n, w.rule.Path, w.rule.Depth, fetch, w.visit); err != nil {
 			return w.report, err
 		}
-		w.flush()
 	}
+	// The second waits for what the first asked for.
+	w.flush()
 	w.flush()
 	if err := context.Cause(ctx); err != nil {
 		return w.report, err
