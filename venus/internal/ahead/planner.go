@@ -170,7 +170,8 @@ func (p *Planner) continued(chain []volume.ID) *scan {
 
 // plan spends a scan's credit.
 func (p *Planner) plan(ctx context.Context, s *scan) {
-	const step = 256
+	// Programs wait for the view while a step holds it.
+	const step = 32
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	defer func() { s.planning = false }()

@@ -41,7 +41,7 @@ func openFile(path string) (*file, error) {
 		return f.db.View(func(tx *bolt.Tx) error {
 			t, err := f.openTree(tx.ID())
 			if err == nil {
-				f.current, err = readVersion(path, t, tx.ID())
+				f.current, err = readVersion(path, t.forReaders(), tx.ID())
 			}
 			return err
 		})
@@ -185,6 +185,7 @@ func (f *file) commit(e *edit, next *version) error {
 	} else if err != nil {
 		return damaged("%v", err)
 	}
+	next.tree.forReaders()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.previous, f.current = f.current, next

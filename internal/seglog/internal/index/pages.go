@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sort"
 	"sync"
+	"sync/atomic"
 )
 
 // These describe version 2 of bbolt's file format, which is in the machine's
@@ -88,6 +89,17 @@ type tree struct {
 	root     uint64
 	limit    uint64   // the first page past the end of the file
 	branches sync.Map // from id to page; they are about 1 % of the file
+	// leaves holds recent ones, each in the slot of its id. It may be empty.
+	leaves []atomic.Pointer[page]
+}
+
+// cachedLeaves is 8 MiB of pages.
+const cachedLeaves = 2048
+
+// forReaders makes a tree remember leaves, which one that checks the disk must not.
+func (t *tree) forReaders() *tree {
+	t.leaves = make([]atomic.Pointer[page], cachedLeaves)
+	return t
 }
 
 // load reads a page, and remembers it if it is a branch. A leaf stays in
@@ -161,10 +173,19 @@ func (w *walker) load(id uint64) (page, error) {
 	if w.leaf != nil && w.leaf.id() == id {
 		return w.leaf, nil
 	}
+	var slot *atomic.Pointer[page]
+	if leaves := w.tree.leaves; len(leaves) > 0 {
+		slot = &leaves[id%uint64(len(leaves))]
+		if cached := slot.Load(); cached != nil && cached.id() == id {
+			return *cached, nil
+		}
+	}
 	w.leaf = nil
 	p, err := w.tree.load(id, &w.scratch)
 	if err == nil && p.isLeaf() {
-		w.leaf = p
+		if w.leaf = p; slot != nil && len(p) == pageSize {
+			slot.Store(new(slices.Clone(p)))
+		}
 	}
 	return p, err
 }
