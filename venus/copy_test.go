@@ -7,7 +7,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 )
@@ -134,9 +133,5 @@ func TestReadOrderOfOneHostFetchesTheSameChunksOnAnother(t *testing.T) {
 
 	b := w.host("b", partial)
 	must(t, b.Prefetch(ctx, order))
-	for deadline := time.Now().Add(time.Minute); b.cache.Present(refOf(string(data))) != 3*chunk; time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("%d bytes are cached, want three chunks", b.cache.Present(refOf(string(data))))
-		}
-	}
+	b.await("just those chunks are cached", func() bool { return b.cache.Present(refOf(string(data))) == 3*chunk })
 }

@@ -56,6 +56,7 @@ type files struct {
 	store    kv.Store
 	link     *remote.Link
 	uploader *upload.Uploader
+	metered  bool
 	strong   atomic.Bool
 	// buffered counts the bytes that drafts hold in memory.
 	buffered atomic.Int64

@@ -171,6 +171,9 @@ func (t *Tree) Write(ctx context.Context, node Handle, p []byte, offset int64) e
 			if err := d.Spill(); err != nil {
 				return err
 			}
+			if offset == d.Size() && d.Base().Size == 0 {
+				t.files.stream(node)
+			}
 		}
 		return d.WriteAt(p, offset, load)
 	})

@@ -112,6 +112,19 @@ func (fs *files) offloadSaved(ctx context.Context, h *handle) (freed bool) {
 	return freed
 }
 
+// stream lets the upload of a large new file overlap its writing. It needs the file's lock.
+func (fs *files) stream(node Handle) {
+	// A smaller file is soon closed, and may be deleted before it need go at all.
+	const least = 16 << 20
+	h, f := fs.find(node)
+	fs.tree.view.Lock()
+	wanted := f.written >= least && !h.unlinked && !fs.metered
+	fs.tree.view.Unlock()
+	if wanted {
+		fs.uploader.Offer(f.keeper.unoffered())
+	}
+}
+
 // A keeper pins one draft's blocks, until the draft or the home has no more need of that.
 type keeper struct {
 	cache *cache.Cache
@@ -119,6 +132,8 @@ type keeper struct {
 	mu    sync.Mutex
 	pins  map[content.Ref]int
 	order []content.Ref
+	// fresh counts the last of order that have not been offered to the uploader.
+	fresh int
 }
 
 func (k *keeper) Keep(ref content.Ref, block []byte) error {
@@ -131,7 +146,7 @@ func (k *keeper) Keep(ref content.Ref, block []byte) error {
 		k.pins = map[content.Ref]int{}
 	}
 	if k.pins[ref]++; k.pins[ref] == 1 && !ref.IsRecipe() {
-		k.order = append(k.order, ref)
+		k.order, k.fresh = append(k.order, ref), k.fresh+1
 	}
 	return nil
 }
@@ -161,6 +176,14 @@ func (k *keeper) oldest(size int64) (chunks []content.Ref) {
 			chunks, size = append(chunks, ref), size-ref.Size
 		}
 	}
+	return chunks
+}
+
+func (k *keeper) unoffered() []content.Ref {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	chunks := k.order[max(0, len(k.order)-k.fresh):]
+	k.fresh = 0
 	return chunks
 }
 

@@ -25,7 +25,7 @@ type Tree struct {
 
 func newTree(v *Venus, supply *supply, planner *ahead.Planner) *Tree {
 	t := &Tree{view: v.view, lister: v.lister, author: v.author, supply: supply, planner: planner, handles: newHandles(v.view)}
-	t.files = &files{tree: t, cache: v.cache, store: v.store, link: v.link, uploader: v.uploader, open: map[*handle]bool{}}
+	t.files = &files{tree: t, cache: v.cache, store: v.store, link: v.link, uploader: v.uploader, metered: v.options.Metered, open: map[*handle]bool{}}
 	t.files.strong.Store(v.setting(settingStrong))
 	v.view.Observe = t.handles.observe
 	return t

@@ -139,8 +139,14 @@ func (c *Cache) Pin(ref content.Ref) {
 	}
 }
 
-// PinAgain pins a block only if it is pinned, and reports whether it was. The
-// home has every block that is not.
+// Pinned reports whether a block is. The home has every one that is not.
+func (c *Cache) Pinned(ref content.Ref) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.pins[ref] > 0
+}
+
+// PinAgain pins a block only if it is pinned, and reports whether it was.
 func (c *Cache) PinAgain(ref content.Ref) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -26,6 +26,7 @@ const (
 
 // A job is one block to send.
 type job struct {
+	// entry is nil for a block that goes ahead of its operation.
 	entry *pending.Entry
 	block content.Piece
 	// older is content that the home probably has and that the block may resemble.
@@ -47,7 +48,9 @@ func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
 		u.problem.Store(nil)
 		u.View.Lock()
 		for _, j := range jobs {
-			j.entry.Stored++
+			if j.entry != nil {
+				j.entry.Stored++
+			}
 		}
 		u.View.Unlock()
 		u.View.Moved.Raise()
@@ -67,7 +70,16 @@ func (u *Uploader) blocksWaiting() bool {
 			return true
 		}
 	}
-	return false
+	return len(u.offered) > 0
+}
+
+// Offer lets pinned chunks of a file that is still being written go whenever
+// nothing else waits. Nothing depends on their arrival.
+func (u *Uploader) Offer(chunks []content.Ref) {
+	u.View.Lock()
+	defer u.View.Unlock()
+	u.offered = append(u.offered, chunks...)
+	u.View.Moved.Raise()
 }
 
 func (u *Uploader) takeSlice(size int) (jobs []job, full bool) {
@@ -86,7 +98,15 @@ func (u *Uploader) takeSlice(size int) (jobs []job, full bool) {
 			jobs, size = append(jobs, job{entry: e, block: block, older: older}), size-block.BlockSize()
 		}
 	}
-	return jobs, false
+	if len(jobs) > 0 {
+		return jobs, false
+	}
+	for ; len(u.offered) > 0 && size > 0; u.offered = u.offered[1:] {
+		if ref := u.offered[0]; u.Cache.Pinned(ref) {
+			jobs, size = append(jobs, job{block: content.Piece{Ref: ref}}), size-ref.BlockSize()
+		}
+	}
+	return jobs, size <= 0
 }
 
 // olderThan returns the version that e edits, or that its new file is renamed over.

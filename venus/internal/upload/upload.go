@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
@@ -29,6 +30,8 @@ type Uploader struct {
 	// Yield waits, for a short while at most, until no program waits for the link.
 	Yield func()
 
+	// offered has chunks that no operation names yet. The view's lock guards it.
+	offered []content.Ref
 	problem atomic.Pointer[error]
 	hurry   atomic.Int32
 	hurried wake.Signal
