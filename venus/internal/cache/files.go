@@ -24,10 +24,13 @@ func (c *Cache) Present(file content.Ref) int64 {
 	return count(content.Piece{Ref: file})
 }
 
-// Solid counts the bytes of a file that are not known to be holes.
+// Solid counts the bytes of a file that are not holes, or all of them until its
+// recipes are here. Shown some holes, cp would fetch the rest rather than share it.
 func (c *Cache) Solid(file content.Ref) int64 {
-	solid, _ := c.solidUnder(content.Piece{Ref: file})
-	return solid
+	if solid, sure := c.solidUnder(content.Piece{Ref: file}); sure {
+		return solid
+	}
+	return file.Size
 }
 
 func (c *Cache) solidUnder(p content.Piece) (solid int64, sure bool) {
@@ -44,22 +47,21 @@ func (c *Cache) solidUnder(p content.Piece) (solid int64, sure bool) {
 	}
 	recipe, err := c.Get(p)
 	if err != nil {
-		return p.Size, false
+		return 0, false
 	}
-	sure = true
 	for child := range p.Children(recipe) {
 		bytes, known := c.solidUnder(child)
-		solid, sure = solid+bytes, sure && known
+		if solid += bytes; !known {
+			return 0, false
+		}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.solid) > 16<<10 {
 		clear(c.solid)
 	}
-	if sure {
-		c.solid[p.Ref] = solid
-	}
-	return solid, sure
+	c.solid[p.Ref] = solid
+	return solid, true
 }
 
 // Around returns the cached chunks of an older file that lie at and beside a

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
 	"github.com/caravanfs/caravanfs/testbed"
@@ -68,7 +69,11 @@ func (l *Lab) serverOf(earlier, tree Input) (*testbed.Server, error) {
 }
 
 func (s *Session) mountCaravanFS(via *testbed.Link) (*testbed.Mount, error) {
-	m, err := s.Lab.Cluster.Mount(s.server, testbed.MountOptions{Via: via, Flags: s.Lab.MountFlags})
+	flags := s.Lab.MountFlags
+	if s.setup.CacheSize != "" {
+		flags = append(slices.Clone(flags), "--cache-size", s.setup.CacheSize)
+	}
+	m, err := s.Lab.Cluster.Mount(s.server, testbed.MountOptions{Via: via, Flags: flags})
 	if err != nil {
 		return nil, err
 	}
@@ -106,6 +111,9 @@ func (s *Session) SwitchToServer() error {
 	if err := s.Sync(); err != nil {
 		return err
 	}
-	_, err := s.mountCaravanFS(nil)
+	m, err := s.mountCaravanFS(nil)
+	if err == nil {
+		s.mount = m
+	}
 	return err
 }

@@ -26,6 +26,10 @@ var (
 		git -c core.bigFileThreshold=1 -c pack.compression=1 add -f .
 		git -c user.name=cfsbench -c user.email=cfsbench@example.org commit -qm Linux
 		echo >>Makefile`)
+	// SparseImage is a folder with one file, image, of 20 GiB. A tenth is random bytes, and the rest holes.
+	SparseImage = scripted("a sparse image", Current, `
+		mkdir "$MADE"; cd "$MADE"; truncate -s 20G image
+		for at in $(seq 0 1280 20479); do dd if=/dev/urandom of=image bs=1M seek=$at count=128 conv=notrunc status=none; done`)
 )
 
 // scripted makes an input by running, in the folder from, a script that creates $MADE.

@@ -28,6 +28,8 @@ type Setup struct {
 	// Device is a source for CaravanFS, or rsync's --copy-dest.
 	Device Input
 	Shape  testbed.Shape
+	// CacheSize replaces the default of a CaravanFS mount.
+	CacheSize string
 }
 
 // A System is a way to reach a server's files.
