@@ -17,10 +17,11 @@ type request struct {
 }
 
 func (q *request) set(name, word string) (err error) {
-	if name == "PATH" {
+	switch name {
+	case "PATH":
 		q.Path, err = parsePath(word)
 		return err
-	} else if name == "NEW-PATH" {
+	case "NEW-PATH":
 		q.To, err = parsePath(word)
 		return err
 	}

@@ -3,8 +3,6 @@ package replay
 import (
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"path"
 	"strconv"
 
@@ -133,9 +131,10 @@ func (f *folder) open(at string, flags int, mode uint32, stat *unix.Stat_t) (h h
 // in calls use with a path's last name and the folder that holds it.
 func (f *folder) in(at string, use func(dir int, name string) error) error {
 	name := path.Base(at)
-	if name == "." {
+	switch name {
+	case ".":
 		return errTop
-	} else if name == ".." || name == "/" {
+	case "..", "/":
 		return errOutside
 	}
 	dir, err := beneath(f.fd, path.Dir(at), unix.O_PATH|unix.O_DIRECTORY, 0)
@@ -148,39 +147,3 @@ func (f *folder) in(at string, use func(dir int, name string) error) error {
 
 // path names exactly the handle's file, also if that is a link or has no name.
 func (h handle) path() string { return "/proc/self/fd/" + strconv.Itoa(h.fd) }
-
-// eachName streams a listing, without "." and "..".
-func eachName(dir int, at string, flags int, each func(dir int, name string) error) error {
-	fd, err := beneath(dir, at, unix.O_DIRECTORY|flags, 0)
-	if err != nil {
-		return err
-	}
-	listing := os.NewFile(uintptr(fd), at)
-	defer func() { _ = listing.Close() }()
-	for {
-		names, err := listing.Readdirnames(1024)
-		for _, name := range names {
-			if err := each(fd, name); err != nil {
-				return err
-			}
-		}
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return err
-		}
-	}
-}
-
-func removeAll(dir int, name string) error {
-	err := do(func() error { return unix.Unlinkat(dir, name, 0) })
-	if errors.Is(err, unix.EISDIR) {
-		if err = eachName(dir, name, unix.O_NOFOLLOW, removeAll); err == nil {
-			err = do(func() error { return unix.Unlinkat(dir, name, unix.AT_REMOVEDIR) })
-		}
-	}
-	if errors.Is(err, unix.ENOENT) {
-		return nil
-	}
-	return err
-}

@@ -2,6 +2,8 @@ package replay
 
 import (
 	"errors"
+	"io"
+	"os"
 	"path"
 	"strings"
 
@@ -68,4 +70,40 @@ func (p *player) list(op *trace.Op) (trace.Result, error) {
 	}
 	err := eachName(p.folder.fd, op.Path, 0, take)
 	return trace.Counted(count), err
+}
+
+// eachName streams a listing, without "." and "..".
+func eachName(dir int, at string, flags int, each func(dir int, name string) error) error {
+	fd, err := beneath(dir, at, unix.O_DIRECTORY|flags, 0)
+	if err != nil {
+		return err
+	}
+	listing := os.NewFile(uintptr(fd), at)
+	defer func() { _ = listing.Close() }()
+	for {
+		names, err := listing.Readdirnames(1024)
+		for _, name := range names {
+			if err := each(fd, name); err != nil {
+				return err
+			}
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+}
+
+func removeAll(dir int, name string) error {
+	err := do(func() error { return unix.Unlinkat(dir, name, 0) })
+	if errors.Is(err, unix.EISDIR) {
+		if err = eachName(dir, name, unix.O_NOFOLLOW, removeAll); err == nil {
+			err = do(func() error { return unix.Unlinkat(dir, name, unix.AT_REMOVEDIR) })
+		}
+	}
+	if errors.Is(err, unix.ENOENT) {
+		return nil
+	}
+	return err
 }

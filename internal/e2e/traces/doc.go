@@ -1,0 +1,3 @@
+// Package traces has only tests: of recording, replaying and hoarding traces,
+// through real servers and mounts.
+package traces
