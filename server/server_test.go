@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha1"
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
@@ -140,5 +141,26 @@ func TestEndlesslyDecompressingRequestIsRefused(t *testing.T) {
 	_, err := pb.NewVolumesClient(connect(t, dialer)).Commit(t.Context(), request, grpc.UseCompressor(string(rpc.Zstd)))
 	if status.Code(err) != codes.ResourceExhausted {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestImportingALargeFolderAgainAppliesOnlyWhatChanged(t *testing.T) {
+	const files = 2100
+	s, _ := start(t, t.TempDir())
+	source := t.TempDir()
+	name := func(i int) string { return filepath.Join(source, fmt.Sprintf("f%04d", i)) }
+	for i := range files {
+		must(t, os.WriteFile(name(i), nil, 0o644))
+	}
+	_, err := s.Import(t.Context(), DefaultVolume, source, nil)
+	must(t, err)
+	// These lie at both ends, and where one page of names meets the next.
+	gone := []int{0, 1999, 2000, 2003, files - 1}
+	for _, i := range gone {
+		must(t, os.Remove(name(i)))
+	}
+	stats, err := s.Import(t.Context(), DefaultVolume, source, nil)
+	if must(t, err); stats.Changes != int64(len(gone))+1 {
+		t.Errorf("%d changes, want %d removals and the folder's time", stats.Changes, len(gone))
 	}
 }

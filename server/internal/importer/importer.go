@@ -71,7 +71,7 @@ func (j Job) Run(ctx context.Context, folder string) (Stats, error) {
 	if top.values.Kind != volume.Dir || os.SameFile(top.info, j.Exclude) {
 		return Stats{}, fmt.Errorf("%s: only a folder other than the data folder can be imported", folder)
 	}
-	roots, err := r.recall(volume.ID{})
+	roots, err := r.recall(volume.ID{}, "", "")
 	if err != nil {
 		return Stats{}, err
 	}
@@ -122,49 +122,29 @@ func (r *run) pace() error {
 
 // folder imports the entries of dir, whose node exists, and then its attributes.
 func (r *run) folder(dir *item) error {
-	id := dir.node.ID
-	known, err := r.recall(id)
-	if err != nil {
+	names, err := sortedNames(dir.path)
+	if err != nil && dir.node.ID == volume.Root {
 		return err
-	}
-	entries, err := os.ReadDir(dir.path)
-	switch {
-	case err != nil && id == volume.Root:
-		return err
-	case err != nil:
+	} else if err != nil {
 		r.skip(err)
 		return nil
-	case id == volume.Root && len(entries) == 0 && len(known) > 0:
-		return fmt.Errorf("%s: the folder is empty, and importing it would delete all that was imported before; is its disk mounted?", dir.path)
 	}
 	before := r.stats.Changes + int64(len(r.ops))
 	var below []*item
-	for page := range slices.Chunk(entries, batchSize) {
-		items := make([]*item, len(page))
-		for i, e := range page {
-			items[i] = &item{path: filepath.Join(dir.path, e.Name()), link: volume.Link{Dir: id, Name: e.Name()}, old: known[e.Name()]}
-			delete(known, e.Name())
+	for from, more := "", true; more; {
+		page, until := names[:min(len(names), batchSize)], ""
+		if names = names[len(page):]; len(names) > 0 {
+			until = names[0]
 		}
-		if err := r.examine(items); err != nil {
+		known, err := r.recall(dir.node.ID, from, until)
+		if err != nil {
 			return err
 		}
-		for _, it := range items {
-			if it.unreadable != nil {
-				r.skip(it.unreadable)
-			} else if os.SameFile(it.info, r.Exclude) {
-				continue
-			} else if err := r.entry(it); err != nil {
-				return err
-			} else if it.values.Kind == volume.Dir {
-				below = append(below, it)
-			}
-		}
-		if err := r.pace(); err != nil {
+		folders, err := r.page(dir, page, known)
+		if err != nil {
 			return err
 		}
-	}
-	if err := r.removeAll(id, known); err != nil {
-		return err
+		below, from, more = append(below, folders...), until, until != ""
 	}
 	r.update(dir, before != r.stats.Changes+int64(len(r.ops)))
 	for _, it := range below {
@@ -173,6 +153,48 @@ func (r *run) folder(dir *item) error {
 		}
 	}
 	return nil
+}
+
+func sortedNames(path string) ([]string, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = f.Close() }()
+	names, err := f.Readdirnames(-1)
+	slices.Sort(names)
+	return names, err
+}
+
+// page imports some of a folder's entries, removes the rest of those known, and returns the folders.
+func (r *run) page(dir *item, names []string, known map[string]*note) (below []*item, err error) {
+	id := dir.node.ID
+	if id == volume.Root && len(names) == 0 && len(known) > 0 {
+		return nil, fmt.Errorf("%s: the folder is empty, and importing it would delete all that was imported before; is its disk mounted?", dir.path)
+	}
+	items := make([]*item, len(names))
+	for i, name := range names {
+		items[i] = &item{path: filepath.Join(dir.path, name), link: volume.Link{Dir: id, Name: name}, old: known[name]}
+		delete(known, name)
+	}
+	if err := r.examine(items); err != nil {
+		return nil, err
+	}
+	for _, it := range items {
+		if it.unreadable != nil {
+			r.skip(it.unreadable)
+		} else if os.SameFile(it.info, r.Exclude) {
+			continue
+		} else if err := r.entry(it); err != nil {
+			return nil, err
+		} else if it.values.Kind == volume.Dir {
+			below = append(below, it)
+		}
+	}
+	if err := r.removeAll(id, known); err != nil {
+		return nil, err
+	}
+	return below, r.pace()
 }
 
 // entry makes the volume's node for it agree with the source.
@@ -240,7 +262,7 @@ func (r *run) removeAll(dir volume.ID, gone map[string]*note) error {
 	for _, name := range slices.Sorted(maps.Keys(gone)) {
 		n, link := gone[name].node, volume.Link{Dir: dir, Name: name}
 		if n.Kind == volume.Dir {
-			children, err := r.recall(n.ID)
+			children, err := r.recall(n.ID, "", "")
 			if err == nil {
 				err = r.removeAll(n.ID, children)
 			}

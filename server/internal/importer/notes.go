@@ -38,14 +38,19 @@ func (r *run) remember(it *item) {
 	r.notes.Put(r.noteKey(it.link), w.Buf)
 }
 
-// recall returns the notes on a folder's entries.
-func (r *run) recall(dir volume.ID) (map[string]*note, error) {
+// recall returns the notes on a folder's entries, from one name to just before
+// another. An empty name sets no limit.
+func (r *run) recall(dir volume.ID, from, until string) (map[string]*note, error) {
 	var (
 		prefix = r.noteKey(volume.Link{Dir: dir})
 		notes  = map[string]*note{}
+		end    = kv.End(prefix)
 		failed error
 	)
-	err := r.Store.Scan(prefix, kv.End(prefix), func(key, value []byte) bool {
+	if until != "" {
+		end = r.noteKey(volume.Link{Dir: dir, Name: until})
+	}
+	err := r.Store.Scan(r.noteKey(volume.Link{Dir: dir, Name: from}), end, func(key, value []byte) bool {
 		in := wire.NewReader(value)
 		n := &note{stamp: stamp{in.Uint(), in.Int()}, shared: in.Bool()}
 		n.node, failed = volume.DecodeNode(in.Bytes(len(value)))

@@ -17,7 +17,11 @@ import (
 	"github.com/caravanfs/caravanfs/internal/seglog/internal/record"
 )
 
-const lockTimeout = time.Second
+const (
+	lockTimeout = time.Second
+	// A smallFile may stay mapped, which saves faults.
+	smallFile = 32 << 20
+)
 
 // A file is the bbolt file. It takes any number of readers and one writer.
 type file struct {
@@ -185,7 +189,10 @@ func (f *file) commit(e *edit, next *version) error {
 	} else if err != nil {
 		return damaged("%v", err)
 	}
-	next.tree.forReaders()
+	if size := next.tree.forReaders().limit * pageSize; size > smallFile {
+		// bbolt maps at least the pages that are in use.
+		releasePages(f.db, size)
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.previous, f.current = f.current, next
