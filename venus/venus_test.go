@@ -369,3 +369,39 @@ func TestHoardIsSparedFromTheMomentOfMounting(t *testing.T) {
 		t.Errorf("with %d bytes in use, the hoard is gone or nothing else is", used)
 	}
 }
+
+func TestScatteredReadsStopReadingAheadUntilAScanBegins(t *testing.T) {
+	const folders, each, size = 60, 6, 8 << 10
+	w := newWorld(t)
+	ana := w.host("ana")
+	path := func(folder, file int) string { return fmt.Sprintf("d%02d/f%03d", folder, file) }
+	fill := func(folder, files int) {
+		must(t, ana.mkdir(fmt.Sprintf("d%02d", folder)))
+		for file := range files {
+			must(t, ana.write(path(folder, file), append(scrambled(byte(folder), size), byte(file))))
+		}
+	}
+	for folder := range folders {
+		fill(folder, each)
+	}
+	fill(folders, 200)
+	ana.sync()
+
+	ben := w.host("ben")
+	for folder := range folders {
+		_, err := ben.read(path(folder, 0))
+		must(t, err)
+	}
+	ben.sync()
+	if held := ben.store.Usage().Live; held > 3*folders*size {
+		t.Errorf("reading %d bytes brought %d", folders*size, held)
+	}
+	before := ben.Status().Requests
+	for file := range 200 {
+		_, err := ben.read(path(folders, file))
+		must(t, err)
+	}
+	if requests := ben.Status().Requests - before; requests > 100 {
+		t.Errorf("a scan of 200 files then took %d requests", requests)
+	}
+}

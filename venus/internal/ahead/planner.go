@@ -5,7 +5,8 @@
 // Guessing is paid for with credit. A miss earns what the link can carry in a
 // round trip, which costs no time. A guess that comes true in order earns
 // several times its size, so a real scan soon fills the link, and scattered
-// reads waste little.
+// reads waste little. When misses keep outnumbering hits, as in a build, guesses
+// are still made but not fetched, until they come true again.
 package ahead
 
 import (
@@ -29,6 +30,9 @@ const (
 	fileWeight = 1 << 10
 	// sure is the number of opens in order from which a scan is believed.
 	sure = 3
+	// Each miss adds one to the doubt, and each hit takes two away.
+	doubtful  = 6
+	mostDoubt = 2 * doubtful
 )
 
 // A Planner is safe for concurrent use.
@@ -48,6 +52,7 @@ type Planner struct {
 	mu sync.Mutex
 	// scans has the one used last at the end.
 	scans []*scan
+	doubt int
 }
 
 // A scan is one program's way through a tree.
@@ -64,7 +69,9 @@ type scan struct {
 	credit        int64
 	inOrder       int
 	exhausted     bool
-	planning      bool
+	// unfetched says that the guesses only test whether this is a scan.
+	unfetched bool
+	planning  bool
 	// cursor belongs to whoever is planning.
 	cursor cursor
 }
@@ -115,6 +122,12 @@ func (p *Planner) hit(n *volume.Node) *scan {
 			if g.number > s.reached.number {
 				s.reached = g
 			}
+			if p.doubt = max(0, p.doubt-2); s.inOrder >= sure {
+				p.doubt = 0
+			}
+			if s.unfetched && p.doubt < doubtful {
+				s.resume(n)
+			}
 			return s
 		}
 	}
@@ -147,8 +160,16 @@ func (p *Planner) miss(n *volume.Node) *scan {
 	if len(s.planned) > 64<<10 {
 		clear(s.planned)
 	}
-	s.restart, s.reached, s.exhausted = n, s.last, false
+	s.resume(n)
+	if p.doubt = min(p.doubt+1, mostDoubt); p.doubt > doubtful {
+		s.credit, s.unfetched = 1, true
+	}
 	return s
+}
+
+// resume makes the guesses go on after a file.
+func (s *scan) resume(n *volume.Node) {
+	s.restart, s.reached, s.exhausted, s.unfetched = n, s.last, false, false
 }
 
 func (p *Planner) continued(chain []volume.ID) *scan {
@@ -195,7 +216,9 @@ func (p *Planner) plan(ctx context.Context, s *scan) {
 			s.last = guess{s.last.number + 1, s.last.weight + weight(n, p.Window)}
 			s.planned[n.ID], s.credit = s.last, s.credit-weight(n, p.Window)
 		}
-		s.exhausted = ended
+		if s.exhausted = ended; s.unfetched {
+			files = nil
+		}
 		p.mu.Unlock()
 		p.Fetch(ctx, files, max(room, 256<<10))
 		stuck := !unlisted.IsZero() && (!believed || p.Names.List(ctx, unlisted) != nil)
