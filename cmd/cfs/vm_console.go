@@ -44,7 +44,7 @@ With input from a pipe, it ends when that has ended and the guest has been silen
 			if err != nil {
 				return err
 			}
-			defer cmd.PrintErrln()
+			defer cmd.PrintErrln("\nThe console is closed; cfs vm list shows whether the guest still runs.")
 			defer func() { _ = term.Restore(keyboard, before) }()
 		}
 		return converse(cmd.Context(), port, os.Stdin, t.out, typed)

@@ -20,15 +20,22 @@ type Design struct {
 	Progress func(done, total int64)
 }
 
-// Create makes a VM in a new or empty folder of a mount. If it fails it leaves nothing.
+// Create makes a VM in a new or empty folder of a mount, given by its absolute
+// path. If it fails it leaves nothing.
 func Create(ctx context.Context, dir string, d Design) (err error) {
 	if err := d.Check(); err != nil {
 		return err
 	}
-	if _, _, err := client.Find(dir); errors.Is(err, client.ErrNotMounted) {
-		return explain(dir, errNotMounted)
+	if _, _, err := client.Find(dir); err != nil {
+		return err
 	}
-	_, missing := os.Lstat(dir)
+	var missing []string
+	for at := dir; ; at = filepath.Dir(at) {
+		if _, err := os.Lstat(at); !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+		missing = append(missing, at)
+	}
 	if err := os.MkdirAll(dir, 0o777); err != nil {
 		return explain(dir, err)
 	}
@@ -46,8 +53,8 @@ func Create(ctx context.Context, dir string, d Design) (err error) {
 		for _, name := range []string{settingsFile, kernelFile, initrdFile, versionsDir, workDir} {
 			_ = v.files.RemoveAll(name)
 		}
-		if errors.Is(missing, fs.ErrNotExist) {
-			_ = os.Remove(v.Dir)
+		for _, made := range missing {
+			_ = os.Remove(made)
 		}
 	}
 	return explain(dir, err)

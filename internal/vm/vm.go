@@ -70,7 +70,7 @@ func openFolder(ctx context.Context, dir string) (v *VM, err error) {
 		return nil, err
 	}
 	if v.mount, v.within, err = client.Find(v.Dir); errors.Is(err, client.ErrNotMounted) {
-		return nil, errNotMounted
+		return nil, errors.New("it is a link that leads out of the mount; name the VM's folder")
 	} else if err != nil {
 		return nil, err
 	}
@@ -111,8 +111,6 @@ func (v *VM) follow(ctx context.Context) error {
 	v.within, v.Dir = within, filepath.Join(v.mount.MountPoint(), within)
 	return nil
 }
-
-var errNotMounted = errors.New("not in a CaravanFS mount; keep VMs under a folder made by cfs mount")
 
 // explain names the VM in an error, and leaves system calls out of it.
 func explain(dir string, err error) error {

@@ -15,8 +15,9 @@ import (
 //go:embed fetch.sh
 var fetchScript string
 
-// Append is the kernel command line that puts the shell on the serial port.
-const Append = "console=ttyS0 quiet"
+// Append is the kernel command line. It puts the shell on the serial port, and
+// clears freed memory, which then need not be stored.
+const Append = "console=ttyS0 quiet init_on_free=1"
 
 // A Guest is the paths of its files.
 type Guest struct{ Kernel, Initrd, Disk string }

@@ -99,14 +99,19 @@ func (c Config) commandLine(monitor *os.File, incoming bool) (l commandLine) {
 	if c.KVM {
 		accelerator = "kvm"
 	}
+	// A block that cannot be had just now pauses the guest, which would take an error for a broken disk.
+	disk := "virtio-blk-pci,drive=disk,rerror=stop,werror=stop"
+	if incoming {
+		// The guest knows the geometry, and to guess it QEMU would fetch the first chunk.
+		disk += ",cyls=16383,heads=16,secs=63"
+	}
 	l.add("-no-user-config", "-nodefaults", "-display", "none", "-no-reboot", "-S",
 		"-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny",
 		"-machine", c.Board+",memory-backend=ram", "-accel", accelerator, "-cpu", cpuModel, "-smp", strconv.Itoa(c.CPUs),
 		"-m", fmt.Sprintf("%dM", c.Memory/MiB),
 		"-object", fmt.Sprintf("memory-backend-file,id=ram,share=on,dump=off,size=%d,mem-path=%s", c.Memory, l.path(c.RAM)),
 		"-blockdev", "node-name=disk,driver=raw,discard=unmap,file.driver=file,file.locking=off,file.filename="+l.path(c.Disk),
-		// A block that cannot be had just now pauses the guest, which would take an error for a broken disk.
-		"-device", "virtio-blk-pci,drive=disk,rerror=stop,werror=stop",
+		"-device", disk,
 		"-chardev", "socket,id=serial,fd="+l.descriptor(c.Serial), "-serial", "chardev:serial",
 		"-chardev", "socket,id=monitor,fd="+l.descriptor(monitor), "-mon", "chardev=monitor,mode=control")
 	switch {

@@ -1,0 +1,45 @@
+package venus
+
+import (
+	"context"
+	"testing"
+)
+
+func (h *host) wantClaim(from, to string, want Claimed) {
+	h.t.Helper()
+	if got, err := h.Claim(context.Background(), Claim{"lock", from, to}); err != nil || got != want {
+		h.t.Fatalf("%q to %q: got %+v (%v), want %+v", from, to, got, err, want)
+	}
+}
+
+func TestClaimIsDecidedAtTheHome(t *testing.T) {
+	w := newWorld(t)
+	a, b := w.host("a"), w.host("b")
+	a.wantClaim("", "a", Claimed{Target: "a"})
+	b.wantClaim("", "b", Claimed{Target: "a"})
+	b.wantClaim("a", "b", Claimed{Target: "b"})
+	a.wantClaim("a", "again", Claimed{Target: "b"})
+	if a.Status().Pending+b.Status().Pending > 0 {
+		t.Error("a claim went through the pending log")
+	}
+	b.wantClaim("b", "", Claimed{Advisory: true})
+	b.sync()
+	a.wantClaim("", "a", Claimed{Target: "a"})
+}
+
+func TestOfflineClaimThatLosesMakesNoConflict(t *testing.T) {
+	w := newWorld(t)
+	a, b := w.host("a"), w.host("b")
+	a.snapshot()
+	a.Disconnect()
+	a.wantClaim("", "a", Claimed{"a", true})
+	a.wantClaim("a", "", Claimed{"", true})
+	a.wantClaim("", "a", Claimed{"a", true})
+	b.wantClaim("", "b", Claimed{Target: "b"})
+	a.crash(false)
+	a.sync()
+	a.wantClaim("a", "", Claimed{Target: "b"})
+	if s := a.Status(); s.Conflicts+s.Pending > 0 {
+		t.Errorf("%+v", s)
+	}
+}
