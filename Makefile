@@ -25,6 +25,7 @@ soak:
 	@scripts/setup go test
 	go test ./venus -run Model -seeds 1000 -timeout 2h
 	CARAVANFS_KILLS=200 go test ./internal/e2e -count=1 -run Kills -timeout 2h
+	CARAVANFS_KILLS=200 go test ./internal/e2e/vm -count=1 -run CrashDuringSuspend -timeout 2h
 
 # make fuzz [TIME=5m] runs each fuzz target for that long.
 fuzz:
