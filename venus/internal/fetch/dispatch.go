@@ -54,9 +54,9 @@ func (f *Fetcher) idleSenders() int {
 	return mostSenders - 1
 }
 
-// lookersWanted leaves a processor to the program, unless lookers mostly wait for their device.
+// lookersWanted leaves a processor to the program, unless blocks are so large, or the device so slow, that it would wait.
 func (f *Fetcher) lookersWanted() int {
-	if f.lookTime > time.Millisecond {
+	if f.lookTime > 300*time.Microsecond {
 		return mostLookers
 	}
 	return min(mostLookers, max(1, runtime.NumCPU()-1))
@@ -96,7 +96,7 @@ func (f *Fetcher) lookAhead(ctx context.Context) {
 			found = f.look(ctx, fl, false)
 			took := time.Since(start)
 			f.mu.Lock()
-			f.lookTime += (min(took, 4*time.Millisecond) - f.lookTime) / 8
+			f.lookTime += (min(took, time.Millisecond) - f.lookTime) / 8
 		}
 		if !found && fl.waitedFor {
 			f.demands++
