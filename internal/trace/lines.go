@@ -33,11 +33,7 @@ func Lines(r io.Reader, each func(number int, line string) error) error {
 	in.Split(splitLine)
 	for in.Scan() {
 		number++
-		line := in.Text()
-		if strings.Contains(line, "\u00a0") && !strings.Contains(line, `"`) {
-			line = strings.ReplaceAll(line, "\u00a0", " ")
-		}
-		if line = strings.Trim(line, " \t\ufeff\u00a0\x1a"); line != "" && line[0] != '#' {
+		if line := strings.Trim(in.Text(), " \t\ufeff\u00a0\x1a"); line != "" && line[0] != '#' {
 			if err := each(number, line); err != nil {
 				return err
 			}

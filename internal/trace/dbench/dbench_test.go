@@ -61,6 +61,7 @@ func TestBadLineIsNamedByNumber(t *testing.T) {
 		`ReadX 0 0 1,024 1 NT_STATUS_OK`:         `the size "1,024"`,
 		`GETATTR3 "/a" 0x00000000`:               "not one of dbench's SMB commands",
 		`NTCreateX "\a" 0 9 1 NT_STATUS_OK`:      "disposition 9",
+		"Mkdir \"caf\xe9\" NT_STATUS_OK":         "not UTF-8",
 		`Mkdir \a NT_STATUS_OK`:                  "double quotes",
 	} {
 		err := ReadAll(strings.NewReader(sample+line), func(*trace.Op) error { return nil })

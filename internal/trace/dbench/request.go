@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"unicode/utf8"
 
 	"github.com/caravanfs/caravanfs/internal/trace"
 )
@@ -52,6 +53,8 @@ func (q *request) set(name, word string) (err error) {
 func parsePath(word string) (string, error) {
 	if word[0] != '"' {
 		return "", fmt.Errorf("%s is not a path in plain double quotes", trace.Excerpt(word))
+	} else if !utf8.ValidString(word) {
+		return "", fmt.Errorf("%s is not UTF-8; save the load file as UTF-8", trace.Excerpt(word))
 	}
 	return trace.CleanPath("./" + strings.ReplaceAll(word[1:len(word)-1], `\`, "/"))
 }

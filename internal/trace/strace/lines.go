@@ -20,6 +20,7 @@ var (
 		`(?:(\d\d:\d\d:\d\d(?:\.\d+)?|\d+\.\d+|\d{9,})\s+)?(?:\(\+\s*[\d.]+\)\s+)?(?:\[[\s\da-f?]+\]\s+)*`)
 	// Written to standard error, a notice may cut any line in two.
 	notice = regexp.MustCompile(`(?:(?:/\w+)+/)?strace: Process \d+ (?:attached|detached)(?: with \d+ threads)?$`)
+	colour = regexp.MustCompile(`\x1b\[[\d;]*[mK]`)
 
 	errSummary = errors.New("the table of -C has begun")
 )
@@ -42,8 +43,18 @@ func readCalls(in io.Reader, take func(*call) error) error {
 	return nil
 }
 
+// plain undoes what a terminal or a web page adds. strace itself escapes such bytes.
+func plain(line string) string {
+	if strings.Contains(line, "\x1b") {
+		line = colour.ReplaceAllString(line, "")
+	}
+	return strings.TrimSpace(strings.ReplaceAll(line, "\u00a0", " "))
+}
+
 func (j *joiner) line(number int, line string) error {
-	if strings.Contains(line, "strace: Process ") {
+	if line = plain(line); line == "" {
+		return nil
+	} else if strings.Contains(line, "strace: Process ") {
 		if at := notice.FindStringIndex(line); at != nil {
 			j.cut += line[:at[0]]
 			return nil

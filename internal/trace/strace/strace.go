@@ -19,7 +19,7 @@ const unnamed = "/\x00"
 var firstLine = regexp.MustCompile(`^strace: |^[^"(]*(\b[a-z_][a-z0-9_]*\(|<\.\.\. \w+ resumed>|\+\+\+ |--- SIG)`)
 
 // Starts reports whether strace's output could start with this line.
-func Starts(line string) bool { return firstLine.MatchString(line) }
+func Starts(line string) bool { return firstLine.MatchString(plain(line)) }
 
 // A Survey is what must be known of a whole trace to make sense of its start.
 type Survey struct {

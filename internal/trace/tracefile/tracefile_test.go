@@ -15,6 +15,7 @@ func TestFormatIsToldFromTheFirstLine(t *testing.T) {
 		"\nUnlink \"\\a\" 0x6 NT_STATUS_OK":                         Dbench,
 		"0.25 Unlink \"\\a\" 0x6 NT_STATUS_OK":                      Dbench,
 		"12 10:00:00.5 unlink(\"a\") = 0":                           Strace,
+		"\x1b[32m12\u00a0unlink\x1b[0m(\"a\")\u00a0=\u00a00":        Strace,
 		"strace: Process 12 attached\nunlink(\"a\") = 0":            Strace,
 		"12 <... read resumed>\"\", 5) = 0\n12 unlink(\"a\") = 0\n": Strace,
 	} {
