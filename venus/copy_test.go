@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -57,6 +58,23 @@ func TestCopyMovesOnlyTheChunksThatItCuts(t *testing.T) {
 	a.sync()
 	a.wantFile("whole", data)
 	a.wantFile("part", slices.Concat(make([]byte, chunk), data[2*chunk:10*chunk+100]))
+}
+
+func TestCopyingManyFilesFetchesNone(t *testing.T) {
+	w, files := newWorld(t), map[string]string{}
+	for i := range 20 {
+		files[fmt.Sprintf("from/%02d", i)] = string(scrambled(byte(i), 50<<10))
+	}
+	w.importTree(files)
+	a := w.host("a")
+	for i := range len(files) {
+		_, err := a.copyRange(fmt.Sprintf("from/%02d", i), 0, fmt.Sprint(i), 0, content.MaxSize)
+		must(t, err)
+	}
+	if a.sync(); a.meter.Received() > 50<<10 {
+		t.Errorf("%d bytes were fetched", a.meter.Received())
+	}
+	a.wantFile("7", []byte(files["from/07"]))
 }
 
 func TestCopyOfPendingWorkOutlivesItsSource(t *testing.T) {

@@ -31,6 +31,8 @@ type openFile struct {
 	borrowed []content.Ref
 	ahead    readAhead
 	order    readOrder
+	// unexpected says that the planner wants to hear of the first read.
+	unexpected atomic.Bool
 
 	// The view's lock guards the rest.
 	opens, writers int

@@ -14,7 +14,10 @@ import (
 // Open opens a file. Each Open, and each Create, needs one Release. ESTALE
 // asks the caller to look the name up again.
 func (t *Tree) Open(node Handle, write bool) error {
-	var priming chan struct{}
+	var (
+		f       *openFile
+		priming chan struct{}
+	)
 	t.view.Lock()
 	h, n, err := t.handles.get(node)
 	switch {
@@ -27,14 +30,17 @@ func (t *Tree) Open(node Handle, write bool) error {
 		// Writing to a version that is already old would make a needless conflict.
 		h.warned, err = true, syscall.ESTALE
 	default:
-		priming = t.files.acquire(h, write).priming
+		f = t.files.acquire(h, write)
+		priming = f.priming
 	}
 	t.view.Unlock()
 	if write && priming != nil {
 		<-priming
 	}
 	if err == nil && !write {
-		t.planner.Opened(n)
+		if t.planner.Opened(n) {
+			f.unexpected.Store(true)
+		}
 		t.supply.cache.Touch(n.Content)
 	}
 	return err
@@ -237,6 +243,9 @@ func (t *Tree) use(ctx context.Context, node Handle, r reading, user draftUser) 
 	from, until, first := f.ahead.advance(r, t.supply.reach())
 	f.mu.Unlock()
 	if r.length > 0 {
+		if f.unexpected.Swap(false) {
+			t.planner.Missed(n)
+		}
 		file.readAhead(ctx, r, from, until, first)
 	}
 	if !edited {

@@ -58,8 +58,8 @@ func (c *cursor) next(v *view.View, most int, room, window int64) (files []*volu
 		case !n.Live():
 		case n.Kind == volume.Dir:
 			*c = append(*c, frame{dir: n.ID})
-		case n.Kind == volume.File:
-			files, room = append(files, n), room-weight(n, window)
+		case n.Kind == volume.File && n.Content.Size <= window:
+			files, room = append(files, n), room-weight(n)
 		}
 	}
 	return files, volume.ID{}, len(*c) == 0

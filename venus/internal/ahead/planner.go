@@ -42,7 +42,7 @@ type Planner struct {
 	Names   *names.Lister
 	Meter   *rpc.Meter
 	Thrifty bool
-	// Window is the most bytes to be ahead by.
+	// Window is the most bytes to be ahead by. A larger file is left to its own reader.
 	Window int64
 	// Fetch starts to bring the first bytes of some files.
 	Fetch func(ctx context.Context, files []*volume.Node, bytes int64)
@@ -79,19 +79,28 @@ type scan struct {
 // A guess has its number in its scan, and the weight of all guesses up to it.
 type guess struct{ number, weight int64 }
 
-func weight(n *volume.Node, window int64) int64 { return min(n.Content.Size, window) + fileWeight }
+func weight(n *volume.Node) int64 { return n.Content.Size + fileWeight }
 
-// Opened learns from a file being opened for reading.
-func (p *Planner) Opened(n *volume.Node) {
+// Opened learns from a file being opened for reading. If that is unexpected,
+// call Missed when it is read: a copy opens files and needs none of their bytes.
+func (p *Planner) Opened(n *volume.Node) (unexpected bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	s := p.hit(n)
-	if s == nil {
-		if p.Cache.Has(n.Content) {
-			return
-		}
-		s = p.miss(n)
+	if s != nil {
+		p.pursue(s)
 	}
+	return s == nil && n.Content.Size <= p.Window && !p.Cache.Has(n.Content)
+}
+
+// Missed learns from the first read of an unexpected file.
+func (p *Planner) Missed(n *volume.Node) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.pursue(p.miss(n))
+}
+
+func (p *Planner) pursue(s *scan) {
 	if p.scans[len(p.scans)-1] != s {
 		p.scans = append(slices.DeleteFunc(p.scans, func(other *scan) bool { return other == s }), s)
 	}
@@ -110,7 +119,7 @@ func (p *Planner) earn(s *scan, n *volume.Node, inOrder bool) {
 	if s.inOrder++; !inOrder {
 		s.inOrder, factor = s.inOrder/2, 1
 	}
-	s.credit = min(s.credit+factor*weight(n, p.Window), p.Window)
+	s.credit = min(s.credit+factor*weight(n), p.Window)
 }
 
 func (p *Planner) hit(n *volume.Node) *scan {
@@ -213,8 +222,8 @@ func (p *Planner) plan(ctx context.Context, s *scan) {
 			continue
 		}
 		for _, n := range files {
-			s.last = guess{s.last.number + 1, s.last.weight + weight(n, p.Window)}
-			s.planned[n.ID], s.credit = s.last, s.credit-weight(n, p.Window)
+			s.last = guess{s.last.number + 1, s.last.weight + weight(n)}
+			s.planned[n.ID], s.credit = s.last, s.credit-weight(n)
 		}
 		if s.exhausted = ended; s.unfetched {
 			files = nil
