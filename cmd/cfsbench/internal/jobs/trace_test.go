@@ -22,7 +22,7 @@ func TestRecordedTraceIsReplayedWithPartOfItsWorkingSet(t *testing.T) {
 		cfstest.Check(t, os.WriteFile(filepath.Join(tree, name), []byte(strings.Repeat(name, 100)), 0o644))
 	}
 	l := &lab.Lab{Cluster: c.Cluster, Trees: trees.Pair{Current: tree}, Progress: func(string) {}}
-	w := lab.Recorded("cat", lab.Current, true, "cat a b c >all; cat all; rm a")
+	w := lab.Recorded("cat", lab.Current, true, "cat unread", "cat a b c >all; cat all; rm a")
 	job := Job{Arms: []Arm{replayArm("", lab.CaravanFS, w, testbed.Shape{}, 66)}}
 	if arm := job.Run(l, 1).Arms[0]; arm.Error != "" || len(tracetest.Shape(t, tree)) != 4 {
 		t.Errorf("%+v, and the tree is now %q", arm, tracetest.Shape(t, tree))

@@ -13,11 +13,15 @@ import (
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
-// Recorded is the workload of a script, as `cfs trace record` sees it on a new mount.
-func Recorded(name string, tree Input, changes bool, script string) Workload {
+// Recorded is the workload of a script, as `cfs trace record` sees it on a new
+// mount. The prelude runs there first, unrecorded, and may not change the tree.
+func Recorded(name string, tree Input, changes bool, prelude, script string) Workload {
 	return Workload{tree, Input{"a recording of " + name, func(l *Lab, host *testbed.Host) (string, error) {
 		file := filepath.Join(host.Home, "trace")
 		_, err := l.Run(CaravanFS, Setup{Tree: tree, Private: changes}, func(s *Session) error {
+			if _, err := s.mount.Output(shell(s.mount.Host, s.Dir, prelude)); err != nil {
+				return err
+			}
 			job := shell(s.mount.Host, s.Dir, script)
 			record := s.mount.Command("cfs", append([]string{"trace", "record", file, "--"}, job.Args...)...)
 			record.Dir, record.Env = job.Dir, job.Env
