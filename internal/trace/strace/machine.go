@@ -29,10 +29,13 @@ type step struct {
 }
 
 func (m *machine) take(c *call) error {
-	if c.name != exited {
-		step{m, c, m.processes.get(c.pid)}.run()
-	} else if c.pid != 0 {
+	switch {
+	case c.name == exited && c.pid != 0:
 		m.processes.exit(c.pid)
+	case c.name == exited, c.returned == "?" && c.firstLine != c.line:
+		// A call that never returned may be of a process that is gone by now.
+	default:
+		step{m, c, m.processes.get(c.pid)}.run()
 	}
 	if c.problem != nil {
 		return trace.BadLine(c.line, c.problem)

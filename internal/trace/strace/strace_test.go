@@ -63,6 +63,14 @@ var cases = map[string]struct {
 		close 1 = ok
 		open 2 "b" read 0 = ok
 		read 2 100 9 = 8`},
+	"a child that ends before its parent has shown its number": {output{text: `
+		open("a", O_RDONLY) = 3
+		fork() = 8
+		[pid     8] exit_group(0 <unfinished ...>
+		[pid     8] <... exit_group resumed>) = ?
+		[pid     7] read(3, "", 1) = 0`}, `
+		open 1 "a" read 0 = ok
+		read 1 0 1 = 0`},
 	"exec, which closes some descriptors": {output{text: `
 		open("a", O_WRONLY|O_CLOEXEC) = 3
 		open("b", O_WRONLY|O_CLOEXEC) = 4
