@@ -12,9 +12,10 @@ import (
 
 const (
 	makeLinux = `unset MAKEFLAGS MAKELEVEL MFLAGS; GIT_DIR=/nonexistent make -s O="$HOME/out" -j "$(nproc)" `
-	// Configuring reads 1,400 more files, which would add a quarter of an hour at 100 Kb/s.
+	// Configuring reads 1,400 files, and checking the configuration lists their
+	// folders. Each would add a quarter of an hour at 100 Kb/s.
 	configure   = makeLinux + "tinyconfig; " + makeLinux + "prepare"
-	tracedBuild = makeLinux + "init/"
+	tracedBuild = makeLinux + "may-sync-config= init/"
 
 	tracedFolders = "fs/ext4 init ipc"
 	tracedGit     = `
@@ -39,7 +40,7 @@ func traceJobs() []Job {
 		figure10("trace-build", "Replay a recorded build of init/ in a configured Linux tree", lab.Recorded("a build", lab.Current, false, configure, tracedBuild)),
 		figure10("trace-git", "Replay recorded work with git on "+tracedFolders, lab.Recorded("git", lab.History(tracedFolders), true, "", tracedGit)),
 		// The whole file makes all that it reads, so only a later part of it has a working set.
-		figure10("trace-dbench", "Replay lines 10,000 to 20,000 of dbench's office trace", lab.LoadFile(dbenchLoad, 10_000, 20_000)),
+		figure10("trace-dbench", "Replay lines 5,300 to 6,900 of dbench's office trace", lab.LoadFile(dbenchLoad, 5300, 6900)),
 		wholeLoadJob(lab.LoadFile(dbenchLoad, 0, math.MaxInt)),
 	}
 }
