@@ -66,6 +66,10 @@ func (f *Fetcher) lookersWanted() int {
 func (f *Fetcher) take(batch []*flight, urgency Urgency) []*flight {
 	link := f.Meter.Estimate()
 	size := min(max(Squeeze*link.In(max(batchTime, link.RoundTrip)), 32<<10), 4<<20)
+	if link.Guessed && f.Sources.Active() {
+		// A source may have these, and one chunk is enough to measure the link.
+		size = min(size, content.ChunkSize)
+	}
 	for queue := &f.unsent[urgency]; queue.Len() > 0 && size > 0 && len(batch) < parcel.MaxWants/8; {
 		fl := queue.Front().Value.(*flight)
 		fl.dequeue()
@@ -112,6 +116,7 @@ func (f *Fetcher) look(ctx context.Context, fl *flight, waitedFor bool) bool {
 	if !f.Sources.Active() {
 		return false
 	}
+	fl.weighed = f.linkCost(fl, false)
 	block, ok := f.Sources.Fetch(ctx, fl.want(), f.linkCost(fl, waitedFor))
 	if ok {
 		f.FromSources.Add(int64(len(block)))

@@ -78,6 +78,8 @@ type flight struct {
 	urgency Urgency
 	// waitedFor says that a program wants it now.
 	waitedFor bool
+	// weighed is the link's cost that the sources were last weighed against.
+	weighed time.Duration
 	// queue and place say where it waits, if it does.
 	queue *list.List
 	place *list.Element

@@ -45,6 +45,13 @@ type attempt struct {
 
 // send lands every flight of a batch from the home.
 func (f *Fetcher) send(ctx context.Context, batch []*flight) {
+	// The link may have turned out slower than it seemed when the sources were passed over.
+	batch = slices.DeleteFunc(batch, func(fl *flight) bool {
+		return fl.weighed > 0 && f.linkCost(fl, false) > 2*fl.weighed && f.look(ctx, fl, false)
+	})
+	if len(batch) == 0 {
+		return
+	}
 	left := make([]*attempt, len(batch))
 	for i, fl := range batch {
 		left[i] = &attempt{flight: fl}
