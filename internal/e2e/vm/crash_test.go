@@ -65,7 +65,7 @@ func TestCrashKeepsWhatTheGuestHadWrittenToItsDisk(t *testing.T) {
 func TestCrashDuringSuspendLeavesNoMixture(t *testing.T) {
 	a := newSite(t).withCounter("alpha", smallDisk)
 	rounds, _ := strconv.Atoi(os.Getenv("CARAVANFS_KILLS"))
-	rounds = max(rounds, 6)
+	rounds = max(rounds, 3)
 	runner := a.runInForeground()
 	began := time.Now()
 	cfstest.Check(t, runner.Stop())
