@@ -96,7 +96,7 @@ func (fs *FS) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (u
 	ctx := call(cancel, &in.InHeader)
 	defer ctx.answer()
 	target := venus.Handle(in.NodeIdOut)
-	if err := fs.dropPrivileges(ctx, target, in.Caller.Uid != 0); err != nil {
+	if err := fs.dropPrivileges(ctx, target, in.Uid != 0); err != nil {
 		return 0, fs.status(err)
 	}
 	n, err := fs.tree.Copy(ctx, node(&in.InHeader), int64(in.OffIn), target, int64(in.OffOut), int64(min(in.Len, most)))

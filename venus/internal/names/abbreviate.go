@@ -24,6 +24,8 @@ func (l *Lister) abbreviateFrom() int {
 	const (
 		saved    = 26
 		fastLink = 20 << 20
+		// Fewer digests than this are not worth the risk of a second trip.
+		worthATrip = 16
 	)
 	link := l.Meter.Estimate()
 	if !l.Sources.HasDigests() || link.Rate > fastLink && !l.Thrifty {
@@ -36,7 +38,7 @@ func (l *Lister) abbreviateFrom() int {
 	if l.Thrifty {
 		return 2
 	}
-	return 2 + int(l.luck.asked*float64(link.In(link.RoundTrip))/saved)
+	return worthATrip + int(l.luck.asked*float64(link.In(link.RoundTrip))/saved)
 }
 
 // complete gives a page's nodes their whole digests.
