@@ -13,7 +13,7 @@ import (
 const (
 	makeLinux = `unset MAKEFLAGS MAKELEVEL MFLAGS; GIT_DIR=/nonexistent make -s O="$HOME/out" -j "$(nproc)" `
 	// Configuring reads 1,400 files, and checking the configuration lists their
-	// folders. Each would add a quarter of an hour at 100 Kb/s.
+	// folders. Both are left out to shorten the runs at 100 Kb/s.
 	configure   = makeLinux + "tinyconfig; " + makeLinux + "prepare"
 	tracedBuild = makeLinux + "may-sync-config= init/"
 
