@@ -30,7 +30,7 @@ const (
 	fileWeight = 1 << 10
 	// sure is the number of opens in order from which a scan is believed.
 	sure = 3
-	// Each miss adds one to the doubt, and each hit takes two away.
+	// Each miss adds one to the doubt, and each hit in order takes two away.
 	doubtful  = 6
 	mostDoubt = 2 * doubtful
 )
@@ -66,9 +66,11 @@ type scan struct {
 	planned map[volume.ID]guess
 	// last is the newest guess, and reached the furthest that came true.
 	last, reached guess
-	credit        int64
-	inOrder       int
-	exhausted     bool
+	// previous is the number of the last guess that came true.
+	previous  int64
+	credit    int64
+	inOrder   int
+	exhausted bool
 	// unfetched says that the guesses only test whether this is a scan.
 	unfetched bool
 	planning  bool
@@ -127,12 +129,17 @@ func (p *Planner) hit(n *volume.Node) *scan {
 	for _, s := range slices.Backward(p.scans) {
 		if g, ok := s.planned[n.ID]; ok {
 			delete(s.planned, n.ID)
-			p.earn(s, n, g.number <= s.reached.number+slack)
-			if g.number > s.reached.number {
+			follows := func(earlier int64) bool { return earlier < g.number && g.number <= earlier+slack }
+			// A program may pass a folder over, and come back to it.
+			inOrder := follows(s.reached.number) || follows(s.previous)
+			p.earn(s, n, inOrder)
+			if s.previous = g.number; g.number > s.reached.number {
 				s.reached = g
 			}
-			if p.doubt = max(0, p.doubt-2); s.inOrder >= sure {
+			if s.inOrder >= sure {
 				p.doubt = 0
+			} else if inOrder {
+				p.doubt = max(0, p.doubt-2)
 			}
 			if s.unfetched && p.doubt < doubtful {
 				s.resume(n)
@@ -224,6 +231,10 @@ func (p *Planner) plan(ctx context.Context, s *scan) {
 		for _, n := range files {
 			s.last = guess{s.last.number + 1, s.last.weight + weight(n)}
 			s.planned[n.ID], s.credit = s.last, s.credit-weight(n)
+		}
+		if s.credit < 0 && s.inOrder == 0 && len(files) > 0 {
+			// The last guess was more than a mere miss had paid for.
+			files = files[:len(files)-1]
 		}
 		if s.exhausted = ended; s.unfetched {
 			files = nil

@@ -147,7 +147,9 @@ func (f *Fetcher) olderFromSource(ctx context.Context, a *attempt) (base []byte,
 	if a.method == bySignature {
 		until = a.piece.End() + margin
 	}
-	base, _ = f.Sources.Older(ctx, a.want(), from, until-from, f.linkCost(a.flight, false))
+	// A source's first answers are slow, and doing without a base costs traffic as well as time.
+	const leniency = 4
+	base, _ = f.Sources.Older(ctx, a.want(), from, until-from, leniency*f.linkCost(a.flight, true))
 	if a.method == byName {
 		for chunk := range slices.Chunk(base, content.ChunkSize) {
 			chunks = append(chunks, content.ChunkRef(chunk))
