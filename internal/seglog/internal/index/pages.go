@@ -90,7 +90,14 @@ type tree struct {
 	limit    uint64   // the first page past the end of the file
 	branches sync.Map // from id to page; they are about 1 % of the file
 	// leaves holds recent ones, each in the slot of its id. It may be empty.
-	leaves []atomic.Pointer[page]
+	leaves []leafSlot
+}
+
+// A leafSlot takes a page that is missed twice running. Taking every one would
+// make garbage of each lookup in an index far larger than the slots.
+type leafSlot struct {
+	atomic.Pointer[page]
+	missed atomic.Uint64
 }
 
 // cachedLeaves is 8 MiB of pages.
@@ -98,7 +105,7 @@ const cachedLeaves = 2048
 
 // forReaders makes a tree remember leaves, which one that checks the disk must not.
 func (t *tree) forReaders() *tree {
-	t.leaves = make([]atomic.Pointer[page], cachedLeaves)
+	t.leaves = make([]leafSlot, cachedLeaves)
 	return t
 }
 
@@ -173,7 +180,7 @@ func (w *walker) load(id uint64) (page, error) {
 	if w.leaf != nil && w.leaf.id() == id {
 		return w.leaf, nil
 	}
-	var slot *atomic.Pointer[page]
+	var slot *leafSlot
 	if leaves := w.tree.leaves; len(leaves) > 0 {
 		slot = &leaves[id%uint64(len(leaves))]
 		if cached := slot.Load(); cached != nil && cached.id() == id {
@@ -183,7 +190,7 @@ func (w *walker) load(id uint64) (page, error) {
 	w.leaf = nil
 	p, err := w.tree.load(id, &w.scratch)
 	if err == nil && p.isLeaf() {
-		if w.leaf = p; slot != nil && len(p) == pageSize {
+		if w.leaf = p; slot != nil && len(p) == pageSize && slot.missed.Swap(id) == id {
 			slot.Store(new(slices.Clone(p)))
 		}
 	}
