@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caravanfs/caravanfs/lookaside/internal/watchdog"
+	"github.com/caravanfs/caravanfs/internal/watchdog"
 )
 
 // retryRest is how many times as long as a failed opening took the next one waits.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/lookaside/internal/watchdog"
+	"github.com/caravanfs/caravanfs/internal/watchdog"
 )
 
 // A session is one opening of a Source. Every call that may block goes through

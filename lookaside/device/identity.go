@@ -17,8 +17,8 @@ import (
 	"github.com/zeebo/blake3"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/watchdog"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/watchdog"
 )
 
 const (
