@@ -49,10 +49,15 @@ type Volume struct {
 
 // Create adds to b a volume under prefix that holds only root.
 func Create(b *kv.Batch, prefix []byte, root *volume.Node) {
-	var start volume.Position
-	_, _ = rand.Read(start.Chain[:]) // never fails
+	var identity [16]byte
+	_, _ = rand.Read(identity[:]) // never fails
+	CreateAs(b, prefix, identity, root)
+}
+
+// CreateAs is Create for the replica of a volume whose identity is given.
+func CreateAs(b *kv.Batch, prefix []byte, identity [16]byte, root *volume.Node) {
 	v := &Volume{prefix: prefix}
-	v.writeEntry(b, start, volume.Entry{Nodes: []*volume.Node{root}}, []*volume.Node{nil})
+	v.writeEntry(b, volume.Position{Chain: identity}, volume.Entry{Nodes: []*volume.Node{root}}, []*volume.Node{nil})
 }
 
 // Open opens the volume under prefix.

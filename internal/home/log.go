@@ -1,6 +1,7 @@
 package home
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -29,29 +30,37 @@ func (e *MissingError) Error() string {
 // before. Once they are all durable it returns a position that includes them.
 // If content is missing it applies nothing.
 func (v *Volume) Commit(ops []*volume.Op) (volume.Position, error) {
-	end, err := v.order(ops)
-	if err == nil {
-		err = v.store.Sync()
-	}
-	if err != nil {
-		return volume.Position{}, err
-	}
-	v.publish(end)
-	return end, nil
+	return v.CommitVia(ops, v.HasBlock, func(volume.Step) error { return nil })
 }
 
-func (v *Volume) order(ops []*volume.Op) (volume.Position, error) {
+// CommitVia is Commit for a replica, whose home is elsewhere. Has says what
+// content that holds, and an entry is kept only if record has taken it.
+func (v *Volume) CommitVia(ops []*volume.Op, has func(content.Ref) (bool, error), record func(volume.Step) error) (volume.Position, error) {
+	return v.extend(func() error {
+		ops, err := v.admit(ops, has)
+		for err == nil && len(ops) > 0 {
+			ops, err = v.appendEntry(ops, record)
+		}
+		return err
+	})
+}
+
+// extend lets write add entries, and shows them once they are durable, also
+// those before a failure.
+func (v *Volume) extend(write func() error) (volume.Position, error) {
 	v.ordering.Lock()
-	defer v.ordering.Unlock()
-	ops, err := v.admit(ops)
-	for err == nil && len(ops) > 0 {
-		ops, err = v.appendEntry(ops)
+	err := write()
+	end := v.written
+	v.ordering.Unlock()
+	if syncErr := v.store.Sync(); syncErr != nil {
+		return volume.Position{}, cmp.Or(err, syncErr)
 	}
-	return v.written, err
+	v.publish(end)
+	return end, err
 }
 
 // admit drops repeated operations, and checks the content of the others.
-func (v *Volume) admit(ops []*volume.Op) ([]*volume.Op, error) {
+func (v *Volume) admit(ops []*volume.Op, has func(content.Ref) (bool, error)) ([]*volume.Op, error) {
 	var (
 		fresh   []*volume.Op
 		missing []content.Ref
@@ -67,7 +76,7 @@ func (v *Volume) admit(ops []*volume.Op) ([]*volume.Op, error) {
 		}
 		fresh, seen[op.ID] = append(fresh, op), true
 		for _, step := range op.Steps() {
-			if held, err := v.HasBlock(step.New.Content); err != nil {
+			if held, err := has(step.New.Content); err != nil {
 				return nil, err
 			} else if !held {
 				missing = append(missing, step.New.Content)
@@ -81,7 +90,7 @@ func (v *Volume) admit(ops []*volume.Op) ([]*volume.Op, error) {
 }
 
 // appendEntry writes one entry from the first operations, and returns the rest.
-func (v *Volume) appendEntry(ops []*volume.Op) ([]*volume.Op, error) {
+func (v *Volume) appendEntry(ops []*volume.Op, record func(volume.Step) error) ([]*volume.Op, error) {
 	var (
 		before = &memo{Records: v.at(v.written.Seq), nodes: map[volume.ID]*volume.Node{}}
 		after  = volume.NewOverlay(before)
@@ -117,13 +126,20 @@ func (v *Volume) appendEntry(ops []*volume.Op) ([]*volume.Op, error) {
 		n.Seq = next.Seq
 		entry.Nodes, old = append(entry.Nodes, n), append(old, before.nodes[id])
 	}
-	var b kv.Batch
-	v.writeEntry(&b, next, entry, old)
-	if err := v.store.Write(&b); err != nil {
+	if err := record(volume.Step{After: v.written, Entry: entry}); err != nil {
 		return nil, err
 	}
-	v.written = next
-	return ops, nil
+	return ops, v.write(next, entry, old)
+}
+
+func (v *Volume) write(next volume.Position, entry volume.Entry, old []*volume.Node) error {
+	var b kv.Batch
+	v.writeEntry(&b, next, entry, old)
+	err := v.store.Write(&b)
+	if err == nil {
+		v.written = next
+	}
+	return err
 }
 
 // A memo remembers the records that it has read.

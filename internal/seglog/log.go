@@ -117,6 +117,10 @@ func (l *Log) Sync() error { return l.intake.writer.Sync() }
 // the next Open has nothing to replay.
 func (l *Log) Checkpoint() error { return l.keeper.do(l.keeper.checkpoint) }
 
+// Seal ends the open segment early, so that it can be cleaned, and so that an
+// Open with no index need only read its summary.
+func (l *Log) Seal() { l.intake.writer.Seal() }
+
 // Usage returns the log's size, in constant time.
 func (l *Log) Usage() Usage {
 	size, live := l.catalog.Totals()

@@ -114,6 +114,15 @@ func (w *Writer) advance(bytes int, first uint64) {
 	})
 }
 
+// Seal ends the newest segment, unless nothing has been written to it.
+func (w *Writer) Seal() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.active != nil && w.next.Offset > record.PreambleSize && w.failure == nil {
+		w.seal()
+	}
+}
+
 func (w *Writer) seal() {
 	w.catalog.update(w.next.Segment, func(info *Info) { info.Sealed = true })
 	w.files.release(w.active)
