@@ -112,6 +112,7 @@ func (d *daemon) register(s *socket.Server) {
 	d.registerDelivery(s)
 	d.registerOrder(s)
 	d.registerBlocks(s)
+	d.registerVA(s)
 	methodClaim.Handle(s, v.Claim)
 }
 

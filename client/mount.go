@@ -143,13 +143,21 @@ func (o *Options) checkMountPoint() error {
 	}
 }
 
+// source is what the mount table shows.
+func (o *Options) source() string {
+	if o.VA != "" {
+		return "va:" + o.VA
+	}
+	return o.Address + "/" + o.Volume
+}
+
 func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 	var owner *fuse.Owner
 	if os.Geteuid() != 0 {
 		owner = &fuse.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())}
 	}
 	options := &fuse.MountOptions{
-		Name: mounts.Name, FsName: strings.NewReplacer(",", "_", " ", "_", `\`, "_").Replace(o.Address + "/" + o.Volume),
+		Name: mounts.Name, FsName: strings.NewReplacer(",", "_", " ", "_", `\`, "_").Replace(o.source()),
 		Options: []string{"default_permissions"}, AllowOther: o.AllowOther, DirectMount: os.Geteuid() == 0,
 		MaxWrite: 1 << 20, MaxBackground: 64, DisableSplice: true,
 		EnableSymlinkCaching: true, ExplicitDataCacheControl: true, ExtraCapabilities: adapter.Capabilities,

@@ -34,7 +34,7 @@ type Mount struct {
 	*Process
 	// Dir is the mount point and Cache the cache folder.
 	Dir, Cache string
-	// Target is HOST:PORT[/VOLUME].
+	// Target is HOST:PORT[/VOLUME] or va:DEVICE.
 	Target    string
 	Key, Name string
 	Flags     []string
@@ -42,20 +42,31 @@ type Mount struct {
 
 // Mount mounts a volume of s with an empty cache.
 func (c *Cluster) Mount(s *Server, options MountOptions) (*Mount, error) {
+	target := s.Addr
+	if options.Via != nil {
+		target = options.Via.Addr()
+	}
+	if options.Volume != "" {
+		target += "/" + options.Volume
+	}
+	options.Key = cmp.Or(options.Key, s.Key)
+	return c.mount(target, options)
+}
+
+// MountVA mounts the volume of the VA on a device with an empty cache. The options must name its key.
+func (c *Cluster) MountVA(device string, options MountOptions) (*Mount, error) {
+	return c.mount("va:"+device, options)
+}
+
+func (c *Cluster) mount(target string, options MountOptions) (*Mount, error) {
 	host, err := c.NewHost("host")
 	if err != nil {
 		return nil, err
 	}
 	m := &Mount{
 		Host: host, Dir: filepath.Join(host.Home, "mnt"), Cache: filepath.Join(host.Home, "cache"),
-		Target: s.Addr, Key: cmp.Or(options.Key, s.Key), Name: cmp.Or(options.Name, filepath.Base(host.Home)),
+		Target: target, Key: options.Key, Name: cmp.Or(options.Name, filepath.Base(host.Home)),
 		Flags: options.Flags,
-	}
-	if options.Via != nil {
-		m.Target = options.Via.Addr()
-	}
-	if options.Volume != "" {
-		m.Target += "/" + options.Volume
 	}
 	if err := os.Mkdir(m.Dir, 0o755); err != nil {
 		return nil, err

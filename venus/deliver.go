@@ -30,6 +30,9 @@ type Delivery struct {
 // Identity names the volume whatever address it is reached at, so that edits
 // are not delivered to another.
 func (v *Venus) Identity() string {
+	if v.options.VA != "" {
+		return "va/" + v.options.VAKey.Fingerprint()
+	}
 	return fmt.Sprintf("%x/%s", []byte(v.options.Key.Server), v.options.Volume)
 }
 

@@ -16,8 +16,13 @@ var (
 )
 
 // forEachSeed gives a seed's steps; how they interleave with uploads is up to the scheduler.
-func forEachSeed(t *testing.T, run func(*testing.T, *workload)) {
-	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
+func forEachSeed(t *testing.T, run func(*testing.T, *workload)) { forSeeds(t, *seeds, run) }
+
+// forSomeSeeds is for models that take four times as long.
+func forSomeSeeds(t *testing.T, run func(*testing.T, *workload)) { forSeeds(t, (*seeds+3)/4, run) }
+
+func forSeeds(t *testing.T, count uint64, run func(*testing.T, *workload)) {
+	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
 			run(t, newWorkload(t, seed))

@@ -6,6 +6,7 @@ import (
 
 // Status describes a mount.
 type Status struct {
+	// Server is an address, or with no server "va:" and the device.
 	Server string `json:"server"`
 	Volume string `json:"volume"`
 	Host   string `json:"host"`
@@ -35,6 +36,8 @@ type Status struct {
 
 	CacheDir string `json:"cache_dir"`
 	Space
+	// VA is nil for a mount that has none.
+	VA *VAStatus `json:"va,omitempty"`
 }
 
 // Space describes the cache's room, in bytes.
@@ -54,6 +57,14 @@ func (v *Venus) Space() Space {
 
 // Status returns the present state. It never waits for the network.
 func (v *Venus) Status() Status {
+	s := v.status()
+	if s.VA = v.vaStatus(s); v.va.replica != nil {
+		s.Server = "va:" + s.VA.Device
+	}
+	return s
+}
+
+func (v *Venus) status() Status {
 	link := v.link.State()
 	s := Status{
 		Server: v.options.Address, Volume: v.options.Volume, Host: v.options.Host,

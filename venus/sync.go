@@ -16,20 +16,38 @@ import (
 // on ctx it keeps trying until then; without one it gives up once the home has
 // been out of reach, or has failed to take the work, for as long as a dead link takes to show.
 func (v *Venus) Sync(ctx context.Context) error {
+	damaged, err := v.sendAll(ctx, v.await)
+	if err == nil {
+		err = v.catchUp(ctx)
+	}
+	if visit, away := v.va.dock.Visit(); err == nil && v.va.replica != nil {
+		if err = away; away == nil {
+			err = visit.Flush(ctx)
+		}
+	}
+	if err == nil && damaged != "" {
+		return fmt.Errorf("%s: the change is damaged in the cache and cannot be uploaded; write the file again, or delete it", damaged)
+	}
+	return err
+}
+
+// sendAll publishes open files, and uses await to wait until the home has all
+// work so far. It returns the path of a change that is damaged, if any.
+func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() bool) error) (damaged string, err error) {
 	if err := v.tree.files.publishAll(); err != nil {
-		return err
+		return "", err
 	}
 	if err := v.store.Sync(); err != nil {
-		return err
+		return "", err
 	}
 	defer v.uploader.Hurry()()
 	v.link.Retry()
+	v.uploader.Retry()
 	v.view.Lock()
 	mark := v.view.Queue().Mark()
 	v.view.Unlock()
 
-	var damaged string
-	if err := v.await(ctx, func() bool {
+	err = await(ctx, func() bool {
 		v.view.Lock()
 		defer v.view.Unlock()
 		damaged = ""
@@ -41,16 +59,8 @@ func (v *Venus) Sync(ctx context.Context) error {
 			}
 		}
 		return true
-	}); err != nil {
-		return err
-	}
-	if err := v.catchUp(ctx); err != nil {
-		return err
-	}
-	if damaged != "" {
-		return fmt.Errorf("%s: the change is damaged in the cache and cannot be uploaded; write the file again, or delete it", damaged)
-	}
-	return nil
+	})
+	return damaged, err
 }
 
 func (v *Venus) catchUp(ctx context.Context) error {
@@ -83,6 +93,11 @@ func (v *Venus) hello(ctx context.Context) (greeting remote.Greeting, err error)
 // await waits for done, as patiently as Sync does.
 func (v *Venus) await(ctx context.Context, done func() bool) error {
 	_, patient := ctx.Deadline()
+	patience := rpc.DeadAfter
+	if v.va.replica != nil {
+		// Just long enough to find a VA that has been plugged in.
+		patience = 2 * time.Second
+	}
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
 	for lastSound := time.Now(); ; {
@@ -93,7 +108,7 @@ func (v *Venus) await(ctx context.Context, done func() bool) error {
 		problem := v.problem()
 		if problem == nil {
 			lastSound = time.Now()
-		} else if errors.Is(problem, remote.ErrDisconnected) || !patient && time.Since(lastSound) > rpc.DeadAfter {
+		} else if errors.Is(problem, remote.ErrDisconnected) || !patient && time.Since(lastSound) > patience {
 			return problem
 		}
 		select {

@@ -18,9 +18,9 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/internal/va"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/device"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/ahead"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
@@ -49,10 +49,15 @@ type Options struct {
 	Address string
 	Volume  string
 	Key     *rpc.Key
+	// VA, with its key, takes the place of those three for a volume that has no
+	// server. It is the absolute path of the device.
+	VA    string
+	VAKey *VAKey
 	// Dial replaces TCP. It may be nil.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
 
-	CacheDir  string
+	CacheDir string
+	// CacheSize, unless it is zero, also bounds the copy of a volume that has no server.
 	CacheSize int64
 	// WholeFileSize is the largest file that is fetched whole once any of it is read.
 	WholeFileSize int64
@@ -66,25 +71,30 @@ type Options struct {
 	mostBehind uint32
 	disk       seglog.Disk
 	skew       time.Duration
+	devices    va.Devices
 }
 
 // A Venus manages one cache. It is safe for concurrent use.
 type Venus struct {
-	options  Options
-	tasks    *tasks
-	store    *store.Store
-	cache    *cache.Cache
-	view     *view.View
-	meter    rpc.Meter
-	server   remote.Server
-	link     *remote.Link
-	sources  *lookaside.Set
-	lister   *names.Lister
-	fetcher  *fetch.Fetcher
-	uploader *upload.Uploader
-	hoard    *hoard.Hoard
-	author   *author
-	tree     *Tree
+	options Options
+	tasks   *tasks
+	store   *store.Store
+	cache   *cache.Cache
+	view    *view.View
+	meter   rpc.Meter
+	server  remote.Server
+	// link leads to where work and content go, and names to where names come
+	// from. They differ only with no server, when the second never fails.
+	link, names *remote.Link
+	follower    *follow.Follower
+	va          *virtualA
+	sources     *lookaside.Set
+	lister      *names.Lister
+	fetcher     *fetch.Fetcher
+	uploader    *upload.Uploader
+	hoard       *hoard.Hoard
+	author      *author
+	tree        *Tree
 	// greeted is the home's head when the present connection was made.
 	greeted atomic.Uint64
 }
@@ -92,6 +102,7 @@ type Venus struct {
 // Open opens the cache and connects. A volume that the cache already knows
 // opens with no server in reach.
 func Open(ctx context.Context, o Options) (*Venus, error) {
+	unbounded := o.CacheSize == 0
 	if err := o.complete(); err != nil {
 		return nil, err
 	}
@@ -102,28 +113,50 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 	}
 	v.cache = cache.New(v.store.Log, o.CacheSize, v.store.Space, o.Logger)
 	v.author = &author{origin: volume.NewOrigin(), host: o.Host, store: v.store, skew: o.skew}
-	if v.view, err = view.Open(v.store, v.cache, v.author.origin, v.store.Damaged()); err != nil {
+	if v.view, err = view.Open(v.store, v.cache, v.author.origin, v.store.Damaged(), o.tailSize()); err == nil {
+		v.follower = &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Host: o.Host, Logger: o.Logger, Greeted: v.greeted.Store}
+		err = v.makeLinks(unbounded)
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", o.CacheDir, err), v.store.Close())
 	}
-	v.sources = lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(o.CacheDir, "lookaside"), Open: device.Open, Logger: o.Logger})
+	v.sources = lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(o.CacheDir, "lookaside"), Open: v.openSource, Logger: o.Logger})
 	v.assemble()
-	if err := v.awaitFirstContact(ctx); err != nil {
-		_ = v.Close()
-		return nil, fmt.Errorf("%s: %w", o.Address, err)
+	if o.VA != "" {
+		err = v.startReplica(ctx)
+	} else if err = v.startClient(ctx); err != nil {
+		err = fmt.Errorf("%s: %w", o.Address, err)
 	}
+	if err != nil {
+		_ = v.Close()
+		return nil, err
+	}
+	v.tasks.start(v.va.dock.Run)
+	v.tasks.start(v.watchVA)
 	return v, nil
 }
 
-func (o *Options) complete() error {
-	if o.Host == "" {
-		name, _ := os.Hostname()
-		name, _, _ = strings.Cut(name, ".")
-		o.Host = cmp.Or(name[:min(len(name), volume.MaxHost)], "host")
+// DefaultHost is the name that a host has unless Options give one.
+func DefaultHost() string {
+	name, _ := os.Hostname()
+	name, _, _ = strings.Cut(name, ".")
+	return cmp.Or(name[:min(len(name), volume.MaxHost)], "host")
+}
+
+// tailSize is about as much of the log as a client would rather read than revalidate.
+func (o *Options) tailSize() int64 {
+	if o.VA != "" {
+		return 0
 	}
+	return min(o.CacheSize/64, 8<<20)
+}
+
+func (o *Options) complete() error {
+	o.Host = cmp.Or(o.Host, DefaultHost())
 	o.CacheSize, o.WholeFileSize = cmp.Or(o.CacheSize, DefaultCacheSize), cmp.Or(o.WholeFileSize, DefaultWholeFileSize)
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	switch {
-	case o.Key == nil || o.Volume == "" || o.CacheDir == "":
+	case o.VA == "" && (o.Key == nil || o.Volume == "") || o.VA != "" && o.VAKey == nil || o.CacheDir == "":
 		return errors.New("a key, a volume and a cache folder are needed")
 	case len(o.Host) > volume.MaxHost:
 		return fmt.Errorf("the host name is longer than %d bytes; choose a shorter --host", volume.MaxHost)
@@ -133,9 +166,14 @@ func (o *Options) complete() error {
 	return nil
 }
 
-// assemble makes the parts that work in the background, and starts them.
-func (v *Venus) assemble() {
+// makeLinks makes the links and the VA's dock, and starts nothing.
+func (v *Venus) makeLinks(unbounded bool) (err error) {
 	o := &v.options
+	if v.va, err = newVirtualA(v); err != nil {
+		return err
+	} else if o.VA != "" {
+		return v.linkToReplica(unbounded)
+	}
 	v.server.Dialer, v.server.Volume = rpc.Dialer{Address: o.Address, Key: o.Key, Meter: &v.meter, Net: o.Dial}, o.Volume
 	// This is about where revalidating a large cache costs less than the log.
 	v.server.MostBehind = cmp.Or(o.mostBehind, 100_000)
@@ -146,7 +184,14 @@ func (v *Venus) assemble() {
 		}
 		return v.server.Dial(ctx, patience)
 	})
-	v.lister = &names.Lister{View: v.view, Link: v.link, Meter: &v.meter, Sources: v.sources, Thrifty: o.Metered, Start: v.tasks.start}
+	v.names = v.link
+	return v.openCourier()
+}
+
+// assemble makes the parts that work in the background, and starts them.
+func (v *Venus) assemble() {
+	o := &v.options
+	v.lister = &names.Lister{View: v.view, Link: v.names, Meter: &v.meter, Sources: v.sources, Thrifty: o.Metered, Start: v.tasks.start}
 	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})
 	v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Link: v.link, Logger: o.Logger, Yield: v.fetcher.Yield}
 	supply := &supply{
@@ -162,7 +207,6 @@ func (v *Venus) assemble() {
 	}
 	v.tree = newTree(v, supply, planner)
 	v.hoard = &hoard.Hoard{Store: v.store, View: v.view, Cache: v.cache, Names: v.lister, Link: v.link, Fetcher: v.fetcher, Describe: supply.describeAll, Logger: o.Logger}
-	follower := &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Host: o.Host, Logger: o.Logger, Greeted: v.greeted.Store}
 
 	// Until the hoard has ranked its blocks, they would be the first to go.
 	resume := v.cache.Pause()
@@ -171,16 +215,16 @@ func (v *Venus) assemble() {
 		resume()
 		v.hoard.Run(ctx)
 	})
-	v.tasks.start(func(ctx context.Context) { v.link.Run(ctx, follower.Serve) })
 	for _, run := range []func(context.Context){v.cache.Run, v.uploader.Run, v.tree.files.retry} {
 		v.tasks.start(run)
 	}
 }
 
-// awaitFirstContact waits for the server as long as it must for a new cache,
-// and for a known one just long enough to start fresh on a working link.
-func (v *Venus) awaitFirstContact(ctx context.Context) error {
+// startClient waits for the server as long as it must for a new cache, and for
+// a known one just long enough to start fresh on a working link.
+func (v *Venus) startClient(ctx context.Context) error {
 	known := v.position() != volume.Position{}
+	v.tasks.start(func(ctx context.Context) { v.link.Run(ctx, v.follower.Serve) })
 	wait := ctx
 	if known {
 		var cancel context.CancelFunc

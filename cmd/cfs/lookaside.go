@@ -102,7 +102,9 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 
 // absolute also expands ~, which a shell leaves alone after a sign.
 func absolute(path string) (string, error) {
-	if rest, ok := strings.CutPrefix(path+"/", "~/"); ok {
+	if path == vaPrefix {
+		return path, nil
+	} else if rest, ok := strings.CutPrefix(path+"/", "~/"); ok {
 		home, err := os.UserHomeDir()
 		return filepath.Join(home, rest), err
 	}

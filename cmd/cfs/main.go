@@ -24,6 +24,7 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 		{"Keep work safe", []*cobra.Command{statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(), adaptiveCommand(), checkpointCommand()}},
 		{"Work offline", []*cobra.Command{hoardCommand(), listCacheCommand(), flushCommand(), disconnectCommand(), reconnectCommand(), checkServersCommand()}},
 		{"Use devices", []*cobra.Command{cli.Mkindex(), lookasideCommand(), carryCommand()}},
+		{"Carry a volume", []*cobra.Command{vaCommand()}},
 		{"Measure", []*cobra.Command{traceCommand()}},
 		{"Move machines", []*cobra.Command{vmCommand()}},
 	} {

@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -27,20 +28,30 @@ func mountCommand() *cobra.Command {
 	)
 	o.CacheSize, o.WholeFileSize = venus.DefaultCacheSize, venus.DefaultWholeFileSize
 	cmd := &cobra.Command{
-		Use:   "mount HOST:PORT[/VOLUME] MOUNTPOINT",
+		Use:   "mount HOST:PORT[/VOLUME]|va:DEVICE MOUNTPOINT",
 		Short: "Mount a volume",
 		Long: `Mount a volume, and return once it answers.
 
 A volume that the cache knows mounts with no server in reach. The cache holds
-your changes until the server has them: do not delete it while any are pending.`,
-		Example: "  cfs mount office:7420 ~/work --key admin.key --cache-size 20G",
+your changes until the server has them: do not delete it while any are pending.
+
+With va:DEVICE the volume has no server: see cfs va. The cache then holds this
+host's full copy, which may fill the disk unless you give --cache-size.`,
+		Example: "  cfs mount office:7420 ~/work --key admin.key --cache-size 20G\n  cfs mount va:/media/KEY ~/work --key work.key --host office",
 		Args:    cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if !cmd.Flags().Changed("cache-size") {
+				o.CacheSize = 0
+			}
 			if err := completeMount(&o, args[0], args[1], keyFile); err != nil {
 				return tellParent(err)
 			}
 			if !foreground && !isDaemon() {
-				return startDaemon(cmd.Context())
+				if err := startDaemon(cmd.Context()); err != nil || o.VA == "" {
+					return err
+				}
+				warnOfVA(cmd, o.MountPoint)
+				return nil
 			}
 			o.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
 			return tellParent(client.Serve(cmd.Context(), o, func() {
@@ -55,7 +66,7 @@ your changes until the server has them: do not delete it while any are pending.`
 	flags.StringVar(&o.CacheDir, "cache", "", "keep the cache in `DIR` (default: under ~/.cache/caravanfs)")
 	flags.Var((*sizeFlag)(&o.CacheSize), "cache-size", "let the cache grow to `SIZE`")
 	flags.Var((*sizeFlag)(&o.WholeFileSize), "whole-file-size", "fetch all of a file up to `SIZE` once any of it is read")
-	flags.StringVar(&o.Host, "host", "", "the `NAME` in this host's conflict copies (default: the machine's)")
+	flags.StringVar(&o.Host, "host", "", "this host's `NAME`, for its conflict copies and its VA (default: the machine's)")
 	flags.BoolVar(&o.Metered, "metered", false, "save traffic rather than time")
 	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground until unmounted")
 	flags.BoolVar(&o.AllowOther, "allow-other", false, "let other users in, subject to the files' permissions")
@@ -64,14 +75,16 @@ your changes until the server has them: do not delete it while any are pending.`
 }
 
 func completeMount(o *client.Options, source, mountPoint, keyFile string) (err error) {
-	address, volume, _ := strings.Cut(source, "/")
-	if o.Address, err = rpc.ParseAddress(address); err != nil {
-		return cli.Usagef("%w", err)
-	}
-	if o.Volume = cmp.Or(volume, server.DefaultVolume); o.CacheSize < venus.MinCacheSize {
+	if o.CacheSize != 0 && o.CacheSize < venus.MinCacheSize {
 		return cli.Usagef("--cache-size must be at least %d MiB", venus.MinCacheSize>>20)
 	}
-	if o.Key, err = keyFor(o.Address, keyFile); err != nil {
+	complete := completeServer
+	// A server that is called va has a port after the colon.
+	if device, ok := strings.CutPrefix(source, vaPrefix); ok && !portFirst.MatchString(device) {
+		source, complete = device, completeVA
+	}
+	cacheName, err := complete(o, source, keyFile)
+	if err != nil {
 		return err
 	}
 	if o.CacheDir == "" {
@@ -79,12 +92,49 @@ func completeMount(o *client.Options, source, mountPoint, keyFile string) (err e
 		if err != nil {
 			return fmt.Errorf("%w; name the cache with --cache DIR", err)
 		}
-		// It is named for the server's identity, so that any address finds the pending work.
-		o.CacheDir = filepath.Join(caches, "caravanfs", fmt.Sprintf("%s-%x", url.QueryEscape(o.Volume), []byte(o.Key.Server[:8])))
+		o.CacheDir = filepath.Join(caches, "caravanfs", cacheName)
 	}
 	o.MountPoint = mountPoint
 	o.CacheDir, err = filepath.Abs(o.CacheDir)
 	return err
+}
+
+var portFirst = regexp.MustCompile(`^[0-9]+(/|$)`)
+
+// completeServer names the cache for the server's identity, so that any address finds the pending work.
+func completeServer(o *client.Options, source, keyFile string) (cacheName string, err error) {
+	address, volume, _ := strings.Cut(source, "/")
+	if o.Address, err = rpc.ParseAddress(address); err != nil {
+		return "", cli.Usagef("%w", err)
+	}
+	o.Volume = cmp.Or(volume, server.DefaultVolume)
+	if o.Key, err = keyFor(o.Address, keyFile); err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("%s-%x", url.QueryEscape(o.Volume), []byte(o.Key.Server[:8])), nil
+}
+
+func completeVA(o *client.Options, device, keyFile string) (cacheName string, err error) {
+	if device == "" || keyFile == "" {
+		return "", cli.Usagef("the form is cfs mount va:DEVICE MOUNTPOINT --key FILE --host NAME")
+	}
+	if o.VA, err = absolute(device); err != nil {
+		return "", err
+	}
+	if o.VAKey, err = venus.LoadVAKey(keyFile); err != nil {
+		return "", err
+	}
+	o.Host = cmp.Or(o.Host, venus.DefaultHost())
+	return fmt.Sprintf("va-%s-%s", o.VAKey.Fingerprint(), url.QueryEscape(o.Host)), nil
+}
+
+// warnOfVA says so if a new mount has to do without its VA.
+func warnOfVA(cmd *cobra.Command, mountPoint string) {
+	if c, _, err := client.Find(mountPoint); err == nil {
+		if s, err := c.Status(cmd.Context()); err == nil && s.VA != nil && !s.VA.Connected {
+			cmd.PrintErrf("Mounted this host's own copy, without the VA: %s\n", cli.Safe(s.VA.Problem))
+		}
+	}
 }
 
 func unmountCommand() *cobra.Command {

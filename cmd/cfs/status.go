@@ -54,14 +54,32 @@ func describeLink(s venus.Status) string {
 	return "offline: " + cli.Safe(s.Problem)
 }
 
+func describePending(s venus.Status) string {
+	pending := count(s.Pending, "change") + " (" + size(s.PendingBytes) + ") pending, "
+	switch {
+	case s.Pending == 0:
+		return "all on the server"
+	case s.VA == nil || s.VA.OneCopy.Changes == s.Pending:
+		return pending + "only on this host"
+	case s.VA.OneCopy.Changes == 0:
+		return pending + "on this host and the VA"
+	}
+	return pending + humanize.Comma(int64(s.VA.OneCopy.Changes)) + " of them only on this host"
+}
+
 func describeStatus(t *target, c *client.Control, s venus.Status) {
 	line := func(label, text string) { t.printf("  %-10s %s\n", label, text) }
-	t.printf("%s is %s/%s\n", shown(c, ""), cli.Safe(s.Server), cli.Safe(s.Volume))
-	line("Server", describeLink(s))
-	if s.Pending == 0 {
-		line("Your work", "all on the server")
+	if s.VA != nil && !s.VA.WithServer {
+		t.printf("%s is %s\n", shown(c, ""), cli.Safe(s.Server))
+		line("VA", describeLink(s))
+		line("Your work", describeCopies(s.VA))
 	} else {
-		line("Your work", count(s.Pending, "change")+" ("+size(s.PendingBytes)+") pending, only on this host")
+		t.printf("%s is %s/%s\n", shown(c, ""), cli.Safe(s.Server), cli.Safe(s.Volume))
+		line("Server", describeLink(s))
+		line("Your work", describePending(s))
+		if s.VA != nil {
+			line("VA", describeDock(s.VA))
+		}
 	}
 	if s.Strong {
 		line("Mode", "strong: closing a file waits for the server")
@@ -73,7 +91,9 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 		line("Conflicts", humanize.Comma(int64(s.Conflicts))+"; see cfs conflicts")
 	}
 	line("Cache", size(s.CacheUsed)+" of "+size(s.CacheSize)+" in "+cli.Safe(s.CacheDir))
-	line("Traffic", size(s.BytesFromServer)+" from the server, "+size(s.BytesToServer)+" to it, "+size(s.BytesFromLookaside)+" from lookaside")
+	if s.VA == nil || s.VA.WithServer {
+		line("Traffic", size(s.BytesFromServer)+" from the server, "+size(s.BytesToServer)+" to it, "+size(s.BytesFromLookaside)+" from lookaside")
+	}
 	for _, miss := range s.Misses {
 		line("Missed", shown(c, miss.Path)+", offline "+humanize.Time(miss.Time))
 	}

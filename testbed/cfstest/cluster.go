@@ -81,6 +81,14 @@ func (c *Cluster) Mount(s *Server, options testbed.MountOptions) *Mount {
 	return &Mount{m, c.t}
 }
 
+// MountVA mounts the volume of the VA on a device, on a new host.
+func (c *Cluster) MountVA(device string, options testbed.MountOptions) *Mount {
+	c.t.Helper()
+	m, err := c.Cluster.MountVA(device, options)
+	Check(c.t, err)
+	return &Mount{m, c.t}
+}
+
 // A Server is a [testbed.Server] whose errors end the test.
 type Server struct {
 	*testbed.Server

@@ -22,13 +22,27 @@ var ErrMiss = errors.New("not in the cache")
 // A Disk reports on the file system under the cache.
 type Disk func() (free, indexSize int64)
 
+// Retained is content that stays in the cache for good, as a replica's does.
+type Retained interface {
+	Has(content.Ref) bool
+	Bytes() int64
+}
+
+type nothingRetained struct{}
+
+func (nothingRetained) Has(content.Ref) bool { return false }
+func (nothingRetained) Bytes() int64         { return 0 }
+
 // A Cache is safe for concurrent use.
 type Cache struct {
-	log    *seglog.Log
-	limit  int64
-	disk   Disk
-	logger *slog.Logger
-	memory *memory
+	log      *seglog.Log
+	limit    int64
+	disk     Disk
+	logger   *slog.Logger
+	memory   *memory
+	retained Retained
+	// beside says that neither retained nor pinned content counts against the limit.
+	beside bool
 
 	// mu orders pinning against eviction: what is pinned and present stays.
 	mu     sync.Mutex
@@ -53,10 +67,14 @@ func SegmentSize(limit int64) int64 { return min(max(limit/64, 256<<10), 32<<20)
 // New returns a cache whose log and index take about limit bytes at most.
 func New(log *seglog.Log, limit int64, disk Disk, logger *slog.Logger) *Cache {
 	return &Cache{
-		log: log, limit: limit, disk: disk, logger: logger, memory: newMemory(),
+		log: log, limit: limit, disk: disk, logger: logger, memory: newMemory(), retained: nothingRetained{},
 		pins: map[content.Ref]int32{}, uses: map[uint64]uint8{}, solid: map[content.Ref]int64{},
 	}
 }
+
+// Retain must come before any other use. With beside, that and pinned content
+// may take whatever room the disk has, and the limit is for the rest.
+func (c *Cache) Retain(r Retained, beside bool) { c.retained, c.beside = r, beside }
 
 func key(ref content.Ref) []byte { return ref.AppendKey(table.Key(table.Blocks)) }
 
@@ -166,14 +184,14 @@ func (c *Cache) Release(ref content.Ref) {
 	}
 }
 
-// Drop evicts the blocks of a file at once, except those that are pinned.
+// Drop evicts the blocks of a file at once, except those that are pinned or retained.
 func (c *Cache) Drop(file content.Ref) error {
 	pieces := content.Changed(file, content.Ref{}, c.Get)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var b kv.Batch
 	for _, p := range pieces {
-		if c.pins[p.Ref] == 0 && c.Has(p.Ref) {
+		if c.pins[p.Ref] == 0 && c.Has(p.Ref) && !c.retained.Has(p.Ref) {
 			b.Delete(key(p.Ref))
 		}
 		c.memory.drop(p.Ref)

@@ -21,12 +21,16 @@ const (
 // Usage describes the cache's space, in bytes.
 type Usage struct {
 	// Limit is the configured size, or less if the disk is short of room.
-	Limit, Used, Pinned int64
+	Limit, Used, Pinned, Retained int64
+	// spare is for names, for cleaning, and for reading.
+	spare int64
 }
 
-// Room is how much more can be pinned. The rest is for names, for cleaning,
-// and for reading.
-func (u Usage) Room() int64 { return u.Limit - u.Limit/8 - u.Pinned }
+// Room is how much more can be pinned or retained.
+func (u Usage) Room() int64 { return u.Limit - u.spare - u.Pinned - u.Retained }
+
+// loose counts what eviction may be able to free.
+func (u Usage) loose() int64 { return u.Used - u.Pinned - u.Retained }
 
 // Usage returns the present figures.
 func (c *Cache) Usage() Usage {
@@ -35,9 +39,14 @@ func (c *Cache) Usage() Usage {
 	used := c.log.Usage().Disk + c.incoming.Load() + index + min(2*SegmentSize(c.limit), 4<<20)
 	// The index needs room to grow, and the cleaner to copy.
 	const reserve = 8 << 20
+	limit, retained := c.limit, c.retained.Bytes()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return Usage{Limit: max(0, min(c.limit, used+free-reserve)), Used: used, Pinned: c.pinned}
+	if c.beside {
+		limit += retained + c.pinned
+	}
+	limit = max(0, min(limit, used+free-reserve))
+	return Usage{Limit: limit, Used: used, Pinned: c.pinned, Retained: retained, spare: min(limit, c.limit) / 8}
 }
 
 func useKey(ref content.Ref) uint64 { return binary.LittleEndian.Uint64(ref.Digest[:]) }
@@ -104,7 +113,7 @@ func (c *Cache) evict() {
 	c.evicting.Lock()
 	defer c.evicting.Unlock()
 	u := c.Usage()
-	if c.stuck > 0 && u.Used-u.Pinned < c.stuck+SegmentSize(c.limit) {
+	if c.stuck > 0 && u.loose() < c.stuck+SegmentSize(c.limit) {
 		return
 	}
 	c.stuck = 0
@@ -123,7 +132,7 @@ func (c *Cache) evict() {
 		err = errors.Join(err, evictErr)
 	}
 	if u = c.Usage(); excess > 0 && u.Used > c.mark(u, crowded) {
-		c.stuck = u.Used - u.Pinned
+		c.stuck = u.loose()
 	}
 	if err != nil {
 		c.logger.Warn("cannot make room in the cache", "error", err)
@@ -195,7 +204,7 @@ func (c *Cache) evictFrom(blocks []content.Ref, rank int, worthwhile int64) (fre
 			has = rankReused
 		}
 		// Being spared costs a block its history, so old favourites fade.
-		if delete(c.uses, useKey(ref)); has <= rank && c.pins[ref] == 0 {
+		if delete(c.uses, useKey(ref)); has <= rank && c.pins[ref] == 0 && !c.retained.Has(ref) {
 			b.Delete(key(ref))
 			freed += int64(ref.BlockSize() + len(key(ref)))
 		}

@@ -26,6 +26,18 @@ type Follower struct {
 	Logger *slog.Logger
 	// Greeted hears of the home's head on each new connection, before it is ready.
 	Greeted func(head uint64)
+
+	jumping sync.Mutex
+}
+
+// Meanwhile runs a change to the view's committed records that comes from
+// elsewhere than the home. While they are being revalidated it reports false instead.
+func (f *Follower) Meanwhile(change func() error) (bool, error) {
+	if !f.jumping.TryLock() {
+		return false, nil
+	}
+	defer f.jumping.Unlock()
+	return true, change()
 }
 
 // Serve follows the log on one connection until that fails. It calls ready once
@@ -76,13 +88,13 @@ func (f *Follower) follow(ctx context.Context, home remote.Home, start func() er
 	ctx, stop := context.WithCancelCause(ctx)
 	var (
 		mu      sync.Mutex
-		waiting []volume.Entry
+		waiting []volume.Step
 		records int
 		moved   wake.Signal
 		applier sync.WaitGroup
 	)
 	applier.Go(func() {
-		var batch []volume.Entry
+		var batch []volume.Step
 		take := func() bool {
 			mu.Lock()
 			defer mu.Unlock()
@@ -97,7 +109,8 @@ func (f *Follower) follow(ctx context.Context, home remote.Home, start func() er
 			}
 		}
 	})
-	stop(home.Follow(ctx, f.position(), func(entry volume.Entry) error {
+	at := f.position()
+	stop(home.Follow(ctx, at, func(entry volume.Entry) error {
 		if err := start(); err != nil || len(entry.Results) == 0 {
 			return err
 		}
@@ -108,7 +121,8 @@ func (f *Follower) follow(ctx context.Context, home remote.Home, start func() er
 			if records >= mostWaiting {
 				return false
 			}
-			waiting, records = append(waiting, entry), records+len(entry.Nodes)+len(entry.Results)
+			waiting, records = append(waiting, volume.Step{After: at, Entry: entry}), records+len(entry.Nodes)+len(entry.Results)
+			at = at.Next(entry.Results)
 			return true
 		})
 	}))
@@ -116,7 +130,7 @@ func (f *Follower) follow(ctx context.Context, home remote.Home, start func() er
 	return context.Cause(ctx)
 }
 
-var errSuspect = errors.New("the cache has lost records to damage")
+var errSuspect = errors.New("some of the cache's records are lost or in doubt")
 
 // jump brings the view to the home's head without the log.
 func (f *Follower) jump(ctx context.Context, home remote.Home, greet func() (remote.Greeting, error), why error) error {

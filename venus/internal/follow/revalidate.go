@@ -1,12 +1,10 @@
 package follow
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"slices"
 	"sync"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -39,6 +37,8 @@ func (d *difference) take(page remote.Page) error {
 // revalidate brings the mirror to the head in one step, by asking about every
 // record in it. A home that diverged is offered what it may have lost.
 func (f *Follower) revalidate(ctx context.Context, home remote.Home, g remote.Greeting, diverged bool) error {
+	f.jumping.Lock()
+	defer f.jumping.Unlock()
 	head, d := g.Head, difference{nodes: map[volume.ID]*volume.Node{volume.Root: g.Root}}
 	for after := (volume.ID{}); ; {
 		ids, fingerprints, err := f.cachedAfter(after)
@@ -92,9 +92,7 @@ func (f *Follower) listedAmong(nodes map[volume.ID]*volume.Node) (dirs []volume.
 	return dirs
 }
 
-// offers returns operations that give the home again what the mirror has and it
-// has not. Each has the id of the operation that first wrote that version, so
-// the home ignores those that it has applied and since gone past.
+// offers returns operations that give the home again what the mirror has and it has not.
 func (f *Follower) offers(d *difference) []*pending.Entry {
 	f.View.Lock()
 	defer f.View.Unlock()
@@ -105,19 +103,12 @@ func (f *Follower) offers(d *difference) []*pending.Entry {
 		if len(held.Names()) == 0 || theirs != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live()) || !f.Cache.HasAll(held.Content) {
 			continue
 		}
-		op := &volume.Op{
-			ID: held.Writer, Kind: volume.OpCreate, Host: f.Host, Time: volume.TimeOf(time.Now()),
-			Node: id, To: held.Links[0], New: held.Values(),
-		}
+		var base *volume.Version
 		if theirs != nil {
 			// A base that no version has makes it a conflict: nobody knows which is wanted.
-			op.Kind, op.Set = volume.OpUpdate, volume.SetContent|volume.SetMtime
-			op.Base.Content = content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}
+			base = &volume.Version{Content: content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}}
 		}
-		path, _, _ := volume.Path(f.View.Mirror(), held)
-		offers = append(offers, &pending.Entry{Op: op, Path: path, Sealed: true})
+		offers = append(offers, pending.Offer(f.View.Mirror(), held, base, f.Host))
 	}
-	// A folder's path sorts before those inside it.
-	slices.SortFunc(offers, func(a, b *pending.Entry) int { return cmp.Compare(a.Path, b.Path) })
 	return offers
 }

@@ -20,6 +20,8 @@ type Update struct {
 	Position volume.Position
 	// Revalidated says that every record has been checked against the home.
 	Revalidated bool
+	// Doubtful says that some of the records may not be those of the mirror's position.
+	Doubtful bool
 	// Cached reports whether content is at hand to serve as a delta's base. It may be nil.
 	Cached func(content.Ref) bool
 }
@@ -52,6 +54,8 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 	}
 	if u.Revalidated {
 		b.Delete(table.Key(table.Suspect))
+	} else if u.Doubtful {
+		b.Put(table.Key(table.Suspect), nil)
 	}
 	if u.Position != (volume.Position{}) {
 		b.Put(table.Key(table.Position), u.Position.Encode())

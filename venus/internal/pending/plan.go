@@ -3,6 +3,7 @@ package pending
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -120,8 +121,35 @@ func (q *Queue) Publish(node volume.ID, dirTime func(dir volume.ID) volume.Time)
 	return p
 }
 
-// Prepend plans to put entries before all others.
+// Offer returns an entry that gives a home a version of a node again: as an edit
+// of base, or if that is nil as a creation. It has the id of the operation that
+// first wrote the version, so a home that has applied that ignores it.
+func Offer(records volume.Records, n *volume.Node, base *volume.Version, host string) *Entry {
+	op := &volume.Op{
+		ID: n.Writer, Kind: volume.OpCreate, Host: host, Time: volume.TimeOf(time.Now()),
+		Node: n.ID, To: n.Links[0], New: n.Values(),
+	}
+	if base != nil {
+		op.Kind, op.Set, op.Base = volume.OpUpdate, volume.SetContent|volume.SetMtime, *base
+	}
+	path, _, _ := volume.Path(records, n)
+	return &Entry{Op: op, Path: path, Sealed: true}
+}
+
+// Adopt plans to add, as they are, entries that other hosts have too. Seal must follow.
+func (q *Queue) Adopt(entries []*Entry) *Plan {
+	p := newPlan()
+	for _, e := range entries {
+		q.append(p, e)
+	}
+	return p
+}
+
+// Prepend plans to put offers before all other entries, unless they are among them.
 func (q *Queue) Prepend(entries []*Entry) *Plan {
+	entries = slices.DeleteFunc(entries, func(e *Entry) bool { return q.Find(e.Op.ID) != nil })
+	// A folder's path sorts before those inside it.
+	slices.SortFunc(entries, func(a, b *Entry) int { return cmp.Compare(a.Path, b.Path) })
 	p, number := newPlan(), uint64(firstNumber)
 	if q.Len() > 0 {
 		number = min(number, q.ring.next.number)

@@ -39,6 +39,8 @@ type Entry struct {
 	Blocks []content.Piece
 	// Sealed says that the home may have seen the operation, so it cannot be rewritten.
 	Sealed bool
+	// Carried says that a VA has the operation, for a volume whose home is a server.
+	Carried bool
 	Progress
 
 	number uint64

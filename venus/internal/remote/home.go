@@ -24,7 +24,32 @@ var (
 	ErrFarBehind = errors.New("far behind the server")
 	// ErrIncomplete says that a commit named content that the home lacks.
 	ErrIncomplete = errors.New("the server lacks some content")
+	// ErrFull says that the home has no room.
+	ErrFull = errors.New("the home is full")
+
+	// ErrElsewhere is an ErrOffline from a home that is in reach: only another host has the content.
+	ErrElsewhere error = kindError{ErrOffline, "only another host has that so far; bring the VA from there"}
+	// ErrRenewed is an ErrOffline from a home that will take a new connection at once.
+	ErrRenewed error = kindError{ErrOffline, "the connection is being renewed"}
 )
+
+// A kindError has a kind for programs and its own words for people.
+type kindError struct {
+	kind error
+	text string
+}
+
+func (e kindError) Error() string { return e.text }
+func (e kindError) Unwrap() error { return e.kind }
+
+// Refusal returns an error of the kind ErrRefused.
+func Refusal(text string) error { return kindError{ErrRefused, text} }
+
+// Offline gives an error the kind ErrOffline.
+func Offline(err error) error { return kindError{ErrOffline, err.Error()} }
+
+// Full gives an error the kind ErrFull.
+func Full(err error) error { return kindError{ErrFull, err.Error()} }
 
 // A Greeting describes a volume at its home.
 type Greeting struct {

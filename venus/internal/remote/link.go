@@ -100,6 +100,11 @@ func (l *Link) Run(ctx context.Context, serve func(ctx context.Context, home Hom
 	for pause := shortestPause; l.Changed.Until(ctx, func() bool { return !l.State().Forced }) == nil && ctx.Err() == nil; {
 		start := time.Now()
 		lastHeard, err := l.attempt(ctx, serve)
+		if errors.Is(err, ErrRenewed) {
+			l.update(func() { l.home, l.hopeful = nil, !l.state.Forced })
+			wake.Sleep(ctx, time.Millisecond)
+			continue
+		}
 		if !lastHeard.IsZero() {
 			lost = lastHeard
 		}
@@ -197,7 +202,7 @@ func (l *Link) Do(ctx context.Context, request func(Home) error) (err error) {
 		if home, err = l.wait(ctx, home, false); err != nil {
 			return err
 		}
-		if err = request(home); !errors.Is(err, ErrOffline) {
+		if err = request(home); !errors.Is(err, ErrOffline) || errors.Is(err, ErrElsewhere) {
 			return err
 		}
 		l.Broken(home, err)
@@ -213,6 +218,9 @@ func (l *Link) Broken(home Home, why error) {
 		}
 	})
 }
+
+// Renew replaces the connection, if there is one.
+func (l *Link) Renew() { l.update(func() { l.drop(ErrRenewed) }) }
 
 // AwaitLoss returns once home is no longer the link's connection, or ctx has ended.
 func (l *Link) AwaitLoss(ctx context.Context, home Home) {

@@ -54,7 +54,7 @@ func (s *Server) Dial(ctx context.Context, patience time.Duration) (Home, error)
 	if errors.Is(err, rpc.ErrWrongServer) {
 		return nil, kindError{ErrRefused, err.Error()}
 	} else if err != nil {
-		return nil, kindError{ErrOffline, err.Error()}
+		return nil, Offline(err)
 	}
 	session := &session{server: s, conn: conn, client: pb.NewVolumesClient(conn), meter: s.Dialer.Meter}
 	ctx, session.stop = context.WithCancel(ctx)
@@ -87,21 +87,10 @@ func (s *session) watch(ctx context.Context) {
 	_ = s.Close()
 }
 
-// A kindError has a kind for programs and its own words for people.
-type kindError struct {
-	kind error
-	text string
-}
-
-func (e kindError) Error() string { return e.text }
-func (e kindError) Unwrap() error { return e.kind }
-
-// Refusal returns an error of the kind ErrRefused.
-func Refusal(text string) error { return kindError{ErrRefused, text} }
-
 var kinds = map[codes.Code]error{
 	codes.Unauthenticated: ErrRefused, codes.PermissionDenied: ErrRefused, codes.NotFound: ErrRefused,
 	codes.OutOfRange: ErrDiverged, codes.Aborted: ErrFarBehind, codes.FailedPrecondition: ErrIncomplete,
+	codes.ResourceExhausted: ErrFull,
 }
 
 func translate(ctx context.Context, err error) error {
@@ -113,8 +102,6 @@ func translate(ctx context.Context, err error) error {
 		return context.Cause(ctx)
 	case s.Code() == codes.Unavailable || s.Code() == codes.Canceled:
 		return kindError{ErrOffline, "the connection to the server was lost"}
-	case s.Code() == codes.ResourceExhausted:
-		return errors.New(s.Message())
 	case kinds[s.Code()] != nil:
 		return kindError{kinds[s.Code()], s.Message()}
 	}
@@ -181,7 +168,7 @@ func (s *session) Follow(ctx context.Context, after volume.Position, apply func(
 		}
 		var entry volume.Entry
 		if entry.Results, err = volume.DecodeResults(message.Results); err == nil && len(entry.Results) > 0 {
-			entry.Nodes, err = decodeNodes(message.Nodes)
+			entry.Nodes, err = volume.DecodePlaced(message.Nodes)
 		}
 		if err == nil {
 			err = apply(entry)
@@ -202,18 +189,10 @@ func (s *session) Commit(ctx context.Context, ops []*volume.Op) (seq uint64, err
 
 func (s *session) state(seq uint64) *pb.State { return &pb.State{Volume: s.server.Volume, Seq: seq} }
 
-func decodeNodes(packed []byte) ([]*volume.Node, error) {
-	nodes, err := volume.DecodeNodes(packed)
-	if slices.ContainsFunc(nodes, func(n *volume.Node) bool { return !n.Placed() }) {
-		return nil, wire.ErrMalformed
-	}
-	return nodes, err
-}
-
 func decodePage(message *pb.Nodes) (page Page, err error) {
 	var errListed, errUnknown error
 	if len(message.Nodes) > 0 {
-		page.Nodes, err = decodeNodes(message.Nodes)
+		page.Nodes, err = volume.DecodePlaced(message.Nodes)
 	}
 	copy(page.Check[:], message.ContentCheck)
 	page.Listed, errListed = volume.DecodeIDs(message.Listed)

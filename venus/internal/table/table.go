@@ -6,7 +6,7 @@ const (
 	Format     = 'F' // → magic and version
 	Identity   = 'I' // → the volume's identity
 	Position   = 'P' // → the last log position applied
-	Suspect    = 'D' // → nothing; committed records were lost to damage
+	Suspect    = 'D' // → nothing; committed records were lost to damage, or are in doubt
 	Nodes      = 'n' // id → committed record
 	Names      = 'e' // folder, name → id
 	Listed     = 'l' // folder → nothing; all its names are here
@@ -19,6 +19,15 @@ const (
 	Blocks     = 'b' // ref → block
 	Hoard      = 'h' // path → how it is hoarded
 	Settings   = 's' // name → value
+	Tail       = 'T' // seq, size → one of the log's last entries
+	VA         = 'V' // name → what this host knows of its Virtual-A
+	Carried    = 'c' // op → nothing; this pending operation is on the VA
+
+	// These are a replica's.
+	Replica = 'r' // a key of package home
+	Early   = 'i' // seq → an entry that came before those that it follows
+	Packs   = 'm' // stream, number → manifest
+	Packed  = 'k' // ref → stream, number; the block is in that pack
 )
 
 // Key starts a key in a table, with room for the rest.

@@ -2,6 +2,7 @@ package upload
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -42,7 +43,10 @@ func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
 		u.gather(ctx, commitPause)
 		jobs, full := u.takeSlice(size)
 		start := time.Now()
-		if err := u.send(ctx, home, jobs); err != nil {
+		if err := u.send(ctx, home, jobs); errors.Is(err, remote.ErrFull) {
+			size = u.shrink(ctx, jobs, err)
+			continue
+		} else if err != nil {
 			return err
 		}
 		u.problem.Store(nil)
@@ -60,6 +64,21 @@ func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
 			size = min(mostSlice, size*2)
 		}
 	}
+}
+
+// shrink returns the size of the next slice for a home that is full, so that
+// whatever still fits is committed. When nothing does, it rests.
+func (u *Uploader) shrink(ctx context.Context, refused []job, why error) (size int) {
+	if len(refused) > 1 {
+		for _, j := range refused[:len(refused)/2] {
+			size += j.block.BlockSize()
+		}
+		return size
+	}
+	if u.await(ctx, func() bool { return len(u.committable(1)) == 0 }) == nil {
+		u.rest(ctx, why)
+	}
+	return leastSlice / 16
 }
 
 func waiting(e *pending.Entry) bool { return !e.Held && !e.Damaged && e.Stored < len(e.Blocks) }

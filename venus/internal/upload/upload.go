@@ -35,6 +35,7 @@ type Uploader struct {
 	problem atomic.Pointer[error]
 	hurry   atomic.Int32
 	hurried wake.Signal
+	retried wake.Signal
 }
 
 // Problem returns why the home last failed to take work, or nil if it has taken some since.
@@ -70,20 +71,38 @@ func (u *Uploader) Run(ctx context.Context) {
 		err = u.serve(ctx, home)
 		u.forgetProgress()
 		if stale = home; errors.Is(err, remote.ErrOffline) {
+			u.problem.Store(nil)
 			u.Link.Broken(home, err)
 		} else if ctx.Err() == nil {
-			u.Logger.Warn("cannot upload", "error", err)
-			u.problem.Store(&err)
-			u.View.Moved.Raise()
 			stale = nil
-			wake.Sleep(ctx, 2*time.Second)
-			u.View.Lock()
-			if u.View.Queue().Len() == 0 {
-				u.problem.Store(nil)
-			}
-			u.View.Unlock()
+			u.rest(ctx, err)
 		}
 	}
+}
+
+// rest reports a problem, and pauses before the next attempt.
+func (u *Uploader) rest(ctx context.Context, problem error) {
+	retried := u.retried.Next()
+	if old := u.problem.Swap(&problem); old == nil || (*old).Error() != problem.Error() {
+		u.Logger.Warn("cannot upload", "error", problem)
+	}
+	u.View.Moved.Raise()
+	select {
+	case <-retried:
+	case <-ctx.Done():
+	case <-time.After(2 * time.Second):
+	}
+	u.View.Lock()
+	defer u.View.Unlock()
+	if u.View.Queue().Len() == 0 {
+		u.problem.Store(nil)
+	}
+}
+
+// Retry forgets the last problem, and tries again now.
+func (u *Uploader) Retry() {
+	u.problem.Store(nil)
+	u.retried.Raise()
 }
 
 func (u *Uploader) serve(ctx context.Context, home remote.Home) error {

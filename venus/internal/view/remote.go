@@ -1,6 +1,7 @@
 package view
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -47,11 +48,24 @@ func (v *View) Install(at Moment, nodes []*volume.Node, listed []volume.ID) erro
 	return v.mirror.Write(u, new(kv.Batch))
 }
 
-// Advance takes the lock, and applies the log's next entries as one.
-func (v *View) Advance(entries []volume.Entry) error {
+// ErrGap says that entries do not follow the position that the mirror stands at.
+var ErrGap = errors.New("the log does not go on from this cache's position")
+
+// Advance takes the lock, and applies consecutive entries of the log as one.
+// It passes over those that have come by another way.
+func (v *View) Advance(steps []volume.Step) error {
 	v.Lock()
 	defer v.Unlock()
-	entry, position := join(entries, v.mirror.Position())
+	for len(steps) > 0 && steps[0].After.Seq < v.mirror.Position().Seq {
+		steps = steps[1:]
+	}
+	if len(steps) == 0 {
+		return nil
+	} else if steps[0].After != v.mirror.Position() {
+		return ErrGap
+	}
+	v.tail.Add(steps)
+	entry, position := join(steps), steps[len(steps)-1].Position()
 	var (
 		u        = mirror.Update{Nodes: entry.Nodes, Position: position}
 		ordered  = make(map[volume.ID]bool, len(entry.Results))
@@ -85,12 +99,12 @@ func (v *View) Advance(entries []volume.Entry) error {
 	return v.DropCommitted()
 }
 
-// join returns one entry with the effect of several, and the position after them.
-func join(entries []volume.Entry, p volume.Position) (all volume.Entry, _ volume.Position) {
+// join returns one entry with the effect of several.
+func join(steps []volume.Step) (all volume.Entry) {
 	places := map[volume.ID]int{}
-	for _, entry := range entries {
-		all.Results, p = append(all.Results, entry.Results...), p.Next(entry.Results)
-		for _, n := range entry.Nodes {
+	for _, step := range steps {
+		all.Results = append(all.Results, step.Results...)
+		for _, n := range step.Nodes {
 			if i, seen := places[n.ID]; seen {
 				all.Nodes[i] = n
 			} else {
@@ -98,7 +112,7 @@ func join(entries []volume.Entry, p volume.Position) (all volume.Entry, _ volume
 			}
 		}
 	}
-	return all, p
+	return all
 }
 
 // movesFolder reports whether another host has moved a folder, which can turn
@@ -134,8 +148,26 @@ func (v *View) Jump(u mirror.Update, offers []*pending.Entry) error {
 	v.Lock()
 	defer v.Unlock()
 	v.epoch++
-	offers = slices.DeleteFunc(offers, func(e *pending.Entry) bool { return v.queue.Find(e.Op.ID) != nil })
+	if err := v.tail.Clear(); err != nil {
+		return err
+	}
 	return v.change(u, v.queue.Prepend(offers), true)
+}
+
+// Offer takes the lock, and puts offers before all pending work.
+func (v *View) Offer(offers []*pending.Entry) error {
+	v.Lock()
+	defer v.Unlock()
+	return v.change(mirror.Update{}, v.queue.Prepend(offers), true)
+}
+
+// Adopt adds other hosts' operations to the pending work, together with records
+// that they rest on. Of their content, the home may lack what is pinned now.
+func (v *View) Adopt(u mirror.Update, entries []*pending.Entry) error {
+	if err := v.change(u, v.queue.Adopt(entries), true); err != nil {
+		return err
+	}
+	return v.queue.Seal(entries)
 }
 
 // change writes to the mirror and the queue at once, and tells the observer.
@@ -178,7 +210,11 @@ func (v *View) change(u mirror.Update, plan *pending.Plan, surprise bool) error 
 func (v *View) repredict(plan *pending.Plan, before map[volume.ID]*volume.Node) error {
 	v.queue.Commit(plan)
 	for _, e := range plan.New {
-		v.pin(e, whole)
+		if e.Carried {
+			v.pin(e, unsent)
+		} else {
+			v.pin(e, whole)
+		}
 	}
 	for _, e := range plan.Gone {
 		v.Unpin(e.Blocks)

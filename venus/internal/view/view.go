@@ -16,6 +16,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/tail"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
@@ -34,6 +35,7 @@ type View struct {
 	cache   *cache.Cache
 	mirror  *mirror.Mirror
 	queue   *pending.Queue
+	tail    *tail.Tail
 	overlay *volume.Overlay
 	// holders counts the pending entries that need each record of the overlay.
 	holders map[volume.ID]int
@@ -42,8 +44,8 @@ type View struct {
 }
 
 // Open loads the view in store and pins its pending content. Damaged lists the
-// keys that the store has lost.
-func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged [][]byte) (*View, error) {
+// keys that the store has lost, and tailSize is how many bytes of the log to keep.
+func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged [][]byte, tailSize int64) (*View, error) {
 	v := &View{store: store, cache: blocks, Observe: func([]Change) {}}
 	var err error
 	if v.mirror, err = mirror.Open(store); err != nil {
@@ -53,6 +55,9 @@ func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged []
 		if err := v.mirror.Distrust(); err != nil {
 			return nil, err
 		}
+	}
+	if v.tail, err = tail.Open(store, tailSize); err != nil {
+		return nil, err
 	}
 	if v.queue, err = pending.Open(store, origin); err != nil {
 		return nil, err
@@ -69,6 +74,9 @@ func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged []
 
 // Mirror gives the committed records, for reading.
 func (v *View) Mirror() *mirror.Mirror { return v.mirror }
+
+// Tail gives the log's last entries, for reading. Any past the mirror's position do not count.
+func (v *View) Tail() *tail.Tail { return v.tail }
 
 // Queue gives the pending entries, for reading and for noting their progress.
 func (v *View) Queue() *pending.Queue { return v.queue }

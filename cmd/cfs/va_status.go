@@ -1,0 +1,87 @@
+package main
+
+import (
+	"strings"
+
+	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+func describeAmount(a venus.Amount) string {
+	switch {
+	case a.Changes == 0:
+		return size(a.Bytes)
+	case a.Bytes == 0:
+		return count(a.Changes, "change")
+	}
+	return count(a.Changes, "change") + " and " + size(a.Bytes)
+}
+
+func ownNeeds(s *venus.VAStatus) venus.Amount {
+	for _, h := range s.Hosts {
+		if h.Here {
+			return h.Needs
+		}
+	}
+	return venus.Amount{}
+}
+
+func describeDock(s *venus.VAStatus) string {
+	switch {
+	case !s.Connected:
+		return "away: " + cli.Safe(s.Problem)
+	case s.Problem != "":
+		return "connected at " + cli.Safe(s.Device) + ", but " + cli.Safe(s.Problem)
+	}
+	return "connected at " + cli.Safe(s.Device)
+}
+
+func describeCopies(s *venus.VAStatus) string {
+	switch {
+	case s.OneCopy == venus.Amount{}:
+		return "everything has at least two copies"
+	case s.OneCopy == s.Unrecorded:
+		return describeAmount(s.OneCopy) + " only on this host, until recorded on the VA"
+	}
+	return describeAmount(s.OneCopy) + " with only one copy for now"
+}
+
+func describeVAProgress(s venus.Status) string {
+	if s.VA == nil {
+		return ""
+	}
+	return describeAmount(s.VA.Unrecorded) + " to record, " + describeAmount(ownNeeds(s.VA)) + " to replay"
+}
+
+func describeVA(t *target, s *venus.VAStatus) {
+	line := func(label, text string) { t.printf("%-12s %s\n", label, text) }
+	line("VA", describeDock(s))
+	if s.Connected {
+		line("Room", size(s.Room)+" of "+size(s.Size))
+	}
+	line("Copies", describeCopies(s))
+	for _, h := range s.Hosts {
+		notes := []string{"has everything"}
+		if h.Needs != (venus.Amount{}) {
+			notes[0] = "needs " + describeAmount(h.Needs)
+		}
+		if h.Awaited {
+			notes = append(notes, "run cfs va rebuild there")
+		} else if !h.Joined {
+			notes = append(notes, "has not had the VA yet")
+		} else if h.Here {
+			notes = append(notes, "this host")
+		}
+		line("  "+cli.Safe(h.Name), strings.Join(notes, "; "))
+	}
+}
+
+func describeDeparture(t *target, s *venus.VAStatus) {
+	t.printf("The VA is disconnected, and can be unplugged.\n")
+	if s.Unrecorded.Changes > 0 {
+		t.printf("Still only on this host, until the VA can take it: %s.\n", describeAmount(s.Unrecorded))
+	}
+	if needs := ownNeeds(s); needs != (venus.Amount{}) {
+		t.printf("This host has yet to get %s, and does without until the VA is back.\n", describeAmount(needs))
+	}
+}

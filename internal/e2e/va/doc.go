@@ -1,0 +1,2 @@
+// Package va has only tests: of Virtual-As, through real mounts and keys.
+package va

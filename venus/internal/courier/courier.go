@@ -1,0 +1,98 @@
+// Package courier lets a Virtual-A carry the work of a volume whose home is a
+// server: the log's tail, pending operations, and content for both. A host
+// adopts the others' operations as its own pending work, so whichever reaches
+// the server first delivers them, and the server applies each once.
+package courier
+
+import (
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/dock"
+	"github.com/caravanfs/caravanfs/venus/internal/follow"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// Options are the parts of a cache that a courier works with.
+type Options struct {
+	Store    kv.Store
+	Cache    *cache.Cache
+	View     *view.View
+	Follower *follow.Follower
+	Link     *remote.Link
+	Dock     *dock.Dock
+}
+
+// A Courier is a dock's Role.
+type Courier struct {
+	Options
+	// These belong to one visit, whose steps take turns.
+	sender   *sender
+	receiver *receiver
+}
+
+// Open notes which pending operations the VA has.
+func Open(o Options) (*Courier, error) {
+	c := &Courier{Options: o}
+	return c, c.loadMarks(true)
+}
+
+func markKey(op volume.ID) []byte { return op.AppendKey(table.Key(table.Carried)) }
+
+// loadMarks sets Carried on the pending entries, and forgets the marks that no longer count.
+func (c *Courier) loadMarks(valid bool) error {
+	c.View.Lock()
+	defer c.View.Unlock()
+	var stale kv.Batch
+	err := c.Store.Scan(table.Key(table.Carried), kv.End(table.Key(table.Carried)), func(key, _ []byte) bool {
+		e := c.View.Queue().Find(volume.IDFromKey(key[1:]))
+		if e != nil {
+			e.Carried = valid
+		}
+		if e == nil || !valid {
+			stale.Delete(slices.Clone(key))
+		}
+		return true
+	})
+	if err == nil && len(stale.Changes) > 0 {
+		err = c.Store.Write(&stale)
+	}
+	return err
+}
+
+// mark adds to b that the VA has some entries. It needs the view's lock.
+func mark(b *kv.Batch, entries []*pending.Entry) {
+	for _, e := range entries {
+		e.Carried = true
+		b.Put(markKey(e.Op.ID), nil)
+	}
+}
+
+// Admit implements dock.Role. To a new VA, everything must be given again.
+func (c *Courier) Admit(_ *va.VA, root *va.Root) error {
+	if root.Top != nil {
+		return dock.Refusal("it holds a volume of its own; mount it as va:DEVICE")
+	}
+	last := c.Dock.Ledger.Root()
+	known := last != nil && last.Instance == root.Instance
+	if err := c.loadMarks(known); err != nil {
+		return err
+	}
+	c.sender, c.receiver = newSender(c.Options), &receiver{Options: c.Options}
+	return c.Dock.Ledger.Write(new(kv.Batch), func(h *dock.Holdings) {
+		// A new stream is safe whatever has happened to this cache.
+		if h.Unsent, h.Stream = nil, 0; !known {
+			h.Has = nil
+		}
+		h.Has = h.Has.Within(root.Here)
+	})
+}
+
+// Spent implements dock.Role. Packs stay as a source until their room is needed.
+func (c *Courier) Spent(root *va.Root) va.Set { return root.Everywhere().Of(va.Log) }

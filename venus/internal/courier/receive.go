@@ -1,0 +1,213 @@
+package courier
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/dock"
+	"github.com/caravanfs/caravanfs/venus/internal/mirror"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// A receiver takes bundles and packs during one visit.
+type receiver struct {
+	Options
+	history history
+	// copied counts the bytes of packs that have gone into the cache.
+	copied int64
+}
+
+// Take implements dock.Role. A host takes no pack before it has every bundle,
+// so a pack that all have taken is needed by none.
+func (c *Courier) Take(ctx context.Context, v *dock.Visit) (bool, error) {
+	wanted := v.Root().Here.Without(c.Dock.Ledger.Holdings().Has)
+	if bundles := wanted.Of(va.Log); len(bundles) > 0 {
+		return c.receiver.takeBundles(ctx, v, bundles[0])
+	} else if len(wanted) > 0 {
+		return true, c.receiver.takePacks(v, wanted)
+	}
+	return false, nil
+}
+
+// takePacks copies content for as long as that leaves half of the cache alone.
+// The rest can be read from the VA while it is plugged in.
+func (r *receiver) takePacks(v *dock.Visit, wanted va.Set) error {
+	if r.copied > r.Cache.Usage().Room()/2 {
+		return r.Dock.Ledger.Add(new(kv.Batch), wanted...)
+	}
+	pack, _, err := v.Pack(wanted[0].Name)
+	if err != nil {
+		return err
+	}
+	for _, block := range pack.Blocks {
+		if !r.Cache.Has(block.Ref) {
+			r.Cache.Put(block.Ref, block.Data)
+			r.copied += int64(len(block.Data))
+		}
+	}
+	return r.Dock.Ledger.Add(new(kv.Batch), pack.Span())
+}
+
+// takeBundles takes many together, since adopting any predicts all pending work again.
+func (r *receiver) takeBundles(ctx context.Context, v *dock.Visit, wanted va.Span) (bool, error) {
+	const mostItems = 64 << 10
+	var bundles []*bundle
+	for items := 0; wanted.Number+uint64(len(bundles)) < wanted.End && items < mostItems; {
+		data, err := v.Entry(wanted.Number + uint64(len(bundles)))
+		if err != nil {
+			return false, err
+		}
+		b, err := decodeBundle(data)
+		if err != nil {
+			return false, v.Reject()
+		}
+		bundles, items = append(bundles, b), items+len(b.ops)+len(b.nodes)+16*len(b.steps)
+	}
+	if done, err := r.Follower.Meanwhile(func() error { return r.advance(bundles) }); !done || err != nil {
+		return false, err
+	}
+	var pinned []content.Ref
+	defer func() {
+		for _, ref := range pinned {
+			r.Cache.Release(ref)
+		}
+	}()
+	ready, stall := 0, error(nil)
+	for ready < len(bundles) && stall == nil {
+		if pinned, stall = r.pin(ctx, v, bundles[ready], pinned); stall == nil {
+			ready++
+		}
+	}
+	if ready == 0 {
+		return false, stall
+	}
+	wanted.End = wanted.Number + uint64(ready)
+	return r.Follower.Meanwhile(func() error { return r.adopt(bundles[:ready], wanted) })
+}
+
+// advance applies as much of the bundles' log as follows the view's position.
+func (r *receiver) advance(bundles []*bundle) error {
+	var run []volume.Step
+	apply := func() (err error) {
+		if run, err = nil, r.View.Advance(run); errors.Is(err, view.ErrGap) {
+			return nil
+		}
+		return err
+	}
+	for _, b := range bundles {
+		if len(run) > 0 && len(b.steps) > 0 && run[len(run)-1].Position() != b.steps[0].After {
+			if err := apply(); err != nil {
+				return err
+			}
+		}
+		run = append(run, b.steps...)
+	}
+	return apply()
+}
+
+// pin copies into the cache the content that this host needs to deliver a bundle's operations.
+func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []content.Ref) ([]content.Ref, error) {
+	r.View.Lock()
+	r.history.catchUp(r.View)
+	b.ops = slices.DeleteFunc(b.ops, func(c carried) bool { return r.history.applied[c.op.ID] })
+	r.View.Unlock()
+	for _, c := range b.ops {
+		for _, ref := range c.blocks {
+			if !r.Cache.Pinned(ref) && r.Cache.Usage().Room() < int64(ref.BlockSize()) {
+				return pinned, dock.ErrNoRoom
+			}
+			data, err := r.Cache.Get(content.Piece{Ref: ref})
+			if err != nil {
+				data, err = v.Block(ref)
+			}
+			if data == nil && err == nil {
+				return pinned, v.Reject()
+			} else if err == nil {
+				err = r.Cache.Keep(ref, data)
+			}
+			if err != nil {
+				return pinned, err
+			}
+			if pinned = append(pinned, ref); ctx.Err() != nil {
+				return pinned, context.Cause(ctx)
+			}
+		}
+	}
+	return pinned, nil
+}
+
+func (r *receiver) adopt(bundles []*bundle, span va.Span) error {
+	r.View.Lock()
+	defer r.View.Unlock()
+	r.history.catchUp(r.View)
+	u, err := r.records(bundles)
+	if err != nil {
+		return err
+	}
+	var entries, known []*pending.Entry
+	seen := map[volume.ID]bool{}
+	for _, b := range bundles {
+		for _, c := range b.ops {
+			if e := r.View.Queue().Find(c.op.ID); e != nil {
+				known = append(known, e)
+			} else if !seen[c.op.ID] && !r.history.applied[c.op.ID] && !r.evident(c.op) {
+				entries, seen[c.op.ID] = append(entries, &pending.Entry{Op: c.op, Path: c.path, Carried: true}), true
+			}
+		}
+	}
+	if len(entries)+len(u.Nodes)+len(u.Listed) > 0 {
+		if err := r.View.Adopt(u, entries); err != nil {
+			return err
+		}
+	}
+	if u.Doubtful {
+		r.Link.Renew()
+	}
+	var b kv.Batch
+	mark(&b, slices.Concat(entries, known))
+	return r.Dock.Ledger.Add(&b, span)
+}
+
+// evident reports whether the committed records show that an operation has been applied.
+func (r *receiver) evident(op *volume.Op) bool {
+	n, _ := r.View.Mirror().Node(op.Steps()[0].Node)
+	return n != nil && n.Writer == op.Steps()[0].ID
+}
+
+// records chooses those of the bundles' that the view can use. They are certain
+// if the log since their position is known here. Otherwise they are better than
+// none, and are checked when the server is next in reach.
+func (r *receiver) records(bundles []*bundle) (u mirror.Update, err error) {
+	chosen := map[volume.ID]*volume.Node{}
+	for _, b := range bundles {
+		certain := r.history.leadsOnFrom(b.at)
+		for _, n := range b.nodes {
+			held := chosen[n.ID]
+			if held == nil {
+				if held, err = r.View.Mirror().Node(n.ID); err != nil {
+					return u, err
+				}
+			}
+			// A folder keeps its older record, by which revalidation knows to list it again.
+			newer := held != nil && held.Seq < n.Seq && n.Kind != volume.Dir
+			if (held == nil || newer) && r.history.changed[n.ID] <= b.at.Seq {
+				chosen[n.ID], u.Doubtful = n, u.Doubtful || !certain
+			}
+		}
+		for _, dir := range b.listed {
+			if listed, _ := r.View.Mirror().Listed(dir); !listed && (certain || chosen[dir] != nil && slices.Contains(b.nodes, chosen[dir])) {
+				u.Listed = append(u.Listed, dir)
+			}
+		}
+	}
+	for _, n := range chosen {
+		u.Nodes = append(u.Nodes, n)
+	}
+	return u, nil
+}

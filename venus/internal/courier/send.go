@@ -1,0 +1,191 @@
+package courier
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/dock"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
+)
+
+// A bundle has about this many operations, or records, at most.
+const (
+	bundleOps     = 2000
+	bundleRecords = 8000
+)
+
+// A sender records bundles and their content during one visit.
+type sender struct {
+	Options
+	scene scene
+	cargo cargo
+	// squeezed is the operation for which room was last made in vain.
+	squeezed volume.ID
+}
+
+func newSender(o Options) *sender {
+	s := &sender{Options: o, scene: newScene(o.View), cargo: newCargo(o)}
+	o.View.Lock()
+	defer o.View.Unlock()
+	// The last visit may have ended before it got to these.
+	for e := range o.View.Queue().All() {
+		if e.Carried {
+			s.cargo.wishForAll(e.Op)
+		}
+	}
+	return s
+}
+
+// Give implements dock.Role. What the server needs comes first, and then what lets another host read it.
+func (c *Courier) Give(ctx context.Context, v *dock.Visit) (bool, error) {
+	s := c.sender
+	worked, first, err := s.send(v)
+	if errors.Is(err, va.ErrFull) && s.squeezed != first {
+		s.squeezed = first
+		return true, s.cargo.makeRoom(ctx, v, s.allDelivered(v.Root()))
+	} else if errors.Is(err, va.ErrFull) {
+		return false, dock.Stalled(err)
+	} else if worked || err != nil {
+		return worked, err
+	}
+	return s.cargo.sendWishes(ctx, v)
+}
+
+// allDelivered reports whether the server has every operation on the VA.
+func (s *sender) allDelivered(root *va.Root) bool {
+	s.View.Lock()
+	defer s.View.Unlock()
+	for e := range s.View.Queue().All() {
+		if e.Carried {
+			return false
+		}
+	}
+	return len(root.Here.Of(va.Log).Without(s.Dock.Ledger.Holdings().Has)) == 0
+}
+
+// send records a bundle, or content that the next one needs. First stands for what it tried.
+func (s *sender) send(v *dock.Visit) (worked bool, first volume.ID, err error) {
+	p, err := s.plan(v.Root().Head)
+	b, first := &p.bundle, cmp.Or(p.first, volume.ID{Counter: v.Root().Bundles + 1})
+	if err != nil || b.empty() && len(p.unplaced) == 0 {
+		return false, first, err
+	} else if b.empty() {
+		return true, first, s.cargo.place(v, p.unplaced)
+	}
+	var span va.Span
+	if err := v.Change(func(e *va.Edit) error {
+		span = va.Entries(e.Root.Bundles, e.Root.Bundles+1)
+		if err := e.PutEntry(span.Number, b.encode(), 0); err != nil {
+			return err
+		}
+		if e.Root.Bundles++; len(b.steps) > 0 {
+			e.Root.Head = b.steps[len(b.steps)-1].Position()
+		}
+		return nil
+	}); err != nil {
+		return false, first, err
+	}
+	s.View.Lock()
+	defer s.View.Unlock()
+	s.scene.sent(b)
+	s.wish(b)
+	var marks kv.Batch
+	mark(&marks, p.entries)
+	return true, first, s.Dock.Ledger.Add(&marks, span)
+}
+
+// A plan is the next bundle, and the content that the one after it waits for.
+type plan struct {
+	bundle
+	entries  []*pending.Entry
+	unplaced []content.Ref
+	// first is the oldest operation that the VA lacks, if any.
+	first volume.ID
+}
+
+// plan seals the operations of the bundle that it makes.
+func (s *sender) plan(head volume.Position) (p plan, err error) {
+	s.View.Lock()
+	defer s.View.Unlock()
+	p.at = s.View.Mirror().Position()
+	if more := s.addSteps(&p.bundle, head); more {
+		return p, nil
+	}
+	bytes := 0
+	for e := range s.View.Queue().All() {
+		if len(p.entries) == bundleOps || bytes >= dock.Batch/2 {
+			break
+		} else if e.Carried || e.Held || e.Damaged || e.Committed != 0 {
+			continue
+		}
+		placed, lacking, sound := s.cargo.sort(e.Blocks)
+		if !sound {
+			continue
+		}
+		for _, ref := range lacking {
+			p.unplaced, bytes = append(p.unplaced, ref), bytes+ref.BlockSize()
+		}
+		p.first = cmp.Or(p.first, e.Op.ID)
+		// A file that is rewritten faster than it is recorded would otherwise never arrive.
+		if e.Started = true; len(p.unplaced) == 0 {
+			p.entries, p.ops = append(p.entries, e), append(p.ops, carried{e.Op, e.Path, placed})
+		}
+	}
+	if err = s.View.Queue().Seal(p.entries); err == nil {
+		err = s.scene.describe(&p.bundle)
+	}
+	return p, err
+}
+
+// addSteps adds the log after the VA's head, and reports whether there is more of it.
+func (s *sender) addSteps(b *bundle, head volume.Position) (more bool) {
+	for records := 0; records < bundleRecords; {
+		step, ok := s.View.Tail().Next(head.Seq)
+		if !ok || step.After.Seq >= b.at.Seq {
+			return false
+		} else if len(b.steps) > 0 && step.After != head {
+			break
+		}
+		b.steps, head, records = append(b.steps, step), step.Position(), records+1+len(step.Nodes)
+	}
+	return true
+}
+
+// wish notes the content that another host needs to read what a bundle shows.
+func (s *sender) wish(b *bundle) {
+	// Small files beside a changed one, such as its settings, are likely to be wanted with it.
+	const small = 64 << 10
+	changed := map[volume.ID]bool{}
+	for _, c := range b.ops {
+		s.cargo.wishForAll(c.op)
+		for _, op := range c.op.Steps() {
+			if n, _ := s.View.Node(op.Node); n != nil {
+				changed[n.Parent()] = true
+				s.cargo.wishFor(n.Content)
+			}
+		}
+	}
+	for _, step := range slices.Backward(b.steps) {
+		for _, n := range step.Nodes {
+			if now, _ := s.View.Node(n.ID); now.Live() && now.Content == n.Content {
+				s.cargo.wishFor(n.Content)
+			}
+		}
+	}
+	for dir := range changed {
+		if d, _ := s.View.Node(dir); d != nil && d.Entries <= largestListed {
+			names, _ := s.View.Names(dir)
+			for _, name := range names {
+				if n, _ := s.View.Node(name.ID); n != nil && n.Content.Size <= small {
+					s.cargo.wishFor(n.Content)
+				}
+			}
+		}
+	}
+}

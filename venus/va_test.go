@@ -1,0 +1,382 @@
+package venus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/venus/internal/dock"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+)
+
+func (h *host) put(at, text string) {
+	h.t.Helper()
+	must(h.t, h.write(at, []byte(text)))
+}
+
+func wantError(t *testing.T, err error, words string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), words) {
+		t.Fatalf("got %v, want an error with %q", err, words)
+	}
+}
+
+// A laggard never replays in the background.
+type laggard struct{ dock.Role }
+
+func (laggard) Take(context.Context, *dock.Visit) (bool, error) { return false, nil }
+
+func TestNewestTreeIsReadFromTheVABeforeAnyReplay(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, 64<<20, "ana", "ben")
+	ana, ben := r.hosts[0], r.hosts[1]
+	r.goTo(ana)
+	must(t, ana.mkdir("old"))
+	for _, name := range []string{"old/kept", "old/edited", "old/moved", "old/removed"} {
+		ana.put(name, name)
+	}
+	r.stay(ben)
+	before := ben.snapshot()
+
+	r.goTo(ana)
+	ana.put("old/edited", "again")
+	must(t, errors.Join(ana.rename(t.Context(), "old/moved", "moved", Replace), ana.remove(t.Context(), "old/removed")))
+	// Many entries, so that the index has been merged.
+	for dir := range 12 {
+		must(t, ana.mkdir(fmt.Sprint(dir)))
+		for file := range 170 {
+			ana.put(fmt.Sprint(dir, "/", file), fmt.Sprint(dir, file))
+		}
+		must(t, ana.Sync(patiently(t)))
+	}
+	must(t, ana.write("large", noise(1, 3<<20)))
+	must(t, ana.ReplayVA(patiently(t)))
+	want := ana.snapshot()
+
+	role := ben.va.dock.Role
+	ben.va.dock.Role = laggard{role}
+	r.goTo(ben)
+	if differences := ben.snapshot().differences(want); differences != nil {
+		t.Fatal(differences)
+	}
+	if needs := ben.Status().VA.Hosts[1].Needs; needs.Changes < 12 || needs.Bytes < 3<<20 {
+		t.Fatalf("ben has replayed: it needs only %+v", needs)
+	}
+	r.leave()
+	if differences := ben.snapshot().differences(before); differences != nil {
+		t.Fatalf("with the VA gone, ben does not show its own copy: %v", differences)
+	}
+	ben.put("old/kept", "meanwhile")
+	ben.va.dock.Role = role
+	r.settle()
+	if tree := r.checkAlike(); len(tree) != len(want) || tree["old/kept"].data != "meanwhile" || ben.Status().Conflicts > 0 {
+		t.Fatalf("%d paths, want %d; %d conflicts", len(tree), len(want), ben.Status().Conflicts)
+	}
+}
+
+func TestFileLargerThanTheVAArrivesOverSeveralTrips(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, MinVASize, "ana", "ben")
+	ana, large := r.hosts[0], noise(1, 3*MinVASize)
+	r.goTo(ana)
+	ana.put("first", "fits")
+	must(t, ana.write("large", large))
+	wantError(t, ana.Sync(context.Background()), "the VA is full")
+	if s := ana.Status().VA; s.Unrecorded.Changes != 1 || s.OneCopy.Bytes == 0 || s.Used > s.Size {
+		t.Fatalf("%+v", s)
+	}
+	r.goTo(r.hosts[1])
+	r.hosts[1].wantFile("first", []byte("fits"))
+	if tours := r.settle(); tours > 5 {
+		t.Errorf("it took %d tours", tours)
+	}
+	r.hosts[1].wantFile("large", large)
+}
+
+func TestHostWithoutRoomDoesNotAcknowledge(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, 32<<20, "ana")
+	ana, large := r.hosts[0], noise(1, 12<<20)
+	must(t, ana.AddVAHost("ben", false))
+	ben := r.join("ben", func(o *Options) { o.CacheSize = MinCacheSize })
+	r.hosts = append(r.hosts, ben)
+	r.goTo(ana)
+	must(t, ana.write("large", large))
+	r.goTo(ben)
+	wantError(t, ben.ReplayVA(patiently(t)), "no room")
+	if s := ben.Status().VA; s.Hosts[1].Needs.Bytes < 4<<20 || s.Used < s.Hosts[1].Needs.Bytes || s.OneCopy != (Amount{}) {
+		t.Fatalf("%+v", s)
+	}
+	ben.wantFile("large", large)
+	r.leave()
+	must(t, ben.Close())
+	ben.options.CacheSize = 0
+	ben.open()
+	r.settle()
+	ben.wantFile("large", large)
+}
+
+func TestWorkStaysOnTheVAUntilTwoHostsHaveIt(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, 16<<20, "ana", "ben", "cyd")
+	ana := r.hosts[0]
+	used := func() int64 {
+		r.stay(ana)
+		return ana.Status().VA.Used
+	}
+	r.goTo(ana)
+	must(t, errors.Join(ana.write("a", noise(1, 4<<20)), ana.Sync(patiently(t))))
+	if r.stay(r.hosts[1]); used() < 4<<20 {
+		t.Fatal("it left before cyd had it")
+	}
+	if must(t, ana.RemoveVAHost(patiently(t), "cyd", false)); used() > 1<<20 {
+		t.Fatal("it still waits for a host that was removed")
+	}
+	must(t, errors.Join(ana.write("b", noise(2, 4<<20)), ana.Sync(patiently(t))))
+	if must(t, ana.RemoveVAHost(patiently(t), "ben", false)); used() < 4<<20 {
+		t.Fatal("it left when only one host had it")
+	}
+	if one := ana.Status().VA.OneCopy; one.Bytes < 4<<20 || one.Bytes > 5<<20 {
+		t.Fatalf("%+v has one copy, want the first file", one)
+	}
+	r.plug(r.hosts[1])
+	wantError(t, r.hosts[1].ConnectVA(patiently(t), keyPath), "not among its hosts")
+}
+
+func TestLastCopyIsNotGivenUpUnlessForced(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, MinVASize, "ana", "ben")
+	ana := r.hosts[0]
+	must(t, ana.write("large", noise(1, 2*MinVASize)))
+	r.settle()
+	r.goTo(ana)
+	must(t, ana.AddVAHost("ben", false))
+	ben := r.join("ben")
+	wantError(t, ben.RemoveVAHost(patiently(t), "ana", false), "only copy")
+	wantError(t, ben.AddVAHost("ana", false), "only copy")
+	if _, err := ben.read("large"); !errors.Is(err, ErrOffline) {
+		t.Fatalf("reading what has not arrived gave %v", err)
+	}
+	r.goTo(r.hosts[0])
+	r.plug(r.hosts[1])
+	wantError(t, r.hosts[1].ConnectVA(patiently(t), keyPath), "another cache")
+}
+
+func TestOldCopyIsRefusedAndAForkIsMergedByARebuild(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, MinVASize, "ana", "ben")
+	ana, ben := r.hosts[0], r.hosts[1]
+	ana.put("both", "base")
+	ana.put("ben's", "base")
+	r.settle()
+	copied := r.files.Reboot()
+	r.goTo(ana)
+	ana.put("both", "ana's")
+	ana.put("ana's", "new")
+	r.leave()
+	original := r.files
+
+	r.files = copied.Reboot()
+	r.plug(ana)
+	if err := ana.ConnectVA(patiently(t), keyPath); !errors.Is(err, dock.ErrOldCopy) {
+		t.Fatalf("got %v", err)
+	}
+	// Ben cannot know.
+	r.goTo(ben)
+	must(t, ben.mkdir("dir"))
+	for _, name := range []string{"both", "ben's", "dir/new"} {
+		ben.put(name, "ben's")
+	}
+	r.leave()
+	r.files = original
+	r.plug(ben)
+	if err := ben.ConnectVA(patiently(t), keyPath); !errors.Is(err, va.ErrRefused) {
+		t.Fatalf("got %v", err)
+	}
+
+	r.rebuild(ana, ben)
+	r.settle()
+	got := r.checkAlike().contents()
+	conflicts, err := ana.Conflicts(t.Context())
+	if err != nil || len(conflicts) != 1 {
+		t.Fatal(conflicts, err)
+	}
+	want := map[string]string{".": "", "both": "ana's", conflicts[0].Copy: "ben's", "ana's": "new", "ben's": "ben's", "dir": "", "dir/new": "ben's"}
+	if !maps.Equal(got, want) {
+		t.Fatalf("got %q, want %q", got, want)
+	}
+}
+
+func TestChangesWaitUntilTheRebuildHasSeenEveryHost(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, MinVASize, "ana", "ben", "cyd")
+	ana, ben, cyd := r.hosts[0], r.hosts[1], r.hosts[2]
+	r.goTo(ben)
+	ben.put("ben's", "only here once the key is lost")
+	r.leave()
+	lost := r.files
+	r.rebuild(ana)
+	ana.put("ana's", "waits")
+	wantError(t, ana.Sync(context.Background()), "on ben and cyd")
+	r.plug(ben)
+	wantError(t, ben.ConnectVA(patiently(t), keyPath), "being rebuilt")
+	must(t, ben.RebuildVA(patiently(t), keyPath, 0))
+	r.plug(cyd)
+	must(t, cyd.RebuildVA(patiently(t), keyPath, 0))
+	cyd.wantFile("ben's", []byte("only here once the key is lost"))
+	r.settle()
+	if tree := r.checkAlike(); len(tree) != 3 {
+		t.Fatal(tree.contents())
+	}
+	r.files = lost
+	r.plug(ben)
+	wantError(t, ben.ConnectVA(patiently(t), keyPath), "old copy")
+}
+
+func TestKeyCanBePulledAtEveryWrite(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, 16<<20, "ana", "ben")
+	for cut, finished := 1, false; !finished; cut++ {
+		from, to := r.hosts[cut%2], r.hosts[1-cut%2]
+		name, data := fmt.Sprint(cut), noise(byte(cut), 300<<10)
+		r.stay(from)
+		r.files.CutAfter(cut)
+		must(t, from.write(name, data))
+		finished = from.DisconnectVA(patiently(t)) == nil && from.Status().Pending == 0 && !strings.Contains(from.Status().VA.Problem, "pulled")
+		recorded := from.Status().Pending == 0
+		r.pull()
+		if r.stay(to); recorded {
+			to.wantFile(name, data)
+		}
+		if cut > 200 {
+			t.Fatal("it never finishes")
+		}
+	}
+	r.settle()
+	r.checkAlike()
+	if s := r.hosts[0].Status(); s.Conflicts > 0 {
+		t.Fatalf("%d conflicts", s.Conflicts)
+	}
+}
+
+func TestBlockThatAHostLosesComesBackFromAnother(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, MinVASize, "ana", "ben")
+	ana, ben := r.hosts[0], r.hosts[1]
+	ana.put("file", "precious")
+	r.settle()
+	must(t, ben.Evict(t.Context(), "file"))
+	ben.crash(false)
+	ben.wantFile("file", []byte("precious"))
+
+	var damage kv.Batch
+	damage.PutBlob(refOf("precious").AppendKey(table.Key(table.Blocks)), []byte("previous"))
+	must(t, ben.store.Write(&damage))
+	ben.crash(false)
+	r.goTo(ben)
+	if _, err := ben.read("file"); !errors.Is(err, ErrOffline) || ben.Status().VA.OneCopy.Bytes == 0 {
+		t.Fatalf("got %v, and %+v", err, ben.Status().VA)
+	}
+	r.settle()
+	ben.wantFile("file", []byte("precious"))
+}
+
+func TestOfflineWorkIsOnTheNextHostAndIsDeliveredOnce(t *testing.T) {
+	t.Parallel()
+	r := newAttachedRoute(t, 16<<20, "office", "home")
+	office, home, large := r.hosts[0], r.hosts[1], noise(1, 2<<20)
+	home.Disconnect()
+	r.leave()
+	// Home has never seen these folders, nor the log that made them.
+	must(t, errors.Join(office.mkdir("a"), office.mkdir("a/b"), office.write("a/b/large", large)))
+	office.put("a/b/notes", "online")
+	office.sync()
+	office.Disconnect()
+	r.goTo(office)
+	office.put("a/b/notes", "offline")
+	office.put("a/new", "office")
+	r.goTo(home)
+	if s := office.Status(); s.Pending == 0 || s.VA.OneCopy != (Amount{}) {
+		t.Fatalf("%d pending, %+v", s.Pending, s.VA)
+	}
+	if differences := home.snapshot().differences(office.snapshot()); differences != nil {
+		t.Fatal(differences)
+	}
+	home.put("a/new", "home")
+	r.leave()
+
+	home.sync()
+	other := r.host("other")
+	other.wantFile("a/b/notes", []byte("offline"))
+	other.put("a/b/notes", "later")
+	other.sync()
+	// Nothing of the office's comes back, neither from its own log nor from the key.
+	office.sync()
+	office.Disconnect()
+	r.stay(office)
+	if s := office.Status(); s.Pending != 0 || s.Conflicts != 0 {
+		t.Fatalf("%d pending, %d conflicts", s.Pending, s.Conflicts)
+	}
+	office.sync()
+	office.wantFile("a/b/notes", []byte("later"))
+	office.wantFile("a/new", []byte("home"))
+}
+
+func TestOfflineWorkArrivesAlsoWithoutTheLogBeforeIt(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t)
+	r := &route{world: w, files: faultdisk.New(1)}
+	home := r.join("home")
+	r.pull()
+	home.Disconnect()
+	other := w.host("other")
+	must(t, errors.Join(other.mkdir("a"), other.mkdir("a/b")))
+	other.put("a/b/notes", "old")
+	other.put("a/b/beside", "small")
+	other.put("top", "unseen")
+	other.sync()
+
+	// A new cache has no tail.
+	office := r.join("office")
+	must(t, office.AttachVA(patiently(t), VASpec{keyPath, []string{"office", "home"}, 0}))
+	office.snapshot()
+	office.Disconnect()
+	office.put("a/b/notes", "new")
+	r.goTo(home)
+	home.wantFile("a/b/notes", []byte("new"))
+	home.wantFile("a/b/beside", []byte("small"))
+	r.leave()
+	other.put("a/b/beside", "changed since")
+	other.sync()
+	home.sync()
+	other.sync()
+	if differences := home.snapshot().differences(other.snapshot()); differences != nil || home.Status().Conflicts > 0 {
+		t.Fatal(differences, home.Status().Conflicts)
+	}
+}
+
+func TestDeliveredWorkMakesWayOnAFullVA(t *testing.T) {
+	t.Parallel()
+	r := newAttachedRoute(t, MinVASize, "office", "home")
+	office, home := r.hosts[0], r.hosts[1]
+	home.Disconnect()
+	for round := range byte(3) {
+		office.Disconnect()
+		r.goTo(office)
+		must(t, office.write("file", noise(round, 2<<20)))
+		if r.leave(); office.Status().VA.Unrecorded != (Amount{}) {
+			t.Fatalf("round %d: %+v", round, office.Status().VA)
+		}
+		if round < 2 {
+			office.sync()
+		}
+	}
+	r.goTo(home)
+	home.wantFile("file", noise(2, 2<<20))
+}

@@ -1,0 +1,132 @@
+package venus
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/atomicfile"
+	"github.com/caravanfs/caravanfs/internal/keyfile"
+	"github.com/caravanfs/caravanfs/internal/media"
+	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/internal/volume"
+)
+
+// MinVASize is that of the smallest Virtual-A.
+const MinVASize = va.MinSize
+
+// A VAKey opens the Virtual-A of a volume that has no server.
+type VAKey struct{ key *va.Key }
+
+// LoadVAKey reads the file that CreateVA wrote.
+func LoadVAKey(path string) (*VAKey, error) {
+	key, err := keyfile.Load(path, va.ParseKey)
+	if err != nil {
+		return nil, err
+	}
+	return &VAKey{key}, nil
+}
+
+// Fingerprint tells keys apart, and gives nothing away.
+func (k *VAKey) Fingerprint() string { return k.key.Fingerprint() }
+
+// A VASpec describes a new Virtual-A.
+type VASpec struct {
+	// Device is the absolute path of the folder that gets it.
+	Device string
+	Hosts  []string
+	// Size is the most that it may take, or zero for all the room that is free.
+	Size int64
+}
+
+// Check says why no VA could be made so, if so.
+func (s VASpec) Check() error {
+	_, err := s.root()
+	return err
+}
+
+func (s VASpec) root() (va.Root, error) {
+	root := va.Root{Size: s.Size}
+	_, _ = rand.Read(root.Identity[:]) // never fails
+	for _, name := range s.Hosts {
+		if root.Host(name) != nil {
+			return root, fmt.Errorf("the host %q is named twice", name)
+		} else if err := root.AddHost(name); err != nil {
+			return root, err
+		}
+	}
+	if len(s.Hosts) == 0 {
+		return root, errors.New("name the VA's hosts, as in --hosts office,home")
+	} else if s.Size != 0 && s.Size < MinVASize {
+		return root, fmt.Errorf("a VA needs at least %d MiB; raise --size", MinVASize>>20)
+	}
+	return root, nil
+}
+
+// CreateVA makes an empty volume that has no server, and a new file with its key.
+func CreateVA(ctx context.Context, spec VASpec, keyPath string) error {
+	keyPath, err := filepath.Abs(keyPath)
+	if err != nil {
+		return err
+	} else if media.Within(resolved(keyPath), resolved(spec.Device)) {
+		return fmt.Errorf("%s: whoever found the device would find its key too; keep the key on the hosts", keyPath)
+	} else if err := spec.Check(); err != nil {
+		return err
+	}
+	key := va.NewKey()
+	if err := writeNew(keyPath, key.Marshal()); errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s exists, and may be another volume's only key; name a new file", keyPath)
+	} else if err != nil {
+		return err
+	}
+	if err = createVA(ctx, va.Folders{}, spec, key); err != nil {
+		_ = os.Remove(keyPath)
+	}
+	return err
+}
+
+func createVA(ctx context.Context, devices va.Devices, spec VASpec, key *va.Key) error {
+	root, err := spec.root()
+	if err != nil {
+		return err
+	}
+	now := volume.TimeOf(time.Now())
+	root.Top = volume.NewRoot(volume.Attrs{Mode: 0o755, UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Atime: now, Mtime: now})
+	root.Head.Chain = root.Identity
+	made, err := va.Create(ctx, devices, spec.Device, key, root)
+	if err == nil {
+		err = made.Close()
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", spec.Device, err)
+	}
+	return nil
+}
+
+// resolved follows the links in as much of a path as exists.
+func resolved(path string) string {
+	if whole, err := filepath.EvalSymlinks(path); err == nil {
+		return whole
+	} else if dir := filepath.Dir(path); dir != path {
+		return filepath.Join(resolved(dir), filepath.Base(path))
+	}
+	return path
+}
+
+// writeNew makes a private file durably, unless its name is taken.
+func writeNew(path string, data []byte) error {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_ = f.Close()
+	if err = atomicfile.Write(path, data, 0o600); err != nil {
+		_ = os.Remove(path)
+	}
+	return err
+}

@@ -1,0 +1,352 @@
+package venus
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/internal/va/vatest"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+)
+
+// A journey is a workload on hosts that share a key. It notes what they have
+// reported as having two copies.
+type journey struct {
+	*workload
+	route *route
+	// unsafe has the closed lines that their hosts have not reported so yet.
+	unsafe map[string]*host
+	known  map[string]bool
+	// safe is the part of the log that has been reported, and blocks its content.
+	safe   []volume.Position
+	blocks map[content.Ref]bool
+	// whole is false from the loss of a device until the loss has been made good.
+	whole bool
+}
+
+func newJourney(w *workload, r *route) *journey {
+	return &journey{workload: w, route: r, unsafe: map[string]*host{}, known: map[string]bool{}, blocks: map[content.Ref]bool{}, whole: true}
+}
+
+func TestModelVAMovesAndLosesNothingThatHadTwoCopies(t *testing.T) {
+	forSomeSeeds(t, func(t *testing.T, w *workload) {
+		j := newJourney(w, newRoute(t, MinVASize, "ana", "ben", "cyd"))
+		for range 80 {
+			j.step()
+			j.checkAnyDeviceCanGo()
+		}
+		j.finish()
+		j.route.settle()
+		j.checkNothingLost(j.route.checkAlike())
+		for _, h := range j.route.hosts {
+			if s := h.Status().VA; s.OneCopy != (Amount{}) {
+				t.Errorf("%s ends with one copy of %+v", h.options.Host, s.OneCopy)
+			}
+		}
+	})
+}
+
+func TestModelVACarriesAServersWorkExactlyOnce(t *testing.T) {
+	forSomeSeeds(t, func(t *testing.T, w *workload) {
+		j := newJourney(w, newAttachedRoute(t, MinVASize, "ana", "ben", "cyd"))
+		for range 100 {
+			if j.random.IntN(8) == 0 {
+				j.changeLink(j.pick())
+			}
+			j.step()
+		}
+		j.finish()
+		// Work that the VA has, any host can deliver.
+		for range 2 {
+			for _, h := range j.route.hosts {
+				h.partition(false)
+				j.route.stay(h)
+				h.sync()
+			}
+		}
+		want := j.route.host("new").snapshot()
+		j.checkNothingLost(want)
+		for _, h := range j.route.hosts {
+			h.sync()
+			if differences := h.snapshot().differences(want); differences != nil {
+				t.Errorf("%s and a new host differ: %v", h.options.Host, differences)
+			}
+			if s := h.Status(); s.Pending != 0 || s.PendingBytes != 0 {
+				t.Errorf("%s still has %d changes and %d bytes pending", h.options.Host, s.Pending, s.PendingBytes)
+			}
+		}
+	})
+}
+
+func (j *journey) pick() *host { return j.route.hosts[j.random.IntN(len(j.route.hosts))] }
+
+func (j *journey) finish() {
+	for _, h := range j.route.hosts {
+		j.finishAll(h)
+	}
+}
+
+func (j *journey) changeLink(h *host) {
+	if j.random.IntN(3) > 0 {
+		j.note(h, "goes offline")
+		h.Disconnect()
+		return
+	}
+	j.note(h, "goes online")
+	must(j.t, h.Reconnect(patiently(j.t)))
+}
+
+func (j *journey) step() {
+	r, h := j.route, j.pick()
+	if r.at != nil && j.random.IntN(3) > 0 {
+		h = r.at
+	}
+	switch choice := j.random.IntN(100); {
+	case choice < 58:
+		j.workload.step(h)
+	case choice < 64:
+		j.addBallast(h)
+	case choice < 74:
+		h = j.pick()
+		j.note(h, "gets the key")
+		r.goTo(h)
+	case choice < 80:
+		h = j.pick()
+		j.note(h, "gets the key, pulled from the last host")
+		r.pull()
+		r.goTo(h)
+	case choice < 86 && r.at != nil:
+		h = r.at
+		j.note(h, "has the key fail while it works")
+		r.files.CutAfter(1 + j.random.IntN(12))
+		j.workload.step(h)
+		j.hurry(h)
+		r.pull()
+	case choice < 92 && r.at != nil:
+		h = r.at
+		j.note(h, "replays and records")
+		must(j.t, h.ReplayVA(patiently(j.t)))
+		j.hurry(h)
+	case choice < 97:
+		j.crash(h)
+	case choice < 98 && j.whole:
+		j.loseKey()
+	case j.whole:
+		j.loseHost(j.random.IntN(len(r.hosts)))
+	}
+	j.attribute(h)
+	j.hearReports()
+}
+
+// addBallast fills the VA up, with files that the workload leaves alone until it comes upon them.
+func (j *journey) addBallast(h *host) {
+	j.lines++
+	data := append(noise(byte(j.lines), 300<<10+j.random.IntN(900<<10)), '\n')
+	j.texts[refOf(string(data))] = string(data)
+	j.note(h, "writes ballast: %v", h.write(fmt.Sprint("ballast", j.lines), data))
+}
+
+// hurry gives a host a moment to record, and leaves its open files as they are.
+func (j *journey) hurry(h *host) {
+	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)
+	defer cancel()
+	defer h.uploader.Hurry()()
+	if visit, err := h.va.dock.Visit(); err == nil {
+		_ = visit.Flush(ctx)
+	}
+	_ = h.tree.files.awaitUploads(ctx, func() bool { return h.Status().Pending <= len(j.writers[h]) })
+}
+
+// attribute notes the lines that have been closed since it was last called.
+func (j *journey) attribute(h *host) {
+	for line := range j.closed {
+		if !j.known[line] {
+			j.known[line], j.unsafe[line] = true, h
+		}
+	}
+}
+
+// excuse lets a host lose the lines of which it had the only copy.
+func (j *journey) excuse(h *host) {
+	delete(j.writers, h)
+	for line, writer := range j.unsafe {
+		if writer == h {
+			delete(j.closed, line)
+		}
+	}
+}
+
+func (j *journey) crash(h *host) {
+	powerCut := j.random.IntN(2) == 0
+	j.note(h, "crashes; with a power cut: %v", powerCut)
+	if delete(j.writers, h); powerCut {
+		j.excuse(h)
+	}
+	if h != j.route.at {
+		h.crash(powerCut)
+		return
+	}
+	j.route.pull()
+	h.crash(powerCut)
+	if j.random.IntN(2) == 0 {
+		j.route.goTo(h)
+	}
+}
+
+func (j *journey) loseKey() {
+	hosts := slices.Clone(j.route.hosts)
+	j.random.Shuffle(len(hosts), func(a, b int) { hosts[a], hosts[b] = hosts[b], hosts[a] })
+	j.note(hosts[0], "starts to rebuild the lost key")
+	j.route.rebuild(hosts...)
+	j.afterLoss()
+}
+
+func (j *journey) loseHost(i int) {
+	r, lost := j.route, j.route.hosts[i]
+	j.note(lost, "is destroyed")
+	j.excuse(lost)
+	if r.at == lost {
+		r.pull()
+	}
+	lost.disk.CutAfter(1)
+	_ = lost.Close()
+	other := r.hosts[(i+1)%len(r.hosts)]
+	r.goTo(other)
+	// It may hold the only copy of content that no change names yet.
+	must(j.t, other.AddVAHost(lost.options.Host, true))
+	r.hosts[i] = r.join(lost.options.Host)
+	j.afterLoss()
+}
+
+func (j *journey) afterLoss() {
+	if j.whole = false; j.route.key == nil {
+		// Hosts that took the work from the VA hold it as their own.
+		for _, h := range j.route.hosts {
+			j.route.stay(h)
+		}
+		j.whole = true
+	}
+}
+
+// hearReports asks every host whether all that it has, has two copies.
+func (j *journey) hearReports() {
+	for _, h := range j.route.hosts {
+		position := h.position()
+		s := h.Status().VA
+		if s.OneCopy != (Amount{}) {
+			continue
+		}
+		// A host cannot know of a loss until the key has told it.
+		if j.whole = j.whole || s.Connected && h == j.route.at; !j.whole {
+			continue
+		}
+		maps.DeleteFunc(j.unsafe, func(_ string, writer *host) bool { return writer == h })
+		if j.route.key != nil {
+			j.noteSafe(h, position.Seq)
+		}
+	}
+}
+
+func (j *journey) noteSafe(h *host, seq uint64) {
+	log, err := home.Open(h.store, table.Key(table.Replica))
+	must(j.t, err)
+	for head, _ := log.Head(); uint64(len(j.safe)) < min(seq, head.Seq); {
+		step, err := log.Step(uint64(len(j.safe)) + 1)
+		must(j.t, err)
+		j.safe = append(j.safe, step.Position())
+		for _, n := range step.Nodes {
+			if _, done := j.blocks[n.Content]; !done && !n.Content.IsHole() {
+				_, err := content.Split(strings.NewReader(j.texts[n.Content]), func(ref content.Ref, _ []byte) error {
+					j.blocks[ref] = true
+					return nil
+				})
+				must(j.t, err)
+			}
+		}
+	}
+}
+
+// A remnant is what would be left of a device after a power cut now.
+type remnant struct {
+	hasEntry func(volume.Position) bool
+	hasBlock func(content.Ref) bool
+}
+
+// checkAnyDeviceCanGo reads every device's durable bytes, and finds each
+// reported entry and block on two of them.
+func (j *journey) checkAnyDeviceCanGo() {
+	if !j.whole {
+		return
+	}
+	// Whatever has left the key was on the hosts before.
+	key, closeKey := j.remnantOfKey(j.route.files.Reboot())
+	defer closeKey()
+	remnants := []remnant{key}
+	for _, h := range j.route.hosts {
+		store, err := seglog.Open(h.disk.Reboot(), seglog.Options{})
+		must(j.t, err)
+		defer func() { must(j.t, store.Close()) }()
+		remnants = append(remnants, j.remnantOfHost(store))
+	}
+	twice := func(has func(remnant) bool) bool {
+		first := slices.IndexFunc(remnants, has)
+		return first >= 0 && slices.ContainsFunc(remnants[first+1:], has)
+	}
+	for _, p := range j.safe {
+		if !twice(func(r remnant) bool { return r.hasEntry(p) }) {
+			j.t.Fatalf("entry %d was reported as having two copies, and has not", p.Seq)
+		}
+	}
+	for ref := range j.blocks {
+		if !twice(func(r remnant) bool { return r.hasBlock(ref) }) {
+			j.t.Fatalf("block %v was reported as having two copies, and has not", ref)
+		}
+	}
+}
+
+func (j *journey) remnantOfKey(files *faultdisk.Disk) (_ remnant, done func()) {
+	port := new(vatest.Port)
+	port.Plug(files)
+	key, err := va.Open(context.Background(), port, keyPath, j.route.key.key)
+	must(j.t, err)
+	return remnant{
+		func(p volume.Position) bool {
+			data, err := key.Entry(p.Seq)
+			must(j.t, err)
+			step, err := volume.DecodeStep(data)
+			return err == nil && step.Position() == p
+		},
+		func(ref content.Ref) bool {
+			block, err := key.Block(ref)
+			must(j.t, err)
+			return block != nil
+		},
+	}, func() { must(j.t, key.Close()) }
+}
+
+func (j *journey) remnantOfHost(store *seglog.Log) remnant {
+	log, err := home.Open(store, table.Key(table.Replica))
+	must(j.t, err)
+	return remnant{
+		func(p volume.Position) bool {
+			early, _ := store.Has(binary.BigEndian.AppendUint64(table.Key(table.Early), p.Seq))
+			at, _ := log.PositionAt(p.Seq)
+			return early || at == p
+		},
+		func(ref content.Ref) bool {
+			has, _ := store.Has(ref.AppendKey(table.Key(table.Blocks)))
+			return has
+		},
+	}
+}
