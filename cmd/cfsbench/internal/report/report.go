@@ -19,16 +19,22 @@ type Metric string
 
 // The metrics, by their names in JSON.
 const (
-	Time         Metric = "seconds"
-	LocalTime    Metric = "seconds_until_saved_locally"
-	TimePerFile  Metric = "seconds_per_file"
-	MountTime    Metric = "mount_seconds"
-	Traffic      Metric = "bytes"
-	DeviceBytes  Metric = "device_bytes"
-	Requests     Metric = "requests"
-	RoundTrips   Metric = "round_trips"
-	Memory       Metric = "memory_bytes"
-	ServerMemory Metric = "server_memory_bytes"
+	Time           Metric = "seconds"
+	LocalTime      Metric = "seconds_until_saved_locally"
+	TimePerFile    Metric = "seconds_per_file"
+	MountTime      Metric = "mount_seconds"
+	DrainTime      Metric = "seconds_until_recorded"
+	DisconnectTime Metric = "disconnect_seconds"
+	ConnectTime    Metric = "connect_seconds"
+	ReplayTime     Metric = "replay_seconds"
+	KeyBytes       Metric = "bytes_on_key"
+	KeyShare       Metric = "percent_of_key_used"
+	Traffic        Metric = "bytes"
+	DeviceBytes    Metric = "device_bytes"
+	Requests       Metric = "requests"
+	RoundTrips     Metric = "round_trips"
+	Memory         Metric = "memory_bytes"
+	ServerMemory   Metric = "server_memory_bytes"
 )
 
 type column struct {
@@ -39,6 +45,8 @@ type column struct {
 
 var columns = []column{
 	{Time, "time", formatSeconds}, {LocalTime, "saved locally", formatSeconds}, {TimePerFile, "time per file", formatSeconds},
+	{DrainTime, "until recorded", formatSeconds}, {DisconnectTime, "disconnect", formatSeconds}, {ConnectTime, "connect", formatSeconds},
+	{ReplayTime, "replay", formatSeconds}, {KeyBytes, "on key", formatBytes}, {KeyShare, "% full", threeDigits},
 	{Traffic, "traffic", formatBytes}, {DeviceBytes, "from device", formatBytes},
 	{Requests, "requests", humanize.Ftoa}, {RoundTrips, "round trips", humanize.Ftoa}, {MountTime, "mounting", formatSeconds},
 	{Memory, "memory", formatBytes}, {ServerMemory, "server memory", formatBytes},
