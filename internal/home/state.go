@@ -44,6 +44,9 @@ func (s State) Node(id volume.ID) (n *volume.Node, err error) {
 	if scanErr := s.version(s.v.nodeKey(id), func(value []byte) { n, err = volume.DecodeNode(value) }); scanErr != nil {
 		return nil, scanErr
 	}
+	if n == nil && err == nil && id.ReadOnly() {
+		return s.unstored(id)
+	}
 	return n, err
 }
 
@@ -61,7 +64,15 @@ func (s State) Child(l volume.Link) (id volume.ID, err error) {
 	if volume.CheckName(l.Name) != nil {
 		return id, nil
 	}
-	err = s.version(s.v.nameKey(l), func(value []byte) { id = volume.IDFromKey(value) })
+	era := l.Dir.Era()
+	if era != 0 {
+		if s, err = s.era(l.Dir); err != nil {
+			return id, err
+		}
+	}
+	if id, _, err = s.holder(volume.Link{Dir: l.Dir.Present(), Name: l.Name}); !id.IsZero() {
+		id = era.Of(id)
+	}
 	return id, err
 }
 
@@ -74,6 +85,17 @@ type Name struct {
 
 // Names returns up to most of a folder's entries that sort after the given name.
 func (s State) Names(dir volume.ID, after string, most int) ([]Name, error) {
+	if era := dir.Era(); era != 0 {
+		then, err := s.era(dir)
+		if err != nil {
+			return nil, err
+		}
+		names, err := then.Names(dir.Present(), after, most)
+		for i := range names {
+			names[i].ID = era.Of(names[i].ID)
+		}
+		return names, err
+	}
 	prefix := dir.AppendKey(s.v.key(tableNames))
 	var (
 		names   []Name

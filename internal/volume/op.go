@@ -104,7 +104,9 @@ func (op *Op) Check() error {
 	if op.ID.Origin == 0 || len(op.Host) > MaxHost {
 		return syscall.EINVAL
 	}
-	if op.Kind == OpGroup {
+	if op.touchesPast() {
+		return op.checkPast()
+	} else if op.Kind == OpGroup {
 		return op.checkGroup()
 	}
 	if op.Kind < OpCreate || op.Kind > OpGroup || op.Node.IsZero() || op.Node == op.Other || op.Set > allFields {
@@ -132,7 +134,7 @@ func (op *Op) checkGroup() error {
 		return syscall.EINVAL
 	}
 	for _, part := range op.Parts {
-		if part.Kind == OpGroup {
+		if part.Kind == OpGroup || part.touchesPast() {
 			return syscall.EINVAL
 		}
 		if err := part.Check(); err != nil {

@@ -22,11 +22,12 @@ func NewOrigin() *Origin {
 	return &Origin{number: max(1, binary.LittleEndian.Uint64(b[:]))}
 }
 
-// Number is the Origin field of every id from o.
-func (o *Origin) Number() uint64 { return o.number }
-
-// Next returns a new id.
-func (o *Origin) Next() ID { return ID{o.number, o.counter.Add(1)} }
+// Next returns a new id. The counter's high bits belong to past IDs, so what
+// would go there is added to the origin.
+func (o *Origin) Next() ID {
+	count := o.counter.Add(1)
+	return ID{o.number + count&^counterMask, count & counterMask}
+}
 
 // TimeOf converts a clock reading.
 func TimeOf(t time.Time) Time { return Time{t.Unix(), uint32(t.Nanosecond())} }

@@ -39,6 +39,10 @@ func Apply(r Records, op *Op) ([]*Node, Outcome, error) {
 func run(r Records, op *Op, forking bool) *txn {
 	t := &txn{records: NewOverlay(r), forking: forking}
 	for _, t.op = range op.Steps() {
+		if t.op.touchesPast() {
+			t.snapshot()
+			continue
+		}
 		switch t.op.Kind {
 		case OpCreate:
 			t.create()

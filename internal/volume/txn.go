@@ -107,6 +107,9 @@ func Path(r Records, n *Node) (path string, missing ID, err error) {
 			break
 		}
 	}
+	if n != nil && n.ID == Snapshots {
+		names = append(names, SnapshotsName)
+	}
 	slices.Reverse(names)
 	return strings.Join(names, "/"), missing, err
 }

@@ -187,7 +187,7 @@ func (n *Node) Parent() ID {
 
 // Placed reports whether n has a place in the tree, as every record from a home must.
 func (n *Node) Placed() bool {
-	if n.ID == Root {
+	if n.ID == Root || n.ID == Snapshots {
 		return n.Kind == Dir && !n.Deleted && len(n.Links) == 0
 	}
 	return len(n.Links) > 0 || n.Deleted && !n.MergedInto.IsZero()

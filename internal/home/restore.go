@@ -1,0 +1,176 @@
+package home
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
+)
+
+// A restorer works out ordinary operations that bring the tree back to an
+// earlier state. So the tree is valid at every step, and what another host does
+// meanwhile is kept by the usual rules. Its first error sticks.
+type restorer struct {
+	then State
+	// now has the effect of the operations so far.
+	now    *volume.Overlay
+	origin *volume.Origin
+	host   string
+	time   volume.Time
+	// remade has the new ID of each folder that had been deleted.
+	remade map[volume.ID]volume.ID
+
+	ops []*volume.Op
+	err error
+}
+
+// Restore passes to commit, in batches, operations in the name of a host that
+// make the tree as it was at a sequence number. Its cost follows what has changed since.
+func (v *Volume) Restore(seq uint64, host string, commit func([]*volume.Op) error) error {
+	then, err := v.At(seq)
+	if err != nil {
+		return err
+	}
+	now := v.Now()
+	changed := map[volume.ID]bool{volume.Root: true}
+	for at := seq + 1; at <= now.seq; at++ {
+		record, err := v.logRecord(at)
+		if err != nil {
+			return err
+		}
+		for _, id := range record.nodes {
+			changed[id] = true
+		}
+	}
+	r := &restorer{then: then, now: volume.NewOverlay(now), origin: volume.NewOrigin(), host: host, time: volume.TimeOf(time.Now()), remade: map[volume.ID]volume.ID{}}
+	r.restore(slices.DeleteFunc(slices.Collect(maps.Keys(changed)), volume.ID.ReadOnly))
+	for batch := range slices.Chunk(r.ops, volume.MaxOpsPerMessage/2) {
+		if r.err == nil {
+			r.err = commit(batch)
+		}
+	}
+	return r.err
+}
+
+func (r *restorer) restore(changed []volume.ID) {
+	// Deepest first, so that a folder is empty by its turn.
+	for _, n := range slices.Backward(r.live(r.now, changed)) {
+		r.vacate(r.node(r.now, n.ID), r.node(r.then, n.ID))
+	}
+	wanted := r.live(r.then, changed)
+	for _, n := range wanted {
+		r.place(n)
+	}
+	// Folders' times come last, since every change in one sets them.
+	for _, n := range wanted {
+		r.update(r.node(r.now, r.id(n.ID)), n)
+	}
+}
+
+func (r *restorer) node(records volume.Records, id volume.ID) *volume.Node {
+	n, err := records.Node(id)
+	r.err = cmp.Or(r.err, err)
+	return n
+}
+
+func (r *restorer) id(then volume.ID) volume.ID { return cmp.Or(r.remade[then], then) }
+
+// live returns those of some nodes that exist: the folders from the top down, and then the rest.
+func (r *restorer) live(records volume.Records, ids []volume.ID) (nodes []*volume.Node) {
+	const last = 1 << 30
+	depth := map[volume.ID]int{}
+	for _, id := range ids {
+		n := r.node(records, id)
+		if !n.Live() {
+			continue
+		}
+		if nodes, depth[id] = append(nodes, n), last; n.Kind == volume.Dir {
+			path, _, err := volume.Path(records, n)
+			depth[id], r.err = strings.Count(path, "/")+len(n.Links), cmp.Or(r.err, err)
+		}
+	}
+	slices.SortFunc(nodes, func(a, b *volume.Node) int {
+		return cmp.Or(cmp.Compare(depth[a.ID], depth[b.ID]), cmp.Compare(a.ID.Origin, b.ID.Origin), cmp.Compare(a.ID.Counter, b.ID.Counter))
+	})
+	return nodes
+}
+
+func (r *restorer) do(op volume.Op) {
+	op.ID, op.Host, op.Time = r.origin.Next(), r.host, r.time
+	if r.err != nil {
+		return
+	}
+	var nodes []*volume.Node
+	nodes, _, r.err = volume.Apply(r.now, &op)
+	for _, n := range nodes {
+		r.now.Set(n)
+	}
+	r.ops = append(r.ops, &op)
+}
+
+// aside is where a node waits between its wrong name and its right one.
+func (r *restorer) aside(id volume.ID) volume.Link {
+	return volume.Link{Dir: volume.Root, Name: ".restoring-" + id.String()}
+}
+
+// vacate takes from a node the names that it did not have.
+func (r *restorer) vacate(n, was *volume.Node) {
+	left := len(n.Names())
+	for _, l := range n.Names() {
+		switch {
+		case slices.Contains(was.Names(), l) || l == r.aside(n.ID):
+		case was.Live() && left == 1:
+			r.do(volume.Op{Kind: volume.OpRename, Node: n.ID, From: l, To: r.aside(n.ID)})
+		default:
+			r.do(volume.Op{Kind: volume.OpRemove, Node: n.ID, From: l, Base: n.Version})
+			left--
+		}
+	}
+}
+
+// place gives a node the names that it had.
+func (r *restorer) place(was *volume.Node) {
+	for _, l := range was.Links {
+		l.Dir = r.id(l.Dir)
+		switch n := r.node(r.now, was.ID); {
+		case n == nil || slices.Contains(n.Names(), l):
+		case slices.Contains(n.Names(), r.aside(n.ID)):
+			r.do(volume.Op{Kind: volume.OpRename, Node: n.ID, From: r.aside(n.ID), To: l})
+		case n.Kind == volume.Dir:
+			r.remade[n.ID] = r.origin.Next()
+			r.do(volume.Op{Kind: volume.OpCreate, Node: r.remade[n.ID], To: l, New: was.Values()})
+		default:
+			r.do(volume.Op{Kind: volume.OpLink, Node: n.ID, To: l, Base: n.Version})
+		}
+	}
+}
+
+func (r *restorer) update(n, was *volume.Node) {
+	if !n.Live() {
+		return
+	}
+	op := volume.Op{Kind: volume.OpUpdate, Node: n.ID, Base: n.Version}
+	if !slices.Equal(n.Xattrs, was.Xattrs) && len(n.Xattrs) > 0 {
+		op.Set, op.New.Xattrs = volume.RemoveXattrs, n.Xattrs
+		r.do(op)
+	}
+	op.Set, op.New = 0, volume.Values{Attrs: was.Attrs}
+	if n.Attrs != was.Attrs {
+		op.Set |= volume.SetMode | volume.SetUID | volume.SetGID | volume.SetAtime | volume.SetMtime
+	}
+	if n.Content != was.Content {
+		op.Set, op.New.Content, op.To = op.Set|volume.SetContent, was.Content, n.Links[0]
+	}
+	if !slices.Equal(n.Xattrs, was.Xattrs) && len(was.Xattrs) > 0 {
+		op.Set, op.New.Xattrs = op.Set|volume.SetXattrs, was.Xattrs
+	}
+	if n.Conflict != nil && was.Conflict == nil {
+		op.Set |= volume.Settle
+	}
+	if op.Set != 0 {
+		r.do(op)
+	}
+}
