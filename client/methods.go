@@ -113,6 +113,7 @@ func (d *daemon) register(s *socket.Server) {
 	d.registerOrder(s)
 	d.registerBlocks(s)
 	d.registerVA(s)
+	d.registerSnapshots(s)
 	methodClaim.Handle(s, v.Claim)
 }
 

@@ -148,7 +148,7 @@ func (o *Options) source() string {
 	if o.VA != "" {
 		return "va:" + o.VA
 	}
-	return o.Address + "/" + o.Volume
+	return strings.TrimSuffix(o.Address+"/"+o.Volume+"@"+o.Snapshot, "@")
 }
 
 func (d *daemon) attach(ctx context.Context, o Options) (err error) {
@@ -162,6 +162,9 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 		MaxWrite: 1 << 20, MaxBackground: 64, DisableSplice: true,
 		EnableSymlinkCaching: true, ExplicitDataCacheControl: true, ExtraCapabilities: adapter.Capabilities,
 		Logger: slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug),
+	}
+	if o.Snapshot != "" {
+		options.Options = append(options.Options, "ro")
 	}
 	if o.Privileged {
 		options.Options = append(options.Options, "suid", "dev")

@@ -72,6 +72,11 @@ func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.Hell
 		return nil, err
 	}
 	head, _ := v.Head()
+	if request.At != nil {
+		if head, err = v.PositionAt(*request.At); err != nil {
+			return nil, err
+		}
+	}
 	at, _ := v.At(head.Seq)
 	root, err := at.Named(volume.Root)
 	if err != nil {
@@ -103,6 +108,9 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 	if err != nil {
 		return err
 	}
+	if request.Paused {
+		request.MostBehind = 0
+	}
 	if behind, err := v.Behind(after, int(request.MostBehind)); err != nil {
 		return err
 	} else if request.MostBehind > 0 && behind >= int(request.MostBehind) {
@@ -113,6 +121,9 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 	defer heartbeat.Stop()
 	for seq := after.Seq; ; {
 		head, moved := v.Head()
+		if request.Paused {
+			head, moved = after, nil
+		}
 		for ; seq < head.Seq; seq++ {
 			entry, err := v.Entry(seq + 1)
 			if err == nil {

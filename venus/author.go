@@ -16,7 +16,8 @@ type author struct {
 	host   string
 	store  *store.Store
 	skew   time.Duration
-	noted  bool
+	// noted is the origin that the store was last told of.
+	noted uint64
 }
 
 func originKey(origin uint64) []byte {
@@ -28,11 +29,11 @@ func (a *author) now() volume.Time { return volume.TimeOf(time.Now().Add(a.skew)
 
 // sign completes op as this host's next.
 func (a *author) sign(op volume.Op) *volume.Op {
-	if !a.noted {
-		a.noted = a.store.Set(originKey(a.origin.Number()), nil) == nil
-	}
 	if op.ID, op.Host = a.origin.Next(), a.host; op.Time == (volume.Time{}) {
 		op.Time = a.now()
+	}
+	if a.noted != op.ID.Origin && a.store.Set(originKey(op.ID.Origin), nil) == nil {
+		a.noted = op.ID.Origin
 	}
 	if op.Kind == volume.OpCreate && op.Node.IsZero() {
 		op.Node = op.ID

@@ -68,10 +68,15 @@ func headOf(ctx context.Context, home remote.Home) (uint64, error) {
 
 // askHome runs a request, and waits for the log up to the number that it gives.
 func (v *Venus) askHome(ctx context.Context, request func(context.Context, remote.Home) (uint64, error)) error {
+	if v.forked() {
+		return remote.Offline(errForked)
+	}
 	return v.link.Do(ctx, func(home remote.Home) error {
 		seq, err := request(ctx, home)
 		if err != nil {
 			return err
+		} else if v.follower.Hold.Held() {
+			v.follower.Hold.Refresh()
 		}
 		connected, lose := context.WithCancelCause(ctx)
 		defer lose(nil)

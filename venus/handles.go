@@ -62,6 +62,13 @@ func newHandles(v *view.View) *handles {
 	return &handles{view: v, byNumber: map[Handle]*handle{RootHandle: root}, current: map[volume.ID]*handle{volume.Root: root}, last: RootHandle}
 }
 
+// setRoot makes another folder the top.
+func (t *handles) setRoot(id volume.ID) {
+	root := t.byNumber[RootHandle]
+	delete(t.current, root.id)
+	root.id, t.current[id] = id, root
+}
+
 // bind counts one more lookup of a node.
 func (t *handles) bind(n *volume.Node) *handle {
 	h := t.current[n.ID]

@@ -26,6 +26,8 @@ func (t *Tree) Open(node Handle, write bool) error {
 		err = syscall.EISDIR
 	case n.Kind != volume.File:
 		err = syscall.EINVAL
+	case write && n.ID.ReadOnly():
+		err = syscall.EROFS
 	case write && h.frozen != nil && !h.unlinked && !h.warned && h.file == nil:
 		// Writing to a version that is already old would make a needless conflict.
 		h.warned, err = true, syscall.ESTALE
@@ -125,7 +127,9 @@ func (fs *files) awaitHome(ctx context.Context, h *handle) error {
 	})
 }
 
-func moving(e *pending.Entry) bool { return !e.Held && !e.Damaged }
+func moving(e *pending.Entry) bool {
+	return !e.Held && !e.Damaged && (e.Committed == 0 || len(e.Blocks) > 0)
+}
 
 // awaitUploads waits for done, but only while uploading can go on.
 func (fs *files) awaitUploads(ctx context.Context, done func() bool) error {

@@ -41,12 +41,17 @@ func (t *Tree) List(ctx context.Context, dir Handle) (*Listing, error) {
 		return nil, t.supply.missed(n, "", err)
 	}
 	parent := n.Parent()
-	if n.ID == volume.Root {
+	if dir == RootHandle {
 		parent = n.ID
+	} else if n.ID == volume.Snapshots {
+		parent = volume.Root
 	}
 	t.view.Lock()
 	defer t.view.Unlock()
 	names, err := t.view.Names(n.ID)
+	if n.ID == volume.Snapshots {
+		names = slices.DeleteFunc(names, func(name mirror.Name) bool { return !name.ID.Era().IsSnapshot() })
+	}
 	return &Listing{t, n, slices.Insert(names, 0, mirror.Name{Name: ".", ID: n.ID}, mirror.Name{Name: "..", ID: parent})}, err
 }
 

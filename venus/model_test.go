@@ -37,7 +37,7 @@ func TestModelThreeHostsConvergeAndLoseNothing(t *testing.T) {
 		hosts := []*host{
 			world.host("ana"),
 			world.host("ben", func(o *Options) { o.skew = 7 * year }),
-			world.host("cyd", func(o *Options) { o.skew = -30 * year }),
+			world.host("cyd", func(o *Options) { o.skew, o.Follow = -30*year, FollowManually }),
 		}
 		for range 120 {
 			h := hosts[w.random.IntN(len(hosts))]
@@ -50,6 +50,9 @@ func TestModelThreeHostsConvergeAndLoseNothing(t *testing.T) {
 		for _, h := range hosts {
 			w.finishAll(h)
 			h.partition(false)
+			if must(t, h.Reconnect(patiently(t))); h.forked() {
+				must(t, h.Merge(patiently(t)))
+			}
 			h.sync()
 		}
 		want := world.host("new").snapshot()
@@ -70,7 +73,11 @@ func TestModelThreeHostsConvergeAndLoseNothing(t *testing.T) {
 func (w *workload) upset(world *world, h *host) {
 	ctx, cancel := context.WithTimeout(context.Background(), 60*time.Millisecond)
 	defer cancel()
-	switch choice := w.random.IntN(20); {
+	switch choice := w.random.IntN(23); {
+	case choice >= 20 && h.forked():
+		w.note(h, "merges: %v", h.Merge(ctx))
+	case choice >= 20:
+		w.note(h, "forks: %v", h.Fork(ctx, ""))
 	case choice < 3:
 		w.note(h, "is cut off")
 		h.partition(true)
@@ -83,6 +90,7 @@ func (w *workload) upset(world *world, h *host) {
 			h.partition(false)
 		}
 		_ = h.Reconnect(ctx)
+		_ = h.Refresh(ctx)
 		// Unlike Sync, this leaves open files as they are.
 		defer h.uploader.Hurry()()
 		_ = h.tree.files.awaitUploads(ctx, func() bool { return h.Status().Pending <= len(w.writers[h]) })

@@ -167,6 +167,8 @@ func (t *Tree) Remove(ctx context.Context, dir Handle, name string, folder bool)
 	switch n, err := t.view.Child(link); {
 	case n == nil:
 		return orErrno(err, syscall.ENOENT)
+	case n.ID.ReadOnly():
+		return syscall.EROFS
 	case folder && n.Kind != volume.Dir:
 		return syscall.ENOTDIR
 	case !folder && n.Kind == volume.Dir:

@@ -17,6 +17,12 @@ type Status struct {
 	// Problem says why work is not reaching the server, if it is not.
 	Problem string `json:"problem,omitempty"`
 	Strong  bool   `json:"strong"`
+	// Forked says that this host is isolated until a merge.
+	Forked bool `json:"forked"`
+	// Follow is how often other hosts' changes are shown, unless at once: "manual" or a duration.
+	Follow string `json:"follow,omitempty"`
+	// Snapshot names the one that is mounted, if any.
+	Snapshot string `json:"snapshot,omitempty"`
 	// Sequence is the number of the last log entry applied.
 	Sequence uint64 `json:"sequence"`
 
@@ -74,6 +80,12 @@ func (v *Venus) status() Status {
 		BytesFromLookaside: v.fetcher.FromSources.Load(), Requests: v.server.Requests.Load(),
 		CacheDir: v.options.CacheDir, Space: v.Space(),
 	}
+	if s.Forked, s.Snapshot = v.forked(), v.options.Snapshot; v.options.Follow > 0 {
+		s.Follow = v.options.Follow.String()
+	} else if v.options.Follow < 0 {
+		s.Follow = "manual"
+	}
+	held := v.follower.Hold.Held()
 	if problem := v.problem(); problem != nil {
 		s.Problem = problem.Error()
 	}
@@ -89,6 +101,8 @@ func (v *Venus) status() Status {
 	for e := range v.view.Queue().All() {
 		if e.Damaged {
 			s.Damaged = append(s.Damaged, e.Path)
+		} else if held && e.Committed != 0 {
+			s.Pending--
 		}
 	}
 	for h := range v.tree.files.open {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"path"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -76,6 +77,10 @@ func (s *supply) describeAll(ctx context.Context, nodes []*volume.Node) []*fetch
 		files[i] = &fetch.File{Content: n.Content, SHA1: n.SHA1, Older: s.view.Mirror().Older(n.ID)}
 		if withPaths {
 			files[i].Path, _ = s.view.Path(n)
+		}
+		if steps := strings.SplitN(files[i].Path, "/", 3); n.ID.ReadOnly() && len(steps) == 3 {
+			// A device has a snapshot's file where the volume does.
+			files[i].Path = steps[2]
 		}
 	}
 	return files

@@ -16,6 +16,9 @@ import (
 // on ctx it keeps trying until then; without one it gives up once the home has
 // been out of reach, or has failed to take the work, for as long as a dead link takes to show.
 func (v *Venus) Sync(ctx context.Context) error {
+	if v.forked() {
+		return errors.Join(errForked, v.store.Sync())
+	}
 	damaged, err := v.sendAll(ctx, v.await)
 	if err == nil {
 		err = v.catchUp(ctx)
@@ -54,7 +57,7 @@ func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() 
 		for e := range v.view.Queue().All() {
 			if e.Damaged {
 				damaged = e.Path
-			} else if e.Before(mark) && !e.Held {
+			} else if e.Before(mark) && !e.Held && e.Committed == 0 {
 				return false
 			}
 		}
@@ -63,7 +66,16 @@ func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() 
 	return damaged, err
 }
 
+// catchUp leaves a forked host where it is.
 func (v *Venus) catchUp(ctx context.Context) error {
+	if v.forked() {
+		return nil
+	} else if v.follower.Hold.Held() {
+		if err := v.awaitLog(ctx, v.follower.Hold.Refresh()); err != nil {
+			return err
+		}
+		return v.tree.handles.drain(ctx)
+	}
 	for {
 		if err := v.await(ctx, func() bool { return v.link.State().Connected }); err != nil {
 			return err
@@ -92,6 +104,15 @@ func (v *Venus) hello(ctx context.Context) (greeting remote.Greeting, err error)
 
 // await waits for done, as patiently as Sync does.
 func (v *Venus) await(ctx context.Context, done func() bool) error {
+	return v.awaitUnless(ctx, v.problem, done)
+}
+
+// awaitLog is await for what needs only the log, and no upload.
+func (v *Venus) awaitLog(ctx context.Context, done func() bool) error {
+	return v.awaitUnless(ctx, func() error { return v.names.State().Problem }, done)
+}
+
+func (v *Venus) awaitUnless(ctx context.Context, trouble func() error, done func() bool) error {
 	_, patient := ctx.Deadline()
 	patience := rpc.DeadAfter
 	if v.va.replica != nil {
@@ -101,11 +122,11 @@ func (v *Venus) await(ctx context.Context, done func() bool) error {
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
 	for lastSound := time.Now(); ; {
-		moved, changed := v.view.Moved.Next(), v.link.Changed.Next()
+		moved, changed, served := v.view.Moved.Next(), v.link.Changed.Next(), v.follower.Hold.Changed.Next()
 		if done() {
 			return nil
 		}
-		problem := v.problem()
+		problem := trouble()
 		if problem == nil {
 			lastSound = time.Now()
 		} else if errors.Is(problem, remote.ErrDisconnected) || !patient && time.Since(lastSound) > patience {
@@ -114,6 +135,7 @@ func (v *Venus) await(ctx context.Context, done func() bool) error {
 		select {
 		case <-moved:
 		case <-changed:
+		case <-served:
 		case <-tick.C:
 		case <-ctx.Done():
 			if problem != nil {

@@ -2,6 +2,7 @@ package venus
 
 import (
 	"context"
+	"math/bits"
 	"syscall"
 	"time"
 
@@ -49,7 +50,11 @@ var typeBits = [...]uint32{
 	volume.Socket: syscall.S_IFSOCK, volume.CharDevice: syscall.S_IFCHR, volume.BlockDevice: syscall.S_IFBLK,
 }
 
-func inode(id volume.ID) uint64 { return (id.Origin + id.Counter) &^ (1 << 63) }
+// inode spreads the eras out, so that a node's past selves have numbers of their own.
+func inode(id volume.ID) uint64 {
+	const golden = 0x9e3779b97f4a7c15
+	return (id.Origin + id.Present().Counter + bits.Reverse64(uint64(id.Era()))*golden) &^ (1 << 63)
+}
 
 func (t *Tree) attr(h *handle, n *volume.Node) Attr {
 	a := Attr{
@@ -121,13 +126,17 @@ func (t *Tree) Lookup(ctx context.Context, dir Handle, name string) (a Attr, las
 	t.view.Lock()
 	defer t.view.Unlock()
 	n, err := t.view.Child(link)
+	if n == nil && err == nil && link == (volume.Link{Dir: volume.Root, Name: volume.SnapshotsName}) {
+		n, err = t.view.Node(volume.Snapshots)
+	}
 	if n != nil {
 		return t.attr(t.handles.bind(n), n), true, nil
 	} else if err != nil {
 		return Attr{}, false, err
 	}
 	lasting, _ = t.view.Listed(link.Dir)
-	return Attr{}, lasting, syscall.ENOENT
+	// A numbered state comes to be without a change to any folder.
+	return Attr{}, lasting && link.Dir != volume.Snapshots, syscall.ENOENT
 }
 
 // resolve makes sure that the view knows whether a name exists.

@@ -7,8 +7,6 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/va"
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/device"
 	"github.com/caravanfs/caravanfs/venus/internal/courier"
 	"github.com/caravanfs/caravanfs/venus/internal/dock"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
@@ -47,7 +45,8 @@ func newVirtualA(v *Venus) (*virtualA, error) {
 }
 
 func (v *Venus) openCourier() (err error) {
-	v.va.dock.Role, err = courier.Open(courier.Options{Store: v.store, Cache: v.cache, View: v.view, Follower: v.follower, Link: v.link, Dock: v.va.dock})
+	v.va.dock.Role, err = courier.Open(courier.Options{Store: v.store, Cache: v.cache, View: v.view, Follower: v.follower, Link: v.link, Dock: v.va.dock,
+		Isolated: func() error { return v.uploader.Paused() }})
 	return err
 }
 
@@ -81,14 +80,7 @@ func (v *Venus) startReplica(ctx context.Context) error {
 		// A VA that fails now leaves a mount that works without it.
 		_ = v.arrive(ctx, visit)
 	}
-	return v.view.Moved.Until(ctx, func() bool { return v.position().Seq >= r.Shown().Seq })
-}
-
-func (v *Venus) openSource(ctx context.Context, request lookaside.Request) (lookaside.Source, error) {
-	if request.Path == courier.SourceName {
-		return courier.OpenSource(v.va.dock)
-	}
-	return device.Open(ctx, request)
+	return v.view.Moved.Until(ctx, func() bool { return v.position().Seq >= r.Shown().Seq || v.forked() })
 }
 
 // watchVA puts to use a VA that has been plugged in.
@@ -129,7 +121,7 @@ func (v *Venus) use(ctx context.Context, visit *dock.Visit) (shown func() bool) 
 			goal = head
 		}
 		link := v.link.State()
-		return v.position().Seq >= goal.Seq && (link.Connected || link.Forced)
+		return (v.position().Seq >= goal.Seq || v.follower.Hold.Held()) && (link.Connected || link.Forced)
 	}
 }
 

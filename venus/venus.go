@@ -14,6 +14,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -53,6 +54,10 @@ type Options struct {
 	// server. It is the absolute path of the device.
 	VA    string
 	VAKey *VAKey
+	// Snapshot names one to show instead of the volume, read-only.
+	Snapshot string
+	// Follow is how often to show other hosts' changes. Zero means at once. See also FollowManually.
+	Follow time.Duration
 	// Dial replaces TCP. It may be nil.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
 
@@ -97,6 +102,8 @@ type Venus struct {
 	tree        *Tree
 	// greeted is the home's head when the present connection was made.
 	greeted atomic.Uint64
+	// forking is held while a fork begins or ends.
+	forking sync.Mutex
 }
 
 // Open opens the cache and connects. A volume that the cache already knows
@@ -122,10 +129,14 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 	}
 	v.sources = lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(o.CacheDir, "lookaside"), Open: v.openSource, Logger: o.Logger})
 	v.assemble()
+	v.startHold()
 	if o.VA != "" {
 		err = v.startReplica(ctx)
 	} else if err = v.startClient(ctx); err != nil {
 		err = fmt.Errorf("%s: %w", o.Address, err)
+	}
+	if err == nil && o.Snapshot != "" {
+		err = v.showSnapshot(ctx, o.Snapshot)
 	}
 	if err != nil {
 		_ = v.Close()
@@ -193,7 +204,7 @@ func (v *Venus) assemble() {
 	o := &v.options
 	v.lister = &names.Lister{View: v.view, Link: v.names, Meter: &v.meter, Sources: v.sources, Thrifty: o.Metered, Start: v.tasks.start}
 	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})
-	v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Link: v.link, Logger: o.Logger, Yield: v.fetcher.Yield}
+	v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Link: v.link, Logger: o.Logger, Yield: v.fetcher.Yield, Held: v.follower.Hold.Held}
 	supply := &supply{
 		view: v.view, cache: v.cache, lister: v.lister, fetcher: v.fetcher, sources: v.sources, meter: &v.meter,
 		window: min(o.CacheSize/8, 16<<20), wholeFile: min(o.WholeFileSize, o.CacheSize/4),
@@ -238,7 +249,7 @@ func (v *Venus) startClient(ctx context.Context) error {
 		brief, cancel := context.WithTimeout(wait, 500*time.Millisecond)
 		defer cancel()
 		_ = v.lister.ListAlone(brief, volume.Root)
-		_ = v.view.Moved.Until(wait, func() bool { return v.position().Seq >= v.greeted.Load() })
+		_ = v.view.Moved.Until(wait, func() bool { return v.position().Seq >= v.greeted.Load() || v.forked() })
 	case errors.Is(state.Problem, remote.ErrRefused):
 		return state.Problem
 	case !known && state.Problem != nil:
@@ -255,9 +266,6 @@ func (v *Venus) position() volume.Position {
 
 // Tree returns the volume's files.
 func (v *Venus) Tree() *Tree { return v.tree }
-
-// Sources returns the lookaside sources.
-func (v *Venus) Sources() *lookaside.Set { return v.sources }
 
 // Close saves whatever is open and lets go of the cache. Pending work stays in it.
 func (v *Venus) Close() error {

@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -34,7 +33,7 @@ func conflictsCommand() *cobra.Command {
 }
 
 func describeConflict(t *target, c *client.Control, conflict venus.Conflict) {
-	later := fmt.Sprintf("%s, %s", cli.Safe(conflict.Host), conflict.Time.Local().Format(time.DateTime))
+	later := fmt.Sprintf("%s, %s", cli.Safe(conflict.Host), localTime(conflict.Time))
 	t.printf("%s\n", shown(c, conflict.Path))
 	sides := []string{shown(c, conflict.Path), "the deletion"}
 	if conflict.Kind == venus.BothChanged {

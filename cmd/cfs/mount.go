@@ -28,7 +28,7 @@ func mountCommand() *cobra.Command {
 	)
 	o.CacheSize, o.WholeFileSize = venus.DefaultCacheSize, venus.DefaultWholeFileSize
 	cmd := &cobra.Command{
-		Use:   "mount HOST:PORT[/VOLUME]|va:DEVICE MOUNTPOINT",
+		Use:   "mount HOST:PORT[/VOLUME[@SNAPSHOT]]|va:DEVICE MOUNTPOINT",
 		Short: "Mount a volume",
 		Long: `Mount a volume, and return once it answers.
 
@@ -67,6 +67,7 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 	flags.Var((*sizeFlag)(&o.CacheSize), "cache-size", "let the cache grow to `SIZE`")
 	flags.Var((*sizeFlag)(&o.WholeFileSize), "whole-file-size", "fetch all of a file up to `SIZE` once any of it is read")
 	flags.StringVar(&o.Host, "host", "", "this host's `NAME`, for its conflict copies and its VA (default: the machine's)")
+	flags.Var((*followFlag)(&o.Follow), "follow", "show other hosts' changes only every `DURATION`, or with \"manual\" only on cfs refresh")
 	flags.BoolVar(&o.Metered, "metered", false, "save traffic rather than time")
 	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground until unmounted")
 	flags.BoolVar(&o.AllowOther, "allow-other", false, "let other users in, subject to the files' permissions")
@@ -107,11 +108,18 @@ func completeServer(o *client.Options, source, keyFile string) (cacheName string
 	if o.Address, err = rpc.ParseAddress(address); err != nil {
 		return "", cli.Usagef("%w", err)
 	}
-	o.Volume = cmp.Or(volume, server.DefaultVolume)
+	name, snapshot, ofSnapshot := strings.Cut(volume, "@")
+	if o.Volume, o.Snapshot = cmp.Or(name, server.DefaultVolume), snapshot; ofSnapshot && snapshot == "" {
+		return "", cli.Usagef("name the snapshot after the @")
+	}
 	if o.Key, err = keyFor(o.Address, keyFile); err != nil {
 		return "", err
 	}
-	return fmt.Sprintf("%s-%x", url.QueryEscape(o.Volume), []byte(o.Key.Server[:8])), nil
+	if cacheName = fmt.Sprintf("%s-%x", url.QueryEscape(o.Volume), []byte(o.Key.Server[:8])); ofSnapshot {
+		// The volume may be mounted beside it.
+		cacheName += fmt.Sprintf("@%.100s", url.QueryEscape(snapshot))
+	}
+	return cacheName, nil
 }
 
 func completeVA(o *client.Options, device, keyFile string) (cacheName string, err error) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"time"
 
@@ -44,7 +45,7 @@ func statusCommand() *cobra.Command {
 
 func describeLink(s venus.Status) string {
 	switch {
-	case s.Connected && s.Problem != "":
+	case s.Connected && s.Problem != "" && !s.Forked:
 		return "connected, but uploads fail: " + cli.Safe(s.Problem)
 	case s.Connected:
 		return "connected"
@@ -80,6 +81,14 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 		if s.VA != nil {
 			line("VA", describeDock(s.VA))
 		}
+	}
+	switch {
+	case s.Snapshot != "":
+		line("Snapshot", cli.Safe(s.Snapshot)+", read-only")
+	case s.Forked:
+		line("Forked", fmt.Sprintf("at @%d: changes go neither way until cfs merge", s.Sequence))
+	case s.Follow != "":
+		line("Following", s.Follow+": cfs refresh shows other hosts' changes now")
 	}
 	if s.Strong {
 		line("Mode", "strong: closing a file waits for the server")

@@ -28,9 +28,7 @@ has been out of reach for 15 seconds.`,
 		if timeout < 0 {
 			return cli.Usagef("--timeout cannot be negative")
 		}
-		stop := showProgress(cmd, c, func(s venus.Status) string {
-			return fmt.Sprintf("%s (%s) to go; %s", count(s.Pending, "change"), size(s.PendingBytes), describeLink(s))
-		})
+		stop := showProgress(cmd, c, describeUpload)
 		status, err := c.Sync(cmd.Context(), timeout)
 		if stop(); err != nil && status.Pending > 0 {
 			return fmt.Errorf("%s: %w (%s still pending, kept in the cache)", c.MountPoint(), err, count(status.Pending, "change"))
@@ -45,6 +43,10 @@ has been out of reach for 15 seconds.`,
 	})
 	cmd.Flags().DurationVar(&timeout, "timeout", 0, "keep trying for `DURATION`, such as 30s or 10m, and then fail")
 	return cmd
+}
+
+func describeUpload(s venus.Status) string {
+	return fmt.Sprintf("%s (%s) to go; %s", count(s.Pending, "change"), size(s.PendingBytes), describeLink(s))
 }
 
 // showProgress keeps a line about the mount on a terminal until stop is called.

@@ -29,7 +29,9 @@ const (
 type HelloRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty to check only the key.
-	Volume        string `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Volume string `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	// Answer as if this were the head.
+	At            *uint64 `protobuf:"varint,2,opt,name=at,proto3,oneof" json:"at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -69,6 +71,13 @@ func (x *HelloRequest) GetVolume() string {
 		return x.Volume
 	}
 	return ""
+}
+
+func (x *HelloRequest) GetAt() uint64 {
+	if x != nil && x.At != nil {
+		return *x.At
+	}
+	return 0
 }
 
 type HelloReply struct {
@@ -541,7 +550,9 @@ type FollowRequest struct {
 	// Packed position.
 	After []byte `protobuf:"bytes,2,opt,name=after,proto3" json:"after,omitempty"`
 	// The most records that the client would rather catch up on than revalidate.
-	MostBehind    uint32 `protobuf:"varint,3,opt,name=most_behind,json=mostBehind,proto3" json:"most_behind,omitempty"`
+	MostBehind uint32 `protobuf:"varint,3,opt,name=most_behind,json=mostBehind,proto3" json:"most_behind,omitempty"`
+	// Check the position, and then send only heartbeats.
+	Paused        bool `protobuf:"varint,4,opt,name=paused,proto3" json:"paused,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -595,6 +606,13 @@ func (x *FollowRequest) GetMostBehind() uint32 {
 		return x.MostBehind
 	}
 	return 0
+}
+
+func (x *FollowRequest) GetPaused() bool {
+	if x != nil {
+		return x.Paused
+	}
+	return false
 }
 
 // One without results is a heartbeat. The first is sent on reaching the head,
@@ -1051,13 +1069,200 @@ func (x *CommitReply) GetSeq() uint64 {
 	return 0
 }
 
+type HistoryRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	State *State                 `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
+	// One packed id.
+	Folder        []byte `protobuf:"bytes,2,opt,name=folder,proto3" json:"folder,omitempty"`
+	Name          []byte `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Most          uint32 `protobuf:"varint,4,opt,name=most,proto3" json:"most,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HistoryRequest) Reset() {
+	*x = HistoryRequest{}
+	mi := &file_volumes_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HistoryRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HistoryRequest) ProtoMessage() {}
+
+func (x *HistoryRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_volumes_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HistoryRequest.ProtoReflect.Descriptor instead.
+func (*HistoryRequest) Descriptor() ([]byte, []int) {
+	return file_volumes_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *HistoryRequest) GetState() *State {
+	if x != nil {
+		return x.State
+	}
+	return nil
+}
+
+func (x *HistoryRequest) GetFolder() []byte {
+	if x != nil {
+		return x.Folder
+	}
+	return nil
+}
+
+func (x *HistoryRequest) GetName() []byte {
+	if x != nil {
+		return x.Name
+	}
+	return nil
+}
+
+func (x *HistoryRequest) GetMost() uint32 {
+	if x != nil {
+		return x.Most
+	}
+	return 0
+}
+
+type Version struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The sequence number from which the name held this.
+	Seq uint64 `protobuf:"varint,1,opt,name=seq,proto3" json:"seq,omitempty"`
+	// One packed node, or empty if the name was free.
+	Node []byte `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	// Where the node was then.
+	Path          []byte `protobuf:"bytes,3,opt,name=path,proto3" json:"path,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Version) Reset() {
+	*x = Version{}
+	mi := &file_volumes_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Version) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Version) ProtoMessage() {}
+
+func (x *Version) ProtoReflect() protoreflect.Message {
+	mi := &file_volumes_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Version.ProtoReflect.Descriptor instead.
+func (*Version) Descriptor() ([]byte, []int) {
+	return file_volumes_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *Version) GetSeq() uint64 {
+	if x != nil {
+		return x.Seq
+	}
+	return 0
+}
+
+func (x *Version) GetNode() []byte {
+	if x != nil {
+		return x.Node
+	}
+	return nil
+}
+
+func (x *Version) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+type RestoreRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	State *State                 `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
+	// The label for any conflict copies.
+	Host          []byte `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RestoreRequest) Reset() {
+	*x = RestoreRequest{}
+	mi := &file_volumes_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RestoreRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RestoreRequest) ProtoMessage() {}
+
+func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_volumes_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RestoreRequest.ProtoReflect.Descriptor instead.
+func (*RestoreRequest) Descriptor() ([]byte, []int) {
+	return file_volumes_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *RestoreRequest) GetState() *State {
+	if x != nil {
+		return x.State
+	}
+	return nil
+}
+
+func (x *RestoreRequest) GetHost() []byte {
+	if x != nil {
+		return x.Host
+	}
+	return nil
+}
+
 var File_volumes_proto protoreflect.FileDescriptor
 
 const file_volumes_proto_rawDesc = "" +
 	"\n" +
-	"\rvolumes.proto\x12\fcaravanfs.v1\"&\n" +
+	"\rvolumes.proto\x12\fcaravanfs.v1\"B\n" +
 	"\fHelloRequest\x12\x16\n" +
-	"\x06volume\x18\x01 \x01(\tR\x06volume\"\x88\x01\n" +
+	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x13\n" +
+	"\x02at\x18\x02 \x01(\x04H\x00R\x02at\x88\x01\x01B\x05\n" +
+	"\x03_at\"\x88\x01\n" +
 	"\n" +
 	"HelloReply\x12\"\n" +
 	"\fcapabilities\x18\x01 \x03(\tR\fcapabilities\x12\x12\n" +
@@ -1089,12 +1294,13 @@ const file_volumes_proto_rawDesc = "" +
 	"\x05nodes\x18\x01 \x01(\fR\x05nodes\x12\x16\n" +
 	"\x06listed\x18\x02 \x01(\fR\x06listed\x12\x18\n" +
 	"\aunknown\x18\x03 \x01(\fR\aunknown\x12#\n" +
-	"\rcontent_check\x18\x04 \x01(\fR\fcontentCheck\"^\n" +
+	"\rcontent_check\x18\x04 \x01(\fR\fcontentCheck\"v\n" +
 	"\rFollowRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\fR\x05after\x12\x1f\n" +
 	"\vmost_behind\x18\x03 \x01(\rR\n" +
-	"mostBehind\":\n" +
+	"mostBehind\x12\x16\n" +
+	"\x06paused\x18\x04 \x01(\bR\x06paused\":\n" +
 	"\bLogEntry\x12\x18\n" +
 	"\aresults\x18\x01 \x01(\fR\aresults\x12\x14\n" +
 	"\x05nodes\x18\x02 \x01(\fR\x05nodes\"T\n" +
@@ -1121,7 +1327,19 @@ const file_volumes_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x10\n" +
 	"\x03ops\x18\x02 \x01(\fR\x03ops\"\x1f\n" +
 	"\vCommitReply\x12\x10\n" +
-	"\x03seq\x18\x01 \x01(\x04R\x03seq2\xa4\x06\n" +
+	"\x03seq\x18\x01 \x01(\x04R\x03seq\"{\n" +
+	"\x0eHistoryRequest\x12)\n" +
+	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x16\n" +
+	"\x06folder\x18\x02 \x01(\fR\x06folder\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\fR\x04name\x12\x12\n" +
+	"\x04most\x18\x04 \x01(\rR\x04most\"C\n" +
+	"\aVersion\x12\x10\n" +
+	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\fR\x04node\x12\x12\n" +
+	"\x04path\x18\x03 \x01(\fR\x04path\"O\n" +
+	"\x0eRestoreRequest\x12)\n" +
+	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x12\n" +
+	"\x04host\x18\x02 \x01(\fR\x04host2\xaa\a\n" +
 	"\aVolumes\x12=\n" +
 	"\x05Hello\x12\x1a.caravanfs.v1.HelloRequest\x1a\x18.caravanfs.v1.HelloReply\x12<\n" +
 	"\aGetAttr\x12\x1c.caravanfs.v1.GetAttrRequest\x1a\x13.caravanfs.v1.Nodes\x12C\n" +
@@ -1134,7 +1352,9 @@ const file_volumes_proto_rawDesc = "" +
 	"\x05Fetch\x12\x1a.caravanfs.v1.FetchRequest\x1a\x12.caravanfs.v1.Data0\x01\x12C\n" +
 	"\aMissing\x12\x1c.caravanfs.v1.MissingRequest\x1a\x1a.caravanfs.v1.MissingReply\x12A\n" +
 	"\x05Store\x12\x1a.caravanfs.v1.StoreRequest\x1a\x18.caravanfs.v1.StoreReply(\x010\x01\x12@\n" +
-	"\x06Commit\x12\x1b.caravanfs.v1.CommitRequest\x1a\x19.caravanfs.v1.CommitReplyB'Z%github.com/caravanfs/caravanfs/rpc/pbb\x06proto3"
+	"\x06Commit\x12\x1b.caravanfs.v1.CommitRequest\x1a\x19.caravanfs.v1.CommitReply\x12@\n" +
+	"\aHistory\x12\x1c.caravanfs.v1.HistoryRequest\x1a\x15.caravanfs.v1.Version0\x01\x12B\n" +
+	"\aRestore\x12\x1c.caravanfs.v1.RestoreRequest\x1a\x19.caravanfs.v1.CommitReplyB'Z%github.com/caravanfs/caravanfs/rpc/pbb\x06proto3"
 
 var (
 	file_volumes_proto_rawDescOnce sync.Once
@@ -1148,7 +1368,7 @@ func file_volumes_proto_rawDescGZIP() []byte {
 	return file_volumes_proto_rawDescData
 }
 
-var file_volumes_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_volumes_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_volumes_proto_goTypes = []any{
 	(*HelloRequest)(nil),     // 0: caravanfs.v1.HelloRequest
 	(*HelloReply)(nil),       // 1: caravanfs.v1.HelloReply
@@ -1168,41 +1388,50 @@ var file_volumes_proto_goTypes = []any{
 	(*StoreReply)(nil),       // 15: caravanfs.v1.StoreReply
 	(*CommitRequest)(nil),    // 16: caravanfs.v1.CommitRequest
 	(*CommitReply)(nil),      // 17: caravanfs.v1.CommitReply
+	(*HistoryRequest)(nil),   // 18: caravanfs.v1.HistoryRequest
+	(*Version)(nil),          // 19: caravanfs.v1.Version
+	(*RestoreRequest)(nil),   // 20: caravanfs.v1.RestoreRequest
 }
 var file_volumes_proto_depIdxs = []int32{
 	2,  // 0: caravanfs.v1.GetAttrRequest.state:type_name -> caravanfs.v1.State
 	2,  // 1: caravanfs.v1.ValidateRequest.state:type_name -> caravanfs.v1.State
 	2,  // 2: caravanfs.v1.ListRequest.state:type_name -> caravanfs.v1.State
 	2,  // 3: caravanfs.v1.ConflictsRequest.state:type_name -> caravanfs.v1.State
-	0,  // 4: caravanfs.v1.Volumes.Hello:input_type -> caravanfs.v1.HelloRequest
-	3,  // 5: caravanfs.v1.Volumes.GetAttr:input_type -> caravanfs.v1.GetAttrRequest
-	3,  // 6: caravanfs.v1.Volumes.GetAttrPlusSHA:input_type -> caravanfs.v1.GetAttrRequest
-	4,  // 7: caravanfs.v1.Volumes.ValidateAttrs:input_type -> caravanfs.v1.ValidateRequest
-	4,  // 8: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:input_type -> caravanfs.v1.ValidateRequest
-	5,  // 9: caravanfs.v1.Volumes.List:input_type -> caravanfs.v1.ListRequest
-	6,  // 10: caravanfs.v1.Volumes.Conflicts:input_type -> caravanfs.v1.ConflictsRequest
-	8,  // 11: caravanfs.v1.Volumes.Follow:input_type -> caravanfs.v1.FollowRequest
-	10, // 12: caravanfs.v1.Volumes.Fetch:input_type -> caravanfs.v1.FetchRequest
-	12, // 13: caravanfs.v1.Volumes.Missing:input_type -> caravanfs.v1.MissingRequest
-	14, // 14: caravanfs.v1.Volumes.Store:input_type -> caravanfs.v1.StoreRequest
-	16, // 15: caravanfs.v1.Volumes.Commit:input_type -> caravanfs.v1.CommitRequest
-	1,  // 16: caravanfs.v1.Volumes.Hello:output_type -> caravanfs.v1.HelloReply
-	7,  // 17: caravanfs.v1.Volumes.GetAttr:output_type -> caravanfs.v1.Nodes
-	7,  // 18: caravanfs.v1.Volumes.GetAttrPlusSHA:output_type -> caravanfs.v1.Nodes
-	7,  // 19: caravanfs.v1.Volumes.ValidateAttrs:output_type -> caravanfs.v1.Nodes
-	7,  // 20: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:output_type -> caravanfs.v1.Nodes
-	7,  // 21: caravanfs.v1.Volumes.List:output_type -> caravanfs.v1.Nodes
-	7,  // 22: caravanfs.v1.Volumes.Conflicts:output_type -> caravanfs.v1.Nodes
-	9,  // 23: caravanfs.v1.Volumes.Follow:output_type -> caravanfs.v1.LogEntry
-	11, // 24: caravanfs.v1.Volumes.Fetch:output_type -> caravanfs.v1.Data
-	13, // 25: caravanfs.v1.Volumes.Missing:output_type -> caravanfs.v1.MissingReply
-	15, // 26: caravanfs.v1.Volumes.Store:output_type -> caravanfs.v1.StoreReply
-	17, // 27: caravanfs.v1.Volumes.Commit:output_type -> caravanfs.v1.CommitReply
-	16, // [16:28] is the sub-list for method output_type
-	4,  // [4:16] is the sub-list for method input_type
-	4,  // [4:4] is the sub-list for extension type_name
-	4,  // [4:4] is the sub-list for extension extendee
-	0,  // [0:4] is the sub-list for field type_name
+	2,  // 4: caravanfs.v1.HistoryRequest.state:type_name -> caravanfs.v1.State
+	2,  // 5: caravanfs.v1.RestoreRequest.state:type_name -> caravanfs.v1.State
+	0,  // 6: caravanfs.v1.Volumes.Hello:input_type -> caravanfs.v1.HelloRequest
+	3,  // 7: caravanfs.v1.Volumes.GetAttr:input_type -> caravanfs.v1.GetAttrRequest
+	3,  // 8: caravanfs.v1.Volumes.GetAttrPlusSHA:input_type -> caravanfs.v1.GetAttrRequest
+	4,  // 9: caravanfs.v1.Volumes.ValidateAttrs:input_type -> caravanfs.v1.ValidateRequest
+	4,  // 10: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:input_type -> caravanfs.v1.ValidateRequest
+	5,  // 11: caravanfs.v1.Volumes.List:input_type -> caravanfs.v1.ListRequest
+	6,  // 12: caravanfs.v1.Volumes.Conflicts:input_type -> caravanfs.v1.ConflictsRequest
+	8,  // 13: caravanfs.v1.Volumes.Follow:input_type -> caravanfs.v1.FollowRequest
+	10, // 14: caravanfs.v1.Volumes.Fetch:input_type -> caravanfs.v1.FetchRequest
+	12, // 15: caravanfs.v1.Volumes.Missing:input_type -> caravanfs.v1.MissingRequest
+	14, // 16: caravanfs.v1.Volumes.Store:input_type -> caravanfs.v1.StoreRequest
+	16, // 17: caravanfs.v1.Volumes.Commit:input_type -> caravanfs.v1.CommitRequest
+	18, // 18: caravanfs.v1.Volumes.History:input_type -> caravanfs.v1.HistoryRequest
+	20, // 19: caravanfs.v1.Volumes.Restore:input_type -> caravanfs.v1.RestoreRequest
+	1,  // 20: caravanfs.v1.Volumes.Hello:output_type -> caravanfs.v1.HelloReply
+	7,  // 21: caravanfs.v1.Volumes.GetAttr:output_type -> caravanfs.v1.Nodes
+	7,  // 22: caravanfs.v1.Volumes.GetAttrPlusSHA:output_type -> caravanfs.v1.Nodes
+	7,  // 23: caravanfs.v1.Volumes.ValidateAttrs:output_type -> caravanfs.v1.Nodes
+	7,  // 24: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:output_type -> caravanfs.v1.Nodes
+	7,  // 25: caravanfs.v1.Volumes.List:output_type -> caravanfs.v1.Nodes
+	7,  // 26: caravanfs.v1.Volumes.Conflicts:output_type -> caravanfs.v1.Nodes
+	9,  // 27: caravanfs.v1.Volumes.Follow:output_type -> caravanfs.v1.LogEntry
+	11, // 28: caravanfs.v1.Volumes.Fetch:output_type -> caravanfs.v1.Data
+	13, // 29: caravanfs.v1.Volumes.Missing:output_type -> caravanfs.v1.MissingReply
+	15, // 30: caravanfs.v1.Volumes.Store:output_type -> caravanfs.v1.StoreReply
+	17, // 31: caravanfs.v1.Volumes.Commit:output_type -> caravanfs.v1.CommitReply
+	19, // 32: caravanfs.v1.Volumes.History:output_type -> caravanfs.v1.Version
+	17, // 33: caravanfs.v1.Volumes.Restore:output_type -> caravanfs.v1.CommitReply
+	20, // [20:34] is the sub-list for method output_type
+	6,  // [6:20] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_volumes_proto_init() }
@@ -1210,13 +1439,14 @@ func file_volumes_proto_init() {
 	if File_volumes_proto != nil {
 		return
 	}
+	file_volumes_proto_msgTypes[0].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_volumes_proto_rawDesc), len(file_volumes_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

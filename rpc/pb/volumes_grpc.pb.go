@@ -36,6 +36,8 @@ const (
 	Volumes_Missing_FullMethodName              = "/caravanfs.v1.Volumes/Missing"
 	Volumes_Store_FullMethodName                = "/caravanfs.v1.Volumes/Store"
 	Volumes_Commit_FullMethodName               = "/caravanfs.v1.Volumes/Commit"
+	Volumes_History_FullMethodName              = "/caravanfs.v1.Volumes/History"
+	Volumes_Restore_FullMethodName              = "/caravanfs.v1.Volumes/Restore"
 )
 
 // VolumesClient is the client API for Volumes service.
@@ -70,6 +72,10 @@ type VolumesClient interface {
 	// stored before are durable.
 	// Fails with FAILED_PRECONDITION, applying nothing, if content is missing.
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*CommitReply, error)
+	// Returns what a name has held, newest first.
+	History(ctx context.Context, in *HistoryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Version], error)
+	// Commits operations that make the tree as it was in a state.
+	Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (*CommitReply, error)
 }
 
 type volumesClient struct {
@@ -257,6 +263,35 @@ func (c *volumesClient) Commit(ctx context.Context, in *CommitRequest, opts ...g
 	return out, nil
 }
 
+func (c *volumesClient) History(ctx context.Context, in *HistoryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Version], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Volumes_ServiceDesc.Streams[7], Volumes_History_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[HistoryRequest, Version]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Volumes_HistoryClient = grpc.ServerStreamingClient[Version]
+
+func (c *volumesClient) Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (*CommitReply, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CommitReply)
+	err := c.cc.Invoke(ctx, Volumes_Restore_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // VolumesServer is the server API for Volumes service.
 // All implementations must embed UnimplementedVolumesServer
 // for forward compatibility.
@@ -289,6 +324,10 @@ type VolumesServer interface {
 	// stored before are durable.
 	// Fails with FAILED_PRECONDITION, applying nothing, if content is missing.
 	Commit(context.Context, *CommitRequest) (*CommitReply, error)
+	// Returns what a name has held, newest first.
+	History(*HistoryRequest, grpc.ServerStreamingServer[Version]) error
+	// Commits operations that make the tree as it was in a state.
+	Restore(context.Context, *RestoreRequest) (*CommitReply, error)
 	mustEmbedUnimplementedVolumesServer()
 }
 
@@ -334,6 +373,12 @@ func (UnimplementedVolumesServer) Store(grpc.BidiStreamingServer[StoreRequest, S
 }
 func (UnimplementedVolumesServer) Commit(context.Context, *CommitRequest) (*CommitReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method Commit not implemented")
+}
+func (UnimplementedVolumesServer) History(*HistoryRequest, grpc.ServerStreamingServer[Version]) error {
+	return status.Error(codes.Unimplemented, "method History not implemented")
+}
+func (UnimplementedVolumesServer) Restore(context.Context, *RestoreRequest) (*CommitReply, error) {
+	return nil, status.Error(codes.Unimplemented, "method Restore not implemented")
 }
 func (UnimplementedVolumesServer) mustEmbedUnimplementedVolumesServer() {}
 func (UnimplementedVolumesServer) testEmbeddedByValue()                 {}
@@ -519,6 +564,35 @@ func _Volumes_Commit_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Volumes_History_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(HistoryRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(VolumesServer).History(m, &grpc.GenericServerStream[HistoryRequest, Version]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Volumes_HistoryServer = grpc.ServerStreamingServer[Version]
+
+func _Volumes_Restore_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RestoreRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(VolumesServer).Restore(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Volumes_Restore_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(VolumesServer).Restore(ctx, req.(*RestoreRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Volumes_ServiceDesc is the grpc.ServiceDesc for Volumes service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -545,6 +619,10 @@ var Volumes_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Commit",
 			Handler:    _Volumes_Commit_Handler,
+		},
+		{
+			MethodName: "Restore",
+			Handler:    _Volumes_Restore_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{
@@ -583,6 +661,11 @@ var Volumes_ServiceDesc = grpc.ServiceDesc{
 			Handler:       _Volumes_Store_Handler,
 			ServerStreams: true,
 			ClientStreams: true,
+		},
+		{
+			StreamName:    "History",
+			Handler:       _Volumes_History_Handler,
+			ServerStreams: true,
 		},
 	},
 	Metadata: "volumes.proto",

@@ -27,6 +27,8 @@ type Options struct {
 	Follower *follow.Follower
 	Link     *remote.Link
 	Dock     *dock.Dock
+	// Isolated says why this host may exchange no work just now, if so.
+	Isolated func() error
 }
 
 // A Courier is a dock's Role.

@@ -26,6 +26,9 @@ type receiver struct {
 // Take implements dock.Role. A host takes no pack before it has every bundle,
 // so a pack that all have taken is needed by none.
 func (c *Courier) Take(ctx context.Context, v *dock.Visit) (bool, error) {
+	if why := c.Isolated(); why != nil {
+		return false, dock.Stalled(why)
+	}
 	wanted := v.Root().Here.Without(c.Dock.Ledger.Holdings().Has)
 	if bundles := wanted.Of(va.Log); len(bundles) > 0 {
 		return c.receiver.takeBundles(ctx, v, bundles[0])

@@ -44,6 +44,9 @@ func newSender(o Options) *sender {
 
 // Give implements dock.Role. What the server needs comes first, and then what lets another host read it.
 func (c *Courier) Give(ctx context.Context, v *dock.Visit) (bool, error) {
+	if why := c.Isolated(); why != nil {
+		return false, dock.Stalled(why)
+	}
 	s := c.sender
 	worked, first, err := s.send(v)
 	if errors.Is(err, va.ErrFull) && s.squeezed != first {

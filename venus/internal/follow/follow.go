@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -26,6 +27,7 @@ type Follower struct {
 	Logger *slog.Logger
 	// Greeted hears of the home's head on each new connection, before it is ready.
 	Greeted func(head uint64)
+	Hold    Hold
 
 	jumping sync.Mutex
 }
@@ -51,9 +53,10 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 	// The greeting and the log are asked for together, to save a round trip.
 	greet := sync.OnceValues(func() (remote.Greeting, error) { return f.greet(ctx, home) })
 	background.Go(func() { _, _ = greet() })
+	var started atomic.Bool
 	start := sync.OnceValue(func() error {
 		g, err := greet()
-		if err == nil {
+		if started.Store(true); err == nil {
 			f.Greeted(g.Head.Seq)
 			ready()
 			background.Go(func() { f.loadConflicts(ctx, home) })
@@ -72,6 +75,9 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 	if !f.View.Mirror().Suspect() {
 		if why = f.follow(ctx, home, start); !errors.Is(why, remote.ErrDiverged) && !errors.Is(why, remote.ErrFarBehind) {
 			return why
+		} else if started.Load() {
+			// The greeting is old by now.
+			return remote.ErrRenewed
 		}
 	}
 	f.Logger.Info("revalidating the cache", "reason", why)
@@ -81,9 +87,36 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 	return f.follow(ctx, home, start)
 }
 
-// follow applies together the entries that arrive while it is busy, since each
-// step may have to predict all pending work again.
-func (f *Follower) follow(ctx context.Context, home remote.Home, start func() error) error {
+// errTurn ends one way of following the log, for another.
+var errTurn = errors.New("the hold has changed")
+
+// follow does as the hold says, until that fails.
+func (f *Follower) follow(ctx context.Context, home remote.Home, start func() error) (err error) {
+	for err = errTurn; errors.Is(err, errTurn); {
+		if hold := f.Hold.get(); hold.goal != nil && !hold.paused() {
+			err = f.moveTo(ctx, home, hold)
+		} else {
+			err = f.stream(ctx, home, hold, start)
+		}
+	}
+	return err
+}
+
+func (f *Follower) moveTo(ctx context.Context, home remote.Home, hold holdState) error {
+	g, err := home.HelloAt(ctx, *hold.goal)
+	if err == nil {
+		err = f.revalidate(ctx, home, g, false)
+	}
+	if err != nil {
+		return err
+	}
+	f.Hold.serve(hold.asked)
+	return errTurn
+}
+
+// stream applies together the entries that arrive while it is busy, since each
+// step may have to predict all pending work again. A refresh ends at the head.
+func (f *Follower) stream(ctx context.Context, home remote.Home, hold holdState, start func() error) error {
 	const mostWaiting = 32 << 10
 	ctx, stop := context.WithCancelCause(ctx)
 	var (
@@ -93,6 +126,13 @@ func (f *Follower) follow(ctx context.Context, home remote.Home, start func() er
 		moved   wake.Signal
 		applier sync.WaitGroup
 	)
+	applier.Go(func() {
+		_ = f.Hold.Changed.Until(ctx, func() bool {
+			now := f.Hold.get()
+			return now.held != hold.held || now.paused() != hold.paused()
+		})
+		stop(errTurn)
+	})
 	applier.Go(func() {
 		var batch []volume.Step
 		take := func() bool {
@@ -107,12 +147,19 @@ func (f *Follower) follow(ctx context.Context, home remote.Home, start func() er
 				stop(err)
 				return
 			}
+			moved.Raise()
 		}
 	})
 	at := f.position()
-	stop(home.Follow(ctx, at, func(entry volume.Entry) error {
-		if err := start(); err != nil || len(entry.Results) == 0 {
+	stop(home.Follow(ctx, at, hold.paused(), func(entry volume.Entry) error {
+		if err := start(); err != nil || len(entry.Results) == 0 && (!hold.held || hold.paused()) {
 			return err
+		} else if len(entry.Results) == 0 {
+			if err := moved.Until(ctx, func() bool { return f.position().Seq >= at.Seq }); err != nil {
+				return err
+			}
+			f.Hold.serve(hold.asked)
+			return errTurn
 		}
 		defer moved.Raise()
 		return moved.Until(ctx, func() bool {

@@ -100,7 +100,7 @@ func (f *Follower) offers(d *difference) []*pending.Entry {
 	for _, id := range slices.Concat(d.unknown, slices.Collect(maps.Keys(d.nodes))) {
 		held, _ := f.View.Mirror().Node(id)
 		theirs := d.nodes[id]
-		if len(held.Names()) == 0 || theirs != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live()) || !f.Cache.HasAll(held.Content) {
+		if len(held.Names()) == 0 || id.ReadOnly() || theirs != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live()) || !f.Cache.HasAll(held.Content) {
 			continue
 		}
 		var base *volume.Version

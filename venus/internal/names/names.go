@@ -40,6 +40,8 @@ type Lister struct {
 	Thrifty bool
 	// Start runs a request apart from the caller, who may give up waiting for it.
 	Start func(func(context.Context))
+	// Top is the folder that paths start from, unless it is zero. The view's lock guards it.
+	Top volume.ID
 
 	progress wake.Signal
 	mu       sync.Mutex
@@ -58,8 +60,35 @@ type request struct {
 	err     error
 }
 
-// Lookup returns the node with a name, or nil if there is none.
+// Lookup returns the node with a name, or nil if there is none. It also finds
+// what no listing shows: the folder of snapshots, and the numbered states in that.
 func (l *Lister) Lookup(ctx context.Context, link volume.Link) (*volume.Node, error) {
+	if era, ok := volume.ParseEra(link.Name); ok && link.Dir == volume.Snapshots {
+		return l.Node(ctx, era.Of(volume.Root))
+	}
+	n, err := l.listedLookup(ctx, link)
+	if n == nil && err == nil && link == (volume.Link{Dir: volume.Root, Name: volume.SnapshotsName}) {
+		return l.Node(ctx, volume.Snapshots)
+	}
+	return n, err
+}
+
+// Node returns a record by its id, or nil if there is none.
+func (l *Lister) Node(ctx context.Context, id volume.ID) (*volume.Node, error) {
+	cached := func() (*volume.Node, error) {
+		l.View.Lock()
+		defer l.View.Unlock()
+		return l.View.Node(id)
+	}
+	if n, err := cached(); n != nil || err != nil {
+		return n, err
+	} else if err := l.getAttr(ctx, volume.Link{Dir: id}, false); err != nil {
+		return nil, err
+	}
+	return cached()
+}
+
+func (l *Lister) listedLookup(ctx context.Context, link volume.Link) (*volume.Node, error) {
 	n, dir, listed, err := l.cached(link)
 	switch {
 	case listed || dir == nil || err != nil:

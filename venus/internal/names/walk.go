@@ -1,6 +1,7 @@
 package names
 
 import (
+	"cmp"
 	"context"
 	"path"
 	"strings"
@@ -12,7 +13,7 @@ import (
 // Resolve returns the node at a path in the volume. It follows no symbolic links.
 func (l *Lister) Resolve(ctx context.Context, at string) (*volume.Node, error) {
 	l.View.Lock()
-	n, err := l.View.Node(volume.Root)
+	n, err := l.View.Node(cmp.Or(l.Top, volume.Root))
 	l.View.Unlock()
 	for name := range strings.SplitSeq(path.Clean("/"+at), "/") {
 		if name != "" && n != nil && err == nil {

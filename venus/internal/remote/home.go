@@ -88,10 +88,12 @@ type Listing struct {
 type Home interface {
 	// Hello comes before every call but Follow.
 	Hello(ctx context.Context) (Greeting, error)
+	// HelloAt answers as if a sequence number were the head.
+	HelloAt(ctx context.Context, seq uint64) (Greeting, error)
 	Has(rpc.Capability) bool
 	// Follow passes on the log after a position, for ever. An empty entry says
-	// that there is nothing newer.
-	Follow(ctx context.Context, after volume.Position, apply func(volume.Entry) error) error
+	// that there is nothing newer. Paused, it checks the position and passes on only those.
+	Follow(ctx context.Context, after volume.Position, paused bool, apply func(volume.Entry) error) error
 	// GetAttr finds the node with a name in l.Dir, or with no name l.Dir itself.
 	GetAttr(ctx context.Context, seq uint64, l volume.Link, withSHA1 bool) (Page, error)
 	// Validate gives the nodes whose records lack the given fingerprints.
@@ -106,5 +108,9 @@ type Home interface {
 	Store(ctx context.Context, yield func(), fill func(put func(parcel.Want, parcel.Parcel) error) error) error
 	// Commit returns a sequence number by which the operations are durable.
 	Commit(ctx context.Context, ops []*volume.Op) (uint64, error)
+	// History gives up to most versions of a name, newest first.
+	History(ctx context.Context, seq uint64, l volume.Link, most int) ([]volume.Held, error)
+	// Restore commits, in a host's name, what makes the tree as it was at a sequence number.
+	Restore(ctx context.Context, seq uint64, host string) (uint64, error)
 	Close() error
 }

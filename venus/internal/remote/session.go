@@ -134,10 +134,16 @@ func (s *session) packed(size int) []grpc.CallOption {
 
 func (s *session) Has(c rpc.Capability) bool { return slices.Contains(s.capabilities, string(c)) }
 
-func (s *session) Hello(ctx context.Context) (g Greeting, err error) {
+func (s *session) Hello(ctx context.Context) (Greeting, error) { return s.hello(ctx, nil) }
+
+func (s *session) HelloAt(ctx context.Context, seq uint64) (Greeting, error) {
+	return s.hello(ctx, &seq)
+}
+
+func (s *session) hello(ctx context.Context, at *uint64) (g Greeting, err error) {
 	err = s.call(ctx, true, func(ctx context.Context) error {
 		start := time.Now()
-		reply, err := s.client.Hello(ctx, &pb.HelloRequest{Volume: s.server.Volume})
+		reply, err := s.client.Hello(ctx, &pb.HelloRequest{Volume: s.server.Volume, At: at})
 		if err != nil {
 			return err
 		}
@@ -157,10 +163,10 @@ func (s *session) Hello(ctx context.Context) (g Greeting, err error) {
 	return g, err
 }
 
-func (s *session) Follow(ctx context.Context, after volume.Position, apply func(volume.Entry) error) error {
+func (s *session) Follow(ctx context.Context, after volume.Position, paused bool, apply func(volume.Entry) error) error {
 	inner, cancel := context.WithCancel(ctx)
 	defer cancel()
-	stream, err := s.client.Follow(inner, &pb.FollowRequest{Volume: s.server.Volume, After: after.Encode(), MostBehind: s.server.MostBehind})
+	stream, err := s.client.Follow(inner, &pb.FollowRequest{Volume: s.server.Volume, After: after.Encode(), MostBehind: s.server.MostBehind, Paused: paused})
 	for err == nil {
 		var message *pb.LogEntry
 		if message, err = stream.Recv(); err != nil {

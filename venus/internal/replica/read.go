@@ -3,6 +3,7 @@ package replica
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
@@ -19,7 +20,7 @@ type reader struct {
 	// start is where the view stands after a jump, and ahead what is shown there, if not the log.
 	start    volume.Position
 	ahead    *ahead
-	followed bool
+	followed atomic.Bool
 }
 
 // DialNames returns a home that only answers about names.
@@ -63,24 +64,46 @@ func (h *reader) read(seq uint64, query func(state) error) error {
 	return err
 }
 
-func (h *reader) Hello(context.Context) (g remote.Greeting, err error) {
-	g.Identity, g.Head = h.r.volume.Load().Identity(), h.start
-	err = h.read(h.start.Seq, func(s state) (err error) {
+func (h *reader) Restore(context.Context, uint64, string) (uint64, error) {
+	return 0, errors.ErrUnsupported
+}
+
+func (h *reader) History(_ context.Context, seq uint64, l volume.Link, most int) ([]volume.Held, error) {
+	state, err := h.r.volume.Load().At(seq)
+	if err != nil {
+		return nil, errors.New("the history is not here yet; run cfs va replay")
+	}
+	return state.History(l, most)
+}
+
+func (h *reader) Hello(context.Context) (remote.Greeting, error) { return h.hello(h.start) }
+
+func (h *reader) HelloAt(_ context.Context, seq uint64) (remote.Greeting, error) {
+	at, err := h.r.volume.Load().PositionAt(seq)
+	if err != nil {
+		return remote.Greeting{}, err
+	}
+	return h.hello(at)
+}
+
+func (h *reader) hello(at volume.Position) (g remote.Greeting, err error) {
+	g.Identity, g.Head = h.r.volume.Load().Identity(), at
+	err = h.read(at.Seq, func(s state) (err error) {
 		g.Root, err = s.Node(volume.Root)
 		return err
 	})
 	return g, err
 }
 
-func (h *reader) Follow(ctx context.Context, after volume.Position, apply func(volume.Entry) error) error {
+func (h *reader) Follow(ctx context.Context, after volume.Position, paused bool, apply func(volume.Entry) error) error {
 	local, jump := h.r.volume.Load(), remote.ErrRenewed
-	if !h.followed {
-		h.followed, jump = true, remote.ErrFarBehind
+	if !h.followed.Swap(true) {
+		jump = remote.ErrFarBehind
 	}
 	for {
 		changed := h.r.changed.Next()
 		var gone <-chan struct{}
-		if a := h.r.looksAhead(); a != nil {
+		if a := h.r.looksAhead(); a != nil && (!paused || after == a.position) {
 			if gone = a.visit.Context().Done(); a != h.ahead {
 				return remote.ErrRenewed
 			} else if after != a.position {
@@ -91,7 +114,7 @@ func (h *reader) Follow(ctx context.Context, after volume.Position, apply func(v
 		} else if err != nil {
 			return err
 		}
-		for jump = remote.ErrRenewed; after.Seq < h.r.head().Seq; {
+		for jump = remote.ErrRenewed; after.Seq < h.r.head().Seq && !paused; {
 			step, err := local.Step(after.Seq + 1)
 			if errors.Is(err, home.ErrUnknownPosition) || err == nil && step.After != after {
 				return jump

@@ -189,6 +189,17 @@ func (h *recorder) Commit(ctx context.Context, ops []*volume.Op) (seq uint64, er
 	return seq, err
 }
 
+func (h *recorder) Restore(ctx context.Context, seq uint64, host string) (uint64, error) {
+	if err := h.visit.Replay(ctx); err != nil {
+		return 0, h.explain(err)
+	}
+	err := h.r.volume.Load().Restore(seq, host, func(ops []*volume.Op) error {
+		_, err := h.Commit(ctx, ops)
+		return err
+	})
+	return h.r.head().Seq, err
+}
+
 func (h *recorder) commit(ctx context.Context, ops []*volume.Op) (uint64, error) {
 	r, v := h.r, h.visit
 	if awaited := v.Root().Awaited(); len(awaited) > 0 && len(ops) > 0 {

@@ -145,6 +145,9 @@ func (u *Uploader) olderThan(e *pending.Entry) content.Ref {
 
 // Offload returns once the home has some cached chunks durably.
 func (u *Uploader) Offload(ctx context.Context, chunks []content.Ref) error {
+	if why := u.Paused(); why != nil {
+		return why
+	}
 	jobs := make([]job, len(chunks))
 	for i, ref := range chunks {
 		jobs[i].block.Ref = ref

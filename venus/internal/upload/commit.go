@@ -48,6 +48,9 @@ func (u *Uploader) commitOps(ctx context.Context, home remote.Home) error {
 
 // committable returns the leading entries whose content the home has.
 func (u *Uploader) committable(most int) (entries []*pending.Entry) {
+	if u.Paused() != nil {
+		return nil
+	}
 	size := 0
 	for e := range u.View.Queue().All() {
 		if e.Held || e.Damaged || e.Committed != 0 {
@@ -83,8 +86,12 @@ func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pend
 	u.View.Lock()
 	defer u.View.Unlock()
 	for _, e := range entries {
-		e.Committed = seq
+		if e.Committed = seq; u.Held() && u.View.Queue().Has(e) {
+			u.View.Unpin(e.Blocks)
+			e.Blocks, e.Stored = nil, 0
+		}
 	}
+	defer u.View.Moved.Raise()
 	return u.View.DropCommitted()
 }
 

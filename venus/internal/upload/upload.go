@@ -29,19 +29,38 @@ type Uploader struct {
 	Logger *slog.Logger
 	// Yield waits, for a short while at most, until no program waits for the link.
 	Yield func()
+	// Held reports whether the view stays behind the log, where committed work would keep its blocks pinned.
+	Held func() bool
 
 	// offered has chunks that no operation names yet. The view's lock guards it.
-	offered []content.Ref
-	problem atomic.Pointer[error]
-	hurry   atomic.Int32
-	hurried wake.Signal
-	retried wake.Signal
+	offered         []content.Ref
+	problem, paused atomic.Pointer[error]
+	hurry           atomic.Int32
+	hurried         wake.Signal
+	retried         wake.Signal
 }
 
 // Problem returns why the home last failed to take work, or nil if it has taken some since.
 func (u *Uploader) Problem() error {
+	if why := u.Paused(); why != nil {
+		return why
+	}
 	if p := u.problem.Load(); p != nil {
 		return *p
+	}
+	return nil
+}
+
+// Pause keeps all work on this host, for a reason. Nil lets it go again.
+func (u *Uploader) Pause(why error) {
+	u.paused.Store(&why)
+	u.View.Moved.Raise()
+}
+
+// Paused returns that reason.
+func (u *Uploader) Paused() error {
+	if why := u.paused.Load(); why != nil {
+		return *why
 	}
 	return nil
 }
@@ -131,7 +150,7 @@ func (u *Uploader) await(ctx context.Context, ready func() bool) error {
 	for ctx.Err() == nil {
 		moved := u.View.Moved.Next()
 		u.View.Lock()
-		found, backlog := ready(), u.View.Queue().Len()
+		found, backlog := u.Paused() == nil && ready(), u.View.Queue().Len()
 		u.View.Unlock()
 		if found {
 			return nil

@@ -81,6 +81,9 @@ func (v *View) Tail() *tail.Tail { return v.tail }
 // Queue gives the pending entries, for reading and for noting their progress.
 func (v *View) Queue() *pending.Queue { return v.queue }
 
+// Records gives the records as they are shown, for reading.
+func (v *View) Records() volume.Records { return v.overlay }
+
 // Node returns a record, also a deleted one, or nil if it is not cached.
 func (v *View) Node(id volume.ID) (*volume.Node, error) { return volume.Resolve(v.overlay, id) }
 

@@ -1,0 +1,48 @@
+package server
+
+import (
+	"context"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+func (s *service) History(request *pb.HistoryRequest, stream pb.Volumes_HistoryServer) error {
+	const mostVersions = 10_000
+	_, state, err := s.state(request.State)
+	if err != nil {
+		return err
+	}
+	ids, err := volume.DecodeIDs(request.Folder)
+	if err != nil || len(ids) != 1 || volume.CheckName(string(request.Name)) != nil {
+		return wire.ErrMalformed
+	}
+	versions, err := state.History(volume.Link{Dir: ids[0], Name: string(request.Name)}, int(min(request.Most, mostVersions)))
+	for i := 0; i < len(versions) && err == nil; i++ {
+		message := &pb.Version{Seq: versions[i].Seq, Path: []byte(versions[i].Path)}
+		if n := versions[i].Node; n != nil {
+			message.Node = volume.EncodeNodes(n)
+		}
+		err = stream.Send(message)
+	}
+	return err
+}
+
+func (s *service) Restore(ctx context.Context, request *pb.RestoreRequest) (*pb.CommitReply, error) {
+	v, _, err := s.state(request.State)
+	if err != nil {
+		return nil, err
+	} else if len(request.Host) > volume.MaxHost {
+		return nil, wire.ErrMalformed
+	}
+	// Once it has begun it goes on without its caller, so as not to leave a mixture.
+	if err = ctx.Err(); err == nil {
+		err = v.Restore(request.State.Seq, string(request.Host), func(ops []*volume.Op) error {
+			_, err := v.Commit(ops)
+			return err
+		})
+	}
+	head, _ := v.Head()
+	return &pb.CommitReply{Seq: head.Seq}, err
+}

@@ -1,0 +1,41 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+func (s *session) History(ctx context.Context, seq uint64, l volume.Link, most int) (versions []volume.Held, err error) {
+	err = s.call(ctx, false, func(ctx context.Context) error {
+		stream, err := s.client.History(ctx, &pb.HistoryRequest{State: s.state(seq), Folder: volume.EncodeIDs([]volume.ID{l.Dir}), Name: []byte(l.Name), Most: uint32(most)})
+		for err == nil {
+			var message *pb.Version
+			if message, err = stream.Recv(); errors.Is(err, io.EOF) {
+				return nil
+			}
+			version := volume.Held{Seq: message.GetSeq(), Path: string(message.GetPath())}
+			if len(message.GetNode()) > 0 {
+				version.Node, err = volume.DecodeNode(message.Node)
+			}
+			if versions = append(versions, version); err == nil && len(versions) > most {
+				err = wire.ErrMalformed
+			}
+		}
+		return err
+	})
+	return versions, err
+}
+
+func (s *session) Restore(ctx context.Context, seq uint64, host string) (end uint64, err error) {
+	err = s.call(ctx, false, func(ctx context.Context) error {
+		reply, err := s.client.Restore(ctx, &pb.RestoreRequest{State: s.state(seq), Host: []byte(host)})
+		end = reply.GetSeq()
+		return err
+	})
+	return end, err
+}
