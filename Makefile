@@ -6,6 +6,10 @@ export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/local/go/bin:/usr/sbin:/sbin
 # With its default shell, make would look for simple commands on the old PATH.
 SHELL := /usr/bin/env sh
 
+# By default the race detector maps fresh memory for each large allocation, and
+# the page faults take most of a test's time. The testbed passes the same option on.
+RACE := clear_shadow_mmap_threshold=1073741824
+
 .PHONY: build test soak fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
 
@@ -18,7 +22,7 @@ build:
 # Runs every check.
 test: lint cross
 	@scripts/setup test
-	go test -race -count=1 -timeout 15m ./...
+	GORACE=$(RACE) go test -race -count=1 -timeout 15m ./...
 
 # The long runs: 1,000 seeds of the model, and 200 kills of real processes.
 soak:

@@ -37,7 +37,7 @@ func (d *daemon) registerVA(s *socket.Server) {
 	thenStatus(s, v, methodDisconnectVA, func(ctx context.Context, _ nothing) error { return v.DisconnectVA(ctx) })
 	thenStatus(s, v, methodReplayVA, func(ctx context.Context, _ nothing) error { return v.ReplayVA(ctx) })
 	thenStatus(s, v, methodRebuildVA, func(ctx context.Context, spec venus.VASpec) error { return v.RebuildVA(ctx, spec.Device, spec.Size) })
-	thenStatus(s, v, methodAddVAHost, func(_ context.Context, h hostChange) error { return v.AddVAHost(h.Name, h.Force) })
+	thenStatus(s, v, methodAddVAHost, func(ctx context.Context, h hostChange) error { return v.AddVAHost(ctx, h.Name, h.Force) })
 	thenStatus(s, v, methodRemoveVAHost, func(ctx context.Context, h hostChange) error { return v.RemoveVAHost(ctx, h.Name, h.Force) })
 }
 

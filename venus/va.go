@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/venus/internal/courier"
 	"github.com/caravanfs/caravanfs/venus/internal/dock"
 )
 
@@ -42,7 +43,7 @@ func (v *Venus) ConnectVA(ctx context.Context, device string) error {
 // DisconnectVA records all that this host has and that fits, writes a
 // checkpoint, and lets go of the VA. It does nothing if the VA is away.
 func (v *Venus) DisconnectVA(ctx context.Context) error {
-	visit, err := v.va.dock.Visit()
+	visit, err := v.va.dock.VisitOrLeave(ctx)
 	if errors.Is(err, dock.ErrNone) {
 		return err
 	} else if err != nil {
@@ -115,8 +116,15 @@ func (v *Venus) RebuildVA(ctx context.Context, device string, size int64) error 
 // AddVAHost makes a name that of a host with nothing yet, new or emptied. The
 // other hosts send it the volume as the VA's room allows. Unless forced, it
 // will not give up on a host that has the only copy of something.
-func (v *Venus) AddVAHost(name string, force bool) error {
-	return v.changeHost(name, force, func(root *va.Root) error { return root.AddHost(name) })
+func (v *Venus) AddVAHost(ctx context.Context, name string, force bool) error {
+	if v.va.replica != nil {
+		return v.changeHost(name, force, func(root *va.Root) error { return root.AddHost(name) })
+	} else if err := v.ReplayVA(ctx); err != nil {
+		return err
+	}
+	return v.changeHost(name, force, func(root *va.Root) error {
+		return cmp.Or(root.AddHost(name), courier.StartOver(root, v.va.dock.Ledger.Holdings().Has))
+	})
 }
 
 // RemoveVAHost frees what waited for a host. Force is as for AddVAHost.
@@ -148,7 +156,7 @@ func (v *Venus) changeHost(name string, force bool, change func(*va.Root) error)
 	return visit.Change(func(e *va.Edit) error {
 		e.Root.Host(v.options.Host).Has = v.va.dock.Ledger.Holdings().Has
 		if h := e.Root.Host(name); h != nil && !force && v.va.replica != nil {
-			if _, once := e.Root.Copies(); len(once.Within(h.Has)) > 0 {
+			if _, once := e.Root.Copies(); len(once.Within(h.Has)) > 0 || h.Standing == va.Awaited {
 				return fmt.Errorf("%q may have the only copy of some of the volume; take the VA there first, or if it is lost, add --force", name)
 			}
 		}

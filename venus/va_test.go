@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
 	"github.com/caravanfs/caravanfs/internal/va"
 	"github.com/caravanfs/caravanfs/venus/internal/dock"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
@@ -103,7 +102,7 @@ func TestHostWithoutRoomDoesNotAcknowledge(t *testing.T) {
 	t.Parallel()
 	r := newRoute(t, 32<<20, "ana")
 	ana, large := r.hosts[0], noise(1, 12<<20)
-	must(t, ana.AddVAHost("ben", false))
+	must(t, ana.AddVAHost(patiently(t), "ben", false))
 	ben := r.join("ben", func(o *Options) { o.CacheSize = MinCacheSize })
 	r.hosts = append(r.hosts, ben)
 	r.goTo(ana)
@@ -156,10 +155,10 @@ func TestLastCopyIsNotGivenUpUnlessForced(t *testing.T) {
 	must(t, ana.write("large", noise(1, 2*MinVASize)))
 	r.settle()
 	r.goTo(ana)
-	must(t, ana.AddVAHost("ben", false))
+	must(t, ana.AddVAHost(patiently(t), "ben", false))
 	ben := r.join("ben")
 	wantError(t, ben.RemoveVAHost(patiently(t), "ana", false), "only copy")
-	wantError(t, ben.AddVAHost("ana", false), "only copy")
+	wantError(t, ben.AddVAHost(patiently(t), "ana", false), "only copy")
 	if _, err := ben.read("large"); !errors.Is(err, ErrOffline) {
 		t.Fatalf("reading what has not arrived gave %v", err)
 	}
@@ -170,15 +169,19 @@ func TestLastCopyIsNotGivenUpUnlessForced(t *testing.T) {
 
 func TestOldCopyIsRefusedAndAForkIsMergedByARebuild(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
-	ana, ben := r.hosts[0], r.hosts[1]
+	r := newRoute(t, MinVASize, "ana", "ben", "cyd")
+	ana, ben, cyd := r.hosts[0], r.hosts[1], r.hosts[2]
+	ana.put("cyd's", "base")
 	ana.put("both", "base")
 	ana.put("ben's", "base")
 	r.settle()
 	copied := r.files.Reboot()
 	r.goTo(ana)
 	ana.put("both", "ana's")
-	ana.put("ana's", "new")
+	for _, text := range []string{"1", "2", "3", "new"} {
+		ana.put("ana's", text)
+		must(t, ana.Sync(patiently(t)))
+	}
 	r.leave()
 	original := r.files
 
@@ -193,6 +196,10 @@ func TestOldCopyIsRefusedAndAForkIsMergedByARebuild(t *testing.T) {
 	for _, name := range []string{"both", "ben's", "dir/new"} {
 		ben.put(name, "ben's")
 	}
+	r.stay(cyd)
+	r.stay(ben)
+	r.goTo(cyd)
+	cyd.put("cyd's", "cyd's")
 	r.leave()
 	r.files = original
 	r.plug(ben)
@@ -200,14 +207,14 @@ func TestOldCopyIsRefusedAndAForkIsMergedByARebuild(t *testing.T) {
 		t.Fatalf("got %v", err)
 	}
 
-	r.rebuild(ana, ben)
+	r.rebuild(ana, ben, cyd)
 	r.settle()
 	got := r.checkAlike().contents()
 	conflicts, err := ana.Conflicts(t.Context())
 	if err != nil || len(conflicts) != 1 {
 		t.Fatal(conflicts, err)
 	}
-	want := map[string]string{".": "", "both": "ana's", conflicts[0].Copy: "ben's", "ana's": "new", "ben's": "ben's", "dir": "", "dir/new": "ben's"}
+	want := map[string]string{".": "", "both": "ana's", conflicts[0].Copy: "ben's", "ana's": "new", "ben's": "ben's", "cyd's": "cyd's", "dir": "", "dir/new": "ben's"}
 	if !maps.Equal(got, want) {
 		t.Fatalf("got %q, want %q", got, want)
 	}
@@ -224,6 +231,10 @@ func TestChangesWaitUntilTheRebuildHasSeenEveryHost(t *testing.T) {
 	r.rebuild(ana)
 	ana.put("ana's", "waits")
 	wantError(t, ana.Sync(context.Background()), "on ben and cyd")
+	wantError(t, ana.RemoveVAHost(patiently(t), "ben", false), "only copy")
+	if packed := ana.va.dock.Ledger.Holdings().Has.Size(); packed != int64(len("waits")) {
+		t.Fatalf("trying again has recorded %d bytes", packed)
+	}
 	r.plug(ben)
 	wantError(t, ben.ConnectVA(patiently(t), keyPath), "being rebuilt")
 	must(t, ben.RebuildVA(patiently(t), keyPath, 0))
@@ -265,6 +276,14 @@ func TestKeyCanBePulledAtEveryWrite(t *testing.T) {
 	}
 }
 
+// spoil damages a block on the host's disk.
+func (h *host) spoil(text string) {
+	var damage kv.Batch
+	damage.PutBlob(refOf(text).AppendKey(table.Key(table.Blocks)), []byte(strings.ToUpper(text)))
+	must(h.t, h.store.Write(&damage))
+	h.crash(false)
+}
+
 func TestBlockThatAHostLosesComesBackFromAnother(t *testing.T) {
 	t.Parallel()
 	r := newRoute(t, MinVASize, "ana", "ben")
@@ -275,108 +294,38 @@ func TestBlockThatAHostLosesComesBackFromAnother(t *testing.T) {
 	ben.crash(false)
 	ben.wantFile("file", []byte("precious"))
 
-	var damage kv.Batch
-	damage.PutBlob(refOf("precious").AppendKey(table.Key(table.Blocks)), []byte("previous"))
-	must(t, ben.store.Write(&damage))
-	ben.crash(false)
-	r.goTo(ben)
-	if _, err := ben.read("file"); !errors.Is(err, ErrOffline) || ben.Status().VA.OneCopy.Bytes == 0 {
-		t.Fatalf("got %v, and %+v", err, ben.Status().VA)
+	ben.spoil("precious")
+	if _, err := ben.read("file"); !errors.Is(err, ErrOffline) {
+		t.Fatalf("got %v", err)
 	}
 	r.settle()
 	ben.wantFile("file", []byte("precious"))
 }
 
-func TestOfflineWorkIsOnTheNextHostAndIsDeliveredOnce(t *testing.T) {
+func TestDamagedBlockDoesNotStrandTheRestOfItsPack(t *testing.T) {
 	t.Parallel()
-	r := newAttachedRoute(t, 16<<20, "office", "home")
-	office, home, large := r.hosts[0], r.hosts[1], noise(1, 2<<20)
-	home.Disconnect()
+	r := newRoute(t, MinVASize, "ana", "ben")
+	ana, ben := r.hosts[0], r.hosts[1]
+	ana.put("damaged", "precious")
+	must(t, ana.write("sound", noise(7, 9000)))
+	r.goTo(ana)
 	r.leave()
-	// Home has never seen these folders, nor the log that made them.
-	must(t, errors.Join(office.mkdir("a"), office.mkdir("a/b"), office.write("a/b/large", large)))
-	office.put("a/b/notes", "online")
-	office.sync()
-	office.Disconnect()
-	r.goTo(office)
-	office.put("a/b/notes", "offline")
-	office.put("a/new", "office")
-	r.goTo(home)
-	if s := office.Status(); s.Pending == 0 || s.VA.OneCopy != (Amount{}) {
-		t.Fatalf("%d pending, %+v", s.Pending, s.VA)
-	}
-	if differences := home.snapshot().differences(office.snapshot()); differences != nil {
-		t.Fatal(differences)
-	}
-	home.put("a/new", "home")
-	r.leave()
-
-	home.sync()
-	other := r.host("other")
-	other.wantFile("a/b/notes", []byte("offline"))
-	other.put("a/b/notes", "later")
-	other.sync()
-	// Nothing of the office's comes back, neither from its own log nor from the key.
-	office.sync()
-	office.Disconnect()
-	r.stay(office)
-	if s := office.Status(); s.Pending != 0 || s.Conflicts != 0 {
-		t.Fatalf("%d pending, %d conflicts", s.Pending, s.Conflicts)
-	}
-	office.sync()
-	office.wantFile("a/b/notes", []byte("later"))
-	office.wantFile("a/new", []byte("home"))
+	ana.spoil("precious")
+	r.rebuild(ana, ben)
+	ana.put("again", "precious")
+	r.settle()
+	ben.wantFile("sound", noise(7, 9000))
+	ben.wantFile("again", []byte("precious"))
 }
 
-func TestOfflineWorkArrivesAlsoWithoutTheLogBeforeIt(t *testing.T) {
+func TestNewHostIsServedFromADeviceThatOtherFilesHaveFilled(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t)
-	r := &route{world: w, files: faultdisk.New(1)}
-	home := r.join("home")
-	r.pull()
-	home.Disconnect()
-	other := w.host("other")
-	must(t, errors.Join(other.mkdir("a"), other.mkdir("a/b")))
-	other.put("a/b/notes", "old")
-	other.put("a/b/beside", "small")
-	other.put("top", "unseen")
-	other.sync()
-
-	// A new cache has no tail.
-	office := r.join("office")
-	must(t, office.AttachVA(patiently(t), VASpec{keyPath, []string{"office", "home"}, 0}))
-	office.snapshot()
-	office.Disconnect()
-	office.put("a/b/notes", "new")
-	r.goTo(home)
-	home.wantFile("a/b/notes", []byte("new"))
-	home.wantFile("a/b/beside", []byte("small"))
-	r.leave()
-	other.put("a/b/beside", "changed since")
-	other.sync()
-	home.sync()
-	other.sync()
-	if differences := home.snapshot().differences(other.snapshot()); differences != nil || home.Status().Conflicts > 0 {
-		t.Fatal(differences, home.Status().Conflicts)
-	}
-}
-
-func TestDeliveredWorkMakesWayOnAFullVA(t *testing.T) {
-	t.Parallel()
-	r := newAttachedRoute(t, MinVASize, "office", "home")
-	office, home := r.hosts[0], r.hosts[1]
-	home.Disconnect()
-	for round := range byte(3) {
-		office.Disconnect()
-		r.goTo(office)
-		must(t, office.write("file", noise(round, 2<<20)))
-		if r.leave(); office.Status().VA.Unrecorded != (Amount{}) {
-			t.Fatalf("round %d: %+v", round, office.Status().VA)
-		}
-		if round < 2 {
-			office.sync()
-		}
-	}
-	r.goTo(home)
-	home.wantFile("file", noise(2, 2<<20))
+	r := newRoute(t, 1<<30, "ana", "ben")
+	ana := r.hosts[0]
+	ana.put("file", "text")
+	r.settle()
+	ana.port().Size = 32 << 20
+	r.goTo(ana)
+	must(t, ana.AddVAHost(patiently(t), "cyd", false))
+	r.join("cyd").wantFile("file", []byte("text"))
 }

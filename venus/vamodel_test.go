@@ -224,7 +224,7 @@ func (j *journey) loseHost(i int) {
 	other := r.hosts[(i+1)%len(r.hosts)]
 	r.goTo(other)
 	// It may hold the only copy of content that no change names yet.
-	must(j.t, other.AddVAHost(lost.options.Host, true))
+	must(j.t, other.AddVAHost(patiently(j.t), lost.options.Host, true))
 	r.hosts[i] = r.join(lost.options.Host)
 	j.afterLoss()
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
@@ -38,6 +39,8 @@ func describeDock(s *venus.VAStatus) string {
 
 func describeCopies(s *venus.VAStatus) string {
 	switch {
+	case !s.WithServer && slices.ContainsFunc(s.Hosts, func(h venus.VAHost) bool { return h.Awaited }):
+		return "some may have only one copy until the rebuild has seen every host"
 	case s.OneCopy == venus.Amount{}:
 		return "everything has at least two copies"
 	case s.OneCopy == s.Unrecorded:

@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/internal/seglog"
 )
@@ -32,8 +34,23 @@ type Devices interface {
 	Take(device string) (Medium, error)
 	// Make gives a device an empty medium, or fails with fs.ErrExist.
 	Make(device string) (Medium, error)
-	// Sealed reports whether a device has a VA that the key opens.
-	Sealed(device string, key *Key) bool
+	// Probe gives the zero Sighting unless a device has a VA that the key opens.
+	Probe(device string, key *Key) Sighting
+}
+
+// A Sighting describes a device that has a VA.
+type Sighting struct {
+	// Size is that of its file system.
+	Size int64
+
+	mount             uint64
+	changed, modified unix.StatxTimestamp
+}
+
+// Follows reports whether the device may have stayed where it was since an
+// earlier sighting: it has not been mounted again, nor moved away and back.
+func (s Sighting) Follows(earlier Sighting) bool {
+	return s.Size > 0 && s.mount == earlier.mount && (s.changed == earlier.changed || s.modified != earlier.modified)
 }
 
 // Folders are the Devices of this machine: any folder that it can write to.
@@ -68,16 +85,24 @@ func (Folders) Make(device string) (Medium, error) {
 	return take(path, os.O_CREATE)
 }
 
-// Sealed implements Devices.
-func (Folders) Sealed(device string, key *Key) bool {
+// Probe implements Devices.
+func (Folders) Probe(device string, key *Key) Sighting {
 	f, err := os.OpenFile(filepath.Join(device, FolderName, headerFile), os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if err != nil {
-		return false
+		return Sighting{}
 	}
 	defer func() { _ = f.Close() }()
-	var h header
-	_, err = io.ReadFull(f, h[:])
-	return err == nil && h.check(key) == nil
+	var (
+		h  header
+		st syscall.Statfs_t
+	)
+	if _, err := io.ReadFull(f, h[:]); err != nil || h.check(key) != nil || syscall.Statfs(device, &st) != nil {
+		return Sighting{}
+	}
+	// An old kernel tells less, and then only a poll that finds it gone does.
+	var x unix.Statx_t
+	_ = unix.Statx(unix.AT_FDCWD, device, 0, unix.STATX_CTIME|unix.STATX_MTIME|unix.STATX_MNT_ID_UNIQUE, &x)
+	return Sighting{max(1, int64(st.Blocks)*int64(st.Bsize)), x.Mnt_id, x.Ctime, x.Mtime}
 }
 
 func checkPlace(device string) error {

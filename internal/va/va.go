@@ -63,7 +63,7 @@ type VA struct {
 }
 
 // Create makes an empty VA on a device. Of root it takes the identity, the
-// turn, the head, the top, the hosts and the size, where zero means all free room.
+// turn, the head, the top, the hosts and the size, which is at most the free room, and by default all of it.
 func Create(ctx context.Context, devices Devices, device string, key *Key, root Root) (*VA, error) {
 	if root.Size != 0 && root.Size < MinSize {
 		return nil, fmt.Errorf("a VA needs at least %d MiB", MinSize>>20)
@@ -87,7 +87,7 @@ func create(g *guard, key *Key, root Root) (*VA, error) {
 	if err == nil && free < MinSize {
 		err = fmt.Errorf("a VA needs at least %d MiB, and the device has less free; make room on it", MinSize>>20)
 	}
-	root.Size, root.Instance, root.Here, root.runs = cmp.Or(root.Size, free), Random(), nil, nil
+	root.Size, root.Instance, root.Here, root.runs = min(cmp.Or(root.Size, free), free), Random(), nil, nil
 	h := newHeader(key, root.Size)
 	if err == nil {
 		err = h.write(g)
@@ -176,6 +176,9 @@ func (v *VA) Room() (int64, error) {
 	room, err := v.vault.room()
 	return max(0, room-v.vault.slack()), err
 }
+
+// Capacity is the VA's size, or less if its device had less room when last asked.
+func (v *VA) Capacity() int64 { return v.vault.capacity.Load() }
 
 // Used counts the bytes of the VA's files, without asking the device.
 func (v *VA) Used() int64 { return v.vault.used() }

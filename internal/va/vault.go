@@ -41,6 +41,8 @@ type vault struct {
 	size   int64
 	names  cipher.Block
 	values cipher.AEAD
+	// capacity is the size, or less if other files have taken the room.
+	capacity atomic.Int64
 	// unchecked counts the bytes written since the last checkpoint.
 	unchecked atomic.Int64
 }
@@ -58,22 +60,29 @@ func openVault(g *guard, key *Key, h header) (*vault, error) {
 	if len(v.log.Damaged()) > 0 {
 		err = v.explain(kv.ErrDamaged)
 		_ = v.log.Close()
+		return nil, err
 	}
-	return v, err
+	// If the medium has gone, the next call says so.
+	_, _ = v.room()
+	return v, nil
 }
 
 // segmentSize is small enough that cleaning works on a VA that is nearly full.
 func (v *vault) segmentSize() int64 { return min(max(v.size/256, 128<<10), 64<<20) }
 
 // slack is the room that packs leave for the log, the index and the cleaner.
-func (v *vault) slack() int64 { return max(v.size/100, 384<<10) }
+func (v *vault) slack() int64 { return max(v.capacity.Load()/100, 384<<10) }
 
 // used counts the log's reserve and checkpoints too.
 func (v *vault) used() int64 { return v.log.Usage().Disk + min(2*v.segmentSize(), 4<<20) + 32<<10 }
 
 func (v *vault) room() (int64, error) {
 	free, err := v.guard.free()
-	return min(v.size-v.used(), free), err
+	used := v.used()
+	if err == nil {
+		v.capacity.Store(min(v.size, used+free))
+	}
+	return min(v.size-used, free), err
 }
 
 // explain gives the error that callers should see. All but a lack of room end the VA's use.

@@ -29,8 +29,11 @@ func TestExFATKeyRevealsNothingAndCanBePulledOrFrozen(t *testing.T) {
 	write(t, "Confidential/makefile", secret, want, first.Dir)
 	write(t, "what: exFAT forbids?", nil, want, first.Dir)
 	first.Run("va", "disconnect")
+	backup := mediatest.NewKey(t, 32<<20)
+	cfstest.Check(t, os.CopyFS(backup.Point, os.DirFS(key.Point)))
 	// It lets go of every file.
 	key.Eject()
+	first.refuses("plugged in", "va", "connect")
 	first.Stop()
 
 	key.PlugElsewhere()

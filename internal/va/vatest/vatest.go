@@ -2,6 +2,7 @@
 package vatest
 
 import (
+	"cmp"
 	"io/fs"
 	"sync"
 	"sync/atomic"
@@ -12,6 +13,9 @@ import (
 
 // A Port is one host's socket for a key. Every path leads to it.
 type Port struct {
+	// Size, unless zero, is the room on the keys that are plugged in from now on.
+	Size int64
+
 	mu sync.Mutex
 	// key is nil while none is plugged in.
 	key *plugged
@@ -19,6 +23,7 @@ type Port struct {
 
 type plugged struct {
 	*faultdisk.Disk
+	size   int64
 	pulled atomic.Bool
 }
 
@@ -26,7 +31,7 @@ type plugged struct {
 func (p *Port) Plug(files *faultdisk.Disk) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.key = &plugged{Disk: files}
+	p.key = &plugged{Disk: files, size: cmp.Or(p.Size, 1<<40)}
 }
 
 // Pull takes the key out without warning, and returns what is left on it.
@@ -70,17 +75,19 @@ func (p *Port) Make(string) (va.Medium, error) {
 	return key, nil
 }
 
-// Sealed implements va.Devices.
-func (p *Port) Sealed(string, *va.Key) bool {
-	_, blank := p.plugged()
-	return !blank
+// Probe implements va.Devices.
+func (p *Port) Probe(string, *va.Key) va.Sighting {
+	if _, blank := p.plugged(); blank {
+		return va.Sighting{}
+	}
+	return va.Sighting{Size: 1}
 }
 
 func (k *plugged) Free() (int64, error) {
 	if k.pulled.Load() {
 		return 0, va.ErrAbsent
 	}
-	return 1 << 40, nil
+	return k.size - k.Used(), nil
 }
 
 func (k *plugged) Release() {}

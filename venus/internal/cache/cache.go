@@ -26,11 +26,14 @@ type Disk func() (free, indexSize int64)
 type Retained interface {
 	Has(content.Ref) bool
 	Bytes() int64
+	// Lost hears of a block that has proved damaged. It may not use the cache.
+	Lost(content.Ref)
 }
 
 type nothingRetained struct{}
 
 func (nothingRetained) Has(content.Ref) bool { return false }
+func (nothingRetained) Lost(content.Ref)     {}
 func (nothingRetained) Bytes() int64         { return 0 }
 
 // A Cache is safe for concurrent use.
@@ -102,19 +105,19 @@ func (c *Cache) Get(p content.Piece) ([]byte, error) {
 	}
 	c.logger.Warn("a cached block is unreadable", "block", p.Ref, "error", err)
 	if err == nil || errors.Is(err, kv.ErrDamaged) {
-		c.dropDamaged(p.Ref)
+		if c.dropDamaged(p.Ref) && c.retained.Has(p.Ref) {
+			c.retained.Lost(p.Ref)
+		}
 	}
 	return nil, ErrMiss
 }
 
-// dropDamaged makes Has truthful again.
-func (c *Cache) dropDamaged(ref content.Ref) {
+// dropDamaged makes Has truthful again, and reports whether it could.
+func (c *Cache) dropDamaged(ref content.Ref) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// A writer pins before it stores, so an unpinned block is still the bad one.
-	if c.pins[ref] == 0 {
-		_ = c.log.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: key(ref)}}})
-	}
+	return c.pins[ref] == 0 && c.log.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: key(ref)}}}) == nil
 }
 
 // Put stores a verified block that can be had again, and keeps its slice. If

@@ -43,8 +43,9 @@ func newCargo(o Options) cargo {
 }
 
 // sort divides an operation's blocks into those on the VA and those to be put there.
-func (c *cargo) sort(blocks []content.Piece) (there, lacking []content.Ref, sound bool) {
+func (c *cargo) sort(blocks []content.Piece) (there, lacking []content.Ref, size int64, sound bool) {
 	for _, p := range blocks {
+		size += int64(p.BlockSize())
 		switch c.fates[p.Ref] {
 		case placed:
 			there = append(there, p.Ref)
@@ -53,10 +54,10 @@ func (c *cargo) sort(blocks []content.Piece) (there, lacking []content.Ref, soun
 				lacking = append(lacking, p.Ref)
 			}
 		case damaged:
-			return nil, nil, false
+			return nil, nil, 0, false
 		}
 	}
-	return there, lacking, true
+	return there, lacking, size, true
 }
 
 // place puts some needed blocks on the VA. A pack that another host has taken
@@ -119,7 +120,7 @@ func (c *cargo) sendWishes(ctx context.Context, v *dock.Visit) (bool, error) {
 	}
 	blocks, err := c.nextWishes(v)
 	if err == nil {
-		_, err = c.record(v, blocks, v.Root().Size/8)
+		_, err = c.record(v, blocks, v.Capacity()/8)
 	}
 	if !errors.Is(err, va.ErrFull) {
 		return true, err
@@ -129,7 +130,7 @@ func (c *cargo) sendWishes(ctx context.Context, v *dock.Visit) (bool, error) {
 		return false, nil
 	}
 	c.cleared = true
-	return true, c.makeRoom(ctx, v, false)
+	return true, c.makeRoom(ctx, v, nil)
 }
 
 func (c *cargo) nextWishes(v *dock.Visit) (blocks []va.Block, err error) {
@@ -159,12 +160,10 @@ func (c *cargo) nextWishes(v *dock.Visit) (blocks []va.Block, err error) {
 	return blocks, nil
 }
 
-// makeRoom drops the packs that every host has taken, or with all everything.
-func (c *cargo) makeRoom(ctx context.Context, v *dock.Visit, all bool) error {
+// makeRoom drops the packs that every host has taken, and whatever else is spare.
+func (c *cargo) makeRoom(ctx context.Context, v *dock.Visit, spare va.Set) error {
 	if err := v.Change(func(e *va.Edit) error {
-		if e.Root.Here = e.Root.Here.Without(e.Root.Everywhere()); all {
-			e.Root.Here = nil
-		}
+		e.Root.Here = e.Root.Here.Without(e.Root.Everywhere()).Without(spare)
 		return nil
 	}); err != nil {
 		return err

@@ -5,6 +5,7 @@
 package courier
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -76,20 +77,44 @@ func mark(b *kv.Batch, entries []*pending.Entry) {
 	}
 }
 
-// Admit implements dock.Role. To a new VA, everything must be given again.
+// Admit implements dock.Role.
 func (c *Courier) Admit(_ *va.VA, root *va.Root) error {
 	if root.Top != nil {
 		return dock.Refusal("it holds a volume of its own; mount it as va:DEVICE")
 	}
-	last := c.Dock.Ledger.Root()
-	known := last != nil && last.Instance == root.Instance
+	return c.begin(root)
+}
+
+// StartOver empties a VA, so that every host gives it all its pending work again.
+// A new host could otherwise get an operation without those that it rests on.
+func StartOver(root *va.Root, taken va.Set) error {
+	if len(root.Here.Of(va.Log).Without(taken)) > 0 {
+		return errors.New("this host has yet to take all the work on the VA; run cfs va replay first")
+	}
+	root.Instance, root.Here, root.Head = va.Random(), nil, volume.Position{}
+	return nil
+}
+
+// ready says why no work can be exchanged now, if so.
+func (c *Courier) ready(v *dock.Visit) error {
+	if why := c.Isolated(); why != nil {
+		return dock.Stalled(why)
+	} else if root := v.Root(); root.Instance != c.sender.instance {
+		return c.begin(root)
+	}
+	return nil
+}
+
+// begin forgets what was given to any other instance of the VA.
+func (c *Courier) begin(root *va.Root) error {
+	known := c.Dock.Ledger.Holdings().Instance == root.Instance
 	if err := c.loadMarks(known); err != nil {
 		return err
 	}
-	c.sender, c.receiver = newSender(c.Options), &receiver{Options: c.Options}
+	c.sender, c.receiver = newSender(c.Options, root.Instance), &receiver{Options: c.Options}
 	return c.Dock.Ledger.Write(new(kv.Batch), func(h *dock.Holdings) {
 		// A new stream is safe whatever has happened to this cache.
-		if h.Unsent, h.Stream = nil, 0; !known {
+		if h.Unsent, h.Stream, h.Instance = nil, 0, root.Instance; !known {
 			h.Has = nil
 		}
 		h.Has = h.Has.Within(root.Here)

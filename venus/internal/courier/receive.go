@@ -26,8 +26,8 @@ type receiver struct {
 // Take implements dock.Role. A host takes no pack before it has every bundle,
 // so a pack that all have taken is needed by none.
 func (c *Courier) Take(ctx context.Context, v *dock.Visit) (bool, error) {
-	if why := c.Isolated(); why != nil {
-		return false, dock.Stalled(why)
+	if err := c.ready(v); err != nil {
+		return false, err
 	}
 	wanted := v.Root().Here.Without(c.Dock.Ledger.Holdings().Has)
 	if bundles := wanted.Of(va.Log); len(bundles) > 0 {
@@ -44,8 +44,8 @@ func (r *receiver) takePacks(v *dock.Visit, wanted va.Set) error {
 	if r.copied > r.Cache.Usage().Room()/2 {
 		return r.Dock.Ledger.Add(new(kv.Batch), wanted...)
 	}
-	pack, _, err := v.Pack(wanted[0].Name)
-	if err != nil {
+	pack, found, err := v.Pack(wanted[0].Name)
+	if !found {
 		return err
 	}
 	for _, block := range pack.Blocks {
@@ -63,7 +63,7 @@ func (r *receiver) takeBundles(ctx context.Context, v *dock.Visit, wanted va.Spa
 	var bundles []*bundle
 	for items := 0; wanted.Number+uint64(len(bundles)) < wanted.End && items < mostItems; {
 		data, err := v.Entry(wanted.Number + uint64(len(bundles)))
-		if err != nil {
+		if data == nil {
 			return false, err
 		}
 		b, err := decodeBundle(data)
@@ -120,6 +120,7 @@ func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []c
 	r.history.catchUp(r.View)
 	b.ops = slices.DeleteFunc(b.ops, func(c carried) bool { return r.history.applied[c.op.ID] })
 	r.View.Unlock()
+	delivered := map[volume.ID]bool{}
 	for _, c := range b.ops {
 		for _, ref := range c.blocks {
 			if !r.Cache.Pinned(ref) && r.Cache.Usage().Room() < int64(ref.BlockSize()) {
@@ -130,7 +131,9 @@ func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []c
 				data, err = v.Block(ref)
 			}
 			if data == nil && err == nil {
-				return pinned, v.Reject()
+				// Its content leaves the VA early only once the server has the operation.
+				delivered[c.op.ID] = true
+				break
 			} else if err == nil {
 				err = r.Cache.Keep(ref, data)
 			}
@@ -142,6 +145,7 @@ func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []c
 			}
 		}
 	}
+	b.ops = slices.DeleteFunc(b.ops, func(c carried) bool { return delivered[c.op.ID] })
 	return pinned, nil
 }
 
@@ -168,6 +172,10 @@ func (r *receiver) adopt(bundles []*bundle, span va.Span) error {
 		if err := r.View.Adopt(u, entries); err != nil {
 			return err
 		}
+	}
+	// A crash may have come between adopting these and sealing them.
+	if err := r.View.Queue().Seal(known); err != nil {
+		return err
 	}
 	if u.Doubtful {
 		r.Link.Renew()
@@ -196,6 +204,9 @@ func (r *receiver) records(bundles []*bundle) (u mirror.Update, err error) {
 				if held, err = r.View.Mirror().Node(n.ID); err != nil {
 					return u, err
 				}
+			}
+			if listed, _ := r.View.Mirror().Listed(n.Parent()); listed && b.at.Seq <= r.history.last.Seq {
+				continue // the view knows better
 			}
 			// A folder keeps its older record, by which revalidation knows to list it again.
 			newer := held != nil && held.Seq < n.Seq && n.Kind != volume.Dir

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -23,14 +24,15 @@ const (
 // A sender records bundles and their content during one visit.
 type sender struct {
 	Options
-	scene scene
-	cargo cargo
+	instance uint64
+	scene    scene
+	cargo    cargo
 	// squeezed is the operation for which room was last made in vain.
 	squeezed volume.ID
 }
 
-func newSender(o Options) *sender {
-	s := &sender{Options: o, scene: newScene(o.View), cargo: newCargo(o)}
+func newSender(o Options, instance uint64) *sender {
+	s := &sender{Options: o, instance: instance, scene: newScene(o.View), cargo: newCargo(o)}
 	o.View.Lock()
 	defer o.View.Unlock()
 	// The last visit may have ended before it got to these.
@@ -44,45 +46,61 @@ func newSender(o Options) *sender {
 
 // Give implements dock.Role. What the server needs comes first, and then what lets another host read it.
 func (c *Courier) Give(ctx context.Context, v *dock.Visit) (bool, error) {
-	if why := c.Isolated(); why != nil {
-		return false, dock.Stalled(why)
+	if err := c.ready(v); err != nil {
+		return false, err
 	}
-	s := c.sender
-	worked, first, err := s.send(v)
-	if errors.Is(err, va.ErrFull) && s.squeezed != first {
-		s.squeezed = first
-		return true, s.cargo.makeRoom(ctx, v, s.allDelivered(v.Root()))
-	} else if errors.Is(err, va.ErrFull) {
+	s, root := c.sender, v.Root()
+	p, err := s.plan(root.Head, v.Capacity())
+	switch {
+	case err != nil:
+		return false, err
+	case !p.empty():
+		err = s.send(v, p)
+	case len(p.unplaced) > 0:
+		err = s.cargo.place(v, p.unplaced)
+	default:
+		if worked, err := s.cargo.sendWishes(ctx, v); worked || err != nil || p.tooLarge == "" {
+			return worked, err
+		}
+		return false, dock.Stalled(fmt.Errorf("the change to %q is larger than the VA, so it and later ones wait for the server", p.tooLarge))
+	}
+	first := cmp.Or(p.first, volume.ID{Counter: root.Bundles + 1})
+	if !errors.Is(err, va.ErrFull) {
+		return true, err
+	} else if s.squeezed == first {
 		return false, dock.Stalled(err)
-	} else if worked || err != nil {
-		return worked, err
 	}
-	return s.cargo.sendWishes(ctx, v)
+	s.squeezed = first
+	spare := s.delivered(root)
+	if len(spare.Packs()) > 0 {
+		// Without the log in the bundles, another host would miss all that the server has.
+		spare = spare.Packs()
+	}
+	return true, s.cargo.makeRoom(ctx, v, spare)
 }
 
-// allDelivered reports whether the server has every operation on the VA.
-func (s *sender) allDelivered(root *va.Root) bool {
+// delivered returns all that is on the VA if the server has every operation there, and else nothing.
+func (s *sender) delivered(root *va.Root) va.Set {
 	s.View.Lock()
 	defer s.View.Unlock()
 	for e := range s.View.Queue().All() {
 		if e.Carried {
-			return false
+			return nil
 		}
 	}
-	return len(root.Here.Of(va.Log).Without(s.Dock.Ledger.Holdings().Has)) == 0
+	if len(root.Here.Of(va.Log).Without(s.Dock.Ledger.Holdings().Has)) > 0 {
+		return nil
+	}
+	return root.Here
 }
 
-// send records a bundle, or content that the next one needs. First stands for what it tried.
-func (s *sender) send(v *dock.Visit) (worked bool, first volume.ID, err error) {
-	p, err := s.plan(v.Root().Head)
-	b, first := &p.bundle, cmp.Or(p.first, volume.ID{Counter: v.Root().Bundles + 1})
-	if err != nil || b.empty() && len(p.unplaced) == 0 {
-		return false, first, err
-	} else if b.empty() {
-		return true, first, s.cargo.place(v, p.unplaced)
-	}
+func (s *sender) send(v *dock.Visit, p plan) error {
 	var span va.Span
+	b, outdated := &p.bundle, errors.New("the VA has started over")
 	if err := v.Change(func(e *va.Edit) error {
+		if e.Root.Instance != s.instance {
+			return outdated
+		}
 		span = va.Entries(e.Root.Bundles, e.Root.Bundles+1)
 		if err := e.PutEntry(span.Number, b.encode(), 0); err != nil {
 			return err
@@ -91,8 +109,10 @@ func (s *sender) send(v *dock.Visit) (worked bool, first volume.ID, err error) {
 			e.Root.Head = b.steps[len(b.steps)-1].Position()
 		}
 		return nil
-	}); err != nil {
-		return false, first, err
+	}); errors.Is(err, outdated) {
+		return nil
+	} else if err != nil {
+		return err
 	}
 	s.View.Lock()
 	defer s.View.Unlock()
@@ -100,7 +120,7 @@ func (s *sender) send(v *dock.Visit) (worked bool, first volume.ID, err error) {
 	s.wish(b)
 	var marks kv.Batch
 	mark(&marks, p.entries)
-	return true, first, s.Dock.Ledger.Add(&marks, span)
+	return s.Dock.Ledger.Add(&marks, span)
 }
 
 // A plan is the next bundle, and the content that the one after it waits for.
@@ -110,10 +130,12 @@ type plan struct {
 	unplaced []content.Ref
 	// first is the oldest operation that the VA lacks, if any.
 	first volume.ID
+	// tooLarge is the path of one that cannot fit, if the plan has stopped at that.
+	tooLarge string
 }
 
 // plan seals the operations of the bundle that it makes.
-func (s *sender) plan(head volume.Position) (p plan, err error) {
+func (s *sender) plan(head volume.Position, capacity int64) (p plan, err error) {
 	s.View.Lock()
 	defer s.View.Unlock()
 	p.at = s.View.Mirror().Position()
@@ -127,9 +149,12 @@ func (s *sender) plan(head volume.Position) (p plan, err error) {
 		} else if e.Carried || e.Held || e.Damaged || e.Committed != 0 {
 			continue
 		}
-		placed, lacking, sound := s.cargo.sort(e.Blocks)
+		placed, lacking, size, sound := s.cargo.sort(e.Blocks)
 		if !sound {
 			continue
+		} else if size > capacity {
+			p.tooLarge = cmp.Or(e.Path, ".")
+			break
 		}
 		for _, ref := range lacking {
 			p.unplaced, bytes = append(p.unplaced, ref), bytes+ref.BlockSize()

@@ -12,11 +12,9 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/internal/va"
-	"github.com/caravanfs/caravanfs/internal/watchdog"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
@@ -58,8 +56,9 @@ type Dock struct {
 
 	// docking is held while a VA is opened or closed.
 	docking sync.Mutex
-	// resting is a device to leave alone until it has been unplugged.
-	resting string
+	resting rest
+	// mounted has the media that were there when the last visit ended.
+	mounted media.Table
 	probing atomic.Bool
 
 	visit   atomic.Pointer[Visit]
@@ -104,68 +103,6 @@ func (d *Dock) note(problem error) {
 	}
 }
 
-// Run connects the VA whenever it is plugged in, until ctx ends.
-func (d *Dock) Run(ctx context.Context) {
-	for wake.Sleep(ctx, time.Second/2) {
-		if d.visit.Load() == nil && d.Ledger.Root() != nil {
-			d.poll(ctx)
-		}
-	}
-}
-
-func (d *Dock) poll(ctx context.Context) {
-	d.docking.Lock()
-	resting := d.resting
-	d.docking.Unlock()
-	if resting != "" && d.find(ctx, resting) != "" {
-		return
-	}
-	device := d.find(ctx, d.places()...)
-	d.docking.Lock()
-	defer d.docking.Unlock()
-	if d.visit.Load() != nil || d.resting != resting {
-		return
-	}
-	if d.resting = ""; device == "" {
-		d.note(va.ErrAbsent)
-	} else {
-		_, _ = d.connect(ctx, device, Found, 0) // noted
-	}
-}
-
-// places lists where the VA may be: where it was, and at the same path on any medium.
-func (d *Dock) places() []string {
-	self := d.Ledger.identity()
-	places := []string{self.device}
-	if d.Usual != "" && d.Usual != self.device {
-		places = append(places, d.Usual)
-	}
-	for _, point := range media.Mounted().Media().Points() {
-		places = append(places, filepath.Join(point, self.within))
-	}
-	return places
-}
-
-// find returns the first place with a VA for the key, or "". While a medium
-// keeps one search waiting, the others look only at the first place.
-func (d *Dock) find(ctx context.Context, places ...string) string {
-	for i, place := range places {
-		if i > 0 && d.probing.Swap(true) {
-			break
-		}
-		found, _ := watchdog.Call[bool]{Limit: 3 * time.Second, Work: func(func()) bool {
-			if i > 0 {
-				defer d.probing.Store(false)
-			}
-			return d.Devices.Sealed(place, d.Key)
-		}}.Do(ctx)
-		if found {
-			return place
-		}
-	}
-	return ""
-}
-
 // Connect returns a visit to the VA on a device, or with none named wherever
 // it can be found. Size is for a VA that it has to make.
 func (d *Dock) Connect(ctx context.Context, device string, intent Intent, size int64) (*Visit, error) {
@@ -177,7 +114,7 @@ func (d *Dock) Connect(ctx context.Context, device string, intent Intent, size i
 		return v, nil
 	}
 	if device == "" {
-		device = cmp.Or(d.find(ctx, d.places()...), d.Device())
+		device = cmp.Or(d.find(ctx, "", nil), d.Device())
 	}
 	d.docking.Lock()
 	defer d.docking.Unlock()
@@ -227,7 +164,7 @@ func (d *Dock) connect(ctx context.Context, device string, intent Intent, size i
 		return v, nil
 	}
 	if errors.Is(err, va.ErrRefused) && (intent == Found || device == d.Device()) {
-		d.resting = device
+		d.leave(device, false)
 	}
 	if errors.Is(err, va.ErrRefused) && intent == Rebuild {
 		err = fmt.Errorf("%w (a rebuild starts on a device with no folder %s)", err, va.FolderName)
@@ -248,13 +185,14 @@ func (d *Dock) begin(opened *va.VA, device string, intent Intent) (*Visit, error
 		}
 		self := d.Ledger.identity()
 		self.host, self.key, self.device = d.Host, d.Key.Fingerprint(), device
+		self.medium = d.probe(opened.Alive(), device, func() {}).Size
 		self.within, _ = filepath.Rel(media.Mounted().Holding(device).Point, device)
 		return d.Ledger.setIdentity(self)
 	}); err != nil {
 		_ = opened.Close()
 		return nil, err
 	}
-	d.resting = ""
+	d.resting = rest{}
 	d.visit.Store(v)
 	d.problem.Store(nil)
 	d.Logger.Info("the VA is connected", "device", device)
@@ -275,8 +213,9 @@ func (d *Dock) end(v *Visit, why error) error {
 	}
 	err := v.close(why)
 	if errors.Is(why, va.ErrRefused) || errors.Is(why, ErrEjected) {
-		d.resting = v.Device
+		d.leave(v.Device, errors.Is(why, ErrEjected))
 	}
+	d.mounted = media.Mounted()
 	d.note(why)
 	d.visit.Store(nil)
 	d.Changed.Raise()

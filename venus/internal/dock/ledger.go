@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -20,6 +21,8 @@ type Holdings struct {
 	Unsent va.Set
 	// Stream is where this host's new packs go, or zero before the first.
 	Stream va.Stream
+	// Instance is the VA that a server's work has been given to.
+	Instance uint64
 }
 
 // A self says who this host is to its VA, and where it last found it.
@@ -31,6 +34,8 @@ type self struct {
 	device string
 	// within is the device's path from the top of its medium, which may be mounted elsewhere next time.
 	within string
+	// medium is the size of that medium, which tells it from most that have a copy.
+	medium int64
 }
 
 // A Ledger is what a cache remembers of its VA. It is safe for concurrent use.
@@ -65,10 +70,10 @@ func OpenLedger(store kv.Store) (*Ledger, error) {
 		return cmp.Or(parse(r), r.Close())
 	}
 	err := errors.Join(read(selfKey, func(r *wire.Reader) error {
-		l.self = self{r.Uint(), r.Text(volume.MaxHost), r.Text(longestPath), r.Text(longestPath), r.Text(longestPath)}
+		l.self = self{r.Uint(), r.Text(volume.MaxHost), r.Text(longestPath), r.Text(longestPath), r.Text(longestPath), r.Int()}
 		return nil
 	}), read(holdingsKey, func(r *wire.Reader) error {
-		l.holdings = Holdings{va.ReadSet(r), va.ReadSet(r), va.Stream(r.Uint())}
+		l.holdings = Holdings{va.ReadSet(r), va.ReadSet(r), va.Stream(r.Uint()), r.Uint()}
 		return nil
 	}), read(rootKey, func(r *wire.Reader) (err error) {
 		l.root, err = va.DecodeRoot(r.Bytes(1 << 30))
@@ -104,6 +109,7 @@ func (l *Ledger) Write(b *kv.Batch, change func(*Holdings)) error {
 	h.Has.Write(&w)
 	h.Unsent.Write(&w)
 	w.Uint(uint64(h.Stream))
+	w.Uint(h.Instance)
 	b.Put(holdingsKey, w.Buf)
 	err := l.store.Write(b)
 	if err == nil {
@@ -131,6 +137,7 @@ func (l *Ledger) setIdentity(s self) error {
 	for _, text := range []string{s.host, s.key, s.device, s.within} {
 		w.Text(text)
 	}
+	w.Int(s.medium)
 	var b kv.Batch
 	b.Put(selfKey, w.Buf)
 	err := l.store.Write(&b)
@@ -143,7 +150,7 @@ func (l *Ledger) setIdentity(s self) error {
 func (l *Ledger) setRoot(root *va.Root) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.root != nil && l.root.Instance == root.Instance && l.root.Turn > root.Turn {
+	if l.root != nil && l.root.Identity == root.Identity && l.root.Turn > root.Turn {
 		return nil
 	}
 	var (
@@ -153,6 +160,15 @@ func (l *Ledger) setRoot(root *va.Root) error {
 	w.Bytes(root.Encode())
 	b.Put(rootKey, w.Buf)
 	// On a full disk the last one stays stored, which only knows less.
+	last := l.root
 	l.root = root
-	return l.store.Write(&b)
+	if err := l.store.Write(&b); err != nil || last != nil && slices.EqualFunc(last.Hosts, root.Hosts, sameStanding) {
+		return err
+	}
+	// A rebuild must know whom to wait for.
+	return l.store.Sync()
+}
+
+func sameStanding(a, b va.Host) bool {
+	return a.Name == b.Name && a.Standing == b.Standing && a.Since == b.Since
 }

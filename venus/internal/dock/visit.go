@@ -205,7 +205,7 @@ func (v *Visit) Replay(ctx context.Context) error {
 // MakeRoom cleans the VA, and reports whether there was anything to do.
 func (v *Visit) MakeRoom(ctx context.Context) (tidied bool, err error) {
 	for more := true; more && err == nil; tidied = tidied || more {
-		if more, err = v.tidy(v.LastRoom() < v.Root().Size/2); err == nil {
+		if more, err = v.tidy(v.LastRoom() < v.Capacity()/2); err == nil {
 			err = context.Cause(ctx)
 		}
 	}

@@ -20,7 +20,19 @@ func Owns(key []byte) bool {
 func (m *Mirror) Distrust() error {
 	var b kv.Batch
 	b.Put(table.Key(table.Suspect), nil)
-	for _, t := range []byte{table.Listed, table.Names, table.Conflicts} {
+	return m.reindex(&b, table.Listed)
+}
+
+// trust ends suspicion, once every record is right. Wrong ones may have taken others' names.
+func (m *Mirror) trust() error {
+	var b kv.Batch
+	b.Delete(table.Key(table.Suspect))
+	return m.reindex(&b)
+}
+
+// reindex writes b, empties some tables, and works out the names and conflicts again from the records.
+func (m *Mirror) reindex(b *kv.Batch, emptied ...byte) error {
+	for _, t := range append(emptied, table.Names, table.Conflicts) {
 		if err := m.store.Scan(table.Key(t), kv.End(table.Key(t)), func(key, _ []byte) bool {
 			b.Delete(bytes.Clone(key))
 			return true
@@ -43,7 +55,7 @@ func (m *Mirror) Distrust() error {
 	}
 	clear(m.names)
 	clear(m.listed)
-	return m.store.Write(&b)
+	return m.store.Write(b)
 }
 
 // Suspect reports whether the records must be revalidated before the log is followed.

@@ -52,9 +52,7 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 	for _, dir := range u.Listed {
 		b.Put(idKey(table.Listed, dir), nil)
 	}
-	if u.Revalidated {
-		b.Delete(table.Key(table.Suspect))
-	} else if u.Doubtful {
+	if u.Doubtful {
 		b.Put(table.Key(table.Suspect), nil)
 	}
 	if u.Position != (volume.Position{}) {
@@ -73,6 +71,9 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 	clear(m.listed)
 	if u.Position != (volume.Position{}) {
 		m.position = u.Position
+	}
+	if u.Revalidated && m.Suspect() {
+		return m.trust()
 	}
 	return nil
 }

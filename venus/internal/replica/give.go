@@ -14,7 +14,7 @@ import (
 func (r *Replica) Give(ctx context.Context, v *dock.Visit) (bool, error) {
 	var leave int64
 	if !v.Rebuilding {
-		leave = v.Root().Size / 4
+		leave = v.Capacity() / 4
 	}
 	worked, err := r.refill(ctx, v, leave, func(h dock.Holdings, root *va.Root) va.Set {
 		has, lacking := h.Has.Packs().With(va.Entries(0, r.head().Seq)), va.Set(nil)

@@ -1,8 +1,11 @@
 package replica
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
+	"slices"
+	"sync"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -15,9 +18,11 @@ import (
 // packs keeps a replica's content. The blocks lie in the cache, which may not
 // evict them, and a manifest says which of them make up each pack.
 type packs struct {
-	store  kv.Store
-	cache  *cache.Cache
-	ledger *dock.Ledger
+	store   kv.Store
+	cache   *cache.Cache
+	ledger  *dock.Ledger
+	start   func(func(context.Context))
+	mending sync.Mutex
 }
 
 func manifestKey(name va.Name) []byte {
@@ -27,13 +32,13 @@ func manifestKey(name va.Name) []byte {
 func packedKey(ref content.Ref) []byte { return ref.AppendKey(table.Key(table.Packed)) }
 
 // Has implements cache.Retained. When in doubt, a block stays.
-func (p packs) Has(ref content.Ref) bool {
+func (p *packs) Has(ref content.Ref) bool {
 	packed, err := p.store.Has(packedKey(ref))
 	return packed || err != nil
 }
 
 // Bytes implements cache.Retained.
-func (p packs) Bytes() (bytes int64) {
+func (p *packs) Bytes() (bytes int64) {
 	for _, span := range p.ledger.Holdings().Has {
 		if span.Stream != va.Log {
 			bytes += int64(span.End - span.Number)
@@ -43,7 +48,7 @@ func (p packs) Bytes() (bytes int64) {
 }
 
 // keep stores a pack, and then changes the holdings.
-func (p packs) keep(pack va.Pack, change func(*dock.Holdings)) error {
+func (p *packs) keep(pack va.Pack, change func(*dock.Holdings)) error {
 	var b kv.Batch
 	manifest := manifestKey(pack.Name)
 	for _, block := range pack.Blocks {
@@ -53,11 +58,13 @@ func (p packs) keep(pack va.Pack, change func(*dock.Holdings)) error {
 		defer p.cache.Release(block.Ref)
 		b.Put(packedKey(block.Ref), manifest[1:])
 	}
-	b.Put(manifest, pack.Manifest())
+	if len(pack.Blocks) > 0 {
+		b.Put(manifest, pack.Manifest())
+	}
 	return p.ledger.Write(&b, change)
 }
 
-func (p packs) manifest(name va.Name) (pack va.Pack, err error) {
+func (p *packs) manifest(name va.Name) (pack va.Pack, err error) {
 	manifest, err := p.store.Get(manifestKey(name))
 	if pack.Name = name; err == nil {
 		pack.Blocks, err = va.ParseManifest(manifest)
@@ -65,41 +72,80 @@ func (p packs) manifest(name va.Name) (pack va.Pack, err error) {
 	return pack, err
 }
 
+// held returns the pack that has a block, if this host holds that.
+func (p *packs) held(ref content.Ref) (name va.Name, held bool, err error) {
+	value, err := p.store.Get(packedKey(ref))
+	if errors.Is(err, kv.ErrNotFound) {
+		return name, false, nil
+	} else if len(value) != 16 {
+		return name, false, errors.Join(err, kv.ErrDamaged)
+	}
+	name = va.Name{Stream: va.Stream(binary.BigEndian.Uint64(value)), Number: binary.BigEndian.Uint64(value[8:])}
+	return name, p.ledger.Holdings().Has.Has(name), nil
+}
+
 // load makes a pack again. If a block of it is damaged, this host no longer has it.
-func (p packs) load(name va.Name) (pack va.Pack, whole bool, err error) {
+func (p *packs) load(name va.Name) (pack va.Pack, whole bool, err error) {
+	p.mending.Lock()
+	defer p.mending.Unlock()
+	return p.check(name)
+}
+
+// check gives up a pack that is not whole, so that another host sends it again.
+// No other may have it, so its sound blocks become a new one. It needs the lock.
+func (p *packs) check(name va.Name) (pack va.Pack, whole bool, err error) {
 	if pack, err = p.manifest(name); err != nil {
 		return pack, false, err
 	}
-	for i, block := range pack.Blocks {
-		if pack.Blocks[i].Data, err = p.cache.Get(content.Piece{Ref: block.Ref}); err != nil {
-			return pack, false, p.lose(pack)
+	rest := va.Pack{Name: va.Name{Stream: va.NewStream()}}
+	for _, block := range pack.Blocks {
+		if block.Data, err = p.cache.Get(content.Piece{Ref: block.Ref}); err == nil {
+			rest.Blocks = append(rest.Blocks, block)
 		}
 	}
-	return pack, true, nil
-}
-
-// loseBlock gives up the pack of a block that the cache has lost, so that
-// another host sends it again.
-func (p packs) loseBlock(ref content.Ref) error {
-	name, err := p.store.Get(packedKey(ref))
-	if errors.Is(err, kv.ErrNotFound) {
-		return nil
-	} else if len(name) != 16 {
-		return errors.Join(err, kv.ErrDamaged)
+	if len(rest.Blocks) == len(pack.Blocks) {
+		return va.Pack{Name: name, Blocks: rest.Blocks}, true, nil
 	}
-	pack, err := p.manifest(va.Name{Stream: va.Stream(binary.BigEndian.Uint64(name)), Number: binary.BigEndian.Uint64(name[8:])})
-	if err != nil {
-		return err
-	}
-	return p.lose(pack)
-}
-
-func (p packs) lose(pack va.Pack) error {
 	lost := va.Set{pack.Span()}
-	return p.ledger.Write(new(kv.Batch), func(h *dock.Holdings) {
-		h.Has, h.Unsent = h.Has.Without(lost), h.Unsent.Without(lost)
-		if h.Stream == pack.Stream {
+	return pack, false, p.keep(rest, func(h *dock.Holdings) {
+		if h.Has, h.Unsent = h.Has.Without(lost).With(rest.Span()), h.Unsent.Without(lost).With(rest.Span()); h.Stream == name.Stream {
 			h.Stream = 0
 		}
 	})
+}
+
+// Lost implements cache.Retained.
+func (p *packs) Lost(ref content.Ref) {
+	p.noteLoss(ref)
+	// The note stays, if this fails.
+	p.start(func(context.Context) { _ = p.mend() })
+}
+
+func (p *packs) noteLoss(ref content.Ref) {
+	var b kv.Batch
+	b.Put(ref.AppendKey(table.Key(table.Lost)), nil)
+	// Without the note, the next attempt to read the block finds the loss again.
+	_ = p.store.Write(&b)
+}
+
+// mend checks the packs of the blocks that have been lost.
+func (p *packs) mend() error {
+	p.mending.Lock()
+	defer p.mending.Unlock()
+	var notes kv.Batch
+	err := p.store.Scan(table.Key(table.Lost), kv.End(table.Key(table.Lost)), func(key, _ []byte) bool {
+		notes.Delete(slices.Clone(key))
+		return true
+	})
+	for i := 0; i < len(notes.Changes) && err == nil; i++ {
+		ref, _ := content.ParseKey(notes.Changes[i].Key[1:])
+		name, held, heldErr := p.held(ref)
+		if err = heldErr; held {
+			_, _, err = p.check(name)
+		}
+	}
+	if err != nil || len(notes.Changes) == 0 {
+		return err
+	}
+	return p.store.Write(&notes)
 }

@@ -87,8 +87,9 @@ func (h *recorder) Fetch(_ context.Context, wants []parcel.Want, take func(int, 
 		}
 		if block != nil {
 			take(i, parcel.Parcel{Form: parcel.Whole, Data: block})
-		} else if missed = remote.ErrElsewhere; !h.r.Cache.Has(want.Ref) {
-			missed = cmp.Or(h.r.packs.loseBlock(want.Ref), missed)
+		} else if missed = remote.ErrElsewhere; h.r.packs.Has(want.Ref) {
+			h.r.packs.noteLoss(want.Ref)
+			missed = cmp.Or(h.r.packs.mend(), missed)
 		}
 	}
 	return missed
@@ -96,8 +97,8 @@ func (h *recorder) Fetch(_ context.Context, wants []parcel.Want, take func(int, 
 
 // has reports whether a block is in a pack, and so on its way to every host.
 func (h *recorder) has(ref content.Ref) (bool, error) {
-	if ref.IsHole() || h.r.packs.Has(ref) && h.r.Cache.Has(ref) {
-		return true, nil
+	if _, held, err := h.r.packs.held(ref); ref.IsHole() || held && h.r.Cache.Has(ref) || err != nil {
+		return err == nil, err
 	}
 	if _, found, err := h.visit.Locate(ref); found || err != nil {
 		return found, err
@@ -155,6 +156,9 @@ func (h *recorder) Store(ctx context.Context, _ func(), fill func(put func(parce
 		})
 	}
 	if err := fill(func(want parcel.Want, p parcel.Parcel) error {
+		if has, err := h.has(want.Ref); has || queued[want.Ref] || err != nil {
+			return h.explain(err)
+		}
 		// Having a recipe must mean having all under it. The commit tells what was left out.
 		for child := range (content.Piece{Ref: want.Ref}).Children(recipeIn(want.Ref, p)) {
 			if queued[child.Ref] {
@@ -203,7 +207,7 @@ func (h *recorder) Restore(ctx context.Context, seq uint64, host string) (uint64
 func (h *recorder) commit(ctx context.Context, ops []*volume.Op) (uint64, error) {
 	r, v := h.r, h.visit
 	if awaited := v.Root().Awaited(); len(awaited) > 0 && len(ops) > 0 {
-		return 0, fmt.Errorf("changes wait until the rebuild is over; run cfs va rebuild on %s, or cfs va remove-host for a host that is lost", strings.Join(awaited, " and "))
+		return 0, fmt.Errorf("changes wait until the rebuild is over; run cfs va rebuild on %s, or cfs va remove-host --force for a host that is lost", strings.Join(awaited, " and "))
 	}
 	// Packs that were made for a VA that was then pulled out come before the entries that name them.
 	for worked := true; worked; {

@@ -16,6 +16,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/va"
@@ -41,7 +42,7 @@ type Options struct {
 // A Replica is a dock's Role. It is safe for concurrent use.
 type Replica struct {
 	Options
-	packs packs
+	packs *packs
 	// volume is nil until the VA has been connected once.
 	volume atomic.Pointer[home.Volume]
 	// extending is held while the log changes, and is taken before an edit of the VA.
@@ -60,7 +61,7 @@ var (
 
 // Open opens the replica in a store, which may have none yet.
 func Open(o Options) (*Replica, error) {
-	r := &Replica{Options: o, packs: packs{o.Store, o.Cache, o.Dock.Ledger}}
+	r := &Replica{Options: o, packs: &packs{store: o.Store, cache: o.Cache, ledger: o.Dock.Ledger, start: o.Dock.Start}}
 	if slices.ContainsFunc(o.Damaged, owns) {
 		var b kv.Batch
 		b.Put(damageKey, nil)
@@ -76,6 +77,11 @@ func Open(o Options) (*Replica, error) {
 		return nil, fmt.Errorf("this host's copy of the volume: %w", err)
 	}
 	r.volume.Store(v)
+	for _, key := range o.Damaged {
+		if ref, ok := content.ParseKey(key[min(1, len(key)):]); ok && key[0] == table.Blocks {
+			r.packs.noteLoss(ref)
+		}
+	}
 	// On a full disk it is noted later.
 	_ = r.noteLog()
 	return r, nil
@@ -104,7 +110,13 @@ func (r *Replica) noteLog() error {
 }
 
 // Spent implements dock.Role.
-func (r *Replica) Spent(root *va.Root) va.Set { return root.Everywhere() }
+func (r *Replica) Spent(root *va.Root) va.Set {
+	if len(root.Awaited()) > 0 {
+		// What is remembered of a host that is still to come may be of a log that has forked.
+		return root.Everywhere().Packs()
+	}
+	return root.Everywhere()
+}
 
 // Admit implements dock.Role.
 func (r *Replica) Admit(v *va.VA, root *va.Root) error {

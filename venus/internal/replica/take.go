@@ -22,6 +22,9 @@ const (
 
 // Take implements dock.Role. Names come first, since this host can record nothing without them.
 func (r *Replica) Take(ctx context.Context, v *dock.Visit) (bool, error) {
+	if err := r.packs.mend(); err != nil {
+		return false, err
+	}
 	r.extending.Lock()
 	worked, err := r.replay(v)
 	if !worked && err == nil {

@@ -27,6 +27,7 @@ const (
 	Replica = 'r' // a key of package home
 	Early   = 'i' // seq → an entry that came before those that it follows
 	Packs   = 'm' // stream, number → manifest
+	Lost    = 'L' // ref → nothing; its pack has yet to be checked
 	Packed  = 'k' // ref → stream, number; the block is in that pack
 )
 
