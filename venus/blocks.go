@@ -70,7 +70,7 @@ func (v *Venus) ReadBlock(ctx context.Context, b Block) ([]byte, error) {
 func (v *Venus) PathOf(number uint64) (string, error) {
 	v.view.Lock()
 	defer v.view.Unlock()
-	for id := range v.tree.handles.current {
+	for id := range v.tree.handles.numbers {
 		if inode(id) != number {
 			continue
 		}

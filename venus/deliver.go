@@ -116,7 +116,7 @@ func (v *Venus) deliverySteps(d Delivery, from, to volume.Link) (steps []volume.
 
 // isBaseOf is false for a file that a program here is writing to.
 func (v *Venus) isBaseOf(d Delivery, n *volume.Node) bool {
-	if h := v.tree.handles.current[n.ID]; h != nil && h.file != nil && h.file.dirty {
+	if h := v.tree.handles.current(n.ID); h != nil && h.file != nil && h.file.dirty {
 		return false
 	}
 	return n.Kind == volume.File && inode(n.ID) == d.Inode && n.Ctime.Time().Equal(d.Ctime)

@@ -85,7 +85,7 @@ func (fs *files) acquire(h *handle, writer bool) *openFile {
 func (fs *files) find(node Handle) (*handle, *openFile) {
 	fs.tree.view.Lock()
 	defer fs.tree.view.Unlock()
-	if h := fs.tree.handles.byNumber[node]; h != nil {
+	if h := fs.tree.handles.numbered(node); h != nil {
 		return h, h.file
 	}
 	return nil, nil
@@ -200,7 +200,7 @@ func (fs *files) name(node Handle, to volume.Link) (bool, error) {
 		return true, err
 	}
 	h.version, h.frozen, h.unlinked, f.dirty = volume.Version{Writer: op.ID, Content: ref}, nil, false, false
-	t.handles.current[h.id] = h
+	t.handles.numbers[h.id] = h.number
 	fs.closeDraft(f)
 	return true, nil
 }
@@ -216,8 +216,8 @@ func (fs *files) saveNamed(l volume.Link) error {
 	t := fs.tree
 	var node Handle
 	t.view.Lock()
-	if n, _ := t.view.Child(l); n != nil && t.handles.current[n.ID] != nil {
-		node = t.handles.current[n.ID].number
+	if n, _ := t.view.Child(l); n != nil && t.handles.current(n.ID) != nil {
+		node = t.handles.current(n.ID).number
 	}
 	t.view.Unlock()
 	return fs.saveHandle(node)

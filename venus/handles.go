@@ -39,17 +39,17 @@ type handle struct {
 	// warned says that a writer has been sent to look for the newer version.
 	warned bool
 	// opened says that the caller may have some of the file's bytes already.
-	opened bool
-	file   *openFile
+	opened  bool
+	removed bool
+	file    *openFile
 }
 
 // handles is the table of them. It is guarded by the view's lock.
 type handles struct {
-	view     *view.View
-	byNumber map[Handle]*handle
-	// current has the handle that a lookup of each node gives.
-	current map[volume.ID]*handle
-	last    Handle
+	view *view.View
+	handleTable
+	// numbers has the handle that a lookup of each node gives.
+	numbers map[volume.ID]Handle
 
 	watched          bool
 	invalid          []Invalidation
@@ -58,24 +58,27 @@ type handles struct {
 }
 
 func newHandles(v *view.View) *handles {
-	root := &handle{number: RootHandle, id: volume.Root, lookups: 1}
-	return &handles{view: v, byNumber: map[Handle]*handle{RootHandle: root}, current: map[volume.ID]*handle{volume.Root: root}, last: RootHandle}
+	t := &handles{view: v, handleTable: handleTable{shelves: map[Handle]*shelf{}}, numbers: map[volume.ID]Handle{}}
+	t.bind(&volume.Node{ID: volume.Root})
+	return t
 }
+
+// current returns the handle that a lookup of a node gives, or nil.
+func (t *handles) current(id volume.ID) *handle { return t.numbered(t.numbers[id]) }
 
 // setRoot makes another folder the top.
 func (t *handles) setRoot(id volume.ID) {
-	root := t.byNumber[RootHandle]
-	delete(t.current, root.id)
-	root.id, t.current[id] = id, root
+	root := t.numbered(RootHandle)
+	delete(t.numbers, root.id)
+	root.id, t.numbers[id] = id, RootHandle
 }
 
 // bind counts one more lookup of a node.
 func (t *handles) bind(n *volume.Node) *handle {
-	h := t.current[n.ID]
+	h := t.current(n.ID)
 	if h == nil {
-		t.last++
-		h = &handle{number: t.last, id: n.ID, version: n.Version}
-		t.byNumber[h.number], t.current[n.ID] = h, h
+		h = t.add(handle{id: n.ID, version: n.Version})
+		t.numbers[n.ID] = h.number
 	}
 	h.lookups++
 	return h
@@ -83,7 +86,7 @@ func (t *handles) bind(n *volume.Node) *handle {
 
 // get returns a handle and the record that it shows.
 func (t *handles) get(number Handle) (*handle, *volume.Node, error) {
-	h := t.byNumber[number]
+	h := t.numbered(number)
 	if h == nil {
 		return nil, nil, syscall.ESTALE
 	}
@@ -102,8 +105,8 @@ func (t *handles) collect(h *handle) {
 	if h.lookups > 0 || h.file != nil || h.number == RootHandle {
 		return
 	}
-	if delete(t.byNumber, h.number); t.current[h.id] == h {
-		delete(t.current, h.id)
+	if t.remove(h); t.numbers[h.id] == h.number {
+		delete(t.numbers, h.id)
 	}
 }
 
@@ -111,7 +114,7 @@ func (t *handles) collect(h *handle) {
 func (t *handles) freeze(h *handle, last *volume.Node, deleted bool) {
 	h.frozen = last.Clone()
 	h.frozen.Deleted, h.frozen.Version = deleted, h.version
-	delete(t.current, h.id)
+	delete(t.numbers, h.id)
 }
 
 // observe brings the handles up with changes that their users did not make.
@@ -125,7 +128,7 @@ func (t *handles) observe(changes []view.Change) {
 	for _, c := range changes {
 		replaced := t.update(c)
 		for _, l := range slices.Concat(c.Old.Names(), c.New.Names()) {
-			if dir := t.current[l.Dir]; dir != nil && (replaced || slices.Contains(c.Old.Names(), l) != slices.Contains(c.New.Names(), l)) {
+			if dir := t.current(l.Dir); dir != nil && (replaced || slices.Contains(c.Old.Names(), l) != slices.Contains(c.New.Names(), l)) {
 				t.invalidate(Invalidation{Handle: dir.number, Name: l.Name})
 				folders[dir.number] = true
 			}
@@ -138,9 +141,9 @@ func (t *handles) observe(changes []view.Change) {
 
 // merge lets a handle go on as the node that its own was merged into.
 func (t *handles) merge(from, into volume.ID) {
-	h := t.current[from]
-	if delete(t.current, from); h != nil && t.current[into] == nil {
-		h.id, t.current[into] = into, h
+	h := t.current(from)
+	if delete(t.numbers, from); h != nil && t.current(into) == nil {
+		h.id, t.numbers[into] = into, h.number
 		t.invalidate(Invalidation{Handle: h.number, Content: true})
 	}
 }
@@ -150,7 +153,7 @@ func (t *handles) update(c view.Change) (replaced bool) {
 	if c.Old == nil {
 		return false
 	}
-	h := t.current[c.Old.ID]
+	h := t.current(c.Old.ID)
 	switch {
 	case h == nil:
 		return false
@@ -166,7 +169,7 @@ func (t *handles) update(c view.Change) (replaced bool) {
 
 // dropContent asks the watcher to let go of what it has cached of a node.
 func (t *handles) dropContent(id volume.ID) {
-	if h := t.current[id]; h != nil {
+	if h := t.current(id); h != nil {
 		t.invalidate(Invalidation{Handle: h.number, Content: true})
 	}
 }

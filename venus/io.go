@@ -54,7 +54,7 @@ func (t *Tree) Open(node Handle, write bool) error {
 func (t *Tree) Prime(node Handle, fill func([]byte)) {
 	const largest = 128 << 10
 	t.view.Lock()
-	h := t.handles.byNumber[node]
+	h := t.handles.numbered(node)
 	if h == nil || h.file == nil || h.opened || h.version.Content.IsHole() || h.version.Content.Size > largest {
 		t.view.Unlock()
 		return

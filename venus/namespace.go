@@ -40,8 +40,8 @@ func (t *Tree) do(op *volume.Op, hold view.Hold) error {
 	if done.Outcome == volume.Refused {
 		return syscall.ESTALE
 	}
-	if n := done.Deleted; n != nil && t.handles.current[n.ID] != nil {
-		h := t.handles.current[n.ID]
+	if n := done.Deleted; n != nil && t.handles.current(n.ID) != nil {
+		h := t.handles.current(n.ID)
 		t.handles.freeze(h, n, true)
 		if h.unlinked = true; h.file != nil {
 			h.file.orphans, done.Orphans = append(h.file.orphans, done.Orphans...), nil

@@ -52,7 +52,7 @@ func (v *Venus) ReadOrder(ctx context.Context, paths []string) ([]Extent, error)
 			return nil, fmt.Errorf("%s: %w", path, err)
 		}
 		v.view.Lock()
-		if h := v.tree.handles.current[n.ID]; h != nil && h.file != nil {
+		if h := v.tree.handles.current(n.ID); h != nil && h.file != nil {
 			h.file.order.mu.Lock()
 			for offset, turn := range h.file.order.turns {
 				uses = append(uses, use{Extent{path, offset, content.ChunkSize}, turn})

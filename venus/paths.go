@@ -27,9 +27,9 @@ func (t *Tree) Path(node Handle) string {
 // targets, and waits until it has. Names and files' bytes stay.
 func (t *Tree) InvalidateAll(ctx context.Context) error {
 	t.view.Lock()
-	for number := range t.handles.byNumber {
-		if _, n, err := t.handles.get(number); err == nil {
-			t.handles.invalidate(Invalidation{Handle: number, Content: n.Kind != volume.File})
+	for h := range t.handles.all() {
+		if _, n, err := t.handles.get(h.number); err == nil {
+			t.handles.invalidate(Invalidation{Handle: h.number, Content: n.Kind != volume.File})
 		}
 	}
 	t.view.Unlock()

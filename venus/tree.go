@@ -154,7 +154,7 @@ func (t *Tree) resolve(ctx context.Context, dir Handle, name string) (volume.Lin
 func (t *Tree) Forget(node Handle, references uint64) {
 	t.view.Lock()
 	defer t.view.Unlock()
-	if h := t.handles.byNumber[node]; h != nil {
+	if h := t.handles.numbered(node); h != nil {
 		h.lookups -= min(references, h.lookups)
 		t.handles.collect(h)
 	}

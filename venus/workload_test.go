@@ -130,7 +130,7 @@ func (w *workload) begin(ctx context.Context, h *host, at string) (*writer, erro
 		return nil, errors.Join(syscall.EBUSY, h.tree.Release(file, true))
 	}
 	h.view.Lock()
-	old := h.tree.handles.byNumber[file].version.Content
+	old := h.tree.handles.numbered(file).version.Content
 	h.view.Unlock()
 	w.lines++
 	open := &writer{file: file, line: fmt.Sprintf("line %d\n", w.lines)}
