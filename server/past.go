@@ -14,11 +14,10 @@ func (s *service) History(request *pb.HistoryRequest, stream pb.Volumes_HistoryS
 	if err != nil {
 		return err
 	}
-	ids, err := volume.DecodeIDs(request.Folder)
-	if err != nil || len(ids) != 1 || volume.CheckName(string(request.Name)) != nil {
+	if volume.CheckPath(string(request.Path)) != nil {
 		return wire.ErrMalformed
 	}
-	versions, err := state.History(volume.Link{Dir: ids[0], Name: string(request.Name)}, int(min(request.Most, mostVersions)))
+	versions, err := state.History(string(request.Path), int(min(request.Most, mostVersions)))
 	for i := 0; i < len(versions) && err == nil; i++ {
 		message := &pb.Version{Seq: versions[i].Seq, Path: []byte(versions[i].Path)}
 		if n := versions[i].Node; n != nil {
@@ -33,12 +32,13 @@ func (s *service) Restore(ctx context.Context, request *pb.RestoreRequest) (*pb.
 	v, _, err := s.state(request.State)
 	if err != nil {
 		return nil, err
-	} else if len(request.Host) > volume.MaxHost {
+	} else if len(request.Host) > volume.MaxHost || request.Origin == 0 || request.To > request.State.Seq {
 		return nil, wire.ErrMalformed
 	}
 	// Once it has begun it goes on without its caller, so as not to leave a mixture.
 	if err = ctx.Err(); err == nil {
-		err = v.Restore(request.State.Seq, string(request.Host), func(ops []*volume.Op) error {
+		wanted := volume.Restoration{To: request.To, From: request.State.Seq, Origin: request.Origin, Host: string(request.Host)}
+		err = v.Restore(wanted, func(ops []*volume.Op) error {
 			_, err := v.Commit(ops)
 			return err
 		})

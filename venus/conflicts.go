@@ -43,7 +43,7 @@ type Conflict struct {
 // Conflicts returns the volume's conflicts in order of path.
 func (v *Venus) Conflicts(ctx context.Context) ([]Conflict, error) {
 	v.view.Lock()
-	nodes, err := v.view.Conflicts()
+	nodes, err := v.conflicted()
 	v.view.Unlock()
 	conflicts := []Conflict{}
 	for _, n := range nodes {
@@ -64,6 +64,14 @@ func (v *Venus) Conflicts(ctx context.Context) ([]Conflict, error) {
 	}
 	slices.SortFunc(conflicts, func(a, b Conflict) int { return cmp.Or(cmp.Compare(a.Path, b.Path), cmp.Compare(a.Copy, b.Copy)) })
 	return conflicts, err
+}
+
+// conflicted needs the view's lock. A snapshot's mount has no part in the volume's conflicts.
+func (v *Venus) conflicted() ([]*volume.Node, error) {
+	if v.options.Snapshot != "" {
+		return nil, nil
+	}
+	return v.view.Conflicts()
 }
 
 // A Keep is a choice between the sides of a conflict.

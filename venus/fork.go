@@ -138,6 +138,11 @@ func (v *Venus) Clashes(ctx context.Context) ([]Clash, error) {
 	} else if err := v.tree.files.publishAll(); err != nil {
 		return nil, err
 	}
+	if v.va.replica != nil {
+		if err := v.ReplayVA(ctx); err != nil {
+			return nil, err
+		}
+	}
 	since, head, err := v.logSince(ctx, v.position())
 	if errors.Is(err, remote.ErrFarBehind) {
 		return nil, errors.New("too much has changed since the fork to look ahead; cfs merge keeps both sides of every conflict")

@@ -88,7 +88,7 @@ func (v *Venus) HoardRules() ([]HoardRule, error) {
 // WalkHoard catches up with the home if it is in reach, and returns once all of
 // the hoard is in the cache, or with the reason that it cannot be.
 func (v *Venus) WalkHoard(ctx context.Context) (HoardReport, error) {
-	if v.link.State().Connected {
+	if v.link.State().Connected && !v.follower.Hold.Held() {
 		if err := v.catchUp(ctx); err != nil {
 			return HoardReport{}, err
 		}

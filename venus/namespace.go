@@ -212,6 +212,8 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 	switch other, err := t.view.Child(to); {
 	case err != nil || other == nil && mode == Exchange:
 		return orErrno(err, syscall.ENOENT)
+	case other == nil && to == volume.Link{Dir: volume.Root, Name: volume.SnapshotsName}:
+		return syscall.EROFS
 	case other == nil:
 	case mode == NoReplace:
 		return syscall.EEXIST

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"path"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -136,8 +137,9 @@ func (v *Venus) RestoreSnapshot(ctx context.Context, name string) (before Snapsh
 	}
 	seq := v.position().Seq
 	before = Snapshot{volume.Numbered(seq).Name(), seq, time.Now(), pastPath(seq, "")}
+	wanted := volume.Restoration{To: min(top.ID.Era().Seq(), seq), From: seq, Origin: volume.Random(), Host: v.options.Host}
 	if err := v.askHome(ctx, func(ctx context.Context, home remote.Home) (uint64, error) {
-		return home.Restore(ctx, top.ID.Era().Seq(), v.options.Host)
+		return home.Restore(ctx, wanted)
 	}); err != nil {
 		return before, err
 	}
@@ -147,6 +149,10 @@ func (v *Venus) RestoreSnapshot(ctx context.Context, name string) (before Snapsh
 // showSnapshot makes one the top of the tree, before anyone uses that.
 func (v *Venus) showSnapshot(ctx context.Context, name string) error {
 	top, err := v.findSnapshot(ctx, name)
+	if err == nil {
+		// Under its number, it outlasts its name.
+		top, err = v.findSnapshot(ctx, top.ID.Era().Name())
+	}
 	if err != nil {
 		return err
 	}
@@ -168,18 +174,21 @@ type Version struct {
 
 // Versions returns up to most of those that the home has of a path, newest first.
 func (v *Venus) Versions(ctx context.Context, at string, most int) (versions []Version, err error) {
-	folder, err := v.lister.Resolve(ctx, path.Dir(at))
-	if err != nil {
-		return nil, err
-	} else if err := volume.CheckName(path.Base(at)); err != nil || folder.ID == volume.Snapshots {
-		return nil, syscall.EISDIR
+	top, err := v.lister.Resolve(ctx, "")
+	if steps := strings.SplitN(at, "/", 3); len(steps) == 3 && steps[0] == volume.SnapshotsName {
+		if past, _ := v.lister.Resolve(ctx, path.Join(steps[:2]...)); past != nil && past.ID.ReadOnly() {
+			top, at = past, steps[2]
+		}
+	}
+	if err != nil || volume.CheckPath(at) != nil {
+		return nil, orErrno(err, syscall.EISDIR)
 	}
 	err = v.names.Do(ctx, func(home remote.Home) error {
 		seq := v.position().Seq
-		if era := folder.ID.Era(); era != 0 {
+		if era := top.ID.Era(); era != 0 {
 			seq = era.Seq()
 		}
-		found, err := home.History(ctx, seq, volume.Link{Dir: folder.ID.Present(), Name: path.Base(at)}, most)
+		found, err := home.History(ctx, seq, at, most)
 		versions = make([]Version, len(found))
 		for i, f := range found {
 			if versions[i].Sequence = f.Seq; f.Node != nil {

@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -10,6 +11,10 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
 // asCopy leaves out what a copy of a tree need not share with it.
@@ -74,13 +79,16 @@ func TestSnapshotIsUnlistedReadOnlyAndCached(t *testing.T) {
 	for _, err := range []error{
 		ben.write(".snapshots/first/dir/file", nil), ben.write(".snapshots/first/new", nil), ben.mkdir(".snapshots/third"),
 		ben.remove(ctx, ".snapshots/first/dir/file"), ben.remove(ctx, ".snapshots/first"),
-		ben.rename(ctx, ".snapshots/first/dir", "moved", Replace), ben.rename(ctx, "dir", ".snapshots/first/moved", Replace),
+		ben.rename(ctx, "dir", ".snapshots", Replace), ben.rename(ctx, ".snapshots/first/dir", "moved", Replace), ben.rename(ctx, "dir", ".snapshots/first/moved", Replace),
 	} {
 		if !errors.Is(err, syscall.EROFS) {
 			t.Errorf("got %v", err)
 		}
 	}
+	mounted := w.host("old", func(o *Options) { o.Snapshot = "second" })
 	must(t, ana.DeleteSnapshot(ctx, "second"))
+	mounted.sync()
+	mounted.wantFile("dir/file", []byte("old"))
 	wantError(t, ana.DeleteSnapshot(ctx, "second"), "no snapshot")
 	ben.sync()
 	_, errNumbered := ben.find(ctx, ".snapshots/@1")
@@ -111,15 +119,65 @@ func TestVersionsFollowSavesDeletionsAndRenames(t *testing.T) {
 		must(t, step())
 		h.sync()
 	}
-	versions, err := h.Versions(ctx, "notes", 10)
-	must(t, err)
-	var got []string
-	for _, v := range versions {
-		data, _ := h.read(v.Path)
-		got = append(got, path.Base(v.Path)+"="+string(data))
+	wantVersions := func(at, want string) {
+		t.Helper()
+		versions, err := h.Versions(ctx, at, 10)
+		must(t, err)
+		var got []string
+		for _, v := range versions {
+			data, _ := h.read(v.Path)
+			got = append(got, path.Base(v.Path)+"="+string(data))
+		}
+		if strings.Join(got, " ") != want {
+			t.Fatalf("got %q, want %q", got, want)
+		}
 	}
-	if want := "notes=4 .= notes=3 notes=2 draft=1"; strings.Join(got, " ") != want {
-		t.Fatalf("got %q, want %q", got, want)
+	wantVersions("notes", "notes=4 .= notes=3 notes=2 draft=1")
+
+	must(t, errors.Join(h.mkdir("dir"), h.write("dir/f", []byte("1"))))
+	_, err := h.CreateSnapshot(ctx, "first")
+	must(t, errors.Join(err, h.write("dir/f", []byte("2")), h.Sync(ctx), h.remove(ctx, "dir/f"), h.remove(ctx, "dir"), h.Sync(ctx)))
+	wantVersions("dir/f", ".= f=2 f=1")
+	_, err = h.RestoreSnapshot(ctx, "first")
+	must(t, err)
+	wantVersions("dir/f", "f=1 .= f=2 f=1")
+	wantVersions(".snapshots/first/dir/f", "f=1")
+}
+
+func TestRestoreThatIsRepeatedKeepsLaterWork(t *testing.T) {
+	t.Parallel()
+	w, ctx := newWorld(t), patiently(t)
+	ana, ben := w.host("ana"), w.host("ben")
+	ana.put("file", "old")
+	first, err := ana.CreateSnapshot(ctx, "first")
+	must(t, errors.Join(err, ana.write("file", []byte("new")), ana.Sync(ctx)))
+	wanted := volume.Restoration{To: first.Sequence, From: ana.position().Seq, Origin: volume.Random()}
+	for _, name := range []string{"before", "file"} {
+		ben.sync()
+		ben.put(name, "ben's")
+		ben.sync()
+		must(t, ana.askHome(ctx, func(ctx context.Context, home remote.Home) (uint64, error) { return home.Restore(ctx, wanted) }))
+	}
+	if got := ana.snapshot().contents(); !maps.Equal(got, map[string]string{".": "", "before": "ben's", "file": "ben's"}) {
+		t.Fatal(got)
+	}
+}
+
+func TestSnapshotsMountCannotSettleTheVolumesConflicts(t *testing.T) {
+	t.Parallel()
+	w, ctx := newWorld(t), patiently(t)
+	ana, ben := w.host("ana"), w.host("ben")
+	_, err := ana.CreateSnapshot(ctx, "first")
+	must(t, err)
+	mounted := w.host("old", func(o *Options) { o.Snapshot = "first" })
+	ben.Disconnect()
+	for _, h := range []*host{ana, ben} {
+		h.put("file", h.options.Host)
+		h.sync()
+	}
+	mounted.sync()
+	if _, err := mounted.Repair(ctx, "file", KeepMine); err == nil || mounted.Status().Conflicts != 0 || ben.Status().Conflicts != 1 {
+		t.Fatal(err)
 	}
 }
 
@@ -148,11 +206,16 @@ func TestManualFollowerSeesChangesOnlyOnRefreshAndStillUploads(t *testing.T) {
 	ben.wantFile("unread/file", []byte("new"))
 
 	// Too far behind for the log.
+	must(t, ben.rename(ctx, "ben0", "moved", Replace))
+	must(t, ben.view.Moved.Until(ctx, func() bool { return ben.Status().Pending == 0 }))
+	ana.sync()
+	must(t, ana.rename(ctx, "moved", "moved again", Replace))
 	for i := range 30 {
 		ana.put(fmt.Sprint("unread/", i), "more")
 	}
 	ana.sync()
 	must(t, ben.Refresh(ctx))
+	ben.wantFile("moved again", noise(0, 3<<20))
 	ben.wantFile("unread/29", []byte("more"))
 }
 
@@ -176,6 +239,8 @@ func TestForkIsIsolatedUntilAMergeWhoseConflictsCanBeReadFirst(t *testing.T) {
 		ben.put(name, "mine")
 	}
 	must(t, errors.Join(ben.rename(ctx, "saved.tmp", "saved", Replace), ben.remove(ctx, "deleted here")))
+	// Nor does a cache that must be checked move it.
+	must(t, ben.store.Set(table.Key(table.Suspect), nil))
 	ben.crash(false)
 	wantError(t, ben.Sync(ctx), "forked")
 	ben.wantFile("theirs", []byte("base"))
@@ -227,6 +292,8 @@ func TestSnapshotsAndForksTravelOnAVA(t *testing.T) {
 	}
 	_, err = ben.RestoreSnapshot(ctx, "first")
 	must(t, err)
+	_, err = ana.Clashes(ctx)
+	wantError(t, err, "plug")
 	r.goTo(ana)
 	must(t, ana.Merge(ctx))
 	r.settle()

@@ -96,7 +96,7 @@ func (v *Venus) status() Status {
 	}
 	v.view.Lock()
 	defer v.view.Unlock()
-	conflicts, _ := v.view.Conflicts()
+	conflicts, _ := v.conflicted()
 	s.Sequence, s.Pending, s.Conflicts = v.view.Mirror().Position().Seq, v.view.Queue().Len(), len(conflicts)
 	for e := range v.view.Queue().All() {
 		if e.Damaged {

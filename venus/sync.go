@@ -71,10 +71,7 @@ func (v *Venus) catchUp(ctx context.Context) error {
 	if v.forked() {
 		return nil
 	} else if v.follower.Hold.Held() {
-		if err := v.awaitLog(ctx, v.follower.Hold.Refresh()); err != nil {
-			return err
-		}
-		return v.tree.handles.drain(ctx)
+		return v.refreshHeld(ctx)
 	}
 	for {
 		if err := v.await(ctx, func() bool { return v.link.State().Connected }); err != nil {
@@ -92,6 +89,20 @@ func (v *Venus) catchUp(ctx context.Context) error {
 		}
 		return v.tree.handles.drain(ctx)
 	}
+}
+
+func (v *Venus) refreshHeld(ctx context.Context) error {
+	if visit, err := v.va.dock.Visit(); err == nil {
+		if err := v.arrive(ctx, visit); err != nil {
+			return err
+		}
+	}
+	if err := v.awaitLog(ctx, v.follower.Hold.Refresh()); err != nil {
+		// The tree must not move later, when no one expects it.
+		v.follower.Hold.Withdraw()
+		return err
+	}
+	return v.tree.handles.drain(ctx)
 }
 
 func (v *Venus) hello(ctx context.Context) (greeting remote.Greeting, err error) {

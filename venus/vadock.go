@@ -120,8 +120,11 @@ func (v *Venus) use(ctx context.Context, visit *dock.Visit) (shown func() bool) 
 		if stalled, _ := visit.Stalls(); reachable && stalled == nil {
 			goal = head
 		}
-		link := v.link.State()
-		return (v.position().Seq >= goal.Seq || v.follower.Hold.Held()) && (link.Connected || link.Forced)
+		at, link := v.position(), v.link.State()
+		if v.follower.Hold.Held() {
+			at = v.va.replica.Shown()
+		}
+		return at.Seq >= goal.Seq && (link.Connected || link.Forced)
 	}
 }
 

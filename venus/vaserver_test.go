@@ -136,3 +136,18 @@ func TestChangeLargerThanTheVALeavesWhatIsOnIt(t *testing.T) {
 	r.goTo(home)
 	home.wantFile("notes", []byte("x"))
 }
+
+func TestUploadedWorkOfAHostThatStaysBehindIsCarriedToo(t *testing.T) {
+	t.Parallel()
+	r := newAttachedRoute(t, MinVASize, "office", "home")
+	office, home := r.hosts[0], r.hosts[1]
+	home.Disconnect()
+	office.options.Follow = FollowManually
+	office.crash(false)
+	office.sync()
+	office.put("work", "uploaded")
+	must(t, office.view.Moved.Until(patiently(t), func() bool { return office.Status().Pending == 0 }))
+	r.goTo(office)
+	r.goTo(home)
+	home.wantFile("work", []byte("uploaded"))
+}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -59,7 +60,9 @@ still fetched as they are needed. Until the merge, your changes are only on this
 		if stop(); err != nil {
 			return err
 		}
-		return report(t, status, func() { t.printf("Forked at @%d. Changes go neither way until cfs merge.\n", status.Sequence) })
+		return report(t, status, func() {
+			t.printf("Forked from %s. Changes go neither way until cfs merge.\n", shown(c, fmt.Sprint(".snapshots/@", status.Sequence)))
+		})
 	})
 }
 

@@ -1,7 +1,7 @@
 package home
 
 import (
-	"cmp"
+	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -27,38 +27,55 @@ func (s State) unstored(id volume.ID) (*volume.Node, error) {
 	return id.Era().Show(n), nil
 }
 
-// History returns up to most versions of a name, newest first: one for each
+// History returns up to most versions of a path, newest first: one for each
 // content. It follows the oldest node back through its earlier names.
-func (s State) History(l volume.Link, most int) (versions []volume.Held, err error) {
-	var oldest volume.ID
-	for seq := s.seq; len(versions) < most; {
-		held, since, err := s.v.at(seq).holder(l)
+func (s State) History(path string, most int) (versions []volume.Held, err error) {
+	add := func(v volume.Held) {
+		if last := len(versions) - 1; last < 0 || !sameContent(versions[last].Node, v.Node) {
+			versions = append(versions, v)
+		}
+	}
+	// A free name is a version only if it has held something before.
+	var oldest, free volume.Held
+	for next := s.seq + 1; next > 1 && len(versions) < most; {
+		v, err := s.v.at(next - 1).held(path)
 		if err != nil {
 			return nil, err
+		} else if next = v.Seq; v.Node == nil {
+			free = v
+			continue
+		} else if free.Seq != 0 {
+			add(free)
 		}
-		version := volume.Held{Seq: since}
-		if renamed := since == 0; renamed || !held.IsZero() {
-			if oldest = cmp.Or(held, oldest); oldest.IsZero() {
-				break
-			} else if version.Node, err = s.v.at(seq).Node(oldest); err != nil {
-				return nil, err
-			} else if !version.Node.Live() {
-				break
-			}
-			version.Seq = max(since, version.Node.Seq)
-			if version.Path, _, err = volume.Path(s.v.at(version.Seq), version.Node); err != nil {
-				return nil, err
-			}
-		}
-		if last := len(versions) - 1; last < 0 || !sameContent(versions[last].Node, version.Node) {
-			versions = append(versions, version)
-		}
-		if version.Seq == 0 {
+		add(v)
+		oldest, free = v, volume.Held{}
+	}
+	for v := oldest; v.Seq > 1 && len(versions) < most; add(v) {
+		if v.Node, err = s.v.at(v.Seq - 1).Node(v.Node.ID); !v.Node.Live() {
 			break
 		}
-		seq = version.Seq - 1
+		if v.Path, _, err = volume.Path(s.v.at(v.Node.Seq), v.Node); err != nil {
+			break
+		}
+		v.Seq = v.Node.Seq
 	}
-	return versions, nil
+	return versions[:min(most, len(versions))], err
+}
+
+// held returns what is at a path, and since when that has been as it is.
+func (s State) held(path string) (v volume.Held, err error) {
+	id := volume.Root
+	for name := range strings.SplitSeq(path, "/") {
+		var since uint64
+		id, since, err = s.holder(volume.Link{Dir: id, Name: name})
+		if v.Seq = max(v.Seq, since); id.IsZero() {
+			return v, err
+		}
+	}
+	if v.Node, err = s.Named(id); err == nil {
+		v.Seq, v.Path = max(v.Seq, v.Node.Seq), path
+	}
+	return v, err
 }
 
 func sameContent(a, b *volume.Node) bool {

@@ -27,16 +27,15 @@ type restorer struct {
 	err error
 }
 
-// Restore passes to commit, in batches, operations in the name of a host that
-// make the tree as it was at a sequence number. Its cost follows what has changed since.
-func (v *Volume) Restore(seq uint64, host string, commit func([]*volume.Op) error) error {
-	then, err := v.At(seq)
-	if err != nil {
+// Restore passes a restoration's operations to commit, in batches. Its cost follows what it undoes.
+func (v *Volume) Restore(wanted volume.Restoration, commit func([]*volume.Op) error) error {
+	then, errThen := v.At(wanted.To)
+	now, errNow := v.At(wanted.From)
+	if err := cmp.Or(errThen, errNow); err != nil {
 		return err
 	}
-	now := v.Now()
 	changed := map[volume.ID]bool{volume.Root: true}
-	for at := seq + 1; at <= now.seq; at++ {
+	for at := then.seq + 1; at <= now.seq; at++ {
 		record, err := v.logRecord(at)
 		if err != nil {
 			return err
@@ -45,7 +44,7 @@ func (v *Volume) Restore(seq uint64, host string, commit func([]*volume.Op) erro
 			changed[id] = true
 		}
 	}
-	r := &restorer{then: then, now: volume.NewOverlay(now), origin: volume.NewOrigin(), host: host, time: volume.TimeOf(time.Now()), remade: map[volume.ID]volume.ID{}}
+	r := &restorer{then: then, now: volume.NewOverlay(now), origin: volume.OriginAt(wanted.Origin), host: wanted.Host, time: volume.TimeOf(time.Now()), remade: map[volume.ID]volume.ID{}}
 	r.restore(slices.DeleteFunc(slices.Collect(maps.Keys(changed)), volume.ID.ReadOnly))
 	for batch := range slices.Chunk(r.ops, volume.MaxOpsPerMessage/2) {
 		if r.err == nil {
@@ -121,7 +120,7 @@ func (r *restorer) vacate(n, was *volume.Node) {
 	left := len(n.Names())
 	for _, l := range n.Names() {
 		switch {
-		case slices.Contains(was.Names(), l) || l == r.aside(n.ID):
+		case slices.Contains(was.Names(), l) || was.Live() && l == r.aside(n.ID):
 		case was.Live() && left == 1:
 			r.do(volume.Op{Kind: volume.OpRename, Node: n.ID, From: l, To: r.aside(n.ID)})
 		default:

@@ -56,7 +56,9 @@ func Parse(text []byte, magic string) (Fields, error) {
 	if !ok {
 		return nil, ErrOtherKind
 	}
-	if version, _, _ := strings.Cut(rest, " "); version != Version {
+	if version, _, _ := strings.Cut(rest, " "); strings.Trim(version, "0123456789") != "" {
+		return nil, errDamaged
+	} else if version != Version {
 		return nil, fmt.Errorf("the key file is from a newer version (%.8q); upgrade cfs", version)
 	}
 	fields := Fields{}

@@ -2,7 +2,6 @@ package va
 
 import (
 	"crypto/rand"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -60,11 +59,4 @@ func ParseKey(text []byte) (*Key, error) {
 		return nil, err
 	}
 	return &Key{[32]byte(secret)}, nil
-}
-
-// Random draws a number that is not zero.
-func Random() uint64 {
-	var b [8]byte
-	_, _ = rand.Read(b[:]) // never fails
-	return max(1, binary.LittleEndian.Uint64(b[:]))
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/internal/wire"
 )
 
@@ -20,7 +21,7 @@ const (
 )
 
 // NewStream draws a stream that no one else has.
-func NewStream() Stream { return Stream(max(firstRandom, Random())) }
+func NewStream() Stream { return Stream(max(firstRandom, volume.Random())) }
 
 // A Name is a place in a stream.
 type Name struct {

@@ -19,6 +19,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
 // MinSize is that of the smallest VA.
@@ -87,7 +88,7 @@ func create(g *guard, key *Key, root Root) (*VA, error) {
 	if err == nil && free < MinSize {
 		err = fmt.Errorf("a VA needs at least %d MiB, and the device has less free; make room on it", MinSize>>20)
 	}
-	root.Size, root.Instance, root.Here, root.runs = min(cmp.Or(root.Size, free), free), Random(), nil, nil
+	root.Size, root.Instance, root.Here, root.runs = min(cmp.Or(root.Size, free), free), volume.Random(), nil, nil
 	h := newHeader(key, root.Size)
 	if err == nil {
 		err = h.write(g)

@@ -15,11 +15,16 @@ type Origin struct {
 }
 
 // NewOrigin draws a random origin.
-func NewOrigin() *Origin {
+func NewOrigin() *Origin { return OriginAt(Random()) }
+
+// OriginAt returns the origin with a number that was drawn elsewhere.
+func OriginAt(number uint64) *Origin { return &Origin{number: number} }
+
+// Random draws a number that is not zero, which is the root's origin.
+func Random() uint64 {
 	var b [8]byte
 	_, _ = rand.Read(b[:]) // never fails
-	// Zero is the root's.
-	return &Origin{number: max(1, binary.LittleEndian.Uint64(b[:]))}
+	return max(1, binary.LittleEndian.Uint64(b[:]))
 }
 
 // Next returns a new id. The counter's high bits belong to past IDs, so what

@@ -85,6 +85,14 @@ type Held struct {
 	Path string
 }
 
+// A Restoration undoes what happened between two sequence numbers, and nothing later.
+type Restoration struct {
+	To, From uint64
+	// Origin gives its operations their ids, so that repeating it changes nothing twice.
+	Origin uint64
+	Host   string
+}
+
 // NoSnapshots is the record of the folder Snapshots until there has been one.
 func NoSnapshots() *Node { return &Node{ID: Snapshots, Kind: Dir, Attrs: Attrs{Mode: 0o555}} }
 

@@ -214,6 +214,16 @@ func CheckName(name string) error {
 	return nil
 }
 
+// CheckPath says why path cannot lead from the top of a volume to something in it, if so.
+func CheckPath(path string) error {
+	for name := range strings.SplitSeq(path, "/") {
+		if err := CheckName(name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Relink calls unlink for each name that is lost when the nodes in before
 // become those in after, and then link for each name gained. The lists are
 // parallel, and before holds nil for a new node.

@@ -1072,10 +1072,9 @@ func (x *CommitReply) GetSeq() uint64 {
 type HistoryRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	State *State                 `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
-	// One packed id.
-	Folder        []byte `protobuf:"bytes,2,opt,name=folder,proto3" json:"folder,omitempty"`
-	Name          []byte `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
-	Most          uint32 `protobuf:"varint,4,opt,name=most,proto3" json:"most,omitempty"`
+	// From the top of the volume.
+	Path          []byte `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	Most          uint32 `protobuf:"varint,3,opt,name=most,proto3" json:"most,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1117,16 +1116,9 @@ func (x *HistoryRequest) GetState() *State {
 	return nil
 }
 
-func (x *HistoryRequest) GetFolder() []byte {
+func (x *HistoryRequest) GetPath() []byte {
 	if x != nil {
-		return x.Folder
-	}
-	return nil
-}
-
-func (x *HistoryRequest) GetName() []byte {
-	if x != nil {
-		return x.Name
+		return x.Path
 	}
 	return nil
 }
@@ -1203,9 +1195,14 @@ func (x *Version) GetPath() []byte {
 
 type RestoreRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	State *State                 `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
+	// The state to start from. Later changes are kept.
+	State *State `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
+	// The sequence number to go back to.
+	To uint64 `protobuf:"varint,2,opt,name=to,proto3" json:"to,omitempty"`
+	// The origin of the operations' ids, which is random and the same in a retry.
+	Origin uint64 `protobuf:"fixed64,3,opt,name=origin,proto3" json:"origin,omitempty"`
 	// The label for any conflict copies.
-	Host          []byte `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
+	Host          []byte `protobuf:"bytes,4,opt,name=host,proto3" json:"host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1245,6 +1242,20 @@ func (x *RestoreRequest) GetState() *State {
 		return x.State
 	}
 	return nil
+}
+
+func (x *RestoreRequest) GetTo() uint64 {
+	if x != nil {
+		return x.To
+	}
+	return 0
+}
+
+func (x *RestoreRequest) GetOrigin() uint64 {
+	if x != nil {
+		return x.Origin
+	}
+	return 0
 }
 
 func (x *RestoreRequest) GetHost() []byte {
@@ -1327,19 +1338,20 @@ const file_volumes_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x10\n" +
 	"\x03ops\x18\x02 \x01(\fR\x03ops\"\x1f\n" +
 	"\vCommitReply\x12\x10\n" +
-	"\x03seq\x18\x01 \x01(\x04R\x03seq\"{\n" +
+	"\x03seq\x18\x01 \x01(\x04R\x03seq\"c\n" +
 	"\x0eHistoryRequest\x12)\n" +
-	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x16\n" +
-	"\x06folder\x18\x02 \x01(\fR\x06folder\x12\x12\n" +
-	"\x04name\x18\x03 \x01(\fR\x04name\x12\x12\n" +
-	"\x04most\x18\x04 \x01(\rR\x04most\"C\n" +
+	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x12\n" +
+	"\x04path\x18\x02 \x01(\fR\x04path\x12\x12\n" +
+	"\x04most\x18\x03 \x01(\rR\x04most\"C\n" +
 	"\aVersion\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\fR\x04node\x12\x12\n" +
-	"\x04path\x18\x03 \x01(\fR\x04path\"O\n" +
+	"\x04path\x18\x03 \x01(\fR\x04path\"w\n" +
 	"\x0eRestoreRequest\x12)\n" +
-	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x12\n" +
-	"\x04host\x18\x02 \x01(\fR\x04host2\xaa\a\n" +
+	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x0e\n" +
+	"\x02to\x18\x02 \x01(\x04R\x02to\x12\x16\n" +
+	"\x06origin\x18\x03 \x01(\x06R\x06origin\x12\x12\n" +
+	"\x04host\x18\x04 \x01(\fR\x04host2\xaa\a\n" +
 	"\aVolumes\x12=\n" +
 	"\x05Hello\x12\x1a.caravanfs.v1.HelloRequest\x1a\x18.caravanfs.v1.HelloReply\x12<\n" +
 	"\aGetAttr\x12\x1c.caravanfs.v1.GetAttrRequest\x1a\x13.caravanfs.v1.Nodes\x12C\n" +

@@ -72,9 +72,9 @@ type VolumesClient interface {
 	// stored before are durable.
 	// Fails with FAILED_PRECONDITION, applying nothing, if content is missing.
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*CommitReply, error)
-	// Returns what a name has held, newest first.
+	// Returns what a path has held, newest first.
 	History(ctx context.Context, in *HistoryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Version], error)
-	// Commits operations that make the tree as it was in a state.
+	// Commits operations that undo what happened between two states.
 	Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (*CommitReply, error)
 }
 
@@ -324,9 +324,9 @@ type VolumesServer interface {
 	// stored before are durable.
 	// Fails with FAILED_PRECONDITION, applying nothing, if content is missing.
 	Commit(context.Context, *CommitRequest) (*CommitReply, error)
-	// Returns what a name has held, newest first.
+	// Returns what a path has held, newest first.
 	History(*HistoryRequest, grpc.ServerStreamingServer[Version]) error
-	// Commits operations that make the tree as it was in a state.
+	// Commits operations that undo what happened between two states.
 	Restore(context.Context, *RestoreRequest) (*CommitReply, error)
 	mustEmbedUnimplementedVolumesServer()
 }

@@ -91,7 +91,7 @@ func StartOver(root *va.Root, taken va.Set) error {
 	if len(root.Here.Of(va.Log).Without(taken)) > 0 {
 		return errors.New("this host has yet to take all the work on the VA; run cfs va replay first")
 	}
-	root.Instance, root.Here, root.Head = va.Random(), nil, volume.Position{}
+	root.Instance, root.Here, root.Head = volume.Random(), nil, volume.Position{}
 	return nil
 }
 

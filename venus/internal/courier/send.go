@@ -142,11 +142,12 @@ func (s *sender) plan(head volume.Position, capacity int64) (p plan, err error) 
 	if more := s.addSteps(&p.bundle, head); more {
 		return p, nil
 	}
-	bytes := 0
+	// The log will carry what is committed, unless this host stays behind it.
+	bytes, behind := 0, s.Follower.Hold.Held()
 	for e := range s.View.Queue().All() {
 		if len(p.entries) == bundleOps || bytes >= dock.Batch/2 {
 			break
-		} else if e.Carried || e.Held || e.Damaged || e.Committed != 0 {
+		} else if e.Carried || e.Held || e.Damaged || e.Committed != 0 && !behind {
 			continue
 		}
 		placed, lacking, size, sound := s.cargo.sort(e.Blocks)

@@ -58,7 +58,7 @@ var (
 // OpenLedger reads the ledger in store, which may have none yet.
 func OpenLedger(store kv.Store) (*Ledger, error) {
 	const longestPath = 1 << 16
-	l := &Ledger{store: store, self: self{cache: va.Random()}}
+	l := &Ledger{store: store, self: self{cache: volume.Random()}}
 	read := func(key []byte, parse func(*wire.Reader) error) error {
 		value, err := store.Get(key)
 		if errors.Is(err, kv.ErrNotFound) {

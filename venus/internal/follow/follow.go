@@ -7,7 +7,6 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -53,10 +52,9 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 	// The greeting and the log are asked for together, to save a round trip.
 	greet := sync.OnceValues(func() (remote.Greeting, error) { return f.greet(ctx, home) })
 	background.Go(func() { _, _ = greet() })
-	var started atomic.Bool
 	start := sync.OnceValue(func() error {
 		g, err := greet()
-		if started.Store(true); err == nil {
+		if err == nil {
 			f.Greeted(g.Head.Seq)
 			ready()
 			background.Go(func() { f.loadConflicts(ctx, home) })
@@ -71,20 +69,20 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 			return err
 		}
 	}
-	why := errSuspect
-	if !f.View.Mirror().Suspect() {
-		if why = f.follow(ctx, home, start); !errors.Is(why, remote.ErrDiverged) && !errors.Is(why, remote.ErrFarBehind) {
-			return why
-		} else if started.Load() {
-			// The greeting is old by now.
-			return remote.ErrRenewed
+	for goal := greet; ; goal = func() (remote.Greeting, error) { return home.Hello(ctx) } {
+		why := errSuspect
+		if !f.View.Mirror().Suspect() {
+			if why = f.follow(ctx, home, start); !errors.Is(why, remote.ErrDiverged) && !errors.Is(why, remote.ErrFarBehind) {
+				return why
+			}
+		}
+		f.Logger.Info("revalidating the cache", "reason", why)
+		if _, err := greet(); err != nil {
+			return err
+		} else if err := f.jump(ctx, home, goal, why); err != nil {
+			return err
 		}
 	}
-	f.Logger.Info("revalidating the cache", "reason", why)
-	if err := f.jump(ctx, home, greet, why); err != nil {
-		return err
-	}
-	return f.follow(ctx, home, start)
 }
 
 // errTurn ends one way of following the log, for another.
@@ -184,6 +182,14 @@ func (f *Follower) jump(ctx context.Context, home remote.Home, greet func() (rem
 	g, err := greet()
 	if err != nil {
 		return err
+	}
+	if at := f.position(); errors.Is(why, errSuspect) && f.Hold.get().paused() {
+		// A view that is held stays where it is, if the home has been there.
+		if here, err := home.HelloAt(ctx, at.Seq); err == nil && here.Head == at {
+			return f.revalidate(ctx, home, here, false)
+		} else if errors.Is(err, remote.ErrOffline) {
+			return err
+		}
 	}
 	// Without following it first, there is no telling whether the home has diverged.
 	return f.revalidate(ctx, home, g, !errors.Is(why, remote.ErrFarBehind))

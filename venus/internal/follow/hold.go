@@ -18,6 +18,8 @@ type Hold struct {
 
 type holdState struct {
 	held bool
+	// withdrawn says that whoever asked last has given up.
+	withdrawn bool
 	// asked counts the requests, and served those that the view has caught up with.
 	asked, served uint64
 	// goal is the sequence number that the last request is for, unless that is the head.
@@ -43,6 +45,9 @@ func (h *Hold) Set(held bool) {
 	h.change(func(s *holdState) { s.held, s.served, s.goal = held, s.asked, nil })
 }
 
+// Withdraw gives up on the requests so far, until there is another.
+func (h *Hold) Withdraw() { h.change(func(s *holdState) { s.withdrawn = true }) }
+
 // Held reports whether the view stays where it is.
 func (h *Hold) Held() bool { return h.get().held }
 
@@ -53,7 +58,7 @@ func (h *Hold) Refresh() (done func() bool) { return h.ask(nil) }
 func (h *Hold) MoveTo(seq uint64) (done func() bool) { return h.ask(&seq) }
 
 func (h *Hold) ask(goal *uint64) func() bool {
-	ticket := h.change(func(s *holdState) { s.asked, s.goal = s.asked+1, goal }).asked
+	ticket := h.change(func(s *holdState) { s.asked, s.goal, s.withdrawn = s.asked+1, goal, false }).asked
 	return func() bool { return h.get().served >= ticket }
 }
 
@@ -61,4 +66,4 @@ func (h *Hold) serve(ticket uint64) {
 	h.change(func(s *holdState) { s.served = max(s.served, ticket) })
 }
 
-func (s holdState) paused() bool { return s.held && s.served >= s.asked }
+func (s holdState) paused() bool { return s.held && (s.served >= s.asked || s.withdrawn) }

@@ -108,9 +108,9 @@ type Home interface {
 	Store(ctx context.Context, yield func(), fill func(put func(parcel.Want, parcel.Parcel) error) error) error
 	// Commit returns a sequence number by which the operations are durable.
 	Commit(ctx context.Context, ops []*volume.Op) (uint64, error)
-	// History gives up to most versions of a name, newest first.
-	History(ctx context.Context, seq uint64, l volume.Link, most int) ([]volume.Held, error)
-	// Restore commits, in a host's name, what makes the tree as it was at a sequence number.
-	Restore(ctx context.Context, seq uint64, host string) (uint64, error)
+	// History gives up to most versions of a path, newest first.
+	History(ctx context.Context, seq uint64, path string, most int) ([]volume.Held, error)
+	// Restore returns a sequence number by which a restoration is durable.
+	Restore(ctx context.Context, r volume.Restoration) (uint64, error)
 	Close() error
 }

@@ -10,9 +10,9 @@ import (
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-func (s *session) History(ctx context.Context, seq uint64, l volume.Link, most int) (versions []volume.Held, err error) {
+func (s *session) History(ctx context.Context, seq uint64, path string, most int) (versions []volume.Held, err error) {
 	err = s.call(ctx, false, func(ctx context.Context) error {
-		stream, err := s.client.History(ctx, &pb.HistoryRequest{State: s.state(seq), Folder: volume.EncodeIDs([]volume.ID{l.Dir}), Name: []byte(l.Name), Most: uint32(most)})
+		stream, err := s.client.History(ctx, &pb.HistoryRequest{State: s.state(seq), Path: []byte(path), Most: uint32(most)})
 		for err == nil {
 			var message *pb.Version
 			if message, err = stream.Recv(); errors.Is(err, io.EOF) {
@@ -31,9 +31,9 @@ func (s *session) History(ctx context.Context, seq uint64, l volume.Link, most i
 	return versions, err
 }
 
-func (s *session) Restore(ctx context.Context, seq uint64, host string) (end uint64, err error) {
+func (s *session) Restore(ctx context.Context, r volume.Restoration) (end uint64, err error) {
 	err = s.call(ctx, false, func(ctx context.Context) error {
-		reply, err := s.client.Restore(ctx, &pb.RestoreRequest{State: s.state(seq), Host: []byte(host)})
+		reply, err := s.client.Restore(ctx, &pb.RestoreRequest{State: s.state(r.From), To: r.To, Origin: r.Origin, Host: []byte(r.Host)})
 		end = reply.GetSeq()
 		return err
 	})

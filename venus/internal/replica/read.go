@@ -64,16 +64,16 @@ func (h *reader) read(seq uint64, query func(state) error) error {
 	return err
 }
 
-func (h *reader) Restore(context.Context, uint64, string) (uint64, error) {
+func (h *reader) Restore(context.Context, volume.Restoration) (uint64, error) {
 	return 0, errors.ErrUnsupported
 }
 
-func (h *reader) History(_ context.Context, seq uint64, l volume.Link, most int) ([]volume.Held, error) {
+func (h *reader) History(_ context.Context, seq uint64, path string, most int) ([]volume.Held, error) {
 	state, err := h.r.volume.Load().At(seq)
 	if err != nil {
 		return nil, errors.New("the history is not here yet; run cfs va replay")
 	}
-	return state.History(l, most)
+	return state.History(path, most)
 }
 
 func (h *reader) Hello(context.Context) (remote.Greeting, error) { return h.hello(h.start) }

@@ -193,11 +193,11 @@ func (h *recorder) Commit(ctx context.Context, ops []*volume.Op) (seq uint64, er
 	return seq, err
 }
 
-func (h *recorder) Restore(ctx context.Context, seq uint64, host string) (uint64, error) {
+func (h *recorder) Restore(ctx context.Context, wanted volume.Restoration) (uint64, error) {
 	if err := h.visit.Replay(ctx); err != nil {
 		return 0, h.explain(err)
 	}
-	err := h.r.volume.Load().Restore(seq, host, func(ops []*volume.Op) error {
+	err := h.r.volume.Load().Restore(wanted, func(ops []*volume.Op) error {
 		_, err := h.Commit(ctx, ops)
 		return err
 	})

@@ -150,8 +150,10 @@ func (v *View) Jump(u mirror.Update, offers []*pending.Entry) error {
 	v.epoch++
 	if err := v.tail.Clear(); err != nil {
 		return err
+	} else if err := v.change(u, v.queue.Prepend(offers), true); err != nil {
+		return err
 	}
-	return v.change(u, v.queue.Prepend(offers), true)
+	return v.DropCommitted()
 }
 
 // Offer takes the lock, and puts offers before all pending work.
