@@ -21,7 +21,7 @@ func vaJobs() []Job {
 	}
 	whole, eighth := lab.PaperMMAB, lab.PaperMMAB.Part(8)
 	// Names and the index add about this much to the content.
-	ending := int64(float64(whole.Bytes()) * 1.055 / nearlyFull)
+	ending := int64(float64(whole.Bytes()) * 1.042 / nearlyFull)
 	starting := eighth.Bytes() * 45
 	return []Job{{
 		Name: "va-record", Title: "Run MMAB, with a VA on a key of 20 MB/s", Long: true,
