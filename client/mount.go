@@ -49,6 +49,8 @@ type daemon struct {
 	// released is closed when the kernel lets go, and dismissed on request.
 	released, dismissed chan struct{}
 	dismiss             sync.Once
+	// unmounting is held by a request to unmount, which must get its answer.
+	unmounting sync.Mutex
 	// finish runs once the kernel has let go, and returns the last status.
 	finish func() (venus.Status, error)
 }
@@ -85,6 +87,9 @@ func Serve(ctx context.Context, o Options, ready func()) error {
 		err = d.serve(ctx, &control, ready)
 	}
 	_, closeErr := d.finish()
+	// With a million files in its cache, the kernel takes seconds more after it has let go.
+	d.unmounting.Lock()
+	defer d.unmounting.Unlock()
 	return cmp.Or(err, closeErr)
 }
 
@@ -224,6 +229,8 @@ func (d *daemon) announce(control *socket.Server) error {
 }
 
 func (d *daemon) unmount() (venus.Status, error) {
+	d.unmounting.Lock()
+	defer d.unmounting.Unlock()
 	if err := d.mount.Unmount(); err != nil {
 		return venus.Status{}, fmt.Errorf("%s: it is in use; close the programs and shells that are in it (fuser -vm lists them)", d.mount.Point)
 	}
