@@ -13,8 +13,12 @@ import (
 	"github.com/caravanfs/caravanfs/internal/watchdog"
 )
 
-// retryRest is how many times as long as a failed opening took the next one waits.
-const retryRest = 20
+const (
+	// retryRest is how many times as long as a failed opening took the next one waits.
+	retryRest = 20
+	// farPolls is the most polls between two attempts to open a source over a network.
+	farPolls = 30
+)
 
 // A member is an included source, whether or not it is plugged in. A goroutine
 // of its own opens it, notices when it goes, and finds it again.
@@ -62,10 +66,17 @@ func (m *member) start(moved func()) {
 	go func() {
 		m.tending.Lock()
 		defer m.tending.Unlock()
-		for m.ctx.Err() == nil {
+		for failures := 0; m.ctx.Err() == nil; {
 			before, started, wait := *m.record(), time.Now(), m.env.poll
+			err := m.tend()
+			if err == nil {
+				failures = 0
+			} else if isURL(before.Path) {
+				failures++
+				wait *= time.Duration(min(failures, farPolls))
+			}
 			// Looking for an absent source is cheap; reading a damaged index is not.
-			if err := m.tend(); err != nil && !errors.Is(err, ErrAbsent) && !errors.Is(err, watchdog.ErrStalled) {
+			if err != nil && !errors.Is(err, ErrAbsent) && !errors.Is(err, watchdog.ErrStalled) {
 				wait = max(wait, retryRest*time.Since(started))
 			}
 			if *m.record() != before {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/watchdog"
+	"github.com/caravanfs/caravanfs/lookaside/internal/progress"
 )
 
 // A session is one opening of a Source. Every call that may block goes through
@@ -93,7 +94,7 @@ func (s *session) search(ctx context.Context, w Want, patience time.Duration) fi
 }
 
 func (s *session) firstMatch(ctx context.Context, w Want, alive func()) (found finding) {
-	for block, err := range s.source.Copies(ctx, w) {
+	for block, err := range s.source.Copies(progress.With(ctx, alive), w) {
 		switch {
 		case err != nil:
 			s.failed(ctx, err)
@@ -136,7 +137,7 @@ func (s *session) readOlder(ctx context.Context, source OlderSource, w Want, off
 		for ctx.Err() == nil {
 			step := int(min(length-int64(len(data)), content.ChunkSize))
 			data = slices.Grow(data, step)
-			n, err := source.Older(ctx, w, data[len(data):][:step], offset+int64(len(data)))
+			n, err := source.Older(progress.With(ctx, alive), w, data[len(data):][:step], offset+int64(len(data)))
 			if err != nil {
 				s.failed(ctx, err)
 				break

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -71,8 +72,8 @@ func newSet(stateDir string, env *environment) *Set {
 }
 
 // Include adds an index, a checksum list or a folder, given by its absolute
-// path, to the end of the search. One that is already included is read again
-// and keeps its place.
+// path or its URL, to the end of the search. One that is already included is
+// read again and keeps its place.
 func (s *Set) Include(ctx context.Context, source string) error {
 	return s.roster.include(ctx, record{Path: cleanName(source)}, false)
 }
@@ -159,10 +160,14 @@ func (s *Set) Close() error {
 	return nil
 }
 
-// cleanName leaves alone what is not a path, such as a URL.
+// cleanName gives one spelling to a path or a URL, and leaves other names alone.
 func cleanName(source string) string {
 	if filepath.IsAbs(source) {
 		return filepath.Clean(source)
+	} else if scheme, rest, ok := strings.Cut(source, "://"); ok {
+		return strings.ToLower(scheme) + "://" + strings.TrimRight(rest, "/")
 	}
 	return source
 }
+
+func isURL(source string) bool { return !filepath.IsAbs(source) && strings.Contains(source, "://") }

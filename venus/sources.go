@@ -2,9 +2,13 @@ package venus
 
 import (
 	"context"
+	"fmt"
+	"path/filepath"
+	"strings"
 
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/device"
+	"github.com/caravanfs/caravanfs/lookaside/web"
 	"github.com/caravanfs/caravanfs/venus/internal/courier"
 )
 
@@ -12,8 +16,14 @@ import (
 func (v *Venus) Sources() *lookaside.Set { return v.sources }
 
 func (v *Venus) openSource(ctx context.Context, request lookaside.Request) (lookaside.Source, error) {
-	if request.Path == courier.SourceName {
+	switch scheme, _, isURL := strings.Cut(request.Path, "://"); {
+	case request.Path == courier.SourceName:
 		return courier.OpenSource(v.va.dock)
+	case !isURL || filepath.IsAbs(request.Path):
+		return device.Open(ctx, request)
+	case scheme == "http" || scheme == "https":
+		return web.Open(ctx, request)
+	default:
+		return nil, fmt.Errorf("%s:// is no kind of source; use a path, http:// or https://", scheme)
 	}
-	return device.Open(ctx, request)
 }

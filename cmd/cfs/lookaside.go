@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"text/tabwriter"
 
@@ -21,8 +22,9 @@ func lookasideCommand() *cobra.Command {
 		Long: `Choose the devices and folders to take files from.
 
 A SOURCE is a folder, with or without an index; an index from mkindex or from Coda's
-mklka; or a checksum list such as SHA1SUMS. Sources are searched in the order
-included, and remembered. A stale or wrong one costs a little time, never a wrong byte.`,
+mklka; a checksum list such as SHA1SUMS; or the http:// or https:// URL of an
+indexed folder, an index or a list. Sources are searched in the order included, and
+remembered. A stale or wrong one costs a little time, never a wrong byte.`,
 		Example: "  cfs lka +/media/ana/KEY +~/old-checkout --list",
 		// -SOURCE would be taken for flags.
 		DisableFlagParsing: true,
@@ -91,14 +93,18 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 			if arg[0] == '-' {
 				change.Action = client.Exclude
 			}
-			if change.Source, err = absolute(arg[1:]); err != nil {
-				return r, err
+			if change.Source = arg[1:]; !urlStart.MatchString(change.Source) {
+				if change.Source, err = absolute(change.Source); err != nil {
+					return r, err
+				}
 			}
 			r.changes = append(r.changes, change)
 		}
 	}
 	return r, nil
 }
+
+var urlStart = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
 
 // absolute also expands ~, which a shell leaves alone after a sign.
 func absolute(path string) (string, error) {

@@ -159,6 +159,9 @@ func TestEmptyMountPointIsAbsentAndLeftAlone(t *testing.T) {
 
 func TestDeviceIsFoundAgainAtAnotherPath(t *testing.T) {
 	forEachKind(t, sample, func(h *host, k kind, folder string) {
+		if k.served {
+			h.Skip("a URL has no mount point that could change")
+		}
 		included := h.stats().Source
 		away := h.unplug(folder)
 		h.await(lookaside.Absent)
@@ -176,7 +179,10 @@ func TestDeviceIsFoundAgainAtAnotherPath(t *testing.T) {
 }
 
 func TestSourceIsExcludedByItsFolderAndLeavesNothingBehind(t *testing.T) {
-	forEachKind(t, sample, func(h *host, _ kind, folder string) {
+	forEachKind(t, sample, func(h *host, k kind, folder string) {
+		if k.served {
+			folder = urlOf(folder) + "/"
+		}
 		h.check(h.Exclude(folder))
 		if left, _ := os.ReadDir(h.stateDir); h.Active() || len(left) != 1 {
 			h.Errorf("active %v, with %v", h.Active(), left)

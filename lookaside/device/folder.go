@@ -8,7 +8,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/catalog"
+	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
 	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
@@ -19,7 +19,8 @@ const surveyPatience = 2 * time.Second
 // openFolder makes a source of a folder with no index, and indexes it in the
 // background. real is its path without symbolic links.
 func (o opening) openFolder(ctx context.Context, real string) (*source, error) {
-	s := &source{info: lookaside.Info{Path: o.Path, Folder: o.Path, Kind: "folder"}, tree: tree.New(o.Path, false), byPath: true}
+	s := &source{info: lookaside.Info{Path: o.Path, Folder: o.Path, Kind: "folder"}, tree: tree.New(o.Path, false)}
+	s.Shelf = shelf.Unindexed(s)
 	var err error
 	if s.info.ID, err = identifyFolder(o.Path); err != nil {
 		return nil, err
@@ -47,7 +48,7 @@ func (o opening) openFolder(ctx context.Context, real string) (*source, error) {
 	}
 	adopt := func(x *index.Index, err error) {
 		if err == nil {
-			s.catalog.Store(catalog.New(x))
+			s.Learn(x)
 		} else if background.Err() == nil {
 			o.Logger.Warn("cannot index a folder; it serves by path only", "error", err)
 		}

@@ -7,12 +7,14 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/lookaside"
+	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
 	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
 func TestFolderServesByPathBeforeItsNamesAreKnown(t *testing.T) {
 	onHost(t, func(h *host) {
-		s := &source{tree: tree.New(h.newDevice(sample), false), byPath: true}
+		s := &source{tree: tree.New(h.newDevice(sample), false)}
+	s.Shelf = shelf.Unindexed(s)
 		buf := make([]byte, 100)
 		for _, path := range []string{"src/main.c", "project/src/main.c"} {
 			if n, err := s.Older(h.Context(), lookaside.Want{Path: path}, buf, 0); string(buf[:n]) != sample["src/main.c"] {

@@ -23,6 +23,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/lookaside"
+	"github.com/caravanfs/caravanfs/lookaside/web"
 )
 
 type files = map[string]string
@@ -53,6 +54,9 @@ func (h *host) remount() {
 		h.check(h.Close())
 	}
 	h.Set = lookaside.NewSet(lookaside.Options{StateDir: h.stateDir, Open: func(ctx context.Context, r lookaside.Request) (lookaside.Source, error) {
+		if strings.HasPrefix(r.Path, "http://") {
+			return web.Open(ctx, r)
+		}
 		mounts := *h.mounts.Load()
 		r.Media = mounts.Media().Points()
 		return open(ctx, r, mounts)
@@ -208,6 +212,8 @@ type kind struct {
 	prepare func(h *host, folder string) string
 	// hasRecipes says that it knows chunks; needsSHA1 that it knows only SHA-1.
 	hasRecipes, needsSHA1 bool
+	// served says that a web server stands between the host and the folder.
+	served bool
 }
 
 var kinds = []kind{
@@ -232,6 +238,10 @@ var kinds = []kind{
 		})
 	}},
 	{name: "plain folder", hasRecipes: true, prepare: func(_ *host, folder string) string { return folder }},
+	{name: "web", hasRecipes: true, served: true, prepare: func(h *host, folder string) string {
+		h.mkindex(folder, index.Options{})
+		return h.publish(folder)
+	}},
 }
 
 // forEachKind runs test with a device that holds tree and is included.

@@ -9,10 +9,9 @@ import (
 	"path/filepath"
 
 	"github.com/caravanfs/caravanfs/index"
-	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/catalog"
+	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
 	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
@@ -30,10 +29,7 @@ func (o opening) openIndex(ctx context.Context, file string, named bool) (*sourc
 		return nil, err
 	}
 	s.witness = file
-	switch {
-	case x.Format != index.Native:
-		s.info.NeedsSHA1, s.byPath = x.Len() > 0 && hasOnlySHA1(x), true
-	case x.Tree != ".":
+	if x.Format == index.Native && x.Tree != "." {
 		if s.info.Folder, err = o.findTree(ctx, file, named, x); err != nil {
 			return nil, err
 		}
@@ -42,7 +38,7 @@ func (o opening) openIndex(ctx context.Context, file string, named bool) (*sourc
 		}
 	}
 	s.tree = tree.New(s.info.Folder, x.Format != index.Native)
-	s.catalog.Store(catalog.New(x))
+	s.Shelf = shelf.Indexed(s, x)
 	s.changed = func() bool {
 		now, err := os.Stat(file)
 		return err != nil || now.Size() != stat.Size() || !now.ModTime().Equal(stat.ModTime())
@@ -68,18 +64,6 @@ func (o opening) load(ctx context.Context, file string) (*index.Index, fs.FileIn
 		return nil, nil, ownIndexError{err}
 	}
 	return x, stat, nil
-}
-
-func hasOnlySHA1(x *index.Index) bool {
-	some := false
-	for i := range x.Len() {
-		e := x.Entry(i)
-		if e.Digest != (content.Digest{}) {
-			return false
-		}
-		some = some || e.SHA1 != content.SHA1{}
-	}
-	return some
 }
 
 // findTree returns the folder of an index that was written somewhere else.

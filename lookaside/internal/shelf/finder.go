@@ -1,4 +1,4 @@
-package device
+package shelf
 
 import (
 	"iter"
@@ -10,7 +10,7 @@ import (
 	"github.com/caravanfs/caravanfs/lookaside/internal/catalog"
 )
 
-// A finder works out from memory where on a device a block may be.
+// A finder works out from memory where among the files a block may be.
 type finder struct {
 	catalog *catalog.Catalog
 	byPath  bool

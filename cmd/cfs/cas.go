@@ -1,0 +1,56 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/lookaside/web"
+)
+
+func casCommand() *cobra.Command {
+	var listen string
+	serve := &cobra.Command{
+		Use:   "serve FOLDER [--listen HOST:PORT]",
+		Short: "Serve an indexed folder over HTTP, in the foreground",
+		Long: `Serve an indexed folder over HTTP, in the foreground, for cfs lka +http://HOST:PORT.
+
+Anyone who can reach the address can read every file that the index lists: there
+is no key and no encryption. Any web server that sends ranges does as well.`,
+		Example: "  mkindex /srv/mirror && cfs cas serve /srv/mirror --listen :7421",
+		Args:    cobra.ExactArgs(1),
+		RunE:    func(cmd *cobra.Command, args []string) error { return serveFolder(cmd, args[0], listen) },
+	}
+	serve.Flags().StringVar(&listen, "listen", "127.0.0.1:7421", "accept anyone at `HOST:PORT`")
+	cmd := &cobra.Command{Use: "cas", Short: "Offer a folder's content to other machines"}
+	cmd.AddCommand(longRunning(serve))
+	return cmd
+}
+
+func serveFolder(cmd *cobra.Command, folder, listen string) error {
+	handler, err := web.Handler(folder)
+	if err != nil {
+		return err
+	}
+	l, err := serveFlags{listen: listen}.open()
+	if err != nil {
+		return err
+	}
+	audience := "anyone who can reach that address"
+	if l.Addr().(*net.TCPAddr).IP.IsLoopback() {
+		audience = "anyone on this machine; --listen opens it to others"
+	}
+	_, _ = fmt.Fprintf(cmd.OutOrStdout(), "Serving %s, with no key and no encryption, to %s. To use it:\n  cfs lka +http://%s\n", cli.Safe(folder), audience, reachable(l.Addr()))
+	server := &http.Server{Handler: handler, ReadTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
+	defer context.AfterFunc(cmd.Context(), func() { _ = server.Close() })()
+	if err := server.Serve(l); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}
