@@ -10,6 +10,7 @@ import (
 	"github.com/caravanfs/caravanfs/client/internal/socket"
 	"github.com/caravanfs/caravanfs/internal/parcel"
 	"github.com/caravanfs/caravanfs/lookaside"
+	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -71,7 +72,7 @@ const (
 // A SourceChange is one change to the lookaside sources.
 type SourceChange struct {
 	Action SourceAction
-	// Source is an absolute path, for Include and Exclude.
+	// Source is an absolute path or a URL, for Include and Exclude.
 	Source string
 }
 
@@ -90,6 +91,7 @@ func (d *daemon) register(s *socket.Server) {
 	methodLink.Handle(s, d.link)
 	methodStrong.Handle(s, func(_ context.Context, strong bool) (nothing, error) { return false, v.SetStrong(strong) })
 	methodSources.Handle(s, d.sources)
+	methodPeers.Handle(s, func(context.Context, nothing) (peer.Report, error) { return v.Peers() })
 	methodConflicts.Handle(s, func(ctx context.Context, _ nothing) ([]venus.Conflict, error) { return v.Conflicts(ctx) })
 	methodRepair.Handle(s, func(ctx context.Context, r repair) (venus.Conflict, error) { return v.Repair(ctx, r.Path, r.Keep) })
 	methodHoard.Handle(s, func(_ context.Context, c hoardChange) ([]venus.HoardRule, error) {

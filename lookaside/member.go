@@ -180,7 +180,8 @@ func (m *member) loading() bool {
 
 func (m *member) active() bool {
 	if s := m.session.Load(); s != nil {
-		return s.health.usable()
+		_, pooled := s.source.(PooledSource)
+		return !pooled && s.health.usable()
 	}
 	return m.loading()
 }
@@ -224,6 +225,11 @@ func (m *member) stats() Stats {
 	}
 	var trouble error
 	if s := m.session.Load(); s != nil {
+		if pooled, ok := s.source.(PooledSource); ok {
+			stats = pooled.Pooled()
+			stats.Source, stats.Kind = rec.Path, rec.Kind
+			return stats
+		}
 		info := s.source.Info()
 		stats.Entries, stats.State, trouble = int64(info.Entries), Ready, s.health.trouble()
 		if info.Indexing {

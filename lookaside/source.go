@@ -54,6 +54,14 @@ type OlderSource interface {
 	Older(ctx context.Context, w Want, buf []byte, offset int64) (int, error)
 }
 
+// A PooledSource is searched outside the Set, together with others of its kind.
+// The Set only remembers and lists it.
+type PooledSource interface {
+	Source
+	// Pooled answers from memory with the source's state and counts.
+	Pooled() Stats
+}
+
 var (
 	// ErrAbsent says that a source is not where it was, as when unplugged.
 	ErrAbsent = errors.New("not there; is the device plugged in?")

@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"context"
+	"crypto/ed25519"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -42,7 +43,11 @@ type Conn struct {
 // Dial connects and checks the server's identity. It gives up once no byte has
 // arrived for patience.
 func (d *Dialer) Dial(ctx context.Context, patience time.Duration) (*Conn, error) {
-	config, err := d.Key.tlsConfig()
+	return d.dial(ctx, patience, func(key ed25519.PublicKey) bool { return d.Key.Server.Equal(key) })
+}
+
+func (d *Dialer) dial(ctx context.Context, patience time.Duration, accept func(ed25519.PublicKey) bool) (*Conn, error) {
+	config, err := d.Key.tlsConfig(accept)
 	if err != nil {
 		return nil, err
 	}

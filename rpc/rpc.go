@@ -20,10 +20,14 @@ const (
 	Delta Capability = "delta"
 	// ShortDigests is abbreviating digests that the client can look up in an index.
 	ShortDigests Capability = "short-digests"
+	// Peers is the service Introductions.
+	Peers Capability = "peers"
 )
 
 // Capabilities returns all that this version knows.
-func Capabilities() []Capability { return []Capability{SHA1, Zstd, ListAhead, Delta, ShortDigests} }
+func Capabilities() []Capability {
+	return []Capability{SHA1, Zstd, ListAhead, Delta, ShortDigests, Peers}
+}
 
 const (
 	// MaxMessage is the size of the largest message, after decompression.

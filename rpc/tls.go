@@ -35,7 +35,7 @@ func peerKey(state tls.ConnectionState) ed25519.PublicKey {
 	return key
 }
 
-func (k *Key) tlsConfig() (*tls.Config, error) {
+func (k *Key) tlsConfig(accept func(ed25519.PublicKey) bool) (*tls.Config, error) {
 	cert, err := certificate(k.secret)
 	return &tls.Config{
 		MinVersion:   tls.VersionTLS13,
@@ -44,7 +44,7 @@ func (k *Key) tlsConfig() (*tls.Config, error) {
 		// The pin below takes the place of a chain of authorities.
 		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
-			if !k.Server.Equal(peerKey(state)) {
+			if !accept(peerKey(state)) {
 				return ErrWrongServer
 			}
 			return nil

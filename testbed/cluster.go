@@ -61,7 +61,19 @@ func (c *Cluster) NewDir(kind string) (string, error) {
 
 // Link starts a link to the server at target.
 func (c *Cluster) Link(target string, shape Shape) (*Link, error) {
-	link, err := newLink(target, shape, c.limitSendBuffer)
+	return c.keep(newLink(target, shape, c.limitSendBuffer))
+}
+
+// Branch starts a link to another target that shares trunk's rate, its traffic
+// count and its cuts, as all that a host reaches through one modem does.
+func (c *Cluster) Branch(trunk *Link, target string) (*Link, error) {
+	trunk.mu.Lock()
+	shape := trunk.shape
+	trunk.mu.Unlock()
+	return c.keep(trunk.branch(target, shape))
+}
+
+func (c *Cluster) keep(link *Link, err error) (*Link, error) {
 	if err != nil {
 		return nil, err
 	}

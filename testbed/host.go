@@ -16,7 +16,9 @@ type Host struct {
 	// Home is the folder that holds all the host's files.
 	Home string
 	// Env is added to the environment of what starts from now on.
-	Env     []string
+	Env []string
+	// Network, if set, is the only one that what starts from now on can see.
+	Network *Network
 	cluster *Cluster
 }
 
@@ -46,6 +48,9 @@ func (c *Cluster) NewHost(kind string) (*Host, error) {
 func (h *Host) Command(name string, args ...string) *exec.Cmd {
 	if name == "cfs" {
 		name = h.cluster.binary
+	}
+	if h.Network != nil {
+		name, args = "nsenter", append([]string{"--net=" + h.Network.path(), name}, args...)
 	}
 	cmd := exec.CommandContext(h.cluster.ctx, name, args...)
 	cmd.Dir, cmd.Env = h.Home, append(os.Environ(), h.Env...)

@@ -59,7 +59,7 @@ func (t Traffic) Total() int64 { return t.ToServer + t.FromServer }
 type Link struct {
 	target   string
 	listener *net.TCPListener
-	up, down wire.Wire
+	up, down *wire.Wire
 	running  sync.WaitGroup
 	// limitSender sets the send buffer at a connection's far end. It may be nil.
 	limitSender func(conn net.Conn, size int) bool
@@ -77,11 +77,16 @@ type Link struct {
 func NewLink(target string, shape Shape) (*Link, error) { return newLink(target, shape, nil) }
 
 func newLink(target string, shape Shape, limitSender func(net.Conn, int) bool) (*Link, error) {
+	return (&Link{up: new(wire.Wire), down: new(wire.Wire), limitSender: limitSender}).branch(target, shape)
+}
+
+// branch starts a link to target over the same wires as l.
+func (l *Link) branch(target string, shape Shape) (*Link, error) {
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	if err != nil {
 		return nil, err
 	}
-	l := &Link{target: target, listener: listener, limitSender: limitSender}
+	l = &Link{target: target, listener: listener, up: l.up, down: l.down, limitSender: l.limitSender}
 	l.era, l.endEra = context.WithCancel(context.Background())
 	if shape != (Shape{}) {
 		if err := l.SetShape(shape); err != nil {
@@ -204,7 +209,7 @@ func (l *Link) limitSenders(ctx context.Context, ends ...net.Conn) {
 }
 
 func (l *Link) dial(ctx context.Context) (*net.TCPConn, error) {
-	for _, direction := range []*wire.Wire{&l.up, &l.down} {
+	for _, direction := range []*wire.Wire{l.up, l.down} {
 		if err := direction.AwaitOpen(ctx); err != nil {
 			return nil, err
 		}

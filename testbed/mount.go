@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -118,15 +119,20 @@ func (m *Mount) Run(args ...string) (string, error) {
 }
 
 // Status returns what `cfs status --json` reports.
-func (m *Mount) Status() (status venus.Status, err error) {
-	text, err := m.Run("status", "--json")
+func (m *Mount) Status() (venus.Status, error) { return reported[venus.Status](m, "status") }
+
+// Peers returns what `cfs peers --json` reports.
+func (m *Mount) Peers() (peer.Report, error) { return reported[peer.Report](m, "peers") }
+
+func reported[T venus.Status | peer.Report](m *Mount, command string) (report T, err error) {
+	text, err := m.Run(command, "--json")
 	if err != nil {
-		return status, err
+		return report, err
 	}
-	if err := json.Unmarshal([]byte(text), &status); err != nil {
-		return status, fmt.Errorf("cfs status --json printed %q: %w", text, err)
+	if err := json.Unmarshal([]byte(text), &report); err != nil {
+		return report, fmt.Errorf("cfs %s --json printed %q: %w", command, text, err)
 	}
-	return status, nil
+	return report, nil
 }
 
 // Mounted reports whether dir is on a FUSE file system that answers.

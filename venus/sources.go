@@ -8,6 +8,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/device"
+	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/lookaside/web"
 	"github.com/caravanfs/caravanfs/venus/internal/courier"
 )
@@ -23,7 +24,11 @@ func (v *Venus) openSource(ctx context.Context, request lookaside.Request) (look
 		return device.Open(ctx, request)
 	case scheme == "http" || scheme == "https":
 		return web.Open(ctx, request)
+	case scheme == "peer" && v.peers == nil:
+		return nil, errNoPeers
+	case scheme == "peer":
+		return peer.Open(ctx, request, v.peers)
 	default:
-		return nil, fmt.Errorf("%s:// is no kind of source; use a path, http:// or https://", scheme)
+		return nil, fmt.Errorf("%s:// is no kind of source; use a path, http://, https:// or peer://", scheme)
 	}
 }

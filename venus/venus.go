@@ -29,6 +29,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/follow"
 	"github.com/caravanfs/caravanfs/venus/internal/hoard"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
+	"github.com/caravanfs/caravanfs/venus/internal/peers"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/upload"
@@ -70,7 +71,13 @@ type Options struct {
 	Host string
 	// Metered makes saving traffic come before saving time.
 	Metered bool
-	Logger  *slog.Logger
+	// Share is the HOST:PORT at which to offer the cache to the volume's other readers.
+	Share string
+	// Advertise is the HOST:PORT that the server tells them instead, or "none".
+	Advertise string
+	// Discover looks for peers on the local networks, and with Share answers them.
+	Discover bool
+	Logger   *slog.Logger
 
 	// Tests pass in a disk that fails, a clock that is wrong, and a short patience with the log.
 	mostBehind uint32
@@ -94,6 +101,7 @@ type Venus struct {
 	follower    *follow.Follower
 	va          *virtualA
 	sources     *lookaside.Set
+	peers       *peers.Group
 	lister      *names.Lister
 	fetcher     *fetch.Fetcher
 	uploader    *upload.Uploader
@@ -126,6 +134,10 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", o.CacheDir, err), v.store.Close())
+	}
+	if err := v.joinPeers(); err != nil {
+		v.tasks.stop()
+		return nil, errors.Join(err, v.store.Close())
 	}
 	v.sources = lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(o.CacheDir, "lookaside"), Open: v.openSource, Logger: o.Logger})
 	v.assemble()
@@ -203,7 +215,7 @@ func (v *Venus) makeLinks(unbounded bool) (err error) {
 func (v *Venus) assemble() {
 	o := &v.options
 	v.lister = &names.Lister{View: v.view, Link: v.names, Meter: &v.meter, Sources: v.sources, Thrifty: o.Metered, Start: v.tasks.start}
-	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})
+	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Peers: v.peers, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})
 	v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Link: v.link, Logger: o.Logger, Yield: v.fetcher.Yield, Held: v.follower.Hold.Held}
 	supply := &supply{
 		view: v.view, cache: v.cache, lister: v.lister, fetcher: v.fetcher, sources: v.sources, meter: &v.meter,

@@ -22,9 +22,10 @@ func lookasideCommand() *cobra.Command {
 		Long: `Choose the devices and folders to take files from.
 
 A SOURCE is a folder, with or without an index; an index from mkindex or from Coda's
-mklka; a checksum list such as SHA1SUMS; or the http:// or https:// URL of an
-indexed folder, an index or a list. Sources are searched in the order included, and
-remembered. A stale or wrong one costs a little time, never a wrong byte.`,
+mklka; a checksum list such as SHA1SUMS; the http:// or https:// URL of an indexed
+folder, an index or a list; or peer://HOST:PORT, a mount that shares its cache.
+Sources are remembered, and searched in the order included, with peers last. A stale
+or wrong one costs a little time, never a wrong byte.`,
 		Example: "  cfs lka +/media/ana/KEY +~/old-checkout --list",
 		// -SOURCE would be taken for flags.
 		DisableFlagParsing: true,

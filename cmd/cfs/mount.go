@@ -69,6 +69,9 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 	flags.StringVar(&o.Host, "host", "", "this host's `NAME`, for its conflict copies and its VA (default: the machine's)")
 	flags.Var((*followFlag)(&o.Follow), "follow", "show other hosts' changes only every `DURATION`, or with \"manual\" only on cfs refresh")
 	flags.BoolVar(&o.Metered, "metered", false, "save traffic rather than time")
+	flags.StringVar(&o.Share, "share", "", "offer the cache at `HOST:PORT` to others who may read the volume")
+	flags.StringVar(&o.Advertise, "advertise", "", "have the server give them `HOST:PORT` instead, or with \"none\" nothing")
+	flags.BoolVar(&o.Discover, "discover", false, "find peers on the local network by mDNS, and with --share be found")
 	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground until unmounted")
 	flags.BoolVar(&o.AllowOther, "allow-other", false, "let other users in, subject to the files' permissions")
 	flags.BoolVar(&o.Privileged, "privileged", false, "honour set-id bits and device nodes (root only)")
@@ -78,6 +81,9 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 func completeMount(o *client.Options, source, mountPoint, keyFile string) (err error) {
 	if o.CacheSize != 0 && o.CacheSize < venus.MinCacheSize {
 		return cli.Usagef("--cache-size must be at least %d MiB", venus.MinCacheSize>>20)
+	}
+	if err := checkSharing(o); err != nil {
+		return err
 	}
 	complete := completeServer
 	// A server that is called va has a port after the colon.

@@ -14,7 +14,7 @@ import (
 func TestFolderServesByPathBeforeItsNamesAreKnown(t *testing.T) {
 	onHost(t, func(h *host) {
 		s := &source{tree: tree.New(h.newDevice(sample), false)}
-	s.Shelf = shelf.Unindexed(s)
+		s.Shelf = shelf.Unindexed(s)
 		buf := make([]byte, 100)
 		for _, path := range []string{"src/main.c", "project/src/main.c"} {
 			if n, err := s.Older(h.Context(), lookaside.Want{Path: path}, buf, 0); string(buf[:n]) != sample["src/main.c"] {

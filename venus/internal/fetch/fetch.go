@@ -1,6 +1,6 @@
 // Package fetch brings blocks into the cache from the cheapest place that has
-// them: a lookaside source, else the home, as a delta where it can. What a
-// program waits for goes at once; guesses go in batches behind it.
+// them: a lookaside source, else a peer, else the home, as a delta where it can.
+// What a program waits for goes at once; guesses go in batches behind it.
 package fetch
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/peers"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
@@ -42,8 +43,10 @@ const (
 type Options struct {
 	Cache   *cache.Cache
 	Sources *lookaside.Set
-	Link    *remote.Link
-	Meter   *rpc.Meter
+	// Peers may be nil.
+	Peers *peers.Group
+	Link  *remote.Link
+	Meter *rpc.Meter
 	// Thrifty says that traffic costs money, so that sources win however slow they are.
 	Thrifty bool
 	// Start runs a transfer apart from the caller, who may give up waiting for it.
@@ -53,7 +56,7 @@ type Options struct {
 // A Fetcher is safe for concurrent use.
 type Fetcher struct {
 	Options
-	// FromSources counts the bytes that lookaside supplied.
+	// FromSources counts the bytes that sources and peers supplied.
 	FromSources atomic.Int64
 	// blind says that the home has lately lacked the sources' older versions.
 	blind atomic.Bool

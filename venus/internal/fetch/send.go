@@ -43,13 +43,14 @@ type attempt struct {
 	landed     bool
 }
 
-// send lands every flight of a batch from the home.
+// send lands every flight of a batch from peers or the home.
 func (f *Fetcher) send(ctx context.Context, batch []*flight) {
 	// The link may have turned out slower than it seemed when the sources were passed over.
 	batch = slices.DeleteFunc(batch, func(fl *flight) bool {
 		return fl.weighed > 0 && f.linkCost(fl, false) > 2*fl.weighed && f.look(ctx, fl, false)
 	})
-	if len(batch) == 0 {
+	connected := f.Link.State().Connected
+	if batch = f.askPeers(ctx, batch); len(batch) == 0 {
 		return
 	}
 	left := make([]*attempt, len(batch))
@@ -65,14 +66,21 @@ func (f *Fetcher) send(ctx context.Context, batch []*flight) {
 		}
 		return nil
 	})
+	// Sources and peers that were passed over for being slow are now the only way.
+	var lacking []*flight
 	for _, a := range left {
-		// A source that was passed over for being slow is now the only way.
 		if block, ok := f.Sources.Fetch(ctx, a.want(), 0); ok {
 			f.FromSources.Add(int64(len(block)))
 			f.land(a.flight, block, nil)
 		} else {
-			f.land(a.flight, nil, err)
+			lacking = append(lacking, a.flight)
 		}
+	}
+	if connected {
+		lacking = f.askPeers(ctx, lacking)
+	}
+	for _, fl := range lacking {
+		f.land(fl, nil, err)
 	}
 }
 

@@ -1,0 +1,73 @@
+package peers
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"syscall"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/lookaside/peer"
+	"github.com/caravanfs/caravanfs/rpc"
+)
+
+var (
+	errStalled   = errors.New("it took far too long to answer")
+	errBrokeWord = errors.New("it did not send what it had offered")
+	errSelf      = refusal{errors.New("that is this mount itself; name another")}
+)
+
+// A refusal says that one side does not accept the other.
+type refusal struct{ error }
+
+const ticketAdvice = "both must mount the same volume, and have reached its server within a day"
+
+func isLie(err error) bool {
+	return errors.Is(err, content.ErrMismatch) || errors.Is(err, wire.ErrMalformed)
+}
+
+// A verdict is what follows from the end of a connection.
+type verdict struct {
+	state   peer.State
+	problem error
+	// The first pause before the next attempt. Each relapse doubles it, up to the longest.
+	pause, longest time.Duration
+}
+
+func verdictOn(err error) verdict {
+	const advice = "check the address, and that the mount there has --share"
+	switch code := status.Code(err); {
+	case isLie(err):
+		return verdict{peer.Avoided, errors.New("it sent something other than was asked for"), 10 * time.Minute, 24 * time.Hour}
+	case errors.Is(err, errStalled) || errors.Is(err, errBrokeWord):
+		return verdict{peer.Avoided, err, 15 * time.Second, 10 * time.Minute}
+	case errors.As(err, new(refusal)):
+		return verdict{peer.Refused, err, time.Second, time.Minute}
+	case code == codes.PermissionDenied:
+		err = fmt.Errorf("it refuses this host (%.200q); %s", status.Convert(err).Message(), ticketAdvice)
+		return verdict{peer.Refused, err, time.Second, time.Minute}
+	case code == codes.Unavailable || code == codes.Canceled || code == codes.DeadlineExceeded:
+		err = errors.New("the connection was lost")
+	case errors.Is(err, rpc.ErrSilent):
+		err = errors.New("it does not answer; " + advice)
+	default:
+		// The dialler's own words are about servers.
+		if errno, ok := errors.AsType[syscall.Errno](err); ok {
+			err = fmt.Errorf("%w; %s", errno, advice)
+		} else if errors.As(err, new(*net.DNSError)) {
+			err = errors.New("no such host; " + advice)
+		} else {
+			err = errors.New("what answers there is not a peer; " + advice)
+		}
+	}
+	return verdict{peer.Unreachable, err, time.Second, 30 * time.Second}
+}
+
+func (v verdict) pauseAfter(relapses int64) time.Duration {
+	return min(v.pause<<min(relapses, 16), v.longest)
+}

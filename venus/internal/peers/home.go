@@ -1,0 +1,58 @@
+package peers
+
+import (
+	"context"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+)
+
+// A homeNode is the server as one more node.
+type homeNode struct {
+	to    *remote.Link
+	meter *rpc.Meter
+}
+
+func (h *homeNode) connected() bool { return h.to.State().Connected }
+
+func (h *homeNode) link() (link segankast.Link, connected bool) {
+	// A wrong guess that the home is fast would keep peers from being asked at all.
+	const modest = 400 << 10
+	e := h.meter.Estimate()
+	if e.Guessed {
+		e.Rate = min(e.Rate, modest)
+	}
+	return segankast.Link{RoundTrip: e.RoundTrip, Rate: max(e.Rate, 1)}, h.connected()
+}
+
+// measure times the link unless a transfer has.
+func (h *homeNode) measure(ctx context.Context) {
+	if !h.connected() || !h.meter.Estimate().Guessed {
+		return
+	}
+	// The guess stays if this fails.
+	_ = h.to.Do(ctx, func(home remote.Home) error {
+		if introducer := remote.IntroducerOf(home); introducer != nil {
+			return introducer.Measure(ctx)
+		}
+		return nil
+	})
+}
+
+// fetch gets whole blocks on a peer's behalf.
+func (h *homeNode) fetch(ctx context.Context, refs []content.Ref, take func(int, []byte)) {
+	if !h.connected() {
+		return
+	}
+	// The reader sees what is missing, and goes elsewhere.
+	_ = h.to.Do(ctx, func(home remote.Home) error {
+		return home.Fetch(ctx, wantsOf(refs), func(i int, p parcel.Parcel) {
+			if block, err := p.Open(refs[i], nil); err == nil {
+				take(i, block)
+			}
+		})
+	})
+}

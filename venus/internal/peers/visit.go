@@ -1,0 +1,155 @@
+package peers
+
+import (
+	"context"
+	"crypto/ed25519"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/probe"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+const (
+	dialPatience = 5 * time.Second
+	// Meetings start often, while the peer is still finding its own neighbours, and slow down to meetEvery.
+	meetEvery = 10 * time.Second
+	// A rate is measured again after probeEvery, or after probeSoon if other traffic was in the way.
+	probeEvery = 10 * time.Minute
+	probeSoon  = 30 * time.Second
+)
+
+// An acquaintance is a peer as of one meeting, and the connection to it.
+type acquaintance struct {
+	contact *contact
+	client  pb.PeerClient
+	meter   *rpc.Meter
+	end     context.CancelCauseFunc
+
+	who  Identity
+	id   segankast.ID
+	host string
+	link segankast.Link
+	// measured is false while the link's rate is a guess.
+	measured   bool
+	neighbours segankast.Route
+}
+
+// drop ends the connection for a fault of the peer's.
+func (a acquaintance) drop(why error) {
+	a.end(why)
+	a.contact.suspend(a, verdictOn(why))
+}
+
+// A visitor keeps one connection's acquaintance up to date.
+type visitor struct {
+	acquaintance
+	group      *Group
+	key        ed25519.PublicKey
+	roundTrips []time.Duration
+	// probedAt is the round trip when the rate was measured.
+	probedAt time.Duration
+	probeDue time.Time
+}
+
+// visit connects to a contact, and returns why the connection ended.
+func visit(c *contact) error {
+	ctx, end := context.WithCancelCause(c.ctx)
+	defer end(nil)
+	dialer := rpc.Dialer{Address: c.address, Key: c.group.Key, Meter: new(rpc.Meter)}
+	conn, key, err := dialer.DialPeer(ctx, dialPatience)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = conn.Close() }()
+	v := visitor{acquaintance: acquaintance{contact: c, client: pb.NewPeerClient(conn), meter: dialer.Meter, end: end}, group: c.group, key: key}
+	// The first call also pays for setting the connection up.
+	err = v.meet(ctx)
+	for pause := meetEvery / 32; err == nil; pause = min(2*pause, meetEvery) {
+		if err = v.meet(ctx); err == nil {
+			c.meet(ctx, v.acquaintance)
+			err = v.measure(ctx)
+		}
+		if err == nil {
+			c.meet(ctx, v.acquaintance)
+			wake.Sleep(ctx, pause)
+		}
+	}
+	end(err)
+	return context.Cause(ctx)
+}
+
+// meet checks the peer's rights each time, since its ticket runs out.
+func (v *visitor) meet(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*rpc.DeadAfter)
+	defer cancel()
+	shown, start := v.group.gate.credentials(), time.Now()
+	reply, err := v.client.Meet(ctx, shown)
+	if err != nil {
+		return err
+	}
+	v.noteRoundTrip(time.Since(start))
+	if v.who, err = v.group.gate.judge(v.key, reply.Credentials); err != nil {
+		return refusal{fmt.Errorf("it has no right to the volume (%w); %s", err, ticketAdvice)}
+	}
+	if v.id = idOf(v.key, reply.Nonce); v.id == v.group.id {
+		return errSelf
+	}
+	v.host = string(reply.Host[:min(len(reply.Host), volume.MaxHost)])
+	v.neighbours, err = decodeRoute(reply.Neighbours, v.id)
+	return err
+}
+
+// noteRoundTrip keeps the least of the last few, since queues only add to one.
+func (v *visitor) noteRoundTrip(took time.Duration) {
+	const kept = 3
+	if len(v.roundTrips) == 0 || took < v.link.RoundTrip || v.group.asked.Load() == 0 {
+		v.roundTrips = append(v.roundTrips[max(0, len(v.roundTrips)-kept+1):], took)
+	}
+	if v.link.RoundTrip = slices.Min(v.roundTrips); !v.measured {
+		v.meter.Reset(v.link.RoundTrip)
+		v.link.Rate = v.meter.Estimate().Rate
+	}
+}
+
+// moved reports whether the round trip says that the link is another one now.
+func (v *visitor) moved() bool {
+	const jitter = 5 * time.Millisecond
+	return max(v.link.RoundTrip, v.probedAt) > 2*min(v.link.RoundTrip, v.probedAt)+jitter
+}
+
+// measure probes the links to the peer and to the home, if that is due.
+func (v *visitor) measure(ctx context.Context) error {
+	g := v.group
+	select {
+	case g.probing <- struct{}{}:
+		defer func() { <-g.probing }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+	ctx, cancel := context.WithTimeout(ctx, rpc.DeadAfter)
+	defer cancel()
+	largest := uint32(probe.Brief)
+	if !g.Thrifty {
+		largest = probe.Thorough
+		defer g.home.measure(ctx)
+	}
+	if time.Now().Before(v.probeDue) && !v.moved() {
+		return nil
+	}
+	fromHome := g.Meter.Received()
+	rate, err := probe.Rate(v.link.RoundTrip, largest, func(request *pb.ProbeRequest) (*pb.ProbeReply, error) { return v.client.Probe(ctx, request) })
+	if err != nil {
+		return err
+	}
+	v.link.Rate, v.measured, v.probedAt, v.probeDue = max(rate, leastRate), true, v.link.RoundTrip, time.Now().Add(probeEvery)
+	if g.asked.Load() > 0 || g.Meter.Received() > fromHome+trickle {
+		v.probeDue = time.Now().Add(probeSoon)
+	}
+	return nil
+}

@@ -1,0 +1,50 @@
+package venus
+
+import (
+	"errors"
+
+	"github.com/caravanfs/caravanfs/lookaside/peer"
+	"github.com/caravanfs/caravanfs/venus/internal/peers"
+	"github.com/caravanfs/caravanfs/venus/internal/store"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+)
+
+var errNoPeers = errors.New("a volume with no server has no peers; mount one from a server")
+
+// joinPeers leaves v.peers nil for a volume that has no server.
+func (v *Venus) joinPeers() (err error) {
+	o := &v.options
+	if o.VA == "" {
+		v.peers, err = peers.New(peers.Options{
+			Key: o.Key, Host: o.Host, Papers: papers{v.store}, Blocks: v.cache, Link: v.link, Meter: &v.meter,
+			Share: o.Share, Advertise: o.Advertise, Discover: o.Discover, Thrifty: o.Metered, Logger: o.Logger, Start: v.tasks.start,
+		})
+	} else if o.Share != "" || o.Discover {
+		err = errNoPeers
+	}
+	return err
+}
+
+// Peers describes the other mounts that this one knows. It never waits for the network.
+func (v *Venus) Peers() (peer.Report, error) {
+	if v.peers == nil {
+		return peer.Report{}, errNoPeers
+	}
+	return v.peers.Report(), nil
+}
+
+// papers are kept in the cache. One that cannot be read is as good as none.
+type papers struct{ store *store.Store }
+
+const ticketSetting = "ticket"
+
+func (p papers) get(key []byte) []byte {
+	value, _ := p.store.Get(key)
+	return value
+}
+
+func (p papers) Volume() []byte { return p.get(table.Key(table.Identity)) }
+func (p papers) Ticket() []byte { return p.get(settingKey(ticketSetting)) }
+func (p papers) SaveTicket(signed []byte) error {
+	return p.store.Set(settingKey(ticketSetting), signed)
+}
