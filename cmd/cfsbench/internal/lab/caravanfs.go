@@ -73,6 +73,9 @@ func (s *Session) mountCaravanFS(via *testbed.Link) (*testbed.Mount, error) {
 	if s.setup.CacheSize != "" {
 		flags = append(slices.Clone(flags), "--cache-size", s.setup.CacheSize)
 	}
+	if s.setup.Share {
+		flags = append(slices.Clone(flags), "--share", "127.0.0.1:0")
+	}
 	m, err := s.Lab.Cluster.Mount(s.server, testbed.MountOptions{Via: via, Flags: flags})
 	if err != nil {
 		return nil, err
@@ -99,6 +102,12 @@ func (s *Session) Sync() error {
 		return nil
 	}
 	_, err := s.mount.Run("sync", "--timeout", "24h")
+	return err
+}
+
+// SwitchToNewClient makes Dir show one more CaravanFS mount, behind the same link as the others.
+func (s *Session) SwitchToNewClient() (err error) {
+	s.mount, err = s.mountCaravanFS(s.link)
 	return err
 }
 

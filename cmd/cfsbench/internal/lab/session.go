@@ -30,6 +30,8 @@ type Setup struct {
 	Shape  testbed.Shape
 	// CacheSize replaces the default of a CaravanFS mount.
 	CacheSize string
+	// Share makes CaravanFS's mounts share their caches.
+	Share bool
 }
 
 // A System is a way to reach a server's files.
@@ -128,11 +130,15 @@ func (s *Session) connect(server string) (err error) {
 	if s.link, err = s.Lab.Cluster.Link(server, s.setup.Shape); err != nil {
 		return err
 	}
+	s.closeAtEnd(s.link)
+	return nil
+}
+
+func (s *Session) closeAtEnd(link *testbed.Link) {
 	s.atEnd(func() error {
-		s.link.Close()
+		link.Close()
 		return nil
 	})
-	return nil
 }
 
 // Timed returns the seconds that work takes. The first call lets earlier runs'
