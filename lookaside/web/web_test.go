@@ -5,6 +5,7 @@ import (
 	"crypto/sha1"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
@@ -123,6 +124,29 @@ func TestHandlerServesOnlyWhatIsListed(t *testing.T) {
 		if handler.ServeHTTP(reply, httptest.NewRequest(method, target, nil)); reply.Code != want {
 			t.Errorf("%s: got %d, want %d", request, reply.Code, want)
 		}
+	}
+}
+
+func TestHTTPSNeedsATrustedCertificate(t *testing.T) {
+	handler, err := Handler(indexed(t, map[string]string{"a": "a"}))
+	check(t, err)
+	server := httptest.NewUnstartedServer(handler)
+	server.EnableHTTP2, server.Config.ErrorLog = true, slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)
+	server.StartTLS()
+	defer server.Close()
+	if _, err := Open(t.Context(), lookaside.Request{Path: server.URL}); err == nil || !strings.Contains(err.Error(), "SSL_CERT_FILE") {
+		t.Errorf("got %v", err)
+	}
+	named, err := parseURL(server.URL)
+	check(t, err)
+	trusting := &source{client: client{server.Client().Transport.(*http.Transport)}}
+	check(t, trusting.load(t.Context(), named))
+	var got []byte
+	for got, err = range trusting.Copies(t.Context(), lookaside.Want{Block: content.Piece{Ref: content.ChunkRef([]byte("a"))}}) {
+		check(t, err)
+	}
+	if string(got) != "a" {
+		t.Errorf("got %q", got)
 	}
 }
 

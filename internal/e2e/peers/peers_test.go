@@ -1,6 +1,9 @@
 package peers
 
 import (
+	"crypto/ed25519"
+	"errors"
+	"net"
 	"os"
 	"slices"
 	"strings"
@@ -8,32 +11,39 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/need"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/testbed"
 	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 const anyPort = "127.0.0.1:0"
 
+// peers asks the daemon itself, since some waits would otherwise start hundreds of processes.
 func (s *site) peers(m *cfstest.Mount) peer.Report {
 	s.Helper()
-	report, err := m.Peers()
+	control, _, err := client.Find(m.Dir)
+	s.check(err)
+	report, err := control.Peers(s.Context())
 	s.check(err)
 	return report
 }
 
-// await returns a mount's only peer once that is in a state.
-func (s *site) await(m *cfstest.Mount, state peer.State) (p peer.Stats) {
+func (s *site) awaitReport(m *cfstest.Mount, what string, done func(peer.Report) bool) (report peer.Report) {
 	s.Helper()
-	cfstest.Eventually(s.T, "a peer that is "+string(state), func() bool {
-		if peers := s.peers(m).Peers; len(peers) == 1 {
-			p = peers[0]
-		}
-		time.Sleep(100 * time.Millisecond)
-		return p.State == state
+	cfstest.Eventually(s.T, what, func() bool {
+		report = s.peers(m)
+		return done(report)
 	})
-	return p
+	return report
+}
+
+// awaitPeer returns a mount's only peer once that is ready.
+func (s *site) awaitPeer(m *cfstest.Mount) peer.Stats {
+	s.Helper()
+	return s.awaitReport(m, "a peer", func(r peer.Report) bool { return len(r.Peers) == 1 && r.Peers[0].State == peer.Ready }).Peers[0]
 }
 
 func TestPeerFoundThroughTheServerServesUntilItFreezes(t *testing.T) {
@@ -41,12 +51,14 @@ func TestPeerFoundThroughTheServerServesUntilItFreezes(t *testing.T) {
 	reader := s.mount(nil)
 	sharer := s.mount(nil, "--share", anyPort)
 	s.read(sharer, ".")
-	if p := s.await(reader, peer.Ready); !p.Own || p.Host != sharer.Name || !slices.Equal(p.FoundBy, []string{"server"}) {
+	if p := s.awaitPeer(reader); !p.Own || p.Host != sharer.Name || !slices.Equal(p.FoundBy, []string{"server"}) {
 		t.Errorf("got %+v", p)
 	}
 	s.readAside(reader, "a")
-	if table := reader.Run("peers"); !strings.Contains(table, s.peers(sharer).Sharing) || s.peers(reader).Peers[0].Hits < 7 {
-		t.Errorf("got %s", table)
+	shared, err := sharer.Peers()
+	s.check(err)
+	if table := reader.Run("peers"); !strings.Contains(table, shared.Sharing) || shared.BytesServed < folderSize || s.peers(reader).Peers[0].Hits < 7 {
+		t.Errorf("got %+v and %s", shared, table)
 	}
 	s.check(sharer.Signal(syscall.SIGSTOP))
 	reader.Run("flushobject", reader.Dir)
@@ -91,6 +103,23 @@ func TestNamedPeerRelaysForAHostThatCannotReachTheServer(t *testing.T) {
 	}
 }
 
+func TestServerIsAskedThroughAPeerOnlyWhileThatIsFaster(t *testing.T) {
+	s := newSite(t)
+	slow := testbed.Shape{Rate: 300 * testbed.Kbps, RoundTrip: 200 * time.Millisecond}
+	relay := s.Mount(s.server, testbed.MountOptions{Flags: []string{"--share", anyPort, "--advertise", "none"}})
+	reader := s.Mount(s.server, testbed.MountOptions{Via: s.Link(s.server, slow)})
+	toRelay, err := s.Cluster.Cluster.Link(s.peers(relay).Sharing, testbed.Shape{})
+	s.check(err)
+	reader.Run("lka", "+peer://"+toRelay.Addr())
+	s.awaitReport(reader, "a relay", func(r peer.Report) bool { return r.Relay == relay.Name && r.Peers[0].Rate > 0 })
+	s.read(reader, "a")
+	if got := s.peers(reader).Peers[0].BytesSaved; got < folderSize/2 {
+		t.Errorf("only %d bytes were relayed", got)
+	}
+	s.check(toRelay.SetShape(testbed.Shape{Rate: slow.Rate / 3, RoundTrip: 2 * slow.RoundTrip}))
+	s.awaitReport(reader, "the direct way", func(r peer.Report) bool { return r.Relay == "" })
+}
+
 func TestPeersFindEachOtherByMDNSWithNoServer(t *testing.T) {
 	need.Root(t)
 	cfstest.Need(t, "ip", "unshare", "nsenter")
@@ -105,20 +134,25 @@ func TestPeersFindEachOtherByMDNSWithNoServer(t *testing.T) {
 		m.Network, m.Flags = ends[i], append(m.Flags, "--discover", "--share", ":7422")
 		m.Start()
 	}
-	if p := s.await(reader, peer.Ready); p.Address != ends[0].IP+":7422" || !slices.Equal(p.FoundBy, []string{"mdns"}) {
+	if p := s.awaitPeer(reader); p.Address != ends[0].IP+":7422" || !slices.Equal(p.FoundBy, []string{"mdns"}) {
 		t.Errorf("got %+v", p)
 	}
 	s.readAside(reader, "a")
 }
 
 func TestBadSharingFlagsAreRefused(t *testing.T) {
-	s := newSite(t)
+	s := &site{T: t, Cluster: cfstest.New(t)}
 	host := s.NewHost()
+	taken, err := net.Listen("tcp", anyPort)
+	s.check(err)
+	defer func() { s.check(taken.Close()) }()
+	key, err := rpc.NewKey("ana", make([]byte, ed25519.PublicKeySize))
+	s.check(errors.Join(err, key.Save(host.Home+"/key")))
 	for flags, want := range map[string]string{
-		"--share 7422": "write HOST:PORT", "--share " + s.server.Addr: "choose another --share",
+		"--share 7422": "write HOST:PORT", "--share " + taken.Addr().String(): "choose another --share",
 		"--advertise none": "needs --share", "--share " + anyPort + " --advertise 127.0.0.1": "write --advertise",
 	} {
-		_, err := host.Cfs(append([]string{"mount", s.server.Addr, host.Home + "/mnt", "--key", s.server.Key}, strings.Fields(flags)...)...)
+		_, err := host.Cfs(append([]string{"mount", taken.Addr().String(), "mnt", "--key", "key"}, strings.Fields(flags)...)...)
 		s.refused(err, want)
 	}
 }

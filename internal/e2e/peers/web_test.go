@@ -1,17 +1,13 @@
 package peers
 
 import (
-	"encoding/pem"
 	"fmt"
 	"net"
-	"net/http/httptest"
 	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/lookaside/web"
 	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
@@ -74,23 +70,4 @@ func TestNginxServesChunksByRange(t *testing.T) {
 		log, _ := os.ReadFile(dir + "/access")
 		return strings.Contains(string(log), "206 37856 /pub/a/100% file 4")
 	})
-}
-
-func TestHTTPSNeedsATrustedCertificate(t *testing.T) {
-	s := newSite(t)
-	s.index()
-	handler, err := web.Handler(s.source)
-	s.check(err)
-	secure := httptest.NewTLSServer(handler)
-	defer secure.Close()
-	m := s.mount(nil)
-	_, err = m.Mount.Run("lka", "+"+secure.URL)
-	s.refused(err, "SSL_CERT_FILE")
-
-	authority := filepath.Join(m.Home, "authority.pem")
-	s.check(os.WriteFile(authority, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}), 0o644))
-	m.Env = append(m.Env, "SSL_CERT_FILE="+authority)
-	m.Restart()
-	m.Run("lka", "+"+secure.URL)
-	s.readAside(m, "a")
 }

@@ -17,7 +17,8 @@ import (
 
 const (
 	dialPatience = 5 * time.Second
-	// Meetings start often, while the peer is still finding its own neighbours, and slow down to meetEvery.
+	// Meetings come soon while the peer is new or its link seems to have changed, and else slow down to meetEvery.
+	meetSoon  = 300 * time.Millisecond
 	meetEvery = 10 * time.Second
 	// A rate is measured again after probeEvery, or after probeSoon if other traffic was in the way.
 	probeEvery = 10 * time.Minute
@@ -70,14 +71,18 @@ func visit(c *contact) error {
 	v := visitor{acquaintance: acquaintance{contact: c, client: pb.NewPeerClient(conn), meter: dialer.Meter, end: end}, group: c.group, key: key}
 	// The first call also pays for setting the connection up.
 	err = v.meet(ctx)
-	for pause := meetEvery / 32; err == nil; pause = min(2*pause, meetEvery) {
+	for pause := meetSoon; err == nil; pause = min(2*pause, meetEvery) {
 		if err = v.meet(ctx); err == nil {
 			c.meet(ctx, v.acquaintance)
 			err = v.measure(ctx)
 		}
 		if err == nil {
 			c.meet(ctx, v.acquaintance)
-			wake.Sleep(ctx, pause)
+			if differ(v.roundTrips[len(v.roundTrips)-1], v.link.RoundTrip) {
+				wake.Sleep(ctx, meetSoon)
+			} else {
+				wake.Sleep(ctx, pause)
+			}
 		}
 	}
 	end(err)
@@ -117,10 +122,10 @@ func (v *visitor) noteRoundTrip(took time.Duration) {
 	}
 }
 
-// moved reports whether the round trip says that the link is another one now.
-func (v *visitor) moved() bool {
+// differ reports whether two round trips are of different links.
+func differ(a, b time.Duration) bool {
 	const jitter = 5 * time.Millisecond
-	return max(v.link.RoundTrip, v.probedAt) > 2*min(v.link.RoundTrip, v.probedAt)+jitter
+	return max(a, b) > 2*min(a, b)+jitter
 }
 
 // measure probes the links to the peer and to the home, if that is due.
@@ -139,7 +144,7 @@ func (v *visitor) measure(ctx context.Context) error {
 		largest = probe.Thorough
 		defer g.home.measure(ctx)
 	}
-	if time.Now().Before(v.probeDue) && !v.moved() {
+	if time.Now().Before(v.probeDue) && !differ(v.link.RoundTrip, v.probedAt) {
 		return nil
 	}
 	fromHome := g.Meter.Received()
