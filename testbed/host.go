@@ -28,8 +28,9 @@ func (c *Cluster) NewHost(kind string) (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The race detector would otherwise sleep for a second at each exit.
-	h := &Host{Home: home, cluster: c, Env: []string{"HOME=" + home, "GORACE=atexit_sleep_ms=0"}}
+	// The race detector would otherwise sleep for a second at each exit, and map fresh memory for each large allocation.
+	const race = "GORACE=atexit_sleep_ms=0 clear_shadow_mmap_threshold=1073741824"
+	h := &Host{Home: home, cluster: c, Env: []string{"HOME=" + home, race}}
 	for variable, folder := range map[string]string{
 		"XDG_CONFIG_HOME": ".config", "XDG_CACHE_HOME": ".cache", "XDG_DATA_HOME": ".data",
 		"XDG_STATE_HOME": ".state", "XDG_RUNTIME_DIR": ".run",
