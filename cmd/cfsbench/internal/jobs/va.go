@@ -35,7 +35,10 @@ func vaJobs() []Job {
 		},
 	}, {
 		Name: "va-scale", Title: "Disconnect a VA of 20 MB/s after MMAB, and connect it elsewhere", Long: true,
-		Arms:    []Arm{arm(once, lab.Unmounted, recordCopies(1)), arm(tenfold, lab.Unmounted, recordCopies(10))},
+		Arms: []Arm{
+			arm("VA, a tenth of the data", lab.Unmounted, recordCopies(whole.Part(10), 1)),
+			arm(once, lab.Unmounted, recordCopies(whole, 1)), arm(tenfold, lab.Unmounted, recordCopies(whole, 10)),
+		},
 		Targets: []report.Target{atMost(tenfold, report.DisconnectTime, 2), atMost(tenfold, report.ConnectTime, 2)},
 	}, {
 		Name: "va-full", Title: "Record MMAB, done while the VA was away, on a key of 20 MB/s", Long: true,
@@ -101,7 +104,7 @@ func record(s *lab.Session) error {
 	return s.Expect(catAll("."), want)
 }
 
-func recordCopies(copies int) func(*lab.Session) error {
+func recordCopies(work lab.MMAB, copies int) func(*lab.Session) error {
 	return func(s *lab.Session) error {
 		c, err := s.Commute(0)
 		if err != nil {
@@ -110,7 +113,7 @@ func recordCopies(copies int) func(*lab.Session) error {
 		// Only the trip is measured.
 		c.Key.Unlimited.Store(true)
 		for i := 0; i < copies && err == nil; i++ {
-			if err = lab.PaperMMAB.Make(filepath.Join(s.Dir, fmt.Sprint(i)), byte(i)); err == nil {
+			if err = work.Make(filepath.Join(s.Dir, fmt.Sprint(i)), byte(i)); err == nil {
 				err = s.Do(fmt.Sprint("cd ", i, "; ", lab.MMABTouch))
 			}
 		}
@@ -120,7 +123,7 @@ func recordCopies(copies int) func(*lab.Session) error {
 		if c.Key.Unlimited.Store(false); err != nil {
 			return err
 		}
-		return goHome(s, c, filepath.Join(fmt.Sprint(copies-1), lab.PaperMMAB.LastFile()))
+		return goHome(s, c, filepath.Join(fmt.Sprint(copies-1), work.LastFile()))
 	}
 }
 
