@@ -77,7 +77,11 @@ func lockDevice(at, fsType string, beforeChange func() error) (*device, error) {
 	return d, nil
 }
 
-func (d *device) close() { _, _ = d.top.Close(), d.root.Close() }
+func (d *device) close() {
+	// A child that has been forked and not yet started would otherwise keep the lock.
+	_ = unix.Flock(int(d.top.Fd()), unix.LOCK_UN)
+	_, _ = d.top.Close(), d.root.Close()
+}
 
 // present reports whether the device is still at its path.
 func (d *device) present() bool {
