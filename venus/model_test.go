@@ -11,7 +11,7 @@ import (
 )
 
 var (
-	seeds     = flag.Uint64("seeds", 8, "how many seeds the model tests run")
+	seeds     = flag.Uint64("seeds", 12, "how many seeds the model tests run")
 	firstSeed = flag.Uint64("first-seed", 1, "the first of them")
 )
 
