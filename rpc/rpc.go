@@ -22,11 +22,13 @@ const (
 	ShortDigests Capability = "short-digests"
 	// Peers is the service Introductions.
 	Peers Capability = "peers"
+	// Keepers is the service of that name.
+	Keepers Capability = "keepers"
 )
 
 // Capabilities returns all that this version knows.
 func Capabilities() []Capability {
-	return []Capability{SHA1, Zstd, ListAhead, Delta, ShortDigests, Peers}
+	return []Capability{SHA1, Zstd, ListAhead, Delta, ShortDigests, Peers, Keepers}
 }
 
 const (

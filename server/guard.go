@@ -60,6 +60,8 @@ func codeOf(err error) codes.Code {
 	switch {
 	case errors.Is(err, errUnknownKey):
 		return codes.Unauthenticated
+	case errors.Is(err, home.ErrOthersHost):
+		return codes.PermissionDenied
 	case errors.Is(err, errNoVolume):
 		return codes.NotFound
 	case errors.Is(err, errNoCapability):

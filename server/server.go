@@ -79,6 +79,7 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	s.grpc = grpc.NewServer(append(options, grpc.WaitForHandlers(true),
 		grpc.UnaryInterceptor(s.guardCall), grpc.StreamInterceptor(s.guardStream))...)
 	pb.RegisterVolumesServer(s.grpc, service)
+	pb.RegisterKeepersServer(s.grpc, &keepers{service: service})
 	pb.RegisterIntroductionsServer(s.grpc, &introductions{service: service})
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())

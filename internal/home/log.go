@@ -30,7 +30,7 @@ func (e *MissingError) Error() string {
 // before. Once they are all durable it returns a position that includes them.
 // If content is missing it applies nothing.
 func (v *Volume) Commit(ops []*volume.Op) (volume.Position, error) {
-	return v.CommitVia(ops, v.HasBlock, func(volume.Step) error { return nil })
+	return v.CommitVia(ops, v.Available, func(volume.Step) error { return nil })
 }
 
 // CommitVia is Commit for a replica, whose home is elsewhere. Has says what

@@ -62,6 +62,25 @@ func DecodeWants(data []byte) ([]Want, error) {
 	return wants, r.Close()
 }
 
+// EncodeRefs packs blocks as wants with no bases.
+func EncodeRefs(refs []content.Ref) []byte {
+	wants := make([]Want, len(refs))
+	for i, ref := range refs {
+		wants[i].Ref = ref
+	}
+	return EncodeWants(wants...)
+}
+
+// DecodeRefs reverses EncodeRefs.
+func DecodeRefs(data []byte) ([]content.Ref, error) {
+	wants, err := DecodeWants(data)
+	refs := make([]content.Ref, len(wants))
+	for i, want := range wants {
+		refs[i] = want.Ref
+	}
+	return refs, err
+}
+
 // Join returns the bytes of some chunks, one after another.
 func Join(chunks []content.Ref, load content.Loader) ([]byte, error) {
 	var joined []byte

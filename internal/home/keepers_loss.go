@@ -1,0 +1,115 @@
+package home
+
+import (
+	"path"
+	"slices"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+)
+
+// mostVersions is how far back a file is followed.
+const mostVersions = 10_000
+
+// OnlyAt returns the content that no one but a host has.
+func (v *Volume) OnlyAt(host uint64) (files []content.Ref, err error) {
+	err = v.EachKept(func(file content.Ref, keeper uint64) error {
+		if keeper != host {
+			return nil
+		}
+		elsewhere, err := v.availableWithout(host, file)
+		if !elsewhere {
+			files = append(files, file)
+		}
+		return err
+	})
+	return files, err
+}
+
+// GiveUp marks a host as lost, and takes each file that only it has back to
+// the last version that can be had. The host's promises stay, in case it turns
+// up. With dryRun it changes nothing. By labels the operations.
+func (v *Volume) GiveUp(host uint64, by string, dryRun bool, tell func(volume.Reversion) error) error {
+	// From here on no commit can name the content anew.
+	if err := v.durably(func(b *kv.Batch) error {
+		k, err := v.Keeper(host)
+		if k.Lost = true; !dryRun {
+			v.putKeeper(b, k)
+		}
+		return err
+	}); err != nil {
+		return err
+	}
+	files, err := v.OnlyAt(host)
+	if err != nil || len(files) == 0 {
+		return err
+	}
+	l := &loss{State: v.Now(), host: host, by: by, origin: volume.NewOrigin(), tell: tell, gone: map[content.Ref]bool{}, seen: map[volume.ID]bool{}}
+	for _, file := range files {
+		l.gone[file] = true
+	}
+	if err := l.search(volume.Root, ""); err != nil || dryRun {
+		return err
+	}
+	for batch := range slices.Chunk(l.ops, volume.MaxOpsPerMessage/2) {
+		if _, err := v.Commit(batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// A loss works out ordinary operations, so what another host does meanwhile is kept by the usual rules.
+type loss struct {
+	State
+	host   uint64
+	by     string
+	origin *volume.Origin
+	tell   func(volume.Reversion) error
+	gone   map[content.Ref]bool
+	seen   map[volume.ID]bool
+	ops    []*volume.Op
+}
+
+func (l *loss) search(dir volume.ID, at string) error {
+	return l.List(dir, false, func(n *volume.Node) error {
+		name := n.Links[slices.IndexFunc(n.Links, func(link volume.Link) bool { return link.Dir == dir })].Name
+		if n.Kind == volume.Dir {
+			return l.search(n.ID, path.Join(at, name))
+		} else if !l.gone[n.Content] || l.seen[n.ID] {
+			return nil
+		}
+		l.seen[n.ID] = true
+		return l.revert(n, path.Join(at, name))
+	})
+}
+
+func (l *loss) revert(n *volume.Node, at string) error {
+	versions, err := l.History(at, mostVersions)
+	if err != nil {
+		return err
+	}
+	for _, old := range versions {
+		if old.Node == nil || old.Node.Kind != volume.File {
+			continue
+		}
+		if can, err := l.v.availableWithout(l.host, old.Node.Content); err != nil {
+			return err
+		} else if can {
+			values := volume.Values{Attrs: volume.Attrs{UID: n.UID, GID: n.GID, Mtime: old.Node.Mtime}, Content: old.Node.Content}
+			l.do(n, volume.Op{Kind: volume.OpUpdate, To: n.Links[0], Set: volume.SetContent | volume.SetMtime, New: values})
+			return l.tell(volume.Reversion{Path: at, Seq: old.Seq})
+		}
+	}
+	for _, link := range n.Links {
+		l.do(n, volume.Op{Kind: volume.OpRemove, From: link})
+	}
+	return l.tell(volume.Reversion{Path: at})
+}
+
+func (l *loss) do(n *volume.Node, op volume.Op) {
+	op.ID, op.Host, op.Time, op.Node, op.Base = l.origin.Next(), l.by, volume.TimeOf(time.Now()), n.ID, n.Version
+	l.ops = append(l.ops, &op)
+}

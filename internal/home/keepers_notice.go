@@ -1,0 +1,96 @@
+package home
+
+import (
+	"errors"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/wire"
+)
+
+const (
+	tableNotice = 'N' // → policy, wanted
+	tableWanted = 'W' // ref → nothing
+)
+
+// Notice returns the volume's policy, and whether it asks for content.
+func (v *Volume) Notice() (volume.Notice, error) {
+	value, err := v.store.Get(v.key(tableNotice))
+	if errors.Is(err, kv.ErrNotFound) {
+		return volume.Notice{}, nil
+	} else if err != nil {
+		return volume.Notice{}, err
+	}
+	r := wire.NewReader(value)
+	n := volume.Notice{Policy: volume.Policy(r.UpTo(uint64(volume.Stationary))), Wanted: r.Uint()}
+	return n, r.Close()
+}
+
+func (v *Volume) changeNotice(change func(*volume.Notice, *kv.Batch) error) error {
+	return v.durably(func(b *kv.Batch) error {
+		n, err := v.Notice()
+		if err == nil {
+			err = change(&n, b)
+		}
+		var w wire.Writer
+		w.Uint(uint64(n.Policy))
+		w.Uint(n.Wanted)
+		b.Put(v.key(tableNotice), w.Buf)
+		return err
+	})
+}
+
+// SetPolicy changes where new content goes.
+func (v *Volume) SetPolicy(p volume.Policy) error {
+	return v.changeNotice(func(n *volume.Notice, _ *kv.Batch) error {
+		n.Policy = p
+		return nil
+	})
+}
+
+// Want asks hosts to upload some blocks, with all under them. Those that are
+// connected hear of it within seconds, and others when they connect.
+func (v *Volume) Want(refs []content.Ref) error {
+	return v.changeNotice(func(n *volume.Notice, b *kv.Batch) error {
+		for _, ref := range refs {
+			b.Put(ref.AppendKey(v.key(tableWanted)), nil)
+		}
+		n.Wanted = volume.Random()
+		return nil
+	})
+}
+
+// Wanted visits what has been asked for and has not come, and forgets the rest.
+func (v *Volume) Wanted(visit func(content.Ref) error) error {
+	before, err := v.Notice()
+	if err != nil || before.Wanted == 0 {
+		return err
+	}
+	var come [][]byte
+	left := false
+	if err := v.eachKey(tableWanted, func(key []byte) error {
+		ref, _ := content.ParseKey(key)
+		held, err := v.HasBlock(ref)
+		if held || err != nil {
+			come = append(come, append(v.key(tableWanted), key...))
+			return err
+		}
+		left = true
+		return visit(ref)
+	}); err != nil || left && len(come) == 0 {
+		return err
+	}
+	return v.changeNotice(func(n *volume.Notice, b *kv.Batch) error {
+		// A block that had come may have been lost and asked for again.
+		if n.Wanted != before.Wanted {
+			return nil
+		} else if !left {
+			n.Wanted = 0
+		}
+		for _, key := range come {
+			b.Delete(key)
+		}
+		return nil
+	})
+}

@@ -1,0 +1,262 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+// noticeEvery is how soon a watcher hears of a change that this service did not make.
+const noticeEvery = 2 * time.Second
+
+// keepers answers for the content that stays on hosts.
+type keepers struct {
+	pb.UnimplementedKeepersServer
+	service *service
+
+	mu      sync.Mutex
+	changed chan struct{}
+}
+
+func (s *keepers) nextChange() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.changed == nil {
+		s.changed = make(chan struct{})
+	}
+	return s.changed
+}
+
+// announce wakes the watchers, and returns the notice.
+func (s *keepers) announce(v *home.Volume) (*pb.Notice, error) {
+	s.mu.Lock()
+	if s.changed != nil {
+		close(s.changed)
+		s.changed = nil
+	}
+	s.mu.Unlock()
+	return noticeOf(v)
+}
+
+func noticeOf(v *home.Volume) (*pb.Notice, error) {
+	n, err := v.Notice()
+	return &pb.Notice{Policy: pb.Policy(n.Policy), Wanted: n.Wanted}, err
+}
+
+func (s *keepers) volume(name string) (*home.Volume, error) {
+	if err := s.service.require(rpc.Keepers, true); err != nil {
+		return nil, err
+	}
+	return s.service.registry.volume(name)
+}
+
+// caller returns the volume, and the host that speaks as one of its keepers.
+func (s *keepers) caller(ctx context.Context, name string, k *pb.Keeper) (*home.Volume, volume.Keeper, error) {
+	v, err := s.volume(name)
+	if err != nil {
+		return nil, volume.Keeper{}, err
+	} else if k.GetId() == 0 || len(k.Name) > volume.MaxHost {
+		return nil, volume.Keeper{}, wire.ErrMalformed
+	}
+	user, err := s.service.registry.user(rpc.Caller(ctx))
+	return v, volume.Keeper{ID: k.Id, Name: string(k.Name), User: user}, err
+}
+
+func describeKeepers(list []volume.Keeper) (described []*pb.Keeper) {
+	for _, k := range list {
+		described = append(described, &pb.Keeper{Id: k.ID, Name: []byte(k.Name), User: k.User, Lost: k.Lost, Files: uint64(k.Files), Bytes: uint64(k.Bytes)})
+	}
+	return described
+}
+
+func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer) error {
+	v, err := s.volume(request.Volume)
+	if err == nil && request.Keeper != nil {
+		var k volume.Keeper
+		// A cache that is mounted with another key can still read.
+		if _, k, err = s.caller(stream.Context(), request.Volume, request.Keeper); err == nil {
+			if err = v.Welcome(k); errors.Is(err, home.ErrOthersHost) {
+				err = nil
+			}
+		}
+	}
+	for told := (*pb.Notice)(nil); err == nil; {
+		changed := s.nextChange()
+		var now *pb.Notice
+		if now, err = noticeOf(v); err == nil && (told == nil || told.Policy != now.Policy || told.Wanted != now.Wanted) {
+			told, err = now, stream.Send(now)
+		}
+		if err != nil {
+			break
+		}
+		select {
+		case <-changed:
+		case <-time.After(noticeEvery):
+		case <-stream.Context().Done():
+			err = stream.Context().Err()
+		}
+	}
+	return err
+}
+
+func (s *keepers) ListKeepers(_ context.Context, request *pb.ListKeepersRequest) (*pb.KeeperList, error) {
+	v, err := s.volume(request.Volume)
+	if err != nil {
+		return nil, err
+	}
+	notice, errNotice := noticeOf(v)
+	list, errList := v.AllKeepers()
+	return &pb.KeeperList{Notice: notice, Keepers: describeKeepers(list)}, errors.Join(errNotice, errList)
+}
+
+func (s *keepers) SetPolicy(_ context.Context, request *pb.SetPolicyRequest) (*pb.Notice, error) {
+	v, err := s.volume(request.Volume)
+	if err != nil {
+		return nil, err
+	} else if _, known := pb.Policy_name[int32(request.Policy)]; !known {
+		return nil, wire.ErrMalformed
+	} else if err := v.SetPolicy(volume.Policy(request.Policy)); err != nil {
+		return nil, err
+	}
+	return s.announce(v)
+}
+
+func (s *keepers) CommitKept(ctx context.Context, request *pb.CommitKeptRequest) (*pb.CommitKeptReply, error) {
+	v, k, err := s.caller(ctx, request.Volume, request.Keeper)
+	if err != nil {
+		return nil, err
+	}
+	ops, err := volume.DecodeOps(request.Ops)
+	if err != nil || len(request.Kept) > len(ops) {
+		return nil, wire.ErrMalformed
+	}
+	var files []content.Ref
+	for _, place := range request.Kept {
+		if int64(place) >= int64(len(ops)) {
+			return nil, wire.ErrMalformed
+		}
+		for _, step := range ops[place].Steps() {
+			files = append(files, step.New.Content)
+		}
+	}
+	end, conflicts, err := v.CommitKept(ops, k, files)
+	return &pb.CommitKeptReply{Seq: end.Seq, Conflicts: uint32(conflicts)}, err
+}
+
+func (s *keepers) Keep(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
+	v, k, err := s.caller(ctx, request.Volume, request.Keeper)
+	files, errFiles := parcel.DecodeRefs(request.Files)
+	if err = errors.Join(err, errFiles); err != nil {
+		return nil, err
+	}
+	return new(pb.DutyReply), v.Keep(k, files)
+}
+
+func (s *keepers) Release(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
+	v, k, err := s.caller(ctx, request.Volume, request.Keeper)
+	files, errFiles := parcel.DecodeRefs(request.Files)
+	if err = errors.Join(err, errFiles); err != nil {
+		return nil, err
+	}
+	free, err := v.Release(k, files, request.Leaving)
+	return &pb.DutyReply{Free: free}, err
+}
+
+func (s *keepers) Locate(_ context.Context, request *pb.LocateRequest) (*pb.LocateReply, error) {
+	v, err := s.volume(request.Volume)
+	files, errFiles := parcel.DecodeRefs(request.Files)
+	if err = errors.Join(err, errFiles); err != nil {
+		return nil, err
+	}
+	var (
+		reply = new(pb.LocateReply)
+		all   []volume.Keeper
+	)
+	for _, file := range files {
+		available, errAvailable := v.Available(file)
+		list, errList := v.Keepers(file)
+		if err := errors.Join(errAvailable, errList); err != nil {
+			return nil, err
+		}
+		reply.Available = append(reply.Available, available)
+		all = append(all, slices.DeleteFunc(list, func(k volume.Keeper) bool { return slices.Contains(all, k) })...)
+	}
+	reply.Keepers = describeKeepers(all)
+	return reply, nil
+}
+
+func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_ListContentServer) error {
+	v, err := s.volume(request.Volume)
+	if err != nil {
+		return err
+	}
+	var refs []content.Ref
+	if request.Host != 0 {
+		refs, err = v.OnlyAt(request.Host)
+	} else {
+		err = v.Wanted(func(ref content.Ref) error {
+			refs = append(refs, ref)
+			return nil
+		})
+	}
+	for page := range slices.Chunk(refs, parcel.MaxWants) {
+		if err == nil {
+			err = stream.Send(&pb.Refs{Refs: parcel.EncodeRefs(page)})
+		}
+	}
+	return err
+}
+
+// subject returns the volume of a request about a host.
+func (s *keepers) subject(request *pb.GiveUpRequest) (*home.Volume, error) {
+	v, err := s.volume(request.Volume)
+	if err != nil {
+		return nil, err
+	} else if len(request.By) > volume.MaxHost {
+		return nil, wire.ErrMalformed
+	} else if _, err = v.Keeper(request.Host); errors.Is(err, kv.ErrNotFound) {
+		return nil, status.Error(codes.InvalidArgument, "no such host keeps anything; cfs host list shows them")
+	}
+	return v, err
+}
+
+func (s *keepers) Recall(_ context.Context, request *pb.GiveUpRequest) (*pb.Notice, error) {
+	v, err := s.subject(request)
+	if err != nil {
+		return nil, err
+	}
+	files, err := v.OnlyAt(request.Host)
+	for page := range slices.Chunk(files, parcel.MaxWants) {
+		if err == nil {
+			err = v.Want(page)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s.announce(v)
+}
+
+func (s *keepers) GiveUp(request *pb.GiveUpRequest, stream pb.Keepers_GiveUpServer) error {
+	v, err := s.subject(request)
+	if err != nil {
+		return err
+	}
+	return v.GiveUp(request.Host, string(request.By), request.DryRun, func(r volume.Reversion) error {
+		return stream.Send(&pb.Reversion{Path: []byte(r.Path), Seq: r.Seq})
+	})
+}
