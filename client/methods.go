@@ -116,6 +116,7 @@ func (d *daemon) register(s *socket.Server) {
 	d.registerBlocks(s)
 	d.registerVA(s)
 	d.registerSnapshots(s)
+	d.registerKeepers(s)
 	methodClaim.Handle(s, v.Claim)
 }
 

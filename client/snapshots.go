@@ -13,7 +13,7 @@ const (
 	methodDeleteSnapshot  socket.Method[string, nothing]               = "snapshot delete"
 	methodRestoreSnapshot socket.Method[string, venus.Snapshot]        = "snapshot restore"
 	methodVersions        socket.Method[versionQuery, []venus.Version] = "versions"
-	methodRefresh         socket.Method[nothing, venus.Status]         = "refresh"
+	methodRefresh         socket.Method[bool, venus.Status]            = "refresh"
 	methodFork            socket.Method[string, venus.Status]          = "fork"
 	methodMerge           socket.Method[nothing, venus.Status]         = "merge"
 	methodClashes         socket.Method[nothing, []venus.Clash]        = "clashes"
@@ -34,7 +34,12 @@ func (d *daemon) registerSnapshots(s *socket.Server) {
 		return v.Versions(ctx, q.Path, q.Most)
 	})
 	methodClashes.Handle(s, func(ctx context.Context, _ nothing) ([]venus.Clash, error) { return v.Clashes(ctx) })
-	thenStatus(s, v, methodRefresh, func(ctx context.Context, _ nothing) error { return v.Refresh(ctx) })
+	thenStatus(s, v, methodRefresh, func(ctx context.Context, wait bool) error {
+		if wait {
+			return v.CatchUp(ctx)
+		}
+		return v.Refresh(ctx)
+	})
 	thenStatus(s, v, methodFork, v.Fork)
 	thenStatus(s, v, methodMerge, func(ctx context.Context, _ nothing) error { return v.Merge(ctx) })
 }
@@ -70,6 +75,11 @@ func (c *Control) Versions(ctx context.Context, path string, most int) ([]venus.
 // Refresh is venus.Venus.Refresh.
 func (c *Control) Refresh(ctx context.Context) (venus.Status, error) {
 	return status(ctx, c, methodRefresh, false)
+}
+
+// CatchUp is venus.Venus.CatchUp.
+func (c *Control) CatchUp(ctx context.Context) (venus.Status, error) {
+	return status(ctx, c, methodRefresh, true)
 }
 
 // Fork is venus.Venus.Fork.

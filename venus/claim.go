@@ -78,14 +78,19 @@ func (v *Venus) askHome(ctx context.Context, request func(context.Context, remot
 		} else if v.follower.Hold.Held() {
 			v.follower.Hold.Refresh()
 		}
-		connected, lose := context.WithCancelCause(ctx)
-		defer lose(nil)
-		go func() {
-			v.link.AwaitLoss(connected, home)
-			lose(ErrOffline)
-		}()
-		return v.view.Moved.Until(connected, func() bool { return v.position().Seq >= seq })
+		return v.awaitOn(ctx, home, seq)
 	})
+}
+
+// awaitOn waits for the log up to a sequence number, for as long as a connection lasts.
+func (v *Venus) awaitOn(ctx context.Context, home remote.Home, seq uint64) error {
+	connected, lose := context.WithCancelCause(ctx)
+	defer lose(nil)
+	go func() {
+		v.link.AwaitLoss(connected, home)
+		lose(ErrOffline)
+	}()
+	return v.view.Moved.Until(connected, func() bool { return v.position().Seq >= seq })
 }
 
 // claimOp returns nil if the link is not as c expects. Committed says that the

@@ -15,6 +15,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/steward"
 	"github.com/caravanfs/caravanfs/venus/internal/upload"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
@@ -58,6 +59,7 @@ type files struct {
 	store    kv.Store
 	link     *remote.Link
 	uploader *upload.Uploader
+	steward  *steward.Steward
 	metered  bool
 	strong   atomic.Bool
 	// buffered counts the bytes that drafts hold in memory.

@@ -25,7 +25,7 @@ var (
 
 // startHold comes before the log is first followed. A mount starts fresh, unless it is forked.
 func (v *Venus) startHold() {
-	if v.applyFork(v.setting(settingForked)); v.options.Follow != 0 && !v.forked() {
+	if v.options.Follow != 0 && !v.forked() {
 		v.follower.Hold.Refresh()
 	}
 	v.tasks.start(func(ctx context.Context) {
@@ -50,24 +50,19 @@ func (v *Venus) applyFork(forked bool) {
 	}
 }
 
-func (v *Venus) setFork(forked bool) error {
-	err := v.store.Set(settingKey(settingForked), fmt.Append(nil, forked))
-	if err == nil {
-		err = v.store.Sync()
+func (v *Venus) storeFork(forked bool) error {
+	if err := v.store.Set(settingKey(settingForked), fmt.Append(nil, forked)); err != nil {
+		return err
 	}
+	return v.store.Sync()
+}
+
+func (v *Venus) setFork(forked bool) error {
+	err := v.storeFork(forked)
 	if err == nil {
 		v.applyFork(forked)
 	}
 	return err
-}
-
-// Refresh returns once the mount shows the home's newest state.
-func (v *Venus) Refresh(ctx context.Context) error {
-	if v.forked() {
-		return errForked
-	}
-	v.link.Retry()
-	return v.catchUp(ctx)
 }
 
 // Fork isolates this host until Merge: it sees no one's changes, and no one sees
@@ -102,6 +97,7 @@ func (v *Venus) Fork(ctx context.Context, snapshot string) error {
 }
 
 // Merge ends a fork, and syncs. Where both sides changed a file, both versions are kept.
+// Where names go first, it ends as Refresh does once they are committed without a conflict.
 func (v *Venus) Merge(ctx context.Context) error {
 	v.forking.Lock()
 	defer v.forking.Unlock()
@@ -113,10 +109,28 @@ func (v *Venus) Merge(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := v.setFork(false); err != nil {
+	if v.steward.Policy() == volume.Shared {
+		if err := v.setFork(false); err != nil {
+			return err
+		}
+		return v.Sync(ctx)
+	}
+	if err := v.storeFork(false); err != nil {
 		return err
 	}
-	return v.Sync(ctx)
+	// The log stays paused for now, or the answers could queue behind it.
+	conflicts, reached := v.uploader.Conflicts.Load(), v.uploader.Reached.Load()
+	v.uploader.Pause(nil)
+	err := v.sendSound(ctx)
+	switch v.applyFork(false); {
+	case err != nil:
+		return err
+	case v.uploader.Conflicts.Load() != conflicts:
+		return v.catchUp(ctx)
+	case v.uploader.Reached.Load() == reached:
+		return v.Refresh(ctx)
+	}
+	return v.promise(ctx, v.uploader.Reached.Load())
 }
 
 // A Clash is a conflict that a merge would make. Each side is a path that can

@@ -3,7 +3,9 @@ package venus
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -50,16 +52,19 @@ type handles struct {
 	handleTable
 	// numbers has the handle that a lookup of each node gives.
 	numbers map[volume.ID]Handle
+	folders map[Handle]bool
 
 	watched          bool
 	invalid          []Invalidation
 	queued, finished uint64
 	progress         wake.Signal
+	// told counts the calls of the watcher.
+	told atomic.Uint64
 }
 
 func newHandles(v *view.View) *handles {
-	t := &handles{view: v, handleTable: handleTable{shelves: map[Handle]*shelf{}}, numbers: map[volume.ID]Handle{}}
-	t.bind(&volume.Node{ID: volume.Root})
+	t := &handles{view: v, handleTable: handleTable{shelves: map[Handle]*shelf{}}, numbers: map[volume.ID]Handle{}, folders: map[Handle]bool{}}
+	t.bind(&volume.Node{ID: volume.Root, Kind: volume.Dir})
 	return t
 }
 
@@ -78,7 +83,9 @@ func (t *handles) bind(n *volume.Node) *handle {
 	h := t.current(n.ID)
 	if h == nil {
 		h = t.add(handle{id: n.ID, version: n.Version})
-		t.numbers[n.ID] = h.number
+		if t.numbers[n.ID] = h.number; n.Kind == volume.Dir {
+			t.folders[h.number] = true
+		}
 	}
 	h.lookups++
 	return h
@@ -105,6 +112,7 @@ func (t *handles) collect(h *handle) {
 	if h.lookups > 0 || h.file != nil || h.number == RootHandle {
 		return
 	}
+	delete(t.folders, h.number)
 	if t.remove(h); t.numbers[h.id] == h.number {
 		delete(t.numbers, h.id)
 	}
@@ -196,12 +204,31 @@ func (t *handles) watch(ctx context.Context, tell func(Invalidation)) {
 	for t.progress.Until(ctx, take) == nil {
 		for _, i := range batch {
 			tell(i)
+			t.told.Add(1)
 		}
 	}
 	t.view.Lock()
 	defer t.view.Unlock()
 	t.watched, t.invalid, t.finished = false, nil, t.queued
 	t.progress.Raise()
+}
+
+// expireFolders has the watcher ask for every folder's attributes again. It takes the lock.
+func (t *handles) expireFolders(ctx context.Context) error {
+	t.view.Lock()
+	for folder := range t.folders {
+		t.invalidate(Invalidation{Handle: folder})
+	}
+	t.view.Unlock()
+	return t.drain(ctx)
+}
+
+// whenStuck calls do once the watcher has got nowhere for a while, or ctx has ended.
+func (t *handles) whenStuck(ctx context.Context, patience time.Duration, do func()) {
+	for before := t.told.Load(); wake.Sleep(ctx, patience) && t.told.Load() != before; {
+		before = t.told.Load()
+	}
+	do()
 }
 
 // drain waits until the watcher has heard of all changes so far. It takes the lock.

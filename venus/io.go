@@ -128,14 +128,14 @@ func (fs *files) awaitHome(ctx context.Context, h *handle) error {
 }
 
 func moving(e *pending.Entry) bool {
-	return !e.Held && !e.Damaged && (e.Committed == 0 || len(e.Blocks) > 0)
+	return !e.Held && !e.Damaged && !e.Jammed && (e.Committed == 0 || len(e.Blocks) > 0)
 }
 
 // awaitUploads waits for done, but only while uploading can go on.
 func (fs *files) awaitUploads(ctx context.Context, done func() bool) error {
 	for {
 		moved, changed := fs.tree.view.Moved.Next(), fs.link.Changed.Next()
-		if done() || !fs.link.State().Connected || fs.uploader.Problem() != nil {
+		if done() || !fs.link.State().Connected || fs.uploader.Problem() != nil || fs.steward.Problem() != nil {
 			return nil
 		}
 		select {

@@ -30,6 +30,9 @@ const dots = 2
 
 // List reads a folder.
 func (t *Tree) List(ctx context.Context, dir Handle) (*Listing, error) {
+	if err := t.awaitLog(ctx); err != nil {
+		return nil, err
+	}
 	n, err := t.record(dir)
 	if err != nil {
 		return nil, err

@@ -3,7 +3,9 @@ package venus
 import (
 	"errors"
 
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
+	"github.com/caravanfs/caravanfs/venus/internal/courier"
 	"github.com/caravanfs/caravanfs/venus/internal/peers"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
@@ -15,7 +17,12 @@ var errNoPeers = errors.New("a volume with no server has no peers; mount one fro
 func (v *Venus) joinPeers() (err error) {
 	o := &v.options
 	if o.VA == "" {
+		var log peers.Log
+		if o.Snapshot == "" {
+			log = courier.Neighbour{Options: v.courierOptions()}
+		}
 		v.peers, err = peers.New(peers.Options{
+			Log: log, Met: func() { v.uploader.SeekAgain() }, Scattered: func() bool { return v.steward.Policy() != volume.Shared },
 			Key: o.Key, Host: o.Host, Papers: papers{v.store}, Blocks: v.cache, Link: v.link, Meter: &v.meter,
 			Share: o.Share, Advertise: o.Advertise, Discover: o.Discover, Thrifty: o.Metered, Logger: o.Logger, Start: v.tasks.start,
 		})

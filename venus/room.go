@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 )
 
@@ -36,6 +37,9 @@ func (fs *files) awaitRoom(ctx context.Context, fits func() bool) error {
 	defer fs.uploader.Hurry()()
 	v := fs.tree.view
 	return fs.awaitUploads(ctx, func() bool {
+		if golden, _ := fs.steward.Undelivered(); golden > 0 {
+			return fits()
+		}
 		v.Lock()
 		defer v.Unlock()
 		for e := range v.Queue().All() {
@@ -50,7 +54,7 @@ func (fs *files) awaitRoom(ctx context.Context, fits func() bool) error {
 // offload gives the home some chunks of open files, which no operation names
 // yet, and reports whether that let any be unpinned.
 func (fs *files) offload(ctx context.Context) (freed bool) {
-	if !fs.link.State().Connected {
+	if !fs.link.State().Connected || fs.steward.Policy() == volume.Stationary {
 		return false
 	}
 	_ = fs.each(func(h *handle, f *openFile) error {
@@ -118,7 +122,7 @@ func (fs *files) stream(node Handle) {
 	const least = 16 << 20
 	h, f := fs.find(node)
 	fs.tree.view.Lock()
-	wanted := f.written >= least && !h.unlinked && !fs.metered
+	wanted := f.written >= least && !h.unlinked && !fs.metered && fs.steward.Policy() == volume.Shared
 	fs.tree.view.Unlock()
 	if wanted {
 		fs.uploader.Offer(f.keeper.unoffered())

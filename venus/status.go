@@ -26,7 +26,14 @@ type Status struct {
 	// Sequence is the number of the last log entry applied.
 	Sequence uint64 `json:"sequence"`
 
-	// Pending counts the changes that only this host has.
+	// Policy says where new content goes: shared, mobile or stationary.
+	Policy string `json:"policy"`
+	// Golden counts the files that this host answers for, since the server has only their names.
+	Golden Holding `json:"golden"`
+	// Waiting says why some pending changes cannot go, if they need content from another host.
+	Waiting string `json:"waiting,omitempty"`
+
+	// Pending counts the changes that the server lacks.
 	Pending      int   `json:"pending"`
 	PendingBytes int64 `json:"pending_bytes"`
 	Conflicts    int   `json:"conflicts"`
@@ -85,7 +92,9 @@ func (v *Venus) status() Status {
 	} else if v.options.Follow < 0 {
 		s.Follow = "manual"
 	}
-	held := v.follower.Hold.Held()
+	files, bytes := v.golden.Count()
+	s.Policy, s.Golden = v.steward.Policy().String(), Holding{int64(files), bytes}
+	held := v.follower.Hold.Held() || v.tree.barrier.Load() != nil
 	if problem := v.problem(); problem != nil {
 		s.Problem = problem.Error()
 	}
@@ -103,6 +112,8 @@ func (v *Venus) status() Status {
 			s.Damaged = append(s.Damaged, e.Path)
 		} else if held && e.Committed != 0 {
 			s.Pending--
+		} else if e.Elsewhere != nil && s.Waiting == "" {
+			s.Waiting = e.Path + ": " + e.Elsewhere.Error()
 		}
 	}
 	for h := range v.tree.files.open {

@@ -16,6 +16,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -27,6 +28,9 @@ type supply struct {
 	fetcher *fetch.Fetcher
 	sources *lookaside.Set
 	meter   *rpc.Meter
+	link    *remote.Link
+	// own reports whether an operation began on this host.
+	own func(volume.ID) bool
 	// window is the most to read ahead by, and wholeFile the largest file to complete.
 	window, wholeFile int64
 
@@ -34,14 +38,20 @@ type supply struct {
 	misses []Miss
 }
 
-// A Miss is something that was wanted while the server was out of reach.
+// A Miss is something that was wanted while the server, or the host that has it, was out of reach.
 type Miss struct {
 	Path string    `json:"path"`
 	Time time.Time `json:"time"`
+	// Host has the content, if the server does not.
+	Host string `json:"host,omitempty"`
 }
 
 // missed passes err on, and notes it if it is a miss of a node, or of a name in one.
 func (s *supply) missed(n *volume.Node, name string, err error) error {
+	return s.missedAt("", n, name, err)
+}
+
+func (s *supply) missedAt(host string, n *volume.Node, name string, err error) error {
 	const kept = 20
 	if !errors.Is(err, ErrOffline) {
 		return err
@@ -49,7 +59,7 @@ func (s *supply) missed(n *volume.Node, name string, err error) error {
 	s.view.Lock()
 	dir, _ := s.view.Path(n)
 	s.view.Unlock()
-	miss := Miss{path.Join(".", dir, name), time.Now()}
+	miss := Miss{path.Join(".", dir, name), time.Now(), host}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.misses = slices.DeleteFunc(s.misses, func(old Miss) bool { return old.Path == miss.Path })
@@ -131,7 +141,46 @@ func (f *suppliedFile) load(ctx context.Context, p content.Piece) ([]byte, error
 		return block, nil
 	}
 	block, err := f.fetcher.Get(ctx, f.describe(ctx), p)
+	if errors.Is(err, fetch.ErrLost) || errors.Is(err, ErrOffline) {
+		if host := f.holder(ctx, errors.Is(err, fetch.ErrLost)); host != "" {
+			return nil, f.missedAt(host, f.node, "", remote.KeptBy(host))
+		}
+	}
+	if errors.Is(err, fetch.ErrLost) {
+		// A host may have given the home its golden copy since that was asked.
+		block, err = f.fetcher.Get(ctx, f.describe(ctx), p)
+	}
 	return block, f.missed(f.node, "", err)
+}
+
+// holder names another host that has the content, if the home lacks it.
+func (f *suppliedFile) holder(ctx context.Context, askHome bool) (host string) {
+	files := []content.Ref{f.content}
+	f.view.Lock()
+	for _, e := range f.view.Queue().About(f.node.ID) {
+		for _, op := range e.Op.Steps() {
+			if !op.WritesContent() {
+				continue
+			}
+			// An edit has only what it changed.
+			if files = append(files, op.Base.Content); !f.own(e.Op.ID) {
+				host = e.Op.Host
+			}
+		}
+	}
+	f.view.Unlock()
+	if host == "" && askHome {
+		_ = f.link.DoKeepers(ctx, func(k *remote.Keepers) error {
+			_, keepers, err := k.Locate(ctx, files)
+			for _, keeper := range keepers {
+				if host == "" || !keeper.Lost {
+					host = keeper.Name
+				}
+			}
+			return err
+		})
+	}
+	return host
 }
 
 // readAhead fetches a range of a large file ahead of its reader, and on the

@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,40 +13,61 @@ import (
 )
 
 // Sync returns once the home has everything that was written on this host, open
-// files included, and this host has caught up with the home. With a deadline
+// files included, and this host has caught up with the home. On a stationary
+// volume the home gets only the names. With a deadline
 // on ctx it keeps trying until then; without one it gives up once the home has
 // been out of reach, or has failed to take the work, for as long as a dead link takes to show.
 func (v *Venus) Sync(ctx context.Context) error {
 	if v.forked() {
 		return errors.Join(errForked, v.store.Sync())
 	}
-	damaged, err := v.sendAll(ctx, v.await)
+	unsent, err := v.sendAll(ctx, v.await)
 	if err == nil {
 		err = v.catchUp(ctx)
+	}
+	if err == nil {
+		err = v.awaitGolden(ctx)
 	}
 	if visit, away := v.va.dock.Visit(); err == nil && v.va.replica != nil {
 		if err = away; away == nil {
 			err = visit.Flush(ctx)
 		}
 	}
-	if err == nil && damaged != "" {
-		return fmt.Errorf("%s: the change is damaged in the cache and cannot be uploaded; write the file again, or delete it", damaged)
+	return cmp.Or(err, unsent)
+}
+
+// sendSound is sendAll for a caller that needs all of the work to go.
+func (v *Venus) sendSound(ctx context.Context) error {
+	unsent, err := v.sendAll(ctx, v.await)
+	return cmp.Or(err, unsent)
+}
+
+// awaitGolden waits until the home has the golden copies, unless they are meant to stay here.
+func (v *Venus) awaitGolden(ctx context.Context) error {
+	var moving, damaged int
+	err := v.await(ctx, func() bool {
+		moving, damaged = v.steward.Undelivered()
+		return moving == 0
+	})
+	if err == nil && damaged > 0 {
+		return fmt.Errorf("the only copies of %d files are damaged in the cache and cannot be uploaded; run cfs check", damaged)
 	}
 	return err
 }
 
 // sendAll publishes open files, and uses await to wait until the home has all
-// work so far. It returns the path of a change that is damaged, if any.
-func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() bool) error) (damaged string, err error) {
+// work so far. It also says why some change of this host's cannot go, if so.
+func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() bool) error) (unsent, err error) {
 	if err := v.tree.files.publishAll(); err != nil {
-		return "", err
+		return nil, err
 	}
 	if err := v.store.Sync(); err != nil {
-		return "", err
+		return nil, err
 	}
 	defer v.uploader.Hurry()()
 	v.link.Retry()
 	v.uploader.Retry()
+	v.uploader.SeekAgain()
 	v.view.Lock()
 	mark := v.view.Queue().Mark()
 	v.view.Unlock()
@@ -53,17 +75,22 @@ func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() 
 	err = await(ctx, func() bool {
 		v.view.Lock()
 		defer v.view.Unlock()
-		damaged = ""
+		var jam error
+		unsent = nil
 		for e := range v.view.Queue().All() {
-			if e.Damaged {
-				damaged = e.Path
-			} else if e.Before(mark) && !e.Held && e.Committed == 0 {
+			switch jam = cmp.Or(jam, e.Elsewhere); {
+			case e.Damaged:
+				unsent = fmt.Errorf("%s: the change is damaged in the cache and cannot be uploaded; write the file again, or delete it", e.Path)
+			case !e.Before(mark) || e.Held || e.Committed != 0:
+			case !e.Jammed || jam == nil || e.Lacks && e.Elsewhere == nil:
 				return false
+			case v.author.wrote(e.Op.ID):
+				unsent = fmt.Errorf("%s: the change rests on content that cannot be had: %w", e.Path, jam)
 			}
 		}
 		return true
 	})
-	return damaged, err
+	return unsent, err
 }
 
 // catchUp leaves a forked host where it is.
@@ -162,7 +189,7 @@ func (v *Venus) problem() error {
 	if state := v.link.State(); !state.Connected {
 		return state.Problem
 	}
-	return v.uploader.Problem()
+	return cmp.Or(v.uploader.Problem(), v.steward.Problem())
 }
 
 // Disconnect works from the cache alone until Reconnect.

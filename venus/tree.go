@@ -3,6 +3,7 @@ package venus
 import (
 	"context"
 	"math/bits"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -22,12 +23,16 @@ type Tree struct {
 	planner *ahead.Planner
 	handles *handles
 	files   *files
+	// barrier is nil unless a refresh is under way.
+	barrier atomic.Pointer[barrier]
 }
 
 func newTree(v *Venus, supply *supply, planner *ahead.Planner) *Tree {
 	t := &Tree{view: v.view, lister: v.lister, author: v.author, supply: supply, planner: planner, handles: newHandles(v.view)}
-	t.files = &files{tree: t, cache: v.cache, store: v.store, link: v.link, uploader: v.uploader, metered: v.options.Metered, open: map[*handle]bool{}}
+	t.files = &files{tree: t, cache: v.cache, store: v.store, link: v.link, uploader: v.uploader, steward: v.steward, metered: v.options.Metered, open: map[*handle]bool{}}
 	t.files.strong.Store(v.setting(settingStrong))
+	v.view.Lock()
+	defer v.view.Unlock()
 	v.view.Observe = t.handles.observe
 	return t
 }
@@ -141,6 +146,9 @@ func (t *Tree) Lookup(ctx context.Context, dir Handle, name string) (a Attr, las
 
 // resolve makes sure that the view knows whether a name exists.
 func (t *Tree) resolve(ctx context.Context, dir Handle, name string) (volume.Link, error) {
+	if err := t.awaitLog(ctx); err != nil {
+		return volume.Link{}, err
+	}
 	parent, err := t.record(dir)
 	if err != nil {
 		return volume.Link{}, err

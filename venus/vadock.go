@@ -45,9 +45,12 @@ func newVirtualA(v *Venus) (*virtualA, error) {
 }
 
 func (v *Venus) openCourier() (err error) {
-	v.va.dock.Role, err = courier.Open(courier.Options{Store: v.store, Cache: v.cache, View: v.view, Follower: v.follower, Link: v.link, Dock: v.va.dock,
-		Isolated: func() error { return v.uploader.Paused() }})
+	v.va.dock.Role, err = courier.Open(v.courierOptions())
 	return err
+}
+
+func (v *Venus) courierOptions() courier.Options {
+	return courier.Options{Store: v.store, Cache: v.cache, View: v.view, Follower: v.follower, Link: v.link, Dock: v.va.dock, Isolated: v.uploader.Paused}
 }
 
 func (v *Venus) linkToReplica(unbounded bool) error {

@@ -27,10 +27,12 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/follow"
+	"github.com/caravanfs/caravanfs/venus/internal/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/hoard"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
 	"github.com/caravanfs/caravanfs/venus/internal/peers"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/steward"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/upload"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -105,6 +107,8 @@ type Venus struct {
 	lister      *names.Lister
 	fetcher     *fetch.Fetcher
 	uploader    *upload.Uploader
+	golden      *golden.Copies
+	steward     *steward.Steward
 	hoard       *hoard.Hoard
 	author      *author
 	tree        *Tree
@@ -130,6 +134,14 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 	v.author = &author{origin: volume.NewOrigin(), host: o.Host, store: v.store, skew: o.skew}
 	if v.view, err = view.Open(v.store, v.cache, v.author.origin, v.store.Damaged(), o.tailSize()); err == nil {
 		v.follower = &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Host: o.Host, Logger: o.Logger, Greeted: v.greeted.Store}
+		v.golden, err = golden.Open(v.store, v.cache.Get, o.Host)
+	}
+	if err == nil {
+		v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Golden: v.golden, Logger: o.Logger, Held: v.follower.Hold.Held, Own: v.author.wrote}
+		v.steward = &steward.Steward{View: v.view, Store: v.store, Golden: v.golden, Uploader: v.uploader, Logger: o.Logger}
+		v.steward.Load()
+		// Peers may call before the hold is set up.
+		v.applyFork(v.setting(settingForked))
 		err = v.makeLinks(unbounded)
 	}
 	if err != nil {
@@ -208,6 +220,7 @@ func (v *Venus) makeLinks(unbounded bool) (err error) {
 		return v.server.Dial(ctx, patience)
 	})
 	v.names = v.link
+	v.cache.Retain(v.golden, false)
 	return v.openCourier()
 }
 
@@ -216,9 +229,11 @@ func (v *Venus) assemble() {
 	o := &v.options
 	v.lister = &names.Lister{View: v.view, Link: v.names, Meter: &v.meter, Sources: v.sources, Thrifty: o.Metered, Start: v.tasks.start}
 	v.fetcher = fetch.New(fetch.Options{Cache: v.cache, Sources: v.sources, Peers: v.peers, Link: v.link, Meter: &v.meter, Thrifty: o.Metered, Start: v.tasks.start})
-	v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Link: v.link, Logger: o.Logger, Yield: v.fetcher.Yield, Held: v.follower.Hold.Held}
+	u := v.uploader
+	u.Link, u.Fetcher, u.Yield, u.Policy, u.AwaitPolicy, u.OthersDeliver = v.link, v.fetcher, v.fetcher.Yield, v.steward.Policy, v.steward.AwaitPolicy, v.peers.OwnHostsAreOnline
+	v.steward.Link, v.steward.Fetcher = v.link, v.fetcher
 	supply := &supply{
-		view: v.view, cache: v.cache, lister: v.lister, fetcher: v.fetcher, sources: v.sources, meter: &v.meter,
+		view: v.view, cache: v.cache, lister: v.lister, fetcher: v.fetcher, sources: v.sources, meter: &v.meter, link: v.link, own: v.author.wrote,
 		window: min(o.CacheSize/8, 16<<20), wholeFile: min(o.WholeFileSize, o.CacheSize/4),
 	}
 	if o.Metered {
@@ -230,6 +245,7 @@ func (v *Venus) assemble() {
 	}
 	v.tree = newTree(v, supply, planner)
 	v.hoard = &hoard.Hoard{Store: v.store, View: v.view, Cache: v.cache, Names: v.lister, Link: v.link, Fetcher: v.fetcher, Describe: supply.describeAll, Logger: o.Logger}
+	v.hoard.Everything = func() bool { return v.steward.Policy() == volume.Mobile && !o.Metered && o.Snapshot == "" }
 
 	// Until the hoard has ranked its blocks, they would be the first to go.
 	resume := v.cache.Pause()
@@ -238,7 +254,7 @@ func (v *Venus) assemble() {
 		resume()
 		v.hoard.Run(ctx)
 	})
-	for _, run := range []func(context.Context){v.cache.Run, v.uploader.Run, v.tree.files.retry} {
+	for _, run := range []func(context.Context){v.cache.Run, v.uploader.Run, v.steward.Run, v.tree.files.retry} {
 		v.tasks.start(run)
 	}
 }

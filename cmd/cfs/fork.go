@@ -29,15 +29,27 @@ func (f *followFlag) Set(text string) error {
 }
 
 func refreshCommand() *cobra.Command {
-	return onMount(&cobra.Command{
-		Use: "refresh [PATH]", Short: "Show the volume's newest state, on a mount with --follow", Example: "  cfs refresh",
+	var wait bool
+	cmd := onMount(&cobra.Command{
+		Use: "refresh [PATH]", Short: "Show the volume's newest state, on a mount with --follow",
+		Long: `Show the volume's newest state, on a mount with --follow.
+
+It returns after one round trip. Programs that use the mount then wait until the
+changed names have arrived. With --wait, this command waits instead of them.`,
+		Example: "  cfs refresh",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		status, err := c.Refresh(cmd.Context())
+		refresh := c.Refresh
+		if wait {
+			refresh = c.CatchUp
+		}
+		status, err := refresh(cmd.Context())
 		if err != nil {
 			return err
 		}
 		return report(t, status, func() {})
 	})
+	cmd.Flags().BoolVar(&wait, "wait", false, "return only once the changed names have arrived")
+	return cmd
 }
 
 func forkCommand() *cobra.Command {

@@ -58,6 +58,8 @@ func describeLink(s venus.Status) string {
 func describePending(s venus.Status) string {
 	pending := count(s.Pending, "change") + " (" + size(s.PendingBytes) + ") pending, "
 	switch {
+	case s.Pending == 0 && s.Golden.Files > 0:
+		return "all names on the server"
 	case s.Pending == 0:
 		return "all on the server"
 	case s.VA == nil || s.VA.OneCopy.Changes == s.Pending:
@@ -90,6 +92,15 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 	case s.Follow != "":
 		line("Following", s.Follow+": cfs refresh shows other hosts' changes now")
 	}
+	if s.Policy != "shared" {
+		line("Policy", s.Policy)
+	}
+	if s.Golden.Files > 0 {
+		line("Kept here", describeGolden(s))
+	}
+	if s.Waiting != "" {
+		line("Waiting", cli.Safe(s.Waiting))
+	}
 	if s.Strong {
 		line("Mode", "strong: closing a file waits for the server")
 	}
@@ -104,6 +115,10 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 		line("Traffic", size(s.BytesFromServer)+" from the server, "+size(s.BytesToServer)+" to it, "+size(s.BytesFromLookaside)+" from lookaside")
 	}
 	for _, miss := range s.Misses {
-		line("Missed", shown(c, miss.Path)+", offline "+humanize.Time(miss.Time))
+		why := ", offline "
+		if miss.Host != "" {
+			why = ", which is on the host " + cli.Safe(miss.Host) + ", "
+		}
+		line("Missed", shown(c, miss.Path)+why+humanize.Time(miss.Time))
 	}
 }

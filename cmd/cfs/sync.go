@@ -36,6 +36,9 @@ has been out of reach for 15 seconds.`,
 			return err
 		}
 		return report(t, status, func() {
+			if status.Golden.Files > 0 {
+				t.printf("The server has only the names of %s; cfs host retire gives it the content.\n", describeGolden(status))
+			}
 			if status.Conflicts > 0 {
 				t.printf("In sync, with %s to settle; see cfs conflicts.\n", count(status.Conflicts, "conflict"))
 			}

@@ -484,6 +484,113 @@ func (x *Search) GetForGuest() bool {
 	return false
 }
 
+type PeerFollowRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Packed position.
+	After []byte `protobuf:"bytes,1,opt,name=after,proto3" json:"after,omitempty"`
+	// The caller is out of the server's reach.
+	Offline       bool `protobuf:"varint,2,opt,name=offline,proto3" json:"offline,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PeerFollowRequest) Reset() {
+	*x = PeerFollowRequest{}
+	mi := &file_peers_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PeerFollowRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PeerFollowRequest) ProtoMessage() {}
+
+func (x *PeerFollowRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peers_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PeerFollowRequest.ProtoReflect.Descriptor instead.
+func (*PeerFollowRequest) Descriptor() ([]byte, []int) {
+	return file_peers_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *PeerFollowRequest) GetAfter() []byte {
+	if x != nil {
+		return x.After
+	}
+	return nil
+}
+
+func (x *PeerFollowRequest) GetOffline() bool {
+	if x != nil {
+		return x.Offline
+	}
+	return false
+}
+
+// Bundles are those of docs/va-format.md, and name no blocks.
+type BundlePart struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
+	Last          bool                   `protobuf:"varint,2,opt,name=last,proto3" json:"last,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BundlePart) Reset() {
+	*x = BundlePart{}
+	mi := &file_peers_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BundlePart) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BundlePart) ProtoMessage() {}
+
+func (x *BundlePart) ProtoReflect() protoreflect.Message {
+	mi := &file_peers_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BundlePart.ProtoReflect.Descriptor instead.
+func (*BundlePart) Descriptor() ([]byte, []int) {
+	return file_peers_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *BundlePart) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+func (x *BundlePart) GetLast() bool {
+	if x != nil {
+		return x.Last
+	}
+	return false
+}
+
 type Holding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Node  uint64                 `protobuf:"fixed64,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -495,7 +602,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_peers_proto_msgTypes[8]
+	mi := &file_peers_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -507,7 +614,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_peers_proto_msgTypes[8]
+	mi := &file_peers_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -520,7 +627,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_peers_proto_rawDescGZIP(), []int{8}
+	return file_peers_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Holding) GetNode() uint64 {
@@ -550,7 +657,7 @@ type Found struct {
 
 func (x *Found) Reset() {
 	*x = Found{}
-	mi := &file_peers_proto_msgTypes[9]
+	mi := &file_peers_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -562,7 +669,7 @@ func (x *Found) String() string {
 func (*Found) ProtoMessage() {}
 
 func (x *Found) ProtoReflect() protoreflect.Message {
-	mi := &file_peers_proto_msgTypes[9]
+	mi := &file_peers_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -575,7 +682,7 @@ func (x *Found) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Found.ProtoReflect.Descriptor instead.
 func (*Found) Descriptor() ([]byte, []int) {
-	return file_peers_proto_rawDescGZIP(), []int{9}
+	return file_peers_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Found) GetBlocks() []uint32 {
@@ -636,7 +743,14 @@ const file_peers_proto_rawDesc = "" +
 	"\n" +
 	"bottleneck\x18\x03 \x01(\x04R\n" +
 	"bottleneck\x12\x1b\n" +
-	"\tfor_guest\x18\x04 \x01(\bR\bforGuest\"5\n" +
+	"\tfor_guest\x18\x04 \x01(\bR\bforGuest\"C\n" +
+	"\x11PeerFollowRequest\x12\x14\n" +
+	"\x05after\x18\x01 \x01(\fR\x05after\x12\x18\n" +
+	"\aoffline\x18\x02 \x01(\bR\aoffline\"4\n" +
+	"\n" +
+	"BundlePart\x12\x12\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\x12\x12\n" +
+	"\x04last\x18\x02 \x01(\bR\x04last\"5\n" +
 	"\aHolding\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\x06R\x04node\x12\x16\n" +
 	"\x06blocks\x18\x02 \x03(\rR\x06blocks\"Y\n" +
@@ -648,12 +762,13 @@ const file_peers_proto_rawDesc = "" +
 	"compressed2\x8f\x01\n" +
 	"\rIntroductions\x12?\n" +
 	"\x04Join\x12\x19.caravanfs.v1.JoinRequest\x1a\x1a.caravanfs.v1.Introduction0\x01\x12=\n" +
-	"\x05Probe\x12\x1a.caravanfs.v1.ProbeRequest\x1a\x18.caravanfs.v1.ProbeReply2\xee\x01\n" +
+	"\x05Probe\x12\x1a.caravanfs.v1.ProbeRequest\x1a\x18.caravanfs.v1.ProbeReply2\xb5\x02\n" +
 	"\x04Peer\x12:\n" +
 	"\x04Meet\x12\x19.caravanfs.v1.Credentials\x1a\x17.caravanfs.v1.MeetReply\x12=\n" +
 	"\x05Probe\x12\x1a.caravanfs.v1.ProbeRequest\x1a\x18.caravanfs.v1.ProbeReply\x125\n" +
 	"\x04Test\x12\x14.caravanfs.v1.Search\x1a\x15.caravanfs.v1.Holding0\x01\x124\n" +
-	"\x05Fetch\x12\x14.caravanfs.v1.Search\x1a\x13.caravanfs.v1.Found0\x01B'Z%github.com/caravanfs/caravanfs/rpc/pbb\x06proto3"
+	"\x05Fetch\x12\x14.caravanfs.v1.Search\x1a\x13.caravanfs.v1.Found0\x01\x12E\n" +
+	"\x06Follow\x12\x1f.caravanfs.v1.PeerFollowRequest\x1a\x18.caravanfs.v1.BundlePart0\x01B'Z%github.com/caravanfs/caravanfs/rpc/pbb\x06proto3"
 
 var (
 	file_peers_proto_rawDescOnce sync.Once
@@ -667,18 +782,20 @@ func file_peers_proto_rawDescGZIP() []byte {
 	return file_peers_proto_rawDescData
 }
 
-var file_peers_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_peers_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_peers_proto_goTypes = []any{
-	(*JoinRequest)(nil),  // 0: caravanfs.v1.JoinRequest
-	(*Introduction)(nil), // 1: caravanfs.v1.Introduction
-	(*ProbeRequest)(nil), // 2: caravanfs.v1.ProbeRequest
-	(*ProbeReply)(nil),   // 3: caravanfs.v1.ProbeReply
-	(*Credentials)(nil),  // 4: caravanfs.v1.Credentials
-	(*MeetReply)(nil),    // 5: caravanfs.v1.MeetReply
-	(*Hop)(nil),          // 6: caravanfs.v1.Hop
-	(*Search)(nil),       // 7: caravanfs.v1.Search
-	(*Holding)(nil),      // 8: caravanfs.v1.Holding
-	(*Found)(nil),        // 9: caravanfs.v1.Found
+	(*JoinRequest)(nil),       // 0: caravanfs.v1.JoinRequest
+	(*Introduction)(nil),      // 1: caravanfs.v1.Introduction
+	(*ProbeRequest)(nil),      // 2: caravanfs.v1.ProbeRequest
+	(*ProbeReply)(nil),        // 3: caravanfs.v1.ProbeReply
+	(*Credentials)(nil),       // 4: caravanfs.v1.Credentials
+	(*MeetReply)(nil),         // 5: caravanfs.v1.MeetReply
+	(*Hop)(nil),               // 6: caravanfs.v1.Hop
+	(*Search)(nil),            // 7: caravanfs.v1.Search
+	(*PeerFollowRequest)(nil), // 8: caravanfs.v1.PeerFollowRequest
+	(*BundlePart)(nil),        // 9: caravanfs.v1.BundlePart
+	(*Holding)(nil),           // 10: caravanfs.v1.Holding
+	(*Found)(nil),             // 11: caravanfs.v1.Found
 }
 var file_peers_proto_depIdxs = []int32{
 	4,  // 0: caravanfs.v1.MeetReply.credentials:type_name -> caravanfs.v1.Credentials
@@ -691,14 +808,16 @@ var file_peers_proto_depIdxs = []int32{
 	2,  // 7: caravanfs.v1.Peer.Probe:input_type -> caravanfs.v1.ProbeRequest
 	7,  // 8: caravanfs.v1.Peer.Test:input_type -> caravanfs.v1.Search
 	7,  // 9: caravanfs.v1.Peer.Fetch:input_type -> caravanfs.v1.Search
-	1,  // 10: caravanfs.v1.Introductions.Join:output_type -> caravanfs.v1.Introduction
-	3,  // 11: caravanfs.v1.Introductions.Probe:output_type -> caravanfs.v1.ProbeReply
-	5,  // 12: caravanfs.v1.Peer.Meet:output_type -> caravanfs.v1.MeetReply
-	3,  // 13: caravanfs.v1.Peer.Probe:output_type -> caravanfs.v1.ProbeReply
-	8,  // 14: caravanfs.v1.Peer.Test:output_type -> caravanfs.v1.Holding
-	9,  // 15: caravanfs.v1.Peer.Fetch:output_type -> caravanfs.v1.Found
-	10, // [10:16] is the sub-list for method output_type
-	4,  // [4:10] is the sub-list for method input_type
+	8,  // 10: caravanfs.v1.Peer.Follow:input_type -> caravanfs.v1.PeerFollowRequest
+	1,  // 11: caravanfs.v1.Introductions.Join:output_type -> caravanfs.v1.Introduction
+	3,  // 12: caravanfs.v1.Introductions.Probe:output_type -> caravanfs.v1.ProbeReply
+	5,  // 13: caravanfs.v1.Peer.Meet:output_type -> caravanfs.v1.MeetReply
+	3,  // 14: caravanfs.v1.Peer.Probe:output_type -> caravanfs.v1.ProbeReply
+	10, // 15: caravanfs.v1.Peer.Test:output_type -> caravanfs.v1.Holding
+	11, // 16: caravanfs.v1.Peer.Fetch:output_type -> caravanfs.v1.Found
+	9,  // 17: caravanfs.v1.Peer.Follow:output_type -> caravanfs.v1.BundlePart
+	11, // [11:18] is the sub-list for method output_type
+	4,  // [4:11] is the sub-list for method input_type
 	4,  // [4:4] is the sub-list for extension type_name
 	4,  // [4:4] is the sub-list for extension extendee
 	0,  // [0:4] is the sub-list for field type_name
@@ -715,7 +834,7 @@ func file_peers_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peers_proto_rawDesc), len(file_peers_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

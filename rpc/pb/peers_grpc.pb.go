@@ -175,10 +175,11 @@ var Introductions_ServiceDesc = grpc.ServiceDesc{
 }
 
 const (
-	Peer_Meet_FullMethodName  = "/caravanfs.v1.Peer/Meet"
-	Peer_Probe_FullMethodName = "/caravanfs.v1.Peer/Probe"
-	Peer_Test_FullMethodName  = "/caravanfs.v1.Peer/Test"
-	Peer_Fetch_FullMethodName = "/caravanfs.v1.Peer/Fetch"
+	Peer_Meet_FullMethodName   = "/caravanfs.v1.Peer/Meet"
+	Peer_Probe_FullMethodName  = "/caravanfs.v1.Peer/Probe"
+	Peer_Test_FullMethodName   = "/caravanfs.v1.Peer/Test"
+	Peer_Fetch_FullMethodName  = "/caravanfs.v1.Peer/Fetch"
+	Peer_Follow_FullMethodName = "/caravanfs.v1.Peer/Follow"
 )
 
 // PeerClient is the client API for Peer service.
@@ -196,6 +197,9 @@ type PeerClient interface {
 	Test(ctx context.Context, in *Search, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Holding], error)
 	// Returns those of the blocks that the peer or the route has, in any order.
 	Fetch(ctx context.Context, in *Search, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Found], error)
+	// Sends the log after a position, and pending operations, whenever either
+	// side is out of the server's reach. Only for holders of the peer's own key.
+	Follow(ctx context.Context, in *PeerFollowRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BundlePart], error)
 }
 
 type peerClient struct {
@@ -264,6 +268,25 @@ func (c *peerClient) Fetch(ctx context.Context, in *Search, opts ...grpc.CallOpt
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Peer_FetchClient = grpc.ServerStreamingClient[Found]
 
+func (c *peerClient) Follow(ctx context.Context, in *PeerFollowRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BundlePart], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Peer_ServiceDesc.Streams[2], Peer_Follow_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[PeerFollowRequest, BundlePart]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Peer_FollowClient = grpc.ServerStreamingClient[BundlePart]
+
 // PeerServer is the server API for Peer service.
 // All implementations must embed UnimplementedPeerServer
 // for forward compatibility.
@@ -279,6 +302,9 @@ type PeerServer interface {
 	Test(*Search, grpc.ServerStreamingServer[Holding]) error
 	// Returns those of the blocks that the peer or the route has, in any order.
 	Fetch(*Search, grpc.ServerStreamingServer[Found]) error
+	// Sends the log after a position, and pending operations, whenever either
+	// side is out of the server's reach. Only for holders of the peer's own key.
+	Follow(*PeerFollowRequest, grpc.ServerStreamingServer[BundlePart]) error
 	mustEmbedUnimplementedPeerServer()
 }
 
@@ -300,6 +326,9 @@ func (UnimplementedPeerServer) Test(*Search, grpc.ServerStreamingServer[Holding]
 }
 func (UnimplementedPeerServer) Fetch(*Search, grpc.ServerStreamingServer[Found]) error {
 	return status.Error(codes.Unimplemented, "method Fetch not implemented")
+}
+func (UnimplementedPeerServer) Follow(*PeerFollowRequest, grpc.ServerStreamingServer[BundlePart]) error {
+	return status.Error(codes.Unimplemented, "method Follow not implemented")
 }
 func (UnimplementedPeerServer) mustEmbedUnimplementedPeerServer() {}
 func (UnimplementedPeerServer) testEmbeddedByValue()              {}
@@ -380,6 +409,17 @@ func _Peer_Fetch_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Peer_FetchServer = grpc.ServerStreamingServer[Found]
 
+func _Peer_Follow_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(PeerFollowRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(PeerServer).Follow(m, &grpc.GenericServerStream[PeerFollowRequest, BundlePart]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Peer_FollowServer = grpc.ServerStreamingServer[BundlePart]
+
 // Peer_ServiceDesc is the grpc.ServiceDesc for Peer service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -405,6 +445,11 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Fetch",
 			Handler:       _Peer_Fetch_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Follow",
+			Handler:       _Peer_Follow_Handler,
 			ServerStreams: true,
 		},
 	},

@@ -16,7 +16,13 @@ const ControlXattr = "system.caravanfs.control"
 
 const capabilityXattr = "security.capability"
 
-func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+func (fs *FS) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	ctx := call(cancel, &in.InHeader)
+	defer ctx.answer()
+	// The kernel asks this of each folder on a path, to check permissions, before it trusts the names that it has cached.
+	if err := fs.tree.Settle(ctx, node(&in.InHeader)); err != nil {
+		return fs.status(err)
+	}
 	a, err := fs.tree.Stat(node(&in.InHeader))
 	return fs.attr(out, a, err)
 }

@@ -22,7 +22,7 @@ var ErrMiss = errors.New("not in the cache")
 // A Disk reports on the file system under the cache.
 type Disk func() (free, indexSize int64)
 
-// Retained is content that stays in the cache for good, as a replica's does.
+// Retained is content that stays in the cache for good, as a replica's and golden copies do.
 type Retained interface {
 	Has(content.Ref) bool
 	Bytes() int64
@@ -160,7 +160,10 @@ func (c *Cache) Pin(ref content.Ref) {
 	}
 }
 
-// Pinned reports whether a block is. The home has every one that is not.
+// Retains reports whether a block is retained.
+func (c *Cache) Retains(ref content.Ref) bool { return c.retained.Has(ref) }
+
+// Pinned reports whether a block is. A commit may name content with none that is, unless another host gave it.
 func (c *Cache) Pinned(ref content.Ref) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()

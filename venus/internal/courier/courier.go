@@ -1,7 +1,8 @@
 // Package courier lets a Virtual-A carry the work of a volume whose home is a
 // server: the log's tail, pending operations, and content for both. A host
 // adopts the others' operations as its own pending work, so whichever reaches
-// the server first delivers them, and the server applies each once.
+// the server first delivers them, and the server applies each once. Hosts that
+// reach each other pass the same without a VA.
 package courier
 
 import (

@@ -15,7 +15,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
-// A receiver takes bundles and packs during one visit.
+// A receiver takes bundles and packs during one visit, or one neighbour's bundles.
 type receiver struct {
 	Options
 	history history
@@ -91,7 +91,17 @@ func (r *receiver) takeBundles(ctx context.Context, v *dock.Visit, wanted va.Spa
 		return false, stall
 	}
 	wanted.End = wanted.Number + uint64(ready)
-	return r.Follower.Meanwhile(func() error { return r.adopt(bundles[:ready], wanted) })
+	return r.Follower.Meanwhile(func() error {
+		r.View.Lock()
+		defer r.View.Unlock()
+		entries, err := r.adopt(bundles[:ready], true)
+		if err != nil {
+			return err
+		}
+		var b kv.Batch
+		mark(&b, entries)
+		return r.Dock.Ledger.Add(&b, wanted)
+	})
 }
 
 // advance applies as much of the bundles' log as follows the view's position.
@@ -149,13 +159,12 @@ func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []c
 	return pinned, nil
 }
 
-func (r *receiver) adopt(bundles []*bundle, span va.Span) error {
-	r.View.Lock()
-	defer r.View.Unlock()
+// adopt returns the entries of the bundles' operations that are still pending. It needs the view's lock.
+func (r *receiver) adopt(bundles []*bundle, fromVA bool) ([]*pending.Entry, error) {
 	r.history.catchUp(r.View)
 	u, err := r.records(bundles)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	var entries, known []*pending.Entry
 	seen := map[volume.ID]bool{}
@@ -164,25 +173,20 @@ func (r *receiver) adopt(bundles []*bundle, span va.Span) error {
 			if e := r.View.Queue().Find(c.op.ID); e != nil {
 				known = append(known, e)
 			} else if !seen[c.op.ID] && !r.history.applied[c.op.ID] && !r.evident(c.op) {
-				entries, seen[c.op.ID] = append(entries, &pending.Entry{Op: c.op, Path: c.path, Carried: true}), true
+				entries, seen[c.op.ID] = append(entries, &pending.Entry{Op: c.op, Path: c.path, Carried: fromVA}), true
 			}
 		}
 	}
 	if len(entries)+len(u.Nodes)+len(u.Listed) > 0 {
 		if err := r.View.Adopt(u, entries); err != nil {
-			return err
+			return nil, err
 		}
-	}
-	// A crash may have come between adopting these and sealing them.
-	if err := r.View.Queue().Seal(known); err != nil {
-		return err
 	}
 	if u.Doubtful {
 		r.Link.Renew()
 	}
-	var b kv.Batch
-	mark(&b, slices.Concat(entries, known))
-	return r.Dock.Ledger.Add(&b, span)
+	// A crash may have come between adopting the known ones and sealing them.
+	return slices.Concat(entries, known), r.View.Queue().Seal(known)
 }
 
 // evident reports whether the committed records show that an operation has been applied.

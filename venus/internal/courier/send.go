@@ -13,6 +13,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/dock"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // A bundle has about this many operations, or records, at most.
@@ -139,15 +140,14 @@ func (s *sender) plan(head volume.Position, capacity int64) (p plan, err error) 
 	s.View.Lock()
 	defer s.View.Unlock()
 	p.at = s.View.Mirror().Position()
-	if more := s.addSteps(&p.bundle, head); more {
+	if more := addSteps(s.View, &p.bundle, head); more {
 		return p, nil
 	}
-	// The log will carry what is committed, unless this host stays behind it.
 	bytes, behind := 0, s.Follower.Hold.Held()
 	for e := range s.View.Queue().All() {
 		if len(p.entries) == bundleOps || bytes >= dock.Batch/2 {
 			break
-		} else if e.Carried || e.Held || e.Damaged || e.Committed != 0 && !behind {
+		} else if e.Carried || !travels(e, behind) {
 			continue
 		}
 		placed, lacking, size, sound := s.cargo.sort(e.Blocks)
@@ -172,10 +172,16 @@ func (s *sender) plan(head volume.Position, capacity int64) (p plan, err error) 
 	return p, err
 }
 
-// addSteps adds the log after the VA's head, and reports whether there is more of it.
-func (s *sender) addSteps(b *bundle, head volume.Position) (more bool) {
+// travels reports whether another host should get an entry. The log will carry
+// what is committed, unless this host stays behind it.
+func travels(e *pending.Entry, behind bool) bool {
+	return !e.Held && !e.Damaged && (e.Committed == 0 || behind)
+}
+
+// addSteps adds the log after a position, and reports whether there is more of it.
+func addSteps(v *view.View, b *bundle, head volume.Position) (more bool) {
 	for records := 0; records < bundleRecords; {
-		step, ok := s.View.Tail().Next(head.Seq)
+		step, ok := v.Tail().Next(head.Seq)
 		if !ok || step.After.Seq >= b.at.Seq {
 			return false
 		} else if len(b.steps) > 0 && step.After != head {

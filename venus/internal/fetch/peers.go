@@ -10,12 +10,12 @@ import (
 const deltaGain = 8
 
 // askPeers lands what peers have or will relay, and returns the rest.
-func (f *Fetcher) askPeers(ctx context.Context, batch []*flight) (rest []*flight) {
+func (f *Fetcher) askPeers(ctx context.Context, batch []*flight, notAtHome bool) (rest []*flight) {
 	if f.Peers == nil || len(batch) == 0 {
 		return batch
 	}
 	landed := make([]bool, len(batch))
-	wanted := peers.Batch{Take: func(i int, block []byte) {
+	wanted := peers.Batch{NotAtHome: notAtHome, Take: func(i int, block []byte) {
 		landed[i] = true
 		f.FromSources.Add(int64(len(block)))
 		f.land(batch[i], block, nil)

@@ -41,6 +41,8 @@ type attempt struct {
 	// fromSource says that the base is a source's, which the home may never have seen.
 	fromSource bool
 	landed     bool
+	// absent says that the home has no sound copy.
+	absent bool
 }
 
 // send lands every flight of a batch from peers or the home.
@@ -50,23 +52,32 @@ func (f *Fetcher) send(ctx context.Context, batch []*flight) {
 		return fl.weighed > 0 && f.linkCost(fl, false) > 2*fl.weighed && f.look(ctx, fl, false)
 	})
 	connected := f.Link.State().Connected
-	if batch = f.askPeers(ctx, batch); len(batch) == 0 {
+	if batch = f.askPeers(ctx, batch, false); len(batch) == 0 {
 		return
 	}
 	left := make([]*attempt, len(batch))
 	for i, fl := range batch {
 		left[i] = &attempt{flight: fl}
 	}
-	err := f.Link.Do(ctx, func(home remote.Home) error {
-		for len(left) > 0 {
-			err := f.ask(ctx, home, left)
-			if left = slices.DeleteFunc(left, func(a *attempt) bool { return a.landed }); err != nil {
-				return err
-			}
+	var absent []*attempt
+	err := f.Link.Do(ctx, func(home remote.Home) (err error) {
+		for len(left) > 0 && err == nil {
+			err = f.ask(ctx, home, left)
+			left = slices.DeleteFunc(left, func(a *attempt) bool {
+				if a.absent {
+					absent = append(absent, a)
+				}
+				return a.landed || a.absent
+			})
 		}
-		return nil
+		return err
 	})
-	// Sources and peers that were passed over for being slow are now the only way.
+	f.lastResort(ctx, absent, true, ErrLost)
+	f.lastResort(ctx, left, connected, err)
+}
+
+// lastResort tries the sources and peers that were passed over for being slow, and are now the only way.
+func (f *Fetcher) lastResort(ctx context.Context, left []*attempt, askPeers bool, err error) {
 	var lacking []*flight
 	for _, a := range left {
 		if block, ok := f.Sources.Fetch(ctx, a.want(), 0); ok {
@@ -76,8 +87,8 @@ func (f *Fetcher) send(ctx context.Context, batch []*flight) {
 			lacking = append(lacking, a.flight)
 		}
 	}
-	if connected {
-		lacking = f.askPeers(ctx, lacking)
+	if askPeers {
+		lacking = f.askPeers(ctx, lacking, errors.Is(err, ErrLost))
 	}
 	for _, fl := range lacking {
 		f.land(fl, nil, err)
@@ -105,11 +116,10 @@ func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt
 			f.land(a.flight, block, nil)
 		case p.Form == parcel.UnknownBase && a.method == byName:
 			a.method = bySignature
-		case a.method != whole:
+		case a.method != whole && p.Form != parcel.Absent:
 			a.method = whole
 		default:
-			a.landed = true
-			f.land(a.flight, nil, ErrLost)
+			a.absent = true
 		}
 	})
 }

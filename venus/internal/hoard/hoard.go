@@ -4,6 +4,7 @@ package hoard
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync/atomic"
 	"time"
@@ -28,7 +29,9 @@ type Hoard struct {
 	Fetcher *fetch.Fetcher
 	// Describe says what the fetcher needs to know of some files.
 	Describe func(context.Context, []*volume.Node) []*fetch.File
-	Logger   *slog.Logger
+	// Everything reports whether the whole volume is wanted, after what the rules name.
+	Everything func() bool
+	Logger     *slog.Logger
 
 	edits atomic.Uint64
 }
@@ -38,6 +41,8 @@ type moment struct {
 	view     view.Moment
 	edits    uint64
 	attempts int
+	// work stands for the pending work if everything is wanted, since other hosts' is among it.
+	work uint64
 }
 
 func (h *Hoard) now() moment {
@@ -45,12 +50,18 @@ func (h *Hoard) now() moment {
 	if state := h.Link.State(); state.Connected {
 		m.attempts = state.Attempts
 	}
+	if h.Everything() {
+		h.View.Lock()
+		defer h.View.Unlock()
+		m.work = h.View.Queue().Mark()
+	}
 	return m
 }
 
 // Run walks again whenever the volume, the rules or the link have changed.
 func (h *Hoard) Run(ctx context.Context) {
-	for {
+	const soonest, latest = time.Second, 5 * time.Minute
+	for pause := soonest; ; {
 		walked := h.now()
 		report, err := h.Walk(ctx, true)
 		if err != nil && ctx.Err() == nil {
@@ -60,7 +71,14 @@ func (h *Hoard) Run(ctx context.Context) {
 		if !wake.Sleep(ctx, max(200*time.Millisecond, time.Duration(report.Files)*50*time.Microsecond)) {
 			return
 		}
-		for {
+		// Content that was on another host alone may have reached the home since.
+		var again <-chan time.Time
+		if errors.Is(err, fetch.ErrLost) || errors.Is(err, remote.ErrOffline) && h.Everything() {
+			again, pause = time.After(pause), min(2*pause, latest)
+		} else {
+			pause = soonest
+		}
+		for due := false; !due; {
 			moved, changed := h.View.Moved.Next(), h.Link.Changed.Next()
 			if h.now() != walked {
 				break
@@ -68,6 +86,8 @@ func (h *Hoard) Run(ctx context.Context) {
 			select {
 			case <-moved:
 			case <-changed:
+			case <-again:
+				due = true
 			case <-ctx.Done():
 				return
 			}

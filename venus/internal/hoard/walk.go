@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -55,6 +56,9 @@ func (h *Hoard) Walk(ctx context.Context, fetch bool) (Report, error) {
 	rules, err := h.Rules()
 	if err != nil {
 		return Report{}, err
+	}
+	if h.Everything() {
+		rules = append(rules, Rule{Path: ".", Priority: 1, Depth: math.MaxInt32})
 	}
 	usage := h.Cache.Usage()
 	w := &walk{Hoard: h, ctx: ctx, fetch: fetch, ranks: map[content.Ref]int{}, room: usage.Limit*3/4 - usage.Pinned}

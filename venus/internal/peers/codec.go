@@ -38,11 +38,7 @@ func wantsOf(refs []content.Ref) []parcel.Want {
 }
 
 func decodeRefs(packed []byte) (refs []content.Ref, err error) {
-	wants, err := parcel.DecodeWants(packed)
-	for _, want := range wants {
-		refs = append(refs, want.Ref)
-	}
-	if err != nil || sizeOf(refs) > mostBytes {
+	if refs, err = parcel.DecodeRefs(packed); err != nil || sizeOf(refs) > mostBytes {
 		return nil, wire.ErrMalformed
 	}
 	return refs, nil

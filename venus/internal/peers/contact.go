@@ -77,11 +77,16 @@ func (c *contact) update(change func()) {
 
 // meet records what a visit has learnt, unless that has just been broken off.
 func (c *contact) meet(visiting context.Context, a acquaintance) {
+	arrived := false
 	c.update(func() {
 		if visiting.Err() == nil {
+			arrived = c.state != peer.Ready
 			c.known, c.state, c.problem = a, peer.Ready, nil
 		}
 	})
+	if arrived && c.group.Met != nil {
+		c.group.Met()
+	}
 }
 
 func (c *contact) leave(v verdict) {

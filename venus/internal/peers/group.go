@@ -1,5 +1,5 @@
 // Package peers shares a cache with the volume's other mounts, and fetches from
-// theirs along the routes that package segankast plans. It knows nothing of names.
+// theirs along the routes that package segankast plans. It passes names on unread.
 package peers
 
 import (
@@ -39,6 +39,12 @@ type Options struct {
 	Host   string
 	Papers Papers
 	Blocks Blocks
+	// Log may be nil.
+	Log Log
+	// Scattered, unless nil, reports whether the home may lack content that it names.
+	Scattered func() bool
+	// Met, unless nil, hears that a peer has become ready.
+	Met func()
 	// Link and Meter are the home's.
 	Link  *remote.Link
 	Meter *rpc.Meter
@@ -125,6 +131,8 @@ type Batch struct {
 	Refs []content.Ref
 	// FromHome is about how many bytes the home would send for them, with deltas.
 	FromHome int64
+	// NotAtHome says that the home has none of them, so that every peer is worth asking.
+	NotAtHome bool
 	// Take gets each block that is found, verified, once. It may be called concurrently.
 	Take func(i int, block []byte)
 }
@@ -135,6 +143,9 @@ func (g *Group) Fetch(ctx context.Context, b Batch) {
 	s := newSearch(g, b.Refs, segankast.Here.Rate, b.Take)
 	for range rounds {
 		route := g.route(sizeOf(b.Refs), b.FromHome)
+		if b.NotAtHome {
+			route = g.roster.view().plan.Route(segankast.Batch{Bytes: sizeOf(b.Refs), NoRelay: true})
+		}
 		if len(route) == 0 {
 			return
 		}

@@ -154,7 +154,8 @@ func (s *search) fetch(ctx context.Context, hop segankast.Hop, places []int, pro
 			return err
 		}
 		// With no way home of its own, this host has nothing to lose by asking again.
-		if promised && len(hop.Next) == 0 || hop.Next.PathTo(segankast.Home) != nil && s.group.home.connected() {
+		g := s.group
+		if promised && len(hop.Next) == 0 || hop.Next.PathTo(segankast.Home) != nil && g.home.connected() && (g.Scattered == nil || !g.Scattered()) {
 			return errBrokeWord
 		}
 		return nil
@@ -171,7 +172,7 @@ func (s *search) ask(hop segankast.Hop, places []int, do func(call) error) {
 	hop.Link = child.link
 	refs := s.pick(places)
 	if err := do(call{s.group, child, hop, refs, &pb.Search{
-		Wants: parcel.EncodeWants(wantsOf(refs)...), Route: encodeRoute(hop.Next),
+		Wants: parcel.EncodeRefs(refs), Route: encodeRoute(hop.Next),
 		Bottleneck: uint64(min(s.bottleneck, child.link.Rate)), ForGuest: s.forGuest,
 	}}); err != nil {
 		child.drop(err)

@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/probe"
@@ -71,6 +72,12 @@ func visit(c *contact) error {
 	v := visitor{acquaintance: acquaintance{contact: c, client: pb.NewPeerClient(conn), meter: dialer.Meter, end: end}, group: c.group, key: key}
 	// The first call also pays for setting the connection up.
 	err = v.meet(ctx)
+	var following sync.WaitGroup
+	defer following.Wait()
+	if err == nil && v.who.Own && c.group.Log != nil {
+		client := v.client
+		following.Go(func() { c.group.followLog(ctx, client) })
+	}
 	for pause := meetSoon; err == nil; pause = min(2*pause, meetEvery) {
 		if err = v.meet(ctx); err == nil {
 			c.meet(ctx, v.acquaintance)

@@ -14,6 +14,8 @@ import (
 type Plan struct {
 	// Gone lists the entries that leave the queue, and New those that join it.
 	Gone, New []*Entry
+	// Adopted says that New are other hosts'.
+	Adopted bool
 	// published lists held entries that must go before a new one.
 	published []*Entry
 	// erased is a node that the home will now never hear of.
@@ -139,6 +141,7 @@ func Offer(records volume.Records, n *volume.Node, base *volume.Version, host st
 // Adopt plans to add, as they are, entries that other hosts have too. Seal must follow.
 func (q *Queue) Adopt(entries []*Entry) *Plan {
 	p := newPlan()
+	p.Adopted = true
 	for _, e := range entries {
 		q.append(p, e)
 	}

@@ -51,6 +51,16 @@ type Entry struct {
 
 // Progress is how far an entry has got on the present connection.
 type Progress struct {
+	// Placed says that it has been decided where the content goes, and Kept that it stays here.
+	Placed, Kept bool
+	// Lacks says that some content may be on another host alone, and Sought that this has been seen to.
+	Lacks, Sought bool
+	// Doubted says that it has once been sought in vain with no host to wait for.
+	Doubted bool
+	// Elsewhere says why it could not be had, at the last attempt.
+	Elsewhere error
+	// Jammed says that the entry lacks content, or must stay behind one that does.
+	Jammed  bool
 	Started bool
 	// Stored counts the leading Blocks that the home has.
 	Stored int

@@ -22,6 +22,9 @@ const (
 	Tail       = 'T' // seq, size → one of the log's last entries
 	VA         = 'V' // name → what this host knows of its Virtual-A
 	Carried    = 'c' // op → nothing; this pending operation is on the VA
+	Policy     = 'y' // → the volume's, as the home last gave it
+	Keeper     = 'K' // → the id by which the home knows this cache's golden copies
+	Golden     = 'G' // ref → nothing; every block of this file must stay
 
 	// These are a replica's.
 	Replica = 'r' // a key of package home

@@ -33,6 +33,8 @@ type job struct {
 	// older is content that the home probably has and that the block may resemble.
 	older content.Ref
 	bases []content.Ref
+	// insist sends it even if the home has it, since that copy may be damaged.
+	insist bool
 }
 
 func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
@@ -58,12 +60,17 @@ func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
 		}
 		u.View.Unlock()
 		u.View.Moved.Raise()
-		if took := time.Since(start); took > 2*sliceTime {
-			size = max(leastSlice, size/2)
-		} else if full && took < sliceTime {
-			size = min(mostSlice, size*2)
-		}
+		size = resized(size, full, time.Since(start))
 	}
+}
+
+func resized(size int, full bool, took time.Duration) int {
+	if took > 2*sliceTime {
+		return max(leastSlice, size/2)
+	} else if full && took < sliceTime {
+		return min(mostSlice, size*2)
+	}
+	return size
 }
 
 // shrink returns the size of the next slice for a home that is full, so that
@@ -81,11 +88,14 @@ func (u *Uploader) shrink(ctx context.Context, refused []job, why error) (size i
 	return leastSlice / 16
 }
 
-func waiting(e *pending.Entry) bool { return !e.Held && !e.Damaged && e.Stored < len(e.Blocks) }
+func (u *Uploader) waiting(e *pending.Entry) bool {
+	u.place(e)
+	return !e.Held && !e.Damaged && !e.Lacks && e.Stored < len(e.Blocks)
+}
 
 func (u *Uploader) blocksWaiting() bool {
 	for e := range u.View.Queue().All() {
-		if waiting(e) {
+		if u.waiting(e) {
 			return true
 		}
 	}
@@ -105,7 +115,7 @@ func (u *Uploader) takeSlice(size int) (jobs []job, full bool) {
 	u.View.Lock()
 	defer u.View.Unlock()
 	for e := range u.View.Queue().All() {
-		if !waiting(e) {
+		if !u.waiting(e) {
 			continue
 		}
 		older := u.olderThan(e)
@@ -175,7 +185,7 @@ func (u *Uploader) send(ctx context.Context, home remote.Home, jobs []job) error
 	}
 	var needed []job
 	for _, j := range jobs {
-		if !missing[j.block.Ref] {
+		if !missing[j.block.Ref] && !j.insist {
 			continue
 		}
 		if slices.ContainsFunc(j.bases, func(base content.Ref) bool { return missing[base] }) {

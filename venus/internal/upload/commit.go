@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
@@ -32,10 +31,13 @@ func (u *Uploader) commitOps(ctx context.Context, home remote.Home) error {
 		u.gather(ctx, pause)
 		u.View.Lock()
 		entries := u.committable(batchOps)
-		err := u.View.Queue().Seal(entries)
+		kept, err := u.promise(entries)
+		if err == nil {
+			err = u.View.Queue().Seal(entries)
+		}
 		u.View.Unlock()
 		if err == nil && len(entries) > 0 {
-			err = u.commit(ctx, home, entries)
+			err = u.commit(ctx, home, entries, kept)
 		}
 		if err != nil {
 			return err
@@ -46,17 +48,23 @@ func (u *Uploader) commitOps(ctx context.Context, home remote.Home) error {
 	}
 }
 
-// committable returns the leading entries whose content the home has.
+// committable returns the leading entries whose content the home has, or that stays here.
 func (u *Uploader) committable(most int) (entries []*pending.Entry) {
 	if u.Paused() != nil {
 		return nil
 	}
-	size := 0
+	size, jam := 0, jam{}
 	for e := range u.View.Queue().All() {
 		if e.Held || e.Damaged || e.Committed != 0 {
 			continue
 		}
-		if e.Stored < len(e.Blocks) || len(entries) == most || size > batchBytes {
+		u.place(e)
+		// This host's work keeps its order while there is hope.
+		hopeful := e.Lacks && e.Elsewhere == nil && !e.Jammed && !u.adopted(e)
+		if e.Jammed = !hopeful && jam.holds(e, u.adopted); e.Jammed {
+			continue
+		}
+		if hopeful || e.Stored < len(e.Blocks) || len(entries) == most || size > batchBytes {
 			break
 		}
 		for _, op := range e.Op.Steps() {
@@ -67,8 +75,8 @@ func (u *Uploader) committable(most int) (entries []*pending.Entry) {
 	return entries
 }
 
-func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pending.Entry) error {
-	// The seal must outlast a power cut, or work that the home has could be cancelled here.
+func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pending.Entry, kept []uint32) error {
+	// The seal must outlast a power cut, or work that the home has could be cancelled here. So must the golden copies.
 	if err := u.Store.Sync(); err != nil {
 		return err
 	}
@@ -76,13 +84,14 @@ func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pend
 	for i, e := range entries {
 		ops[i] = e.Op
 	}
-	seq, err := home.Commit(ctx, ops)
+	seq, err := u.order(ctx, home, ops, kept)
 	if errors.Is(err, remote.ErrIncomplete) {
 		return u.findIncomplete(ctx, home, entries)
 	} else if err != nil {
 		return err
 	}
 	u.problem.Store(nil)
+	u.Reached.Store(seq)
 	u.View.Lock()
 	defer u.View.Unlock()
 	for _, e := range entries {
@@ -95,35 +104,36 @@ func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pend
 	return u.View.DropCommitted()
 }
 
-// findIncomplete sends again all that the cache has of the files that the home
-// lacks. One that fails a second time is set aside, so that the rest can go.
-func (u *Uploader) findIncomplete(ctx context.Context, home remote.Home, entries []*pending.Entry) error {
-	var (
-		files  []content.Ref
-		owners []*pending.Entry
-	)
-	for _, e := range entries {
-		for _, op := range e.Op.Steps() {
-			files, owners = append(files, op.New.Content), append(owners, e)
-		}
+func (u *Uploader) order(ctx context.Context, home remote.Home, ops []*volume.Op, kept []uint32) (uint64, error) {
+	if len(kept) == 0 && !u.namesFirst() {
+		return home.Commit(ctx, ops)
 	}
-	missing, err := home.Missing(ctx, files)
+	seq, conflicts, err := u.keepers.CommitKept(ctx, ops, u.Golden.Keeper(), kept)
+	u.Conflicts.Add(int64(conflicts))
+	return seq, err
+}
+
+// findIncomplete sends again all that the cache has of the files that the home
+// lacks. If that is not enough, the rest is sought elsewhere, or else the entry
+// is set aside, so that the others can go.
+func (u *Uploader) findIncomplete(ctx context.Context, home remote.Home, entries []*pending.Entry) error {
+	unavailable, err := u.unavailable(ctx, home, entries)
 	if err != nil {
 		return err
 	}
 	u.View.Lock()
 	defer u.View.Unlock()
 	defer u.View.Moved.Raise()
-	for i, e := range owners {
+	for _, e := range entries {
 		switch {
-		case !missing[i] || !u.View.Queue().Has(e):
-		case e.Thorough:
-			// The home has not applied it, so overwriting or deleting the file may cancel it.
-			e.Damaged, e.Sealed = true, false
-			u.Logger.Error("a pending change is damaged and cannot be uploaded", "path", e.Path)
-		default:
+		case !unavailable[e] || !u.View.Queue().Has(e) || e.Kept && u.namesFirst():
+		case !e.Thorough:
 			u.View.Widen(e)
-			e.Thorough, e.Stored = true, 0
+			e.Thorough, e.Kept, e.Stored = true, false, 0
+		case u.keepers != nil && !e.Sought && !u.hasAll(e):
+			e.Lacks = true
+		default:
+			u.condemn(e)
 		}
 	}
 	return nil

@@ -1,6 +1,7 @@
 // Package upload reintegrates pending work: it sends the blocks that the home
 // lacks, and then commits the operations that name them. The two overlap, and
-// work can still be cancelled until it is committed.
+// work can still be cancelled until it is committed. If the volume's policy
+// says so, content stays here as a golden copy instead.
 package upload
 
 import (
@@ -13,7 +14,10 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/fetch"
+	"github.com/caravanfs/caravanfs/venus/internal/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -32,6 +36,23 @@ type Uploader struct {
 	// Held reports whether the view stays behind the log, where committed work would keep its blocks pinned.
 	Held func() bool
 
+	// The rest serve a home that lets hosts keep content.
+	Golden  *golden.Copies
+	Fetcher *fetch.Fetcher
+	// AwaitPolicy returns once Policy is that of a connection.
+	AwaitPolicy func(context.Context, remote.Home) error
+	Policy      func() volume.Policy
+	// Own reports whether an operation began on this host. It needs the view's lock.
+	Own func(volume.ID) bool
+	// OthersDeliver reports whether the hosts in reach can be left to deliver their own work.
+	OthersDeliver func() bool
+	// Conflicts counts those that commits of names alone have made.
+	Conflicts atomic.Int64
+	// Reached is a sequence number by which the home has ordered every commit so far.
+	Reached atomic.Uint64
+
+	// keepers belongs to the present connection, and is nil if that has none.
+	keepers *remote.Keepers
 	// offered has chunks that no operation names yet. The view's lock guards it.
 	offered         []content.Ref
 	problem, paused atomic.Pointer[error]
@@ -127,8 +148,19 @@ func (u *Uploader) Retry() {
 func (u *Uploader) serve(ctx context.Context, home remote.Home) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	var workers sync.WaitGroup
-	workers.Go(func() { stop(u.sendBlocks(ctx, home)) })
-	workers.Go(func() { stop(u.commitOps(ctx, home)) })
+	u.keepers = remote.KeepersOf(home)
+	work := func(job func() error) {
+		workers.Go(func() {
+			err := u.AwaitPolicy(ctx, home)
+			if err == nil {
+				err = job()
+			}
+			stop(err)
+		})
+	}
+	work(func() error { return u.sendBlocks(ctx, home) })
+	work(func() error { return u.commitOps(ctx, home) })
+	work(func() error { return u.seekContent(ctx) })
 	// The link knows first when an idle connection has gone.
 	u.Link.AwaitLoss(ctx, home)
 	stop(remote.ErrOffline)

@@ -132,7 +132,7 @@ func (v *View) DropCommitted() error {
 	for e := range v.queue.All() {
 		if e.Committed != 0 && e.Committed <= v.mirror.Position().Seq {
 			plan.Gone = append(plan.Gone, e)
-		} else if !e.Held && !e.Damaged {
+		} else if !e.Held && !e.Damaged && !e.Jammed {
 			break
 		}
 	}
@@ -170,6 +170,11 @@ func (v *View) Adopt(u mirror.Update, entries []*pending.Entry) error {
 		return err
 	}
 	return v.queue.Seal(entries)
+}
+
+// Abandon removes entries that will never reach the home.
+func (v *View) Abandon(entries []*pending.Entry) error {
+	return v.change(mirror.Update{}, &pending.Plan{Gone: entries}, true)
 }
 
 // change writes to the mirror and the queue at once, and tells the observer.
@@ -212,9 +217,12 @@ func (v *View) change(u mirror.Update, plan *pending.Plan, surprise bool) error 
 func (v *View) repredict(plan *pending.Plan, before map[volume.ID]*volume.Node) error {
 	v.queue.Commit(plan)
 	for _, e := range plan.New {
-		if e.Carried {
+		switch {
+		case e.Carried:
 			v.pin(e, unsent)
-		} else {
+		case plan.Adopted:
+			v.pin(e, changed)
+		default:
 			v.pin(e, whole)
 		}
 	}

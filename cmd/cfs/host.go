@@ -1,0 +1,146 @@
+package main
+
+import (
+	"fmt"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+func hostCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "host",
+		Short: "See and move the content that hosts keep for the server",
+		Long: `See and move the content that hosts keep for the server.
+
+On a mobile or stationary volume, the host that writes a file keeps its golden
+copy until the server or another host has taken it. See cfs volume policy.`,
+	}
+	cmd.AddCommand(hostListCommand(), hostTakeCommand(), hostRetireCommand(), hostLostCommand())
+	return cmd
+}
+
+func describeGolden(s venus.Status) string {
+	return count(int(s.Golden.Files), "file version") + " (" + size(s.Golden.Bytes) + ") that this host keeps"
+}
+
+func hostListCommand() *cobra.Command {
+	return onMount(&cobra.Command{
+		Use: "list [PATH]", Short: "List the hosts that have golden copies", Example: "  cfs host list",
+	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
+		keepers, err := c.Keepers(cmd.Context())
+		if err != nil {
+			return err
+		}
+		return report(t, keepers, func() {
+			if len(keepers) == 0 {
+				t.printf("The server has all content.\n")
+				return
+			}
+			table := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
+			_, _ = fmt.Fprintln(table, "HOST\tUSER\tID\tVERSIONS\tSIZE\t")
+			for _, k := range keepers {
+				remark := ""
+				if k.Lost {
+					remark = "lost"
+				} else if k.This {
+					remark = "this mount"
+				}
+				_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%s\t%s\n", cli.Safe(k.Host), cli.Safe(k.User), k.ID, k.Files, size(k.Bytes), remark)
+			}
+			_ = table.Flush()
+		})
+	})
+}
+
+func describeKept(s venus.Status) string {
+	return size(s.Golden.Bytes) + " kept here; " + describeLink(s)
+}
+
+func hostTakeCommand() *cobra.Command {
+	return aboutMount(&cobra.Command{
+		Use:     "take HOST",
+		Short:   "Fetch what only another host has, and keep it here too",
+		Long:    "Fetch what only another host has, and keep it here too. That host must be mounted with --share.",
+		Example: "  cfs host take old-laptop",
+		Args:    cobra.ExactArgs(1),
+	}, func(cmd *cobra.Command, t *target, args []string) error {
+		c, err := t.find()
+		if err != nil {
+			return err
+		}
+		stop := showProgress(cmd, c, describeKept)
+		status, err := c.TakeFrom(cmd.Context(), args[0])
+		if stop(); err != nil {
+			return err
+		}
+		return report(t, status, func() { t.printf("There are now %s.\n", describeGolden(status)) })
+	})
+}
+
+func hostRetireCommand() *cobra.Command {
+	return onMount(&cobra.Command{
+		Use:   "retire [PATH]",
+		Short: "Move this host's golden copies away, so that its cache can go",
+		Long: `Move this host's golden copies away, so that its cache can go.
+
+The server gets all that no other host has taken with cfs host take.`,
+		Example: "  cfs host retire && cfs unmount ~/work",
+	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
+		stop := showProgress(cmd, c, describeKept)
+		status, err := c.Retire(cmd.Context())
+		if stop(); err != nil {
+			return err
+		}
+		return report(t, status, func() { t.printf("Nothing is only on this host, until it writes again.\n") })
+	})
+}
+
+func hostLostCommand() *cobra.Command {
+	var dryRun bool
+	cmd := aboutMount(&cobra.Command{
+		Use:   "lost HOST",
+		Short: "Give up a host, and take its files back to versions that can be had",
+		Long: `Give up a host, and take its files back to versions that can be had.
+
+Connected hosts first give the server whatever they have cached of its files.
+A file with no other version is removed. If the host turns up, mount it again:
+cfs log then shows its versions.`,
+		Example: "  cfs host lost old-laptop --dry-run",
+		Args:    cobra.ExactArgs(1),
+	}, func(cmd *cobra.Command, t *target, args []string) error {
+		c, err := t.find()
+		if err != nil {
+			return err
+		}
+		loss, err := c.GiveUp(cmd.Context(), args[0], dryRun)
+		if err != nil {
+			return err
+		}
+		return report(t, loss, func() { describeLoss(t, c, loss, dryRun) })
+	})
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only list the files that no other host has promised to keep")
+	return cmd
+}
+
+func describeLoss(t *target, c *client.Control, loss venus.Loss, dryRun bool) {
+	for _, r := range loss.Reversions {
+		if r.Sequence == 0 {
+			t.printf("%s: removed\n", shown(c, r.Path))
+		} else {
+			t.printf("%s: back to @%d\n", shown(c, r.Path), r.Sequence)
+		}
+	}
+	for _, path := range loss.Abandoned {
+		t.printf("%s: a pending change is dropped\n", shown(c, path))
+	}
+	if len(loss.Reversions)+len(loss.Abandoned) == 0 {
+		t.printf("No file's newest version is only on that host.\n")
+	} else if dryRun {
+		t.printf("Nothing has been changed.\n")
+	}
+}

@@ -1,0 +1,201 @@
+// Package golden lists the files of which this host has promised the home to
+// keep every block, and keeps them from eviction. It makes no request.
+package golden
+
+import (
+	"encoding/binary"
+	"errors"
+	"sync"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// A Copy is one golden copy, as of one promise.
+type Copy struct {
+	File content.Ref
+	// Older is content that the file may resemble. It is forgotten at a remount.
+	Older content.Ref
+	// promise differs each time that the file is added.
+	promise uint64
+	// under has the blocks below a recipe.
+	under []content.Ref
+}
+
+// Copies is safe for concurrent use. It is a cache.Retained.
+type Copies struct {
+	// Changed is raised when a copy comes or goes.
+	Changed wake.Signal
+
+	store  kv.Store
+	load   content.Loader
+	keeper volume.Keeper
+
+	// writing keeps the table in the order of the map. The cache's lock may be taken under it, but not under mu.
+	writing  sync.Mutex
+	mu       sync.Mutex
+	files    map[content.Ref]Copy
+	under    map[content.Ref]int32
+	promises uint64
+	// size counts the files' bytes, and stored those of their blocks.
+	size, stored int64
+}
+
+func key(file content.Ref) []byte { return file.AppendKey(table.Key(table.Golden)) }
+
+// Open reads the list in store. Load reads the cache.
+func Open(store kv.Store, load content.Loader, host string) (*Copies, error) {
+	c := &Copies{store: store, load: load, keeper: volume.Keeper{ID: volume.Random(), Name: host}, files: map[content.Ref]Copy{}, under: map[content.Ref]int32{}}
+	if id, err := store.Get(table.Key(table.Keeper)); len(id) == 8 {
+		c.keeper.ID = binary.BigEndian.Uint64(id)
+	} else if !errors.Is(err, kv.ErrNotFound) {
+		return nil, errors.Join(err, kv.ErrDamaged)
+	}
+	var files []content.Ref
+	err := store.Scan(table.Key(table.Golden), kv.End(table.Key(table.Golden)), func(key, _ []byte) bool {
+		if file, ok := content.ParseKey(key[1:]); ok {
+			files = append(files, file)
+		}
+		return true
+	})
+	for _, file := range files {
+		c.note(Copy{File: file})
+	}
+	return c, err
+}
+
+// Keeper is how the home knows this host.
+func (c *Copies) Keeper() volume.Keeper { return c.keeper }
+
+// Add lists files whose blocks the caller has pinned. The promise may be made once the store is synced.
+func (c *Copies) Add(copies []Copy) error {
+	if len(copies) == 0 {
+		return nil
+	}
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	var b kv.Batch
+	b.Put(table.Key(table.Keeper), binary.BigEndian.AppendUint64(nil, c.keeper.ID))
+	for _, one := range copies {
+		b.Put(key(one.File), nil)
+	}
+	if err := c.store.Write(&b); err != nil {
+		return err
+	}
+	for _, one := range copies {
+		c.note(one)
+	}
+	c.Changed.Raise()
+	return nil
+}
+
+func (c *Copies) note(one Copy) {
+	one.under = nil
+	if one.File.IsRecipe() {
+		for _, p := range content.Changed(one.File, content.Ref{}, c.load) {
+			if p.Ref != one.File {
+				one.under = append(one.under, p.Ref)
+			}
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.forget(one.File)
+	c.promises++
+	one.promise = c.promises
+	c.count(one.File, func() { c.files[one.File] = one })
+	for _, ref := range one.under {
+		c.count(ref, func() { c.under[ref]++ })
+	}
+	c.size += one.File.Size
+}
+
+// forget needs mu.
+func (c *Copies) forget(file content.Ref) {
+	one, found := c.files[file]
+	if !found {
+		return
+	}
+	c.count(file, func() { delete(c.files, file) })
+	for _, ref := range one.under {
+		c.count(ref, func() {
+			if c.under[ref]--; c.under[ref] == 0 {
+				delete(c.under, ref)
+			}
+		})
+	}
+	c.size -= file.Size
+}
+
+// count makes a change that may begin or end a block's retention.
+func (c *Copies) count(ref content.Ref, change func()) {
+	was := c.has(ref)
+	if change(); c.has(ref) && !was {
+		c.stored += int64(ref.BlockSize())
+	} else if was && !c.has(ref) {
+		c.stored -= int64(ref.BlockSize())
+	}
+}
+
+func (c *Copies) has(ref content.Ref) bool {
+	_, whole := c.files[ref]
+	return whole || c.under[ref] > 0
+}
+
+// Drop lets go of copies that the home has freed, unless they have been promised again since they were listed.
+func (c *Copies) Drop(copies []Copy) error {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	var b kv.Batch
+	c.mu.Lock()
+	for _, one := range copies {
+		if c.files[one.File].promise == one.promise {
+			c.forget(one.File)
+			b.Delete(key(one.File))
+		}
+	}
+	c.mu.Unlock()
+	if len(b.Changes) == 0 {
+		return nil
+	}
+	defer c.Changed.Raise()
+	return c.store.Write(&b)
+}
+
+// All lists the copies in no order.
+func (c *Copies) All() []Copy {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	copies := make([]Copy, 0, len(c.files))
+	for _, one := range c.files {
+		copies = append(copies, one)
+	}
+	return copies
+}
+
+// Count returns the number of files, and their size.
+func (c *Copies) Count() (files int, bytes int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.files), c.size
+}
+
+// Has implements cache.Retained.
+func (c *Copies) Has(ref content.Ref) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.has(ref)
+}
+
+// Bytes implements cache.Retained.
+func (c *Copies) Bytes() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.stored
+}
+
+// Lost implements cache.Retained. The block stays listed, so that a copy from a peer or a source takes its place.
+func (c *Copies) Lost(content.Ref) {}

@@ -1,0 +1,243 @@
+package steward
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/lookaside"
+	"github.com/caravanfs/caravanfs/venus/internal/fetch"
+	"github.com/caravanfs/caravanfs/venus/internal/golden"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+)
+
+// A round of files is about this large, so that room comes free as the work goes on.
+const (
+	roundFiles = parcel.MaxWants / 8
+	roundBytes = 32 << 20
+)
+
+// rounds cuts a list into such rounds.
+func rounds(copies []golden.Copy) (cut [][]golden.Copy) {
+	for len(copies) > 0 {
+		count := 0
+		for left := int64(roundBytes); count < min(len(copies), roundFiles) && left > 0; count++ {
+			left -= copies[count].File.Size
+		}
+		cut, copies = append(cut, copies[:count]), copies[count:]
+	}
+	return cut
+}
+
+func filesOf(copies []golden.Copy) []content.Ref {
+	files := make([]content.Ref, len(copies))
+	for i, one := range copies {
+		files[i] = one.File
+	}
+	return files
+}
+
+func copiesOf(files []content.Ref) []golden.Copy {
+	copies := make([]golden.Copy, len(files))
+	for i, file := range files {
+		copies[i].File = file
+	}
+	return copies
+}
+
+// settled lists the copies of which no promise can be on its way. The home's
+// word that it has none is good only for those. It needs duty.
+func (s *Steward) settled() []golden.Copy {
+	if files, _ := s.Golden.Count(); files == 0 {
+		return nil
+	}
+	s.View.Lock()
+	defer s.View.Unlock()
+	named := map[content.Ref]bool{}
+	for e := range s.View.Queue().All() {
+		for _, op := range e.Op.Steps() {
+			named[op.New.Content] = named[op.New.Content] || e.Sealed && e.Committed == 0
+		}
+	}
+	return slices.DeleteFunc(s.Golden.All(), func(one golden.Copy) bool {
+		return named[one.File] || time.Now().Before(s.unsure[one.File])
+	})
+}
+
+// release drops the copies that the home frees, and returns the others.
+func (s *Steward) release(ctx context.Context, k *remote.Keepers, copies []golden.Copy, leaving bool) (left []golden.Copy, err error) {
+	defer s.View.Moved.Raise()
+	for page := range slices.Chunk(copies, parcel.MaxWants) {
+		free, err := k.Release(ctx, s.Golden.Keeper(), filesOf(page), leaving)
+		if err != nil {
+			return nil, err
+		}
+		var freed []golden.Copy
+		for i, one := range page {
+			if free[i] {
+				freed = append(freed, one)
+			} else {
+				left = append(left, one)
+			}
+		}
+		if err := s.Golden.Drop(freed); err != nil {
+			return nil, err
+		}
+	}
+	return left, nil
+}
+
+// handOver gives the home the golden copies. A host that is leaving keeps back those that another has taken.
+func (s *Steward) handOver(ctx context.Context, k *remote.Keepers, leaving bool) (err error) {
+	s.duty.Lock()
+	defer s.duty.Unlock()
+	copies := s.settled()
+	if leaving {
+		copies, err = s.release(ctx, k, copies, true)
+	} else {
+		s.mu.Lock()
+		copies = slices.DeleteFunc(copies, func(one golden.Copy) bool { return s.unsound[one.File] })
+		s.mu.Unlock()
+	}
+	for _, round := range rounds(copies) {
+		if err != nil || !leaving && s.Policy() == volume.Stationary {
+			break
+		}
+		if err = s.Uploader.Deliver(ctx, k, round, false); err == nil {
+			round, err = s.release(ctx, k, round, false)
+		}
+		if err == nil && len(round) > 0 {
+			s.update(func() {
+				for _, one := range round {
+					s.unsound[one.File] = true
+				}
+			})
+		}
+	}
+	return err
+}
+
+// review drops the copies that no version names any more, or that the home has got.
+func (s *Steward) review(ctx context.Context, k *remote.Keepers) error {
+	s.duty.Lock()
+	defer s.duty.Unlock()
+	copies := s.settled()
+	if len(copies) == 0 {
+		return nil
+	}
+	keepers, err := k.All(ctx)
+	if err != nil || slices.ContainsFunc(keepers, func(other volume.Keeper) bool {
+		return other.ID == s.Golden.Keeper().ID && other.Files == int64(len(copies))
+	}) {
+		return err
+	}
+	_, err = s.release(ctx, k, copies, false)
+	return err
+}
+
+// Retire leaves this host with no golden copy of anything committed.
+func (s *Steward) Retire(ctx context.Context) error {
+	if err := s.Link.DoKeepers(ctx, func(k *remote.Keepers) error { return s.handOver(ctx, k, true) }); err != nil {
+		return err
+	} else if files, _ := s.Golden.Count(); files > 0 {
+		return fmt.Errorf("%d golden copies are still here, being new or damaged; run cfs check, and retire the host again", files)
+	}
+	return nil
+}
+
+// Take fetches the files that only another host has, and promises to keep them.
+func (s *Steward) Take(ctx context.Context, from volume.Keeper) error {
+	return s.Link.DoKeepers(ctx, func(k *remote.Keepers) error {
+		files, err := k.OnlyAt(ctx, from.ID)
+		for _, round := range rounds(copiesOf(files)) {
+			if err == nil {
+				err = s.takeRound(ctx, k, round)
+			}
+		}
+		if errors.Is(err, fetch.ErrLost) {
+			return remote.KeptBy(from.Name)
+		}
+		return err
+	})
+}
+
+func (s *Steward) takeRound(ctx context.Context, k *remote.Keepers, round []golden.Copy) error {
+	// No request is still being worked on after this long.
+	const longestCall = 10 * time.Minute
+	for _, one := range round {
+		s.Fetcher.Ahead(&fetch.File{Content: one.File}, 0, roundBytes, fetch.Soon)
+	}
+	for _, one := range round {
+		pinned, err := s.Fetcher.Pin(ctx, &fetch.File{Content: one.File}, nil)
+		defer pinned.Release()
+		if err != nil {
+			return err
+		}
+	}
+	s.duty.Lock()
+	defer s.duty.Unlock()
+	if err := errors.Join(s.Golden.Add(round), s.Store.Sync()); err != nil {
+		return err
+	}
+	err := k.Keep(ctx, s.Golden.Keeper(), filesOf(round))
+	for _, one := range round {
+		if delete(s.unsure, one.File); err != nil {
+			s.unsure[one.File] = time.Now().Add(longestCall)
+		}
+	}
+	return err
+}
+
+// supply gives the home whatever the cache or a source has of what it asks for.
+func (s *Steward) supply(ctx context.Context, k *remote.Keepers) error {
+	wanted, err := k.Wanted(ctx)
+	for _, round := range rounds(copiesOf(wanted)) {
+		if err != nil {
+			break
+		}
+		for _, one := range round {
+			s.lookAside(ctx, one.File, content.Piece{Ref: one.File})
+		}
+		err = s.Uploader.Deliver(ctx, k, round, true)
+	}
+	if err != nil {
+		return err
+	}
+	s.duty.Lock()
+	defer s.duty.Unlock()
+	asked := map[content.Ref]bool{}
+	for _, ref := range wanted {
+		asked[ref] = true
+	}
+	if _, err = s.release(ctx, k, slices.DeleteFunc(s.settled(), func(one golden.Copy) bool { return !asked[one.File] }), false); err == nil {
+		// Even an empty commit makes durable all that came before it.
+		_, err = k.Commit(ctx, nil)
+	}
+	return err
+}
+
+// lookAside caches what the sources have of a piece.
+func (s *Steward) lookAside(ctx context.Context, file content.Ref, p content.Piece) {
+	cache, sources := s.Fetcher.Cache, s.Fetcher.Sources
+	if p.IsHole() || !sources.Active() {
+		return
+	}
+	block, err := cache.Get(p)
+	if err != nil {
+		var found bool
+		if block, found = sources.Fetch(ctx, lookaside.Want{Block: p, File: file}, 0); !found {
+			return
+		}
+		cache.Put(p.Ref, block)
+	}
+	if p.IsRecipe() {
+		for child := range p.Children(block) {
+			s.lookAside(ctx, file, child)
+		}
+	}
+}

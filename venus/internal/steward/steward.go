@@ -1,0 +1,193 @@
+// Package steward carries out a volume's policy for content whose name is
+// committed: it hands golden copies on, and gives the home what that asks for.
+package steward
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/fetch"
+	"github.com/caravanfs/caravanfs/venus/internal/golden"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/upload"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// A Steward is safe for concurrent use. Call Load first.
+type Steward struct {
+	View     *view.View
+	Store    kv.Store
+	Golden   *golden.Copies
+	Link     *remote.Link
+	Fetcher  *fetch.Fetcher
+	Uploader *upload.Uploader
+	Logger   *slog.Logger
+
+	// changed is raised for whatever mu guards.
+	changed wake.Signal
+	mu      sync.Mutex
+	notice  volume.Notice
+	// briefed is the connection on which the notice is current.
+	briefed remote.Home
+	problem error
+	// unsound has the copies that the home has been sent in vain on this connection.
+	unsound map[content.Ref]bool
+
+	// duty is held while promises are made or taken back, and guards unsure.
+	duty sync.Mutex
+	// unsure has the files whose promise may still be on its way, and until when.
+	unsure map[content.Ref]time.Time
+}
+
+// Load recalls the policy that the home last gave.
+func (s *Steward) Load() {
+	if value, _ := s.Store.Get(table.Key(table.Policy)); len(value) == 1 && volume.Policy(value[0]).Valid() {
+		s.notice.Policy = volume.Policy(value[0])
+	}
+	s.unsound, s.unsure = map[content.Ref]bool{}, map[content.Ref]time.Time{}
+}
+
+func (s *Steward) update(change func()) {
+	s.mu.Lock()
+	change()
+	s.mu.Unlock()
+	s.changed.Raise()
+	s.View.Moved.Raise()
+}
+
+func (s *Steward) current() volume.Notice {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.notice
+}
+
+// Policy returns the last that is known.
+func (s *Steward) Policy() volume.Policy { return s.current().Policy }
+
+// AwaitPolicy returns once a connection has told its policy, or cannot.
+func (s *Steward) AwaitPolicy(ctx context.Context, home remote.Home) error {
+	if remote.KeepersOf(home) == nil {
+		return nil
+	}
+	return s.changed.Until(ctx, func() bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return s.briefed == home
+	})
+}
+
+// Problem says why golden copies are not reaching the home, if they should.
+func (s *Steward) Problem() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.problem
+}
+
+// Undelivered counts the golden copies that are on their way to the home, and those too damaged to go.
+func (s *Steward) Undelivered() (moving, damaged int) {
+	files, _ := s.Golden.Count()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.notice.Policy == volume.Stationary {
+		return 0, 0
+	}
+	return max(0, files-len(s.unsound)), min(files, len(s.unsound))
+}
+
+// Run works on every connection until ctx ends.
+func (s *Steward) Run(ctx context.Context) {
+	for home, err := s.Link.Await(ctx, nil); err == nil; home, err = s.Link.Await(ctx, home) {
+		if k := remote.KeepersOf(home); k != nil {
+			connected, lose := context.WithCancel(ctx)
+			var tasks sync.WaitGroup
+			tasks.Go(func() { s.watch(connected, home, k) })
+			tasks.Go(func() { s.serve(connected, home, k) })
+			s.Link.AwaitLoss(ctx, home)
+			lose()
+			tasks.Wait()
+		}
+	}
+}
+
+func (s *Steward) watch(ctx context.Context, home remote.Home, k *remote.Keepers) {
+	for pause := time.Second; ctx.Err() == nil; pause = min(2*pause, time.Hour) {
+		var caller *volume.Keeper
+		if files, _ := s.Golden.Count(); files > 0 {
+			caller = new(s.Golden.Keeper())
+		}
+		err := k.Watch(ctx, caller, func(n volume.Notice) {
+			if n.Policy != s.Policy() {
+				// Failing this, the next connection tells it again.
+				_ = s.Store.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Put, Key: table.Key(table.Policy), Value: []byte{byte(n.Policy)}}}})
+			}
+			s.update(func() { s.notice, s.briefed = n, home })
+		})
+		if ctx.Err() == nil && !errors.Is(err, remote.ErrOffline) {
+			s.update(func() { s.briefed = home })
+		}
+		wake.Sleep(ctx, pause)
+	}
+}
+
+// serve does whatever is due, again and again.
+func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers) {
+	const (
+		reviewEvery = 10 * time.Minute
+		// gather lets the copies of one burst of work go together.
+		gather = 100 * time.Millisecond
+	)
+	if s.AwaitPolicy(ctx, home) != nil {
+		return
+	}
+	s.update(func() { s.problem, s.unsound = nil, map[content.Ref]bool{} })
+	var (
+		supplied uint64
+		reviewed time.Time
+	)
+	for pause := gather; wake.Sleep(ctx, pause); {
+		noticed, added := s.changed.Next(), s.Golden.Changed.Next()
+		var errSupply, errCopies error
+		notice := s.current()
+		if notice.Wanted != 0 && notice.Wanted != supplied {
+			// A host that may not write cannot help.
+			if errSupply = s.supply(ctx, k); errSupply == nil || errors.Is(errSupply, remote.ErrRefused) {
+				supplied, errSupply = notice.Wanted, nil
+			}
+		}
+		if notice.Policy != volume.Stationary {
+			errCopies = s.handOver(ctx, k, false)
+		} else if time.Since(reviewed) >= reviewEvery {
+			if errCopies = s.review(ctx, k); errCopies == nil {
+				reviewed = time.Now()
+			}
+		}
+		if errCopies != nil || s.Problem() != nil {
+			s.update(func() { s.problem = errCopies })
+		}
+		if err := errors.Join(errSupply, errCopies); err != nil {
+			s.Logger.Debug("cannot give the home content", "error", err)
+			pause = min(2*pause+time.Second, time.Minute)
+			continue
+		}
+		pause = gather
+		wait := reviewEvery
+		if moving, _ := s.Undelivered(); moving > 0 {
+			// Their commits have yet to be answered.
+			wait = gather
+		}
+		select {
+		case <-noticed:
+		case <-added:
+		case <-time.After(wait):
+		case <-ctx.Done():
+		}
+	}
+}

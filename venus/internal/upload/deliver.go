@@ -1,0 +1,35 @@
+package upload
+
+import (
+	"context"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/venus/internal/golden"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+)
+
+// Deliver sends what the cache has of some files whose names are committed
+// already. With insist, their top blocks go even if the home has them.
+func (u *Uploader) Deliver(ctx context.Context, home remote.Home, files []golden.Copy, insist bool) error {
+	var jobs []job
+	for _, file := range files {
+		for _, p := range content.Changed(file.File, content.Ref{}, u.Cache.Get) {
+			if u.Cache.Has(p.Ref) {
+				jobs = append(jobs, job{block: p, older: file.Older, insist: insist && p.Ref == file.File})
+			}
+		}
+	}
+	for size := 4 * leastSlice; len(jobs) > 0; {
+		count, start := 0, time.Now()
+		for left := size; count < len(jobs) && left > 0 && count < parcel.MaxWants/2; count++ {
+			left -= jobs[count].block.BlockSize()
+		}
+		if err := u.send(ctx, home, jobs[:count]); err != nil {
+			return err
+		}
+		jobs, size = jobs[count:], resized(size, true, time.Since(start))
+	}
+	return nil
+}
