@@ -88,6 +88,7 @@ func (d *daemon) register(s *socket.Server) {
 	methodStatus.Handle(s, func(context.Context, nothing) (venus.Status, error) { return v.Status(), nil })
 	methodUnmount.Handle(s, func(context.Context, nothing) (venus.Status, error) { return d.unmount() })
 	methodSync.Handle(s, d.sync)
+	methodCheck.Stream(s, v.Check)
 	methodLink.Handle(s, d.link)
 	methodStrong.Handle(s, func(_ context.Context, strong bool) (nothing, error) { return false, v.SetStrong(strong) })
 	methodSources.Handle(s, d.sources)

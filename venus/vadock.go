@@ -36,7 +36,7 @@ func newVirtualA(v *Venus) (*virtualA, error) {
 	case o.VA == "" && isReplica, o.VA != "" && !isReplica && v.position() != volume.Position{}:
 		return nil, errors.New("the cache belongs to another volume; choose another --cache")
 	case o.VA == "":
-		d.Key = va.KeyFrom(o.Key.Derive("the VA of " + o.Volume))
+		d.Key = sealOf(o.Key, o.Volume)
 	default:
 		d.Key = o.VAKey.key
 		err = d.Check()

@@ -151,7 +151,7 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 		v.tasks.stop()
 		return nil, errors.Join(err, v.store.Close())
 	}
-	v.sources = lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(o.CacheDir, "lookaside"), Open: v.openSource, Logger: o.Logger})
+	v.sources = lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(o.CacheDir, sourcesDir), Open: v.openSource, Logger: o.Logger})
 	v.assemble()
 	v.startHold()
 	if o.VA != "" {
@@ -166,6 +166,7 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 		_ = v.Close()
 		return nil, err
 	}
+	v.rememberHome()
 	v.tasks.start(v.va.dock.Run)
 	v.tasks.start(v.watchVA)
 	return v, nil

@@ -156,30 +156,52 @@ func (v *vault) commit(root []byte) error {
 
 // get reads a value that must be there.
 func (v *vault) get(name Name) ([]byte, error) {
+	value, err := v.read(name)
+	return value, v.explain(err)
+}
+
+// read is get for a check: its errors are the log's, and do not end the VA's use.
+func (v *vault) read(name Name) ([]byte, error) {
 	key := v.key(name)
 	sealed, err := v.log.Get(key)
 	if err != nil {
-		return nil, v.explain(err)
+		return nil, err
 	}
 	value, err := v.values.Open(sealed[:0], nil, sealed, key)
 	if err == nil {
 		value, err = unpacker().DecodeAll(value, nil)
 	}
 	if err != nil {
-		return nil, v.explain(kv.ErrDamaged)
+		return nil, kv.ErrDamaged
 	}
 	return value, nil
+}
+
+// nameOf reverses key.
+func (v *vault) nameOf(key []byte) (Name, bool) {
+	var plain [aes.BlockSize]byte
+	if len(key) != len(plain) {
+		return Name{}, false
+	}
+	v.names.Decrypt(plain[:], key)
+	return Name{Stream(binary.BigEndian.Uint64(plain[:])), binary.BigEndian.Uint64(plain[8:])}, true
+}
+
+func (v *vault) list() (names []Name, err error) {
+	err = v.log.Scan(nil, nil, func(key, _ []byte) bool {
+		if name, ok := v.nameOf(key); ok {
+			names = append(names, name)
+		}
+		return true
+	})
+	return names, v.explain(err)
 }
 
 // sweep deletes the values that are not wanted.
 func (v *vault) sweep(wanted func(Name) bool) error {
 	var b kv.Batch
 	err := v.log.Scan(nil, nil, func(key, _ []byte) bool {
-		var plain [aes.BlockSize]byte
-		if len(key) == len(plain) {
-			v.names.Decrypt(plain[:], key)
-		}
-		if len(key) != len(plain) || !wanted(Name{Stream(binary.BigEndian.Uint64(plain[:])), binary.BigEndian.Uint64(plain[8:])}) {
+		if name, ok := v.nameOf(key); !ok || !wanted(name) {
 			b.Delete(slices.Clone(key))
 		}
 		return true

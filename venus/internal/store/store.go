@@ -26,10 +26,21 @@ type Store struct {
 	dir   string
 	lock  *flock.Flock
 	space atomic.Pointer[space]
+	// noted has the keys that inspections have dropped.
+	noted [][]byte
 }
 
 // Open takes the folder for this process alone. A test may put the log on a disk of its own.
 func Open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) (*Store, error) {
+	s, err := open(dir, disk, segmentSize, logger)
+	if err == nil {
+		// On a full disk the next mount hears of them again.
+		_ = s.forgetLosses()
+	}
+	return s, err
+}
+
+func open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) (*Store, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
@@ -50,6 +61,9 @@ func Open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) 
 	}
 	if err == nil {
 		err = s.checkFormat()
+	}
+	if err == nil {
+		err = s.readLosses()
 	}
 	if err != nil {
 		_ = s.Close()

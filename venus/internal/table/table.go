@@ -7,6 +7,7 @@ const (
 	Identity   = 'I' // → the volume's identity
 	Position   = 'P' // → the last log position applied
 	Suspect    = 'D' // → nothing; committed records were lost to damage, or are in doubt
+	Dropped    = 'd' // key → nothing; it was lost to damage, and no mount has heard of that
 	Nodes      = 'n' // id → committed record
 	Names      = 'e' // folder, name → id
 	Listed     = 'l' // folder → nothing; all its names are here

@@ -1,0 +1,42 @@
+package check
+
+import (
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+// Message is the finding in the protocol. It accepts nil.
+func (f *Finding) Message() *pb.Finding {
+	if f == nil {
+		return nil
+	}
+	return &pb.Finding{Volume: f.Volume, Path: []byte(f.Path), Version: f.Version, Problem: []byte(f.Problem), Repaired: f.Repaired}
+}
+
+// FindingFrom reverses Message.
+func FindingFrom(m *pb.Finding) *Finding {
+	if m == nil {
+		return nil
+	}
+	return &Finding{Volume: m.Volume, Path: string(m.Path), Version: m.Version, Problem: string(m.Problem), Repaired: m.Repaired}
+}
+
+// Message is the need in the protocol.
+func (n Need) Message() *pb.Need {
+	var refs wire.Writer
+	volume.WriteRef(&refs, n.Content)
+	volume.WriteRef(&refs, n.Block.Ref)
+	return &pb.Need{Volume: n.Volume, Path: []byte(n.Path), Refs: refs.Buf, Offset: n.Block.Offset, Sha1: n.SHA1[:]}
+}
+
+// NeedFrom reverses Message.
+func NeedFrom(m *pb.Need) (Need, error) {
+	r := wire.NewReader(m.Refs)
+	n := Need{File{Volume: m.Volume, Path: string(m.Path), Content: volume.ReadRef(r)}, content.Piece{Ref: volume.ReadRef(r), Offset: m.Offset}}
+	if copy(n.SHA1[:], m.Sha1); n.Block.Offset < 0 || n.Block.Offset > n.Content.Size-n.Block.Size {
+		r.Fail()
+	}
+	return n, r.Close()
+}

@@ -1,0 +1,102 @@
+package venus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/caravanfs/caravanfs/internal/check"
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/keyfile"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/lookaside"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/audit"
+	"github.com/caravanfs/caravanfs/venus/internal/store"
+)
+
+// settingHome is the ADDRESS/VOLUME that a cache was last mounted from.
+const settingHome = "home"
+
+func (v *Venus) rememberHome() {
+	home := v.options.Address + "/" + v.options.Volume
+	if known, _ := v.store.Get(settingKey(settingHome)); string(known) != home && v.options.VA == "" {
+		// Only a repair uses it, so a full disk must not stop the mount.
+		_ = v.store.Set(settingKey(settingHome), []byte(home))
+	}
+}
+
+// CheckCache is Venus.Check for a cache that is not mounted, and sends no
+// pending work. It repairs unless more is nil. That is told the cache's server
+// and volume, if it has any, and says where to look after the cache's own sources.
+func CheckCache(ctx context.Context, dir string, more func(address, volume string) check.Suppliers, emit func(check.Event) error) (err error) {
+	if _, err := os.Stat(filepath.Join(dir, "log")); err != nil {
+		return err
+	}
+	s, err := store.Inspect(dir, slog.New(slog.DiscardHandler))
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.NoteLosses(), s.Close()) }()
+	a := audit.Audit{Store: s, Tally: check.NewTally(emit), Repair: more != nil}
+	if a.Repair {
+		sources := lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(dir, sourcesDir), Open: OpenSource})
+		defer func() { _ = sources.Close() }() // it never fails
+		home, _ := s.Get(settingKey(settingHome))
+		address, volume, _ := strings.Cut(string(home), "/")
+		a.Suppliers = append(check.Suppliers{SupplierOf(sources)}, more(address, volume)...)
+		a.Drop = func(ref content.Ref) error { return s.Lose(audit.BlockKey(ref)) }
+		a.Save = func(ref content.Ref, block []byte) error {
+			var b kv.Batch
+			b.PutBlob(audit.BlockKey(ref), block)
+			return s.Write(&b)
+		}
+	}
+	if err := a.Run(ctx); err != nil {
+		return err
+	}
+	return a.Tally.Finish()
+}
+
+// SupplierOf lets a repair search some sources, however slow they are.
+func SupplierOf(sources *lookaside.Set) check.Supplier {
+	return func(ctx context.Context, need check.Need) []byte {
+		block, _ := sources.Fetch(ctx, lookaside.Want{Block: need.Block, File: need.Content, SHA1: need.SHA1, Path: need.Path}, 0)
+		return block
+	}
+}
+
+// CheckVA verifies the VA on a device that no mount has connected. The key
+// file is the VA's own, or else a user's key to the server that has the volume.
+func CheckVA(ctx context.Context, device, keyFile, volume string, repair bool, emit func(check.Event) error) (err error) {
+	key, err := keyfile.Load(keyFile, va.ParseKey)
+	if user, errUser := rpc.LoadKey(keyFile); errUser == nil {
+		key = sealOf(user, volume)
+	} else if err != nil {
+		return err
+	}
+	t := check.NewTally(emit)
+	opened, err := va.Open(ctx, va.Folders{}, device, key)
+	if err == nil {
+		var editor va.Editor
+		if repair {
+			editor = opened.Edit
+		}
+		err = errors.Join(opened.Check(ctx, editor, t), opened.Close())
+	}
+	if errors.Is(err, va.ErrDamaged) {
+		t.Found(check.Finding{Problem: "the VA cannot be read at all; replace it with cfs va rebuild"})
+	} else if err != nil {
+		return fmt.Errorf("%s: %w", device, err)
+	}
+	return t.Finish()
+}
+
+func sealOf(user *rpc.Key, volume string) *va.Key {
+	return va.KeyFrom(user.Derive("the VA of " + volume))
+}
