@@ -56,7 +56,10 @@ func TestModelPeersPoliciesAndForksKeepEveryLastCopyAndReadNothingStale(t *testi
 	})
 }
 
-func counterOf(h *host) string { return "counter of " + h.options.Host }
+// The workload leaves names with this prefix alone.
+const counterPrefix = "counter of "
+
+func counterOf(h *host) string { return counterPrefix + h.options.Host }
 
 func (c *caravan) any() *host { return c.hosts[c.random.IntN(len(c.hosts))] }
 

@@ -68,7 +68,9 @@ func (w *workload) path(ctx context.Context, h *host) string {
 			known, _ := h.view.Names(n.ID)
 			h.view.Unlock()
 			for _, name := range known {
-				names = append(names, name.Name)
+				if !strings.HasPrefix(name.Name, counterPrefix) {
+					names = append(names, name.Name)
+				}
 			}
 		}
 		at = path.Join(at, names[w.random.IntN(len(names))])
