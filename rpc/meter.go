@@ -11,6 +11,8 @@ import (
 // ready, and safe for concurrent use.
 type Meter struct {
 	sent, received atomic.Int64
+	// calls counts those that are being timed.
+	calls atomic.Int64
 
 	mu        sync.Mutex
 	roundTrip time.Duration
@@ -35,6 +37,9 @@ func (m *Meter) Sent() int64 { return m.sent.Load() }
 
 // Received counts the bytes received, TLS included.
 func (m *Meter) Received() int64 { return m.received.Load() }
+
+// Busy reports whether a call is under way.
+func (m *Meter) Busy() bool { return m.calls.Load() > 0 }
 
 // near is the round trip below which a link may be a LAN.
 const near = 3 * time.Millisecond
@@ -65,8 +70,11 @@ func (m *Meter) Reset(roundTrip time.Duration) {
 	m.roundTrip, m.bytes, m.seconds = roundTrip, 0, 0
 }
 
-// Time measures a call that is made with the returned context. Call done when its answer is complete.
+// Time measures a call that is made with the returned context. Call done when its
+// answer is complete, and end ctx when the call has ended in any way.
 func (m *Meter) Time(ctx context.Context) (_ context.Context, done func()) {
+	m.calls.Add(1)
+	context.AfterFunc(ctx, func() { m.calls.Add(-1) })
 	start, before, timing := time.Now(), m.Received(), new(callTiming)
 	return context.WithValue(ctx, timingKey{}, timing), func() { m.observe(time.Since(start), timing.work, m.Received()-before) }
 }

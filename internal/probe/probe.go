@@ -37,6 +37,12 @@ func Answer(request *pb.ProbeRequest) (*pb.ProbeReply, error) {
 
 // Rate returns a link's bytes a second. It asks for more, up to largest, until an answer takes long enough to tell.
 func Rate(roundTrip time.Duration, largest uint32, ask func(*pb.ProbeRequest) (*pb.ProbeReply, error)) (rate float64, err error) {
+	// A round trip that was taken behind other traffic would make the link seem faster than it is.
+	start := time.Now()
+	if _, err := ask(new(pb.ProbeRequest)); err != nil {
+		return 0, err
+	}
+	roundTrip = min(roundTrip, time.Since(start))
 	for size := uint32(smallest); ; size *= 2 {
 		start := time.Now()
 		reply, err := ask(&pb.ProbeRequest{Size: size})

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/need"
@@ -100,6 +101,20 @@ func TestNamedPeerRelaysForAHostThatCannotReachTheServer(t *testing.T) {
 		_, err := reader.Mount.Run("lka", "+"+address)
 		s.refused(err, want)
 	}
+}
+
+func TestServerIsAskedThroughAPeerOnlyWhileThatIsFaster(t *testing.T) {
+	s := newSite(t)
+	slow := testbed.Shape{Rate: 300 * testbed.Kbps, RoundTrip: 200 * time.Millisecond}
+	relay := s.Mount(s.server, testbed.MountOptions{Flags: []string{"--share", anyPort, "--advertise", "none"}})
+	reader := s.Mount(s.server, testbed.MountOptions{Via: s.Link(s.server, slow)})
+	toRelay, err := s.Cluster.Cluster.Link(s.peers(relay).Sharing, testbed.Shape{})
+	s.check(err)
+	reader.Run("lka", "+peer://"+toRelay.Addr())
+	s.awaitReport(reader, "a relay", func(r peer.Report) bool { return r.Relay == relay.Name && r.Peers[0].Rate > 0 })
+	s.readAside(reader, "a")
+	s.check(toRelay.SetShape(testbed.Shape{Rate: slow.Rate / 3, RoundTrip: 2 * slow.RoundTrip}))
+	s.awaitReport(reader, "the direct way", func(r peer.Report) bool { return r.Relay == "" })
 }
 
 func TestPeersFindEachOtherByMDNSWithNoServer(t *testing.T) {

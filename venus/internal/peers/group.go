@@ -82,7 +82,7 @@ type Group struct {
 func New(o Options) (g *Group, err error) {
 	g = &Group{Options: o, nonce: rand.Uint64(), gate: newGate(o.Key, o.Papers), probing: make(chan struct{}, 1)}
 	g.id = idOf(o.Key.Public(), g.nonce)
-	g.home, g.roster = &homeNode{o.Link, o.Meter}, newRoster(g)
+	g.home, g.roster = &homeNode{to: o.Link, meter: o.Meter}, newRoster(g)
 	if o.Share != "" {
 		if g.listener, err = listen(g); err != nil {
 			return nil, err
@@ -118,6 +118,20 @@ func (g *Group) discover(ctx context.Context) {
 			Volume: g.Papers.Volume(), Sharing: g.listener.address(), Logger: g.Logger,
 			Found: func(addresses []string) { g.roster.learn(byMDNS, addresses) },
 		})
+	}
+}
+
+// measureHome keeps what this host tells others of its way home true, without making anyone wait.
+func (g *Group) measureHome() {
+	select {
+	case g.probing <- struct{}{}:
+		g.Start(func(ctx context.Context) {
+			defer func() { <-g.probing }()
+			ctx, cancel := context.WithTimeout(ctx, rpc.DeadAfter)
+			defer cancel()
+			g.home.measure(ctx)
+		})
+	default:
 	}
 }
 

@@ -2,6 +2,7 @@ package peers
 
 import (
 	"context"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/parcel"
@@ -14,6 +15,8 @@ import (
 type homeNode struct {
 	to    *remote.Link
 	meter *rpc.Meter
+	// probes belongs to whoever has the group's turn to probe.
+	probes schedule
 }
 
 func (h *homeNode) connected() bool { return h.to.State().Connected }
@@ -28,11 +31,17 @@ func (h *homeNode) link() (link segankast.Link, connected bool) {
 	return segankast.Link{RoundTrip: e.RoundTrip, Rate: max(e.Rate, 1)}, h.connected()
 }
 
-// measure times the link unless a transfer has.
+func (h *homeNode) busy() bool { return h.meter.Busy() }
+
+// measure times the link if that is due. Transfers do so themselves.
 func (h *homeNode) measure(ctx context.Context) {
-	if !h.connected() || !h.meter.Estimate().Guessed {
+	if h.meter.Estimate().Guessed {
+		h.probes = schedule{}
+	}
+	if !h.connected() || h.busy() || !h.probes.due(time.Now(), false) {
 		return
 	}
+	h.probes.measured(time.Now())
 	// The guess stays if this fails.
 	_ = h.to.Do(ctx, func(home remote.Home) error {
 		if introducer := remote.IntroducerOf(home); introducer != nil {

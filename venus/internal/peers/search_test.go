@@ -144,3 +144,21 @@ func FuzzFound(f *testing.F) {
 		}
 	})
 }
+
+func TestALinkIsMeasuredAgainSoonAndThenSeldom(t *testing.T) {
+	var (
+		s      schedule
+		probes []time.Duration
+	)
+	start := time.Now()
+	for at := time.Duration(0); at < 15*time.Minute; at += time.Second {
+		// A probe gives way to traffic, but not for ever.
+		if busy := at > 5*time.Second && at < 2*time.Minute; s.due(start.Add(at), busy) {
+			s.measured(start.Add(at))
+			probes = append(probes, at)
+		}
+	}
+	if got, want := fmt.Sprint(probes), "[0s 1m11s 2m0s 4m41s 14m42s]"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}

@@ -43,6 +43,7 @@ func (s *service) Meet(ctx context.Context, shown *pb.Credentials) (*pb.MeetRepl
 	neighbours := g.roster.view().neighbours()
 	if link, ok := g.home.link(); ok && !g.Thrifty {
 		neighbours = append(neighbours, segankast.Hop{To: segankast.Home, Link: link})
+		g.measureHome()
 	}
 	return &pb.MeetReply{Credentials: g.gate.credentials(), Nonce: g.nonce, Host: []byte(g.Host), Neighbours: encodeRoute(neighbours)}, nil
 }

@@ -21,9 +21,6 @@ const (
 	// Meetings come soon while the peer is new or its link seems to have changed, and else slow down to meetEvery.
 	meetSoon  = 300 * time.Millisecond
 	meetEvery = 10 * time.Second
-	// A rate is measured again after probeEvery, or after probeSoon if other traffic was in the way.
-	probeEvery = 10 * time.Minute
-	probeSoon  = 30 * time.Second
 )
 
 // An acquaintance is a peer as of one meeting, and the connection to it.
@@ -54,9 +51,10 @@ type visitor struct {
 	group      *Group
 	key        ed25519.PublicKey
 	roundTrips []time.Duration
-	// probedAt is the round trip when the rate was measured.
+	probes     schedule
+	// lastRate is what the last probe found, and probedAt the round trip then.
+	lastRate float64
 	probedAt time.Duration
-	probeDue time.Time
 }
 
 // visit connects to a contact, and returns why the connection ended.
@@ -151,17 +149,19 @@ func (v *visitor) measure(ctx context.Context) error {
 		largest = probe.Thorough
 		defer g.home.measure(ctx)
 	}
-	if time.Now().Before(v.probeDue) && !differ(v.link.RoundTrip, v.probedAt) {
+	if v.measured && differ(v.link.RoundTrip, v.probedAt) {
+		v.probes, v.lastRate = schedule{}, 0
+	}
+	if !v.probes.due(time.Now(), g.asked.Load() > 0 || g.home.busy()) {
 		return nil
 	}
-	fromHome := g.Meter.Received()
 	rate, err := probe.Rate(v.link.RoundTrip, largest, func(request *pb.ProbeRequest) (*pb.ProbeReply, error) { return v.client.Probe(ctx, request) })
 	if err != nil {
 		return err
 	}
-	v.link.Rate, v.measured, v.probedAt, v.probeDue = max(rate, leastRate), true, v.link.RoundTrip, time.Now().Add(probeEvery)
-	if g.asked.Load() > 0 || g.Meter.Received() > fromHome+trickle {
-		v.probeDue = time.Now().Add(probeSoon)
-	}
+	// Whatever else happens meanwhile can only slow a probe, so the better of two counts.
+	v.link.Rate, v.measured = max(rate, v.lastRate, leastRate), true
+	v.lastRate, v.probedAt = rate, v.link.RoundTrip
+	v.probes.measured(time.Now())
 	return nil
 }
