@@ -53,6 +53,7 @@ func (f *Folder) Check(ctx context.Context, repair bool, t *check.Tally) error {
 func (f *Folder) checkPack(ctx context.Context, name string, t *check.Tally) (damaged []content.Ref, intact bool, err error) {
 	entries, intact, err := f.packs.list(name)
 	for i := 0; i < len(entries) && err == nil; i++ {
+		intact = intact && entries[i].hasHead(f.packs.reading)
 		if _, err = entries[i].read(f.packs.reading); errors.Is(err, kv.ErrDamaged) {
 			damaged, err = append(damaged, entries[i].Ref), nil
 		}

@@ -29,7 +29,7 @@ func (b *Backup) encode() []byte {
 		w.Int(n)
 	}
 	w.Bool(b.Complete)
-	w.Fixed(EncodePages(b.pages))
+	w.Fixed(encodePages(b.pages))
 	return withSum(w.Buf)
 }
 
@@ -47,8 +47,8 @@ func decodeManifest(data []byte) (*Backup, error) {
 	return b, r.Close()
 }
 
-// EncodePages packs the refs of pages.
-func EncodePages(pages []content.Ref) []byte {
+// encodePages packs the refs of pages.
+func encodePages(pages []content.Ref) []byte {
 	var w wire.Writer
 	for _, ref := range pages {
 		volume.WriteRef(&w, ref)

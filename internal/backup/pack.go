@@ -2,6 +2,7 @@ package backup
 
 import (
 	"bufio"
+	"bytes"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
@@ -56,6 +57,13 @@ func parseHead(head []byte, at uint32) (entry, bool) {
 	e := entry{offset: at + headSize, length: binary.LittleEndian.Uint32(head[content.DigestSize+8:])}
 	e.Digest, e.Size = content.Digest(head), int64(binary.LittleEndian.Uint64(head[content.DigestSize:]))
 	return e, e.Valid() && !e.IsHole() && int64(e.length) <= int64(e.BlockSize()) && at < 1<<31
+}
+
+// hasHead reports whether the head before the block says what the index does.
+func (e entry) hasHead(pack io.ReaderAt) bool {
+	head := make([]byte, headSize)
+	_, err := pack.ReadAt(head, int64(e.offset-headSize))
+	return err == nil && bytes.Equal(head, e.appendHead(nil))
 }
 
 // read returns the block if it matches its hash. A disk's error is not damage: it may pass.

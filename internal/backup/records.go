@@ -28,15 +28,15 @@ type Record struct {
 // IsBlob reports whether the record stands for a block.
 func (r Record) IsBlob() bool { return !r.Block.IsHole() }
 
-// A Pager cuts a run of records into pages, each of at most a chunk.
-type Pager struct {
-	// Emit must not keep the page.
-	Emit func(page []byte) error
+// A pager cuts a run of records into pages, each of at most a chunk.
+type pager struct {
+	// emit must not keep the page.
+	emit func(page []byte) error
 	page wire.Writer
 }
 
 // Add takes the next record.
-func (p *Pager) Add(r Record) error {
+func (p *pager) Add(r Record) error {
 	action, value := kv.Put, r.Value
 	if r.IsBlob() {
 		action, value = kv.PutBlob, r.Block.AppendKey(nil)
@@ -45,16 +45,16 @@ func (p *Pager) Add(r Record) error {
 	p.page.Bytes(r.Key)
 	p.page.Bytes(value)
 	if crc32.ChecksumIEEE(r.Key)%keysPerPage == 0 || len(p.page.Buf) >= pageBytes {
-		return p.Flush()
+		return p.flush()
 	}
 	return nil
 }
 
-// Flush ends the page.
-func (p *Pager) Flush() error {
+// flush ends the page.
+func (p *pager) flush() error {
 	for rest := p.page.Buf; len(rest) > 0; {
 		size := min(len(rest), pageBytes)
-		if err := p.Emit(append([]byte{pageMark}, rest[:size]...)); err != nil {
+		if err := p.emit(append([]byte{pageMark}, rest[:size]...)); err != nil {
 			return err
 		}
 		rest = rest[size:]

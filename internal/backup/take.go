@@ -15,8 +15,8 @@ import (
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-// MostAsked bounds the pages and keys of one request.
-const MostAsked = 4096
+// mostAsked bounds the pages and keys of one request.
+const mostAsked = 4096
 
 // A Result says what a backup has done so far.
 type Result struct {
@@ -126,7 +126,7 @@ func (t *taker) fetchBlocks() error {
 }
 
 func (t *taker) want(ref content.Ref) error {
-	if t.asked, t.pending[ref] = append(t.asked, ref), true; len(t.asked) == MostAsked {
+	if t.asked, t.pending[ref] = append(t.asked, ref), true; len(t.asked) == mostAsked {
 		return t.ask()
 	}
 	return nil
