@@ -23,6 +23,7 @@ import (
 	"github.com/caravanfs/caravanfs/client/internal/mounts"
 	"github.com/caravanfs/caravanfs/client/internal/recorder"
 	"github.com/caravanfs/caravanfs/client/internal/socket"
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -168,7 +169,7 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 		EnableSymlinkCaching: true, ExplicitDataCacheControl: true, ExtraCapabilities: adapter.Capabilities,
 		Logger: slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug),
 	}
-	if o.Snapshot != "" {
+	if o.Snapshot != "" || d.venus.Right() < rpc.MayWrite {
 		options.Options = append(options.Options, "ro")
 	}
 	if o.Privileged {

@@ -33,6 +33,9 @@ func NewKey(user string, server ed25519.PublicKey) (*Key, error) {
 // Public is what a server stores to recognise the key.
 func (k *Key) Public() ed25519.PublicKey { return k.secret.Public().(ed25519.PublicKey) }
 
+// Fingerprint is a short name by which people can tell public keys apart.
+func Fingerprint(public ed25519.PublicKey) string { return fmt.Sprintf("%.8x", []byte(public)) }
+
 // String names the key without its secret.
 func (k Key) String() string { return "key of " + k.User }
 

@@ -96,7 +96,9 @@ func (s *service) List(request *pb.ListRequest, stream pb.Volumes_ListServer) er
 	if err != nil || len(folders) == 0 {
 		return wire.ErrMalformed
 	}
-	pages.abbreviateFrom = int(request.AbbreviateFrom)
+	if pages.caller.right >= rpc.MayRead {
+		pages.abbreviateFrom = int(request.AbbreviateFrom)
+	}
 	l := listing{pager: pages, budget: int64(min(request.Ahead, maxAhead))}
 	if err := l.send(folders, int64(min(request.FoldersAhead, maxAhead))); err != nil {
 		return err

@@ -1,16 +1,16 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"io"
+	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/delta"
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -20,11 +20,27 @@ func (s *service) wants(name string, packed []byte) (*home.Volume, []parcel.Want
 	if err != nil {
 		return nil, nil, err
 	}
-	wants, err := parcel.DecodeWants(packed)
-	for _, want := range wants {
-		err = errors.Join(err, s.require(rpc.Delta, len(want.Bases)+len(want.Signature) > 0))
-	}
+	wants, err := s.decodeWants(packed)
 	return v, wants, err
+}
+
+func (s *service) decodeWants(packed []byte) ([]parcel.Want, error) {
+	wants, err := parcel.DecodeWants(packed)
+	if err != nil {
+		return nil, err
+	}
+	return wants, s.require(rpc.Delta, slices.ContainsFunc(wants, func(w parcel.Want) bool { return len(w.Bases)+len(w.Signature) > 0 }))
+}
+
+// effort returns as much of the wanted effort as there is memory for. The
+// compressors of the highest two take 40 and 12 MB, for as long as a slow link needs them.
+func (s *service) effort(wanted parcel.Effort) (effort parcel.Effort, release func()) {
+	for effort = min(wanted, parcel.Best); effort > parcel.Balanced; effort-- {
+		if places := s.compressors[effort]; places.TryAcquire(1) {
+			return effort, func() { places.Release(1) }
+		}
+	}
+	return effort, func() {}
 }
 
 func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer) error {
@@ -32,15 +48,17 @@ func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer)
 	if err = errors.Join(err, s.require(rpc.Zstd, request.Effort > 0)); err != nil {
 		return err
 	}
+	effort, release := s.effort(parcel.Effort(request.Effort))
+	defer release()
 	out := parcel.NewWriter(parcel.Sink(func(data []byte) error {
 		return stream.Send(&pb.Data{Data: data})
-	}), parcel.Effort(request.Effort))
+	}), effort)
 	for _, want := range wants {
 		var p parcel.Parcel
 		if p, err = s.pack(v, want); err == nil {
 			err = out.Put(p)
 		}
-		if err != nil {
+		if err = cmp.Or(err, stream.Context().Err()); err != nil {
 			break
 		}
 	}
@@ -81,74 +99,24 @@ func (s *service) pack(v *home.Volume, want parcel.Want) (parcel.Parcel, error) 
 	return parcel.Parcel{Form: parcel.Whole, Data: block}, nil
 }
 
-func (s *service) Missing(_ context.Context, request *pb.MissingRequest) (*pb.MissingReply, error) {
+func (s *service) Missing(ctx context.Context, request *pb.MissingRequest) (*pb.MissingReply, error) {
 	v, wants, err := s.wants(request.Volume, request.Blocks)
+	if err != nil {
+		return nil, err
+	}
+	refs := make([]content.Ref, len(wants))
+	for i, want := range wants {
+		refs[i] = want.Ref
+	}
+	held, err := v.Spare(refs)
 	reply := new(pb.MissingReply)
-	for i := 0; i < len(wants) && err == nil; i++ {
-		var held bool
-		held, err = v.HasBlock(wants[i].Ref)
-		reply.Missing = append(reply.Missing, !held)
+	if quota := callerOf(ctx).volume.Quota; quota > 0 && err == nil {
+		var used int64
+		used, err = v.Usage()
+		reply.Room = new(uint64(max(0, quota-used)))
+	}
+	for _, has := range held {
+		reply.Missing = append(reply.Missing, !has)
 	}
 	return reply, err
-}
-
-func (s *service) Store(stream pb.Volumes_StoreServer) error {
-	first, err := stream.Recv()
-	if err != nil {
-		return err
-	}
-	if err := s.require(rpc.Zstd, first.Compressed); err != nil {
-		return err
-	}
-	in, err := parcel.NewReader(parcel.Messages(func() ([]byte, error) {
-		message, err := stream.Recv()
-		if err != nil {
-			return nil, err
-		}
-		// The client paces itself by these.
-		return message.Data, stream.Send(&pb.StoreReply{})
-	}), first.Compressed)
-	for err == nil {
-		err = s.storeNext(first.Volume, in)
-	}
-	if errors.Is(err, io.EOF) {
-		return nil
-	}
-	return err
-}
-
-// storeNext passes over a block whose base or pieces are missing, so that it
-// does not cost the rest of the stream. The commit will name it.
-func (s *service) storeNext(name string, in *parcel.Reader) error {
-	label, err := in.Next()
-	if err != nil {
-		return err
-	}
-	v, wants, err := s.wants(name, label.Data)
-	if err != nil {
-		return err
-	}
-	if label.Form != parcel.Label || len(wants) != 1 {
-		return wire.ErrMalformed
-	}
-	p, err := in.Next()
-	if errors.Is(err, io.EOF) {
-		return io.ErrUnexpectedEOF
-	} else if err != nil {
-		return err
-	}
-	base, err := parcel.Join(wants[0].Bases, v.Block)
-	if unavailable(err) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	block, err := p.Open(wants[0].Ref, base)
-	if err != nil {
-		return err
-	}
-	if err := v.PutBlock(wants[0].Ref, block); !errors.As(err, new(*home.MissingError)) {
-		return err
-	}
-	return nil
 }

@@ -2,84 +2,224 @@ package server
 
 import (
 	"context"
+	"crypto/ed25519"
 	"errors"
-	"io"
-	"syscall"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/grpc/tap"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/server/internal/accounts"
+	"github.com/caravanfs/caravanfs/server/internal/ration"
 )
 
-// guard runs every handler, and only for a known key.
-func (s *Server) guard(ctx context.Context, method string, handle func() error) error {
-	_, err := s.registry.user(rpc.Caller(ctx))
-	if err == nil {
-		err = handle()
+// limits are explained in docs/server.md.
+var limits = ration.Limits{
+	Connections: 1024, Open: 4096, Working: 32, WorkingOnConnection: 16, Heavy: 2, Waiting: 128, Unsent: 64 << 20,
+	Patience: rpc.DeadAfter, Strangers: 1024, Introduction: 2 * rpc.DeadAfter,
+}
+
+// window is how much a client may send on one call before the server reads it.
+// Left to itself, gRPC lets that grow to 16 MiB.
+const window = 2 << 20
+
+var errStopping = errors.New("the server is stopping")
+
+// A guard is a gRPC server whose handlers run only as the rules allow, and
+// within their user's share.
+type guard struct {
+	*grpc.Server
+	book     *accounts.Book
+	gate     *ration.Gate
+	logger   *slog.Logger
+	calls    *callMetrics
+	stopping atomic.Bool
+
+	mu      sync.Mutex
+	streams map[*call]struct{}
+}
+
+func newGuard(identity ed25519.PrivateKey, book *accounts.Book, logger *slog.Logger, calls *callMetrics) (*guard, error) {
+	g := &guard{book: book, gate: ration.NewGate(limits), logger: logger, calls: calls, streams: map[*call]struct{}{}}
+	options, err := rpc.ServerOptions(identity)
+	g.Server = grpc.NewServer(append(options,
+		grpc.WaitForHandlers(true), grpc.InTapHandle(beginCall), grpc.ForceServerCodecV2(newRequestCodec()), grpc.StatsHandler(ration.Replies{}),
+		grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(4*window), grpc.MaxHeaderListSize(8<<10))...)
+	return g, err
+}
+
+// beginCall runs before gRPC takes the stream's context, so that cancelling it
+// also wakes a handler that waits to send or receive.
+func beginCall(ctx context.Context, _ *tap.Info) (context.Context, error) {
+	c := new(call)
+	ctx, c.end = context.WithCancelCause(ctx)
+	return context.WithValue(ctx, callKey{}, c), nil
+}
+
+// RegisterService serves every method as a stream, which is the same on the
+// wire. An interceptor of single calls would run only after their request had
+// been read and unpacked, also for a stranger.
+func (g *guard) RegisterService(service *grpc.ServiceDesc, implementation any) {
+	guarded := *service
+	guarded.Methods, guarded.Streams = nil, slices.Clone(service.Streams)
+	for _, method := range service.Methods {
+		guarded.Streams = append(guarded.Streams, grpc.StreamDesc{StreamName: method.MethodName, Handler: func(server any, stream grpc.ServerStream) error {
+			reply, err := method.Handler(server, stream.Context(), stream.RecvMsg, nil)
+			if err != nil {
+				return err
+			}
+			return stream.SendMsg(reply)
+		}})
 	}
-	if _, isStatus := status.FromError(err); isStatus {
+	for i, method := range guarded.Streams {
+		guarded.Streams[i].Handler = func(server any, stream grpc.ServerStream) error {
+			c := callOf(stream.Context())
+			c.ServerStream, c.single = stream, !method.ClientStreams && !method.ServerStreams
+			return g.serve(c, "/"+service.ServiceName+"/"+method.StreamName, func(stream grpc.ServerStream) error { return method.Handler(server, stream) })
+		}
+	}
+	g.Server.RegisterService(&guarded, implementation)
+}
+
+func (g *guard) serve(c *call, method string, handle func(grpc.ServerStream) error) error {
+	ctx, start := c.Context(), time.Now()
+	user, err := g.run(c, method, handle)
+	if err != nil && ctx.Err() != nil && !isOwnFault(err) {
+		err = context.Cause(ctx)
+	}
+	answer := statusOf(err)
+	g.calls.count(method, answer.Code(), c.rule.standing, time.Since(start))
+	g.log(c, method, user, err, answer)
+	return answer.Err()
+}
+
+func (g *guard) run(c *call, method string, handle func(grpc.ServerStream) error) (user string, err error) {
+	rule, listed := rules[method]
+	c.book, c.rule, c.key = g.book, rule, rpc.Caller(c.Context())
+	who, err := c.decide(nil)
+	if who == nil {
+		return "", err
+	}
+	switch user = who.user.Name; {
+	case err != nil:
+		return user, err
+	case !listed:
+		return user, denial("no one may make this call")
+	case g.stopping.Load():
+		return user, errStopping
+	}
+	if c.share, err = g.gate.Enter(c.Context(), user); err != nil {
+		return user, err
+	}
+	defer c.share.Leave()
+	if c.single {
+		return user, handle(c)
+	}
+	defer g.track(c)()
+	return user, rpc.ReportWork(c, handle)
+}
+
+func (g *guard) track(c *call) (forget func()) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.streams[c] = struct{}{}
+	return func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		delete(g.streams, c)
+	}
+}
+
+func (g *guard) open() []*call {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return slices.Collect(maps.Keys(g.streams))
+}
+
+// review ends the streams that the accounts no longer allow.
+func (g *guard) review() error {
+	// In this order, no stream was allowed by later accounts than those that judge it.
+	streams := slices.DeleteFunc(g.open(), func(c *call) bool { return c.allowed.Load() == nil })
+	d, err := g.book.Since(time.Now())
+	if err != nil {
 		return err
 	}
-	code := codeOf(err)
-	if message, own := ownFaults[code]; own {
-		s.logger.Error("a call failed", "method", method, "error", err)
-		return status.Error(code, message)
+	for _, c := range streams {
+		if why := c.review(d); why != nil {
+			c.end(why)
+		}
 	}
-	return status.Error(code, err.Error())
+	return nil
 }
 
-// ownFaults is what clients are told of the server's troubles. The details are for its log.
-var ownFaults = map[codes.Code]string{
-	codes.ResourceExhausted: "no space left on the server's disk; ask its administrator to make room",
-	codes.DataLoss:          "its data is damaged; its log has the details",
-	codes.Internal:          "its log has the details",
-}
-
-func (s *Server) guardCall(ctx context.Context, request any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (reply any, err error) {
-	err = s.guard(ctx, info.FullMethod, func() (err error) {
-		reply, err = handler(ctx, request)
-		return err
-	})
-	return reply, err
-}
-
-func (s *Server) guardStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
-	return s.guard(stream.Context(), info.FullMethod, func() error {
-		return rpc.ReportWork(stream, func(stream grpc.ServerStream) error { return handler(service, stream) })
-	})
-}
-
-// codeOf is the one place where an error's kind becomes a gRPC status.
-func codeOf(err error) codes.Code {
-	switch {
-	case errors.Is(err, errUnknownKey):
-		return codes.Unauthenticated
-	case errors.Is(err, home.ErrOthersHost):
-		return codes.PermissionDenied
-	case errors.Is(err, errNoVolume):
-		return codes.NotFound
-	case errors.Is(err, errNoCapability):
-		return codes.Unimplemented
-	case errors.Is(err, home.ErrUnknownPosition):
-		return codes.OutOfRange
-	case errors.Is(err, errFarBehind):
-		return codes.Aborted
-	case errors.As(err, new(*home.MissingError)):
-		return codes.FailedPrecondition
-	case errors.Is(err, wire.ErrMalformed), errors.Is(err, content.ErrMismatch), errors.Is(err, io.ErrUnexpectedEOF):
-		return codes.InvalidArgument
-	case errors.Is(err, syscall.ENOSPC):
-		return codes.ResourceExhausted
-	case errors.Is(err, kv.ErrDamaged):
-		return codes.DataLoss
-	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
-		return codes.Canceled
+// watch reviews the streams at each change, and also often, since keys run out and notices get lost.
+func (g *guard) watch(ctx context.Context) {
+	changed := make(chan struct{}, 1)
+	defer g.book.Watch(func() {
+		select {
+		case changed <- struct{}{}:
+		default:
+		}
+	})()
+	tick := time.NewTicker(accounts.Trust / 2)
+	defer tick.Stop()
+	for failing := false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-changed:
+		case <-tick.C:
+		}
+		err := g.review()
+		if err != nil && !failing && ctx.Err() == nil {
+			g.logger.Error("no call can be allowed until the accounts can be read", "error", err)
+		} else if err == nil && failing {
+			g.logger.Info("the accounts can be read again")
+		}
+		failing = err != nil
 	}
-	return codes.Internal
+}
+
+// drain refuses new calls, and gives those at work until ctx ends to finish.
+func (g *guard) drain(ctx context.Context) {
+	g.stopping.Store(true)
+	for load := g.gate.Load(); load.Working+load.Waiting > 0 && ctx.Err() == nil; load = g.gate.Load() {
+		time.Sleep(5 * time.Millisecond)
+	}
+	for _, c := range g.open() {
+		c.end(errStopping)
+	}
+	// The last replies have yet to reach the network. Stop cuts this short.
+	flushed := make(chan struct{})
+	go func() {
+		g.GracefulStop()
+		close(flushed)
+	}()
+	select {
+	case <-flushed:
+	case <-ctx.Done():
+	case <-time.After(time.Second):
+	}
+}
+
+// log keeps refusals below the usual level, since clients repeat them for as long as they run.
+func (g *guard) log(c *call, method, user string, err error, answer *status.Status) {
+	level, message := slog.LevelDebug, "call"
+	if isOwnFault(err) {
+		level, message = slog.LevelError, "a call failed"
+	}
+	if ctx := c.Context(); g.logger.Enabled(ctx, level) {
+		var volume string
+		if who := c.allowed.Load(); who != nil {
+			volume = who.volume.Name
+		}
+		g.logger.Log(ctx, level, message, "method", method, "user", user, "volume", volume, "from", addressOf(ctx), "code", answer.Code().String(), "error", err)
+	}
 }

@@ -4,7 +4,10 @@ import (
 	"context"
 	"os"
 
-	"github.com/caravanfs/caravanfs/server/internal/importer"
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/importer"
+	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
 // ImportStats count what an import has done.
@@ -20,23 +23,41 @@ type ImportStats struct {
 	FirstSkipped error
 }
 
+// A local volume is imported into without a connection.
+type local struct {
+	*home.Volume
+	intake *home.Intake
+}
+
+func (v local) Put(ref content.Ref, block []byte) error { return v.intake.Put(ref, block) }
+
+func (v local) Commit(ops []*volume.Op) error {
+	err := v.intake.Flush()
+	if err == nil {
+		_, err = v.Volume.Commit(ops)
+	}
+	return err
+}
+
 // Import applies to a volume whatever differs between folder and the last
 // import, as one more host's changes. Progress may be nil.
 func (s *Server) Import(ctx context.Context, volumeName, folder string, progress func(ImportStats)) (ImportStats, error) {
-	v, err := s.registry.volume(volumeName)
+	entry, err := s.registry.entry(volumeName)
 	if err != nil {
 		return ImportStats{}, err
 	}
-	prefix, err := s.registry.prefix(volumeName)
+	v, err := s.registry.open(entry)
 	if err != nil {
 		return ImportStats{}, err
 	}
+	intake := v.Intake()
+	intake.Quota = entry.Quota
 	own, err := os.Stat(s.dir)
 	if err != nil {
 		return ImportStats{}, err
 	}
 	stats, err := importer.Job{
-		Volume: v, Store: s.store, Prefix: append([]byte(tableImported), prefix...), Exclude: own,
+		Volume: local{v, intake}, Store: s.store, Prefix: append(entry.Prefix(), tableImported), Exclude: own,
 		Progress: func(stats importer.Stats) {
 			if progress != nil {
 				progress(ImportStats(stats))

@@ -67,13 +67,9 @@ func (s *introductions) issue(ctx context.Context, name string) ([]byte, error) 
 		return nil, err
 	}
 	r, holder := s.service.registry, rpc.Caller(ctx)
-	user, err := r.user(holder)
-	if err != nil {
-		return nil, err
-	}
 	v, err := r.volume(name)
 	if err != nil {
 		return nil, err
 	}
-	return ticket.Ticket{Holder: holder, Volume: v.Identity(), User: user, Expires: time.Now().Add(ticket.Life)}.Sign(r.identity), nil
+	return ticket.Ticket{Holder: holder, Volume: v.Identity(), User: callerOf(ctx).user.Name, Expires: time.Now().Add(ticket.Life)}.Sign(r.identity), nil
 }

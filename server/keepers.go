@@ -72,8 +72,7 @@ func (s *keepers) caller(ctx context.Context, name string, k *pb.Keeper) (*home.
 	} else if k.GetId() == 0 || len(k.Name) > volume.MaxHost {
 		return nil, volume.Keeper{}, wire.ErrMalformed
 	}
-	user, err := s.service.registry.user(rpc.Caller(ctx))
-	return v, volume.Keeper{ID: k.Id, Name: string(k.Name), User: user}, err
+	return v, volume.Keeper{ID: k.Id, Name: string(k.Name), User: callerOf(ctx).user.Name}, nil
 }
 
 func describeKeepers(list []volume.Keeper) (described []*pb.Keeper) {

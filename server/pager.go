@@ -18,6 +18,7 @@ const (
 
 // A pager sends nodes in messages of bounded size.
 type pager struct {
+	caller  *caller
 	state   home.State
 	prepare func(*volume.Node) error
 	send    func(*pb.Nodes) error
@@ -38,8 +39,8 @@ func (s *service) newPager(ctx context.Context, state *pb.State, withSHA1 bool, 
 		return nil, err
 	}
 	s.compress(ctx)
-	p := &pager{state: at, send: send, limit: firstPage, prepare: func(*volume.Node) error { return ctx.Err() }}
-	if withSHA1 {
+	p := &pager{caller: callerOf(ctx), state: at, send: send, limit: firstPage, prepare: func(*volume.Node) error { return ctx.Err() }}
+	if withSHA1 && p.caller.right >= rpc.MayRead {
 		p.prepare = func(n *volume.Node) error { return s.sums.fill(ctx, v, n) }
 	}
 	return p, nil
@@ -51,6 +52,7 @@ func (p *pager) add(n *volume.Node) error {
 			return err
 		}
 	}
+	n = p.caller.shown(n)
 	p.nodes, p.weight = append(p.nodes, n), p.weight+n.Weight()
 	return p.prepare(n)
 }
@@ -63,7 +65,7 @@ func (p *pager) addChanged(id volume.ID, fingerprint uint64) error {
 	}
 	if n == nil {
 		p.unknown = append(p.unknown, id)
-	} else if fingerprint == 0 || fingerprint != n.Fingerprint() {
+	} else if fingerprint == 0 || fingerprint != p.caller.shown(n).Fingerprint() {
 		return p.add(n)
 	}
 	return nil

@@ -2,9 +2,9 @@ package server
 
 import (
 	"crypto/ed25519"
-	"encoding/binary"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"sync"
 	"time"
@@ -13,47 +13,47 @@ import (
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
 
-// The server's tables. Each volume's own lie under its prefix.
+// The server's tables. Package accounts has 'A', and gives each volume a prefix under 'v'.
 const (
-	keyFormat     = "F" // → format
-	keyIdentity   = "I" // → seed of the server's key
-	tableUsers    = "U" // public key → user's name
-	tableVolumes  = "V" // name → prefix
-	tableImported = "M" // prefix, folder, name → what the last import saw there
-	tablePrefixes = 'v'
+	keyFormat      = "F" // → format
+	keyIdentity    = "I" // → seed of the server's key
+	tableDiscarded = "D" // prefix of a deleted volume → nothing, until its data is gone
+	// tableImported lies under a volume's prefix.
+	tableImported = 'M' // folder, name → what the last import saw there
 )
 
 const (
 	formatMagic = "CaravanFS server data "
-	format      = formatMagic + "1"
+	format      = formatMagic + "2"
+	firstUser   = "admin"
 )
 
-var (
-	errUnknownKey = errors.New("the server does not accept this key; ask its administrator for a current one")
-	errNoVolume   = errors.New("no such volume")
-)
-
-// A registry holds the server's identity, users and volumes.
+// A registry holds the server's identity, and opens its volumes.
 type registry struct {
-	store    kv.Store
+	store    kv.Shared
+	book     *accounts.Book
 	identity ed25519.PrivateKey
 
 	mu      sync.Mutex
-	volumes map[string]*home.Volume
+	volumes map[uint32]*home.Volume
 }
 
-func openRegistry(store kv.Store, adminKeyPath string) (*registry, error) {
-	r := &registry{store: store, volumes: map[string]*home.Volume{}}
-	stored, err := store.Get([]byte(keyFormat))
-	if errors.Is(err, kv.ErrNotFound) {
-		return r, r.initialise(adminKeyPath)
-	} else if err != nil {
+func openRegistry(store kv.Shared, adminKeyPath string, logger *slog.Logger) (*registry, error) {
+	r := &registry{store: store, book: accounts.NewBook(store, logger), volumes: map[uint32]*home.Volume{}}
+	// Of several servers that start at once on an empty store, one fills it.
+	if err := r.book.Update(func(c *accounts.Change, tx kv.Store) error {
+		stored, err := tx.Get([]byte(keyFormat))
+		if errors.Is(err, kv.ErrNotFound) {
+			return initialise(c, tx, adminKeyPath)
+		} else if err == nil && string(stored) != format {
+			return fmt.Errorf("the data is in another format (%.40q); upgrade cfs", stored)
+		}
+		return err
+	}); err != nil {
 		return nil, err
-	}
-	if string(stored) != format {
-		return nil, fmt.Errorf("the data is in another format (%.40q); upgrade cfs", stored)
 	}
 	seed, err := store.Get([]byte(keyIdentity))
 	if err != nil || len(seed) != ed25519.SeedSize {
@@ -63,9 +63,9 @@ func openRegistry(store kv.Store, adminKeyPath string) (*registry, error) {
 	return r, nil
 }
 
-func (r *registry) initialise(adminKeyPath string) error {
+func initialise(c *accounts.Change, tx kv.Store, adminKeyPath string) error {
 	empty := true
-	if err := r.store.Scan([]byte{0}, []byte{0xff}, func(_, _ []byte) bool {
+	if err := tx.Scan([]byte{0}, []byte{0xff}, func(_, _ []byte) bool {
 		empty = false
 		return false
 	}); err != nil {
@@ -74,65 +74,90 @@ func (r *registry) initialise(adminKeyPath string) error {
 	if !empty {
 		return errors.New("this is not a server's data folder, or its first record is damaged; choose another --data, or restore it")
 	}
-	public, identity, err := ed25519.GenerateKey(nil)
+	_, identity, err := ed25519.GenerateKey(nil)
 	if err != nil {
 		return err
 	}
-	admin, err := rpc.NewKey("admin", public)
+	c.Batch.Put([]byte(keyFormat), []byte(format))
+	c.Batch.Put([]byte(keyIdentity), identity.Seed())
+	if err := createVolume(c, DefaultVolume, 0, uint32(max(0, os.Getuid())), uint32(max(0, os.Getgid()))); err != nil {
+		return err
+	}
+	return issueAdminKey(c, identity, adminKeyPath)
+}
+
+// issueAdminKey writes the file before the change: after a crash in between, just start again.
+func issueAdminKey(c *accounts.Change, identity ed25519.PrivateKey, path string) error {
+	key, err := rpc.NewKey(firstUser, identity.Public().(ed25519.PublicKey))
+	if err == nil {
+		err = c.Reinstate(accounts.User{Name: firstUser, Administrator: true}, key.Public())
+	}
 	if err != nil {
 		return err
 	}
-	// The key file comes first: a crash in between just starts again.
-	if err := admin.Save(adminKeyPath); err != nil {
-		return err
-	}
-	var b kv.Batch
-	b.Put([]byte(keyFormat), []byte(format))
-	b.Put([]byte(keyIdentity), identity.Seed())
-	b.Put(append([]byte(tableUsers), admin.Public()...), []byte(admin.User))
-	prefix, now := binary.BigEndian.AppendUint32([]byte{tablePrefixes}, 1), volume.TimeOf(time.Now())
-	b.Put([]byte(tableVolumes+DefaultVolume), prefix)
-	home.Create(&b, prefix, volume.NewRoot(volume.Attrs{
-		Mode: 0o755, UID: uint32(max(0, os.Getuid())), GID: uint32(max(0, os.Getgid())), Atime: now, Mtime: now,
-	}))
-	if err := r.store.Write(&b); err != nil {
-		return err
-	}
-	r.identity = identity
-	return r.store.Sync()
+	return key.Save(path)
 }
 
-// user returns the name of the user who holds key.
-func (r *registry) user(key ed25519.PublicKey) (string, error) {
-	name, err := r.store.Get(append([]byte(tableUsers), key...))
-	if errors.Is(err, kv.ErrNotFound) {
-		err = errUnknownKey
+func createVolume(c *accounts.Change, name string, quota int64, uid, gid uint32) error {
+	v, err := c.AddVolume(name, quota)
+	if err == nil {
+		now := volume.TimeOf(time.Now())
+		home.Create(&c.Batch, v.Prefix(), volume.NewRoot(volume.Attrs{Mode: 0o755, UID: uid, GID: gid, Atime: now, Mtime: now}))
 	}
-	return string(name), err
+	return err
 }
 
-func (r *registry) prefix(name string) ([]byte, error) {
-	if volume.CheckName(name) == nil {
-		if prefix, err := r.store.Get([]byte(tableVolumes + name)); !errors.Is(err, kv.ErrNotFound) {
-			return prefix, err
-		}
-	}
-	return nil, fmt.Errorf("%w: %.64q", errNoVolume, name)
-}
-
-func (r *registry) volume(name string) (*home.Volume, error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if v := r.volumes[name]; v != nil {
-		return v, nil
-	}
-	prefix, err := r.prefix(name)
+// volumeNames returns them all, in order.
+func (r *registry) volumeNames() (names []string, err error) {
+	d, err := r.book.Since(time.Now())
 	if err != nil {
 		return nil, err
 	}
-	v, err := home.Open(r.store, prefix)
+	for _, v := range d.Volumes() {
+		names = append(names, v.Name)
+	}
+	return names, nil
+}
+
+func (r *registry) entry(name string) (accounts.Volume, error) {
+	d, err := r.book.Recent()
+	if err != nil {
+		return accounts.Volume{}, err
+	}
+	return d.Volume(name)
+}
+
+func (r *registry) prefix(name string) ([]byte, error) {
+	entry, err := r.entry(name)
+	if err != nil {
+		return nil, err
+	}
+	return entry.Prefix(), nil
+}
+
+func (r *registry) volume(name string) (*home.Volume, error) {
+	entry, err := r.entry(name)
+	if err != nil {
+		return nil, err
+	}
+	return r.open(entry)
+}
+
+func (r *registry) open(entry accounts.Volume) (*home.Volume, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if v := r.volumes[entry.Number]; v != nil {
+		return v, nil
+	}
+	v, err := home.Open(r.store, entry.Prefix())
 	if err == nil {
-		r.volumes[name] = v
+		r.volumes[entry.Number] = v
 	}
 	return v, err
+}
+
+func (r *registry) forget(entry accounts.Volume) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.volumes, entry.Number)
 }

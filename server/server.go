@@ -14,12 +14,17 @@ import (
 	"sync"
 
 	"github.com/gofrs/flock"
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
+	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/seglog"
 	"github.com/caravanfs/caravanfs/internal/sockopt"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
+	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
 
 // DefaultVolume is the volume that a server makes on its first start.
@@ -39,7 +44,9 @@ type Server struct {
 	lock     *flock.Flock
 	store    *seglog.Log
 	registry *registry
-	grpc     *grpc.Server
+	grpc     *guard
+	metrics  *prometheus.Registry
+	health   *health.Server
 	stop     context.CancelFunc
 	workers  sync.WaitGroup
 }
@@ -67,36 +74,60 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	if s.store, err = seglog.Open(disk, seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: s.logger}); err != nil {
 		return nil, err
 	}
-	if s.registry, err = openRegistry(s.store, s.AdminKeyPath()); err != nil {
+	if s.registry, err = openRegistry(kv.Share(s.store), s.AdminKeyPath(), s.logger); err != nil {
 		return nil, err
 	}
-	options, err := rpc.ServerOptions(s.registry.identity)
-	if err != nil {
+	var calls *callMetrics
+	s.metrics, calls = newMetrics()
+	if s.grpc, err = newGuard(s.registry.identity, s.registry.book, s.logger, calls); err != nil {
 		return nil, err
 	}
+	s.metrics.MustRegister(gauges{s})
+	s.health = health.NewServer()
+	healthpb.RegisterHealthServer(s.grpc, s.health)
+	pb.RegisterAccountsServer(s.grpc, &accountsService{registry: s.registry, guard: s.grpc, logger: s.logger})
 	sums := newSummer(s.logger)
 	service := newService(s.registry, sums, o.Without)
-	s.grpc = grpc.NewServer(append(options, grpc.WaitForHandlers(true),
-		grpc.UnaryInterceptor(s.guardCall), grpc.StreamInterceptor(s.guardStream))...)
 	pb.RegisterVolumesServer(s.grpc, service)
 	pb.RegisterKeepersServer(s.grpc, &keepers{service: service})
 	pb.RegisterIntroductionsServer(s.grpc, &introductions{service: service})
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(func() { sums.run(ctx) })
+	s.workers.Go(func() { s.grpc.watch(ctx) })
+	s.workers.Go(func() { s.reportHealth(ctx) })
 	return s, nil
 }
 
 // AdminKeyPath is where the first start left the administrator's key.
 func (s *Server) AdminKeyPath() string { return filepath.Join(s.dir, "admin.key") }
 
+// ResetAdmin makes the user "admin" an administrator with one new key, at
+// AdminKeyPath. It is the way back in when every administrator's key is lost.
+func (s *Server) ResetAdmin() error {
+	err := s.registry.book.Update(func(c *accounts.Change, _ kv.Store) error {
+		return issueAdminKey(c, s.registry.identity, s.AdminKeyPath())
+	})
+	if err == nil {
+		s.logger.Info("key replaced", "user", firstUser, "by", "the server's operator")
+	}
+	return err
+}
+
 // Serve answers clients on l until Close.
 func (s *Server) Serve(l net.Listener) error {
 	sockopt.ShortenQueue(l)
-	if err := s.grpc.Serve(l); !errors.Is(err, grpc.ErrServerStopped) {
+	if err := s.grpc.Serve(s.grpc.gate.Listen(l)); !errors.Is(err, grpc.ErrServerStopped) {
 		return err
 	}
 	return nil
+}
+
+// Drain prepares for Close: the server reports that it is not serving, refuses
+// new calls, and answers those under way unless ctx ends first.
+func (s *Server) Drain(ctx context.Context) {
+	s.health.Shutdown()
+	s.grpc.drain(ctx)
 }
 
 // Close ends all connections and lets go of the data folder. Clients repeat

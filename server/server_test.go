@@ -31,13 +31,17 @@ func must(t *testing.T, err error) {
 func start(t *testing.T, dir string) (*Server, *rpc.Dialer) {
 	s, err := Open(dir, Options{})
 	must(t, err)
+	return s, listen(t, s)
+}
+
+func listen(t *testing.T, s *Server) *rpc.Dialer {
 	t.Cleanup(func() { _ = s.Close() })
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	go func() { _ = s.Serve(l) }()
 	key, err := rpc.LoadKey(s.AdminKeyPath())
 	must(t, err)
-	return s, &rpc.Dialer{Address: l.Addr().String(), Key: key}
+	return &rpc.Dialer{Address: l.Addr().String(), Key: key}
 }
 
 func connect(t *testing.T, d *rpc.Dialer) *rpc.Conn {

@@ -7,9 +7,11 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 
 	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/parcel"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
@@ -27,11 +29,13 @@ type service struct {
 	sums         *summer
 	logger       *slog.Logger
 	capabilities []rpc.Capability
+	compressors  map[parcel.Effort]*semaphore.Weighted
 }
 
 func newService(r *registry, sums *summer, without []rpc.Capability) *service {
 	offered := slices.DeleteFunc(rpc.Capabilities(), func(c rpc.Capability) bool { return slices.Contains(without, c) })
-	return &service{registry: r, sums: sums, logger: sums.logger, capabilities: offered}
+	compressors := map[parcel.Effort]*semaphore.Weighted{parcel.Best: semaphore.NewWeighted(4), parcel.Better: semaphore.NewWeighted(16)}
+	return &service{registry: r, sums: sums, logger: sums.logger, capabilities: offered, compressors: compressors}
 }
 
 // require fails if the call uses a capability that is turned off.
@@ -59,15 +63,18 @@ func (s *service) state(state *pb.State) (*home.Volume, home.State, error) {
 }
 
 func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.HelloReply, error) {
-	user, err := s.registry.user(rpc.Caller(ctx))
-	reply := &pb.HelloReply{User: user}
+	who := callerOf(ctx)
+	reply := &pb.HelloReply{User: who.user.Name, Right: pb.Right(who.right)}
 	for _, c := range s.capabilities {
 		reply.Capabilities = append(reply.Capabilities, string(c))
 	}
-	if err != nil || request.Volume == "" {
-		return reply, err
+	if request.Volume == "" {
+		return reply, nil
 	}
-	v, err := s.registry.volume(request.Volume)
+	v, err := s.registry.open(who.volume)
+	if err == nil {
+		err = v.Refresh()
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -77,12 +84,15 @@ func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.Hell
 			return nil, err
 		}
 	}
-	at, _ := v.At(head.Seq)
+	at, err := v.At(head.Seq)
+	if err != nil {
+		return nil, err
+	}
 	root, err := at.Named(volume.Root)
 	if err != nil {
 		return nil, err
 	}
-	reply.Identity, reply.Head, reply.Root = v.Identity(), head.Encode(), volume.EncodeNodes(root)
+	reply.Identity, reply.Head, reply.Root = v.Identity(), head.Encode(), volume.EncodeNodes(who.shown(root))
 	return reply, nil
 }
 
@@ -125,11 +135,7 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 			head, moved = after, nil
 		}
 		for ; seq < head.Seq; seq++ {
-			entry, err := v.Entry(seq + 1)
-			if err == nil {
-				err = stream.Send(&pb.LogEntry{Results: volume.EncodeResults(entry.Results), Nodes: volume.EncodeNodes(entry.Nodes...)})
-			}
-			if err != nil {
+			if err := sendEntry(stream, v, seq+1); err != nil {
 				return err
 			}
 		}
@@ -144,4 +150,21 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 			}
 		}
 	}
+}
+
+func sendEntry(stream pb.Volumes_FollowServer, v *home.Volume, seq uint64) error {
+	who := callerOf(stream.Context())
+	defer who.share.Rest()
+	if err := who.share.Work(stream.Context()); err != nil {
+		return err
+	}
+	entry, err := v.Entry(seq)
+	if err != nil {
+		return err
+	}
+	nodes := make([]*volume.Node, len(entry.Nodes))
+	for i, n := range entry.Nodes {
+		nodes[i] = who.shown(n)
+	}
+	return stream.Send(&pb.LogEntry{Results: volume.EncodeResults(entry.Results), Nodes: volume.EncodeNodes(nodes...)})
 }

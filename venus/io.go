@@ -32,8 +32,10 @@ func (t *Tree) Open(node Handle, write bool) error {
 		// Writing to a version that is already old would make a needless conflict.
 		h.warned, err = true, syscall.ESTALE
 	default:
-		f = t.files.acquire(h, write)
-		priming = f.priming
+		if err = t.mayOpen(h, write); err == nil {
+			f = t.files.acquire(h, write)
+			priming = f.priming
+		}
 	}
 	t.view.Unlock()
 	if write && priming != nil {

@@ -6,6 +6,7 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -86,6 +87,9 @@ func (t *Tree) make(dir Handle, name string, spec Spec, hold view.Hold) (*handle
 func (t *Tree) Create(dir Handle, name string, spec Spec) (Attr, error) {
 	t.view.Lock()
 	defer t.view.Unlock()
+	if t.view.Right() < rpc.MayWrite {
+		return Attr{}, syscall.EROFS
+	}
 	spec.Mode = spec.Mode&^syscall.S_IFMT | syscall.S_IFREG
 	create := t.make
 	if name == "" {

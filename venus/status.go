@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 )
 
@@ -16,7 +17,11 @@ type Status struct {
 	Disconnected bool `json:"disconnected"`
 	// Problem says why work is not reaching the server, if it is not.
 	Problem string `json:"problem,omitempty"`
-	Strong  bool   `json:"strong"`
+	// Refused says that the problem is one of keys, rights or room, which only the server's administrator can mend.
+	Refused bool `json:"refused"`
+	// Right is the user's, as the server last gave it.
+	Right  rpc.Right `json:"right"`
+	Strong bool      `json:"strong"`
 	// Forked says that this host is isolated until a merge.
 	Forked bool `json:"forked"`
 	// Follow is how often other hosts' changes are shown, unless at once: "manual" or a duration.
@@ -80,7 +85,7 @@ func (v *Venus) Status() Status {
 func (v *Venus) status() Status {
 	link := v.link.State()
 	s := Status{
-		Server: v.options.Address, Volume: v.options.Volume, Host: v.options.Host,
+		Server: v.options.Address, Volume: v.options.Volume, Host: v.options.Host, Right: v.Right(),
 		Connected: link.Connected, Disconnected: link.Forced, Strong: v.tree.files.strong.Load(),
 		PendingBytes: v.cache.Usage().Pinned + v.tree.files.buffered.Load(), Damaged: []string{}, Misses: v.tree.supply.recentMisses(),
 		BytesFromServer: v.meter.Received(), BytesToServer: v.meter.Sent(),
@@ -96,7 +101,7 @@ func (v *Venus) status() Status {
 	s.Policy, s.Golden = v.steward.Policy().String(), Holding{int64(files), bytes}
 	held := v.follower.Hold.Held() || v.tree.barrier.Load() != nil
 	if problem := v.problem(); problem != nil {
-		s.Problem = problem.Error()
+		s.Problem, s.Refused = problem.Error(), refused(problem)
 	}
 	for _, key := range v.store.Damaged() {
 		if path, ok := pending.PathInKey(key); ok {

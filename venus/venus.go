@@ -279,6 +279,8 @@ func (v *Venus) startClient(ctx context.Context) error {
 		defer cancel()
 		_ = v.lister.ListAlone(brief, volume.Root)
 		_ = v.view.Moved.Until(wait, func() bool { return v.position().Seq >= v.greeted.Load() || v.forked() })
+	case errors.Is(state.Problem, remote.ErrDenied) && v.holdsOnlyCopies():
+		// Only a mount can get them out.
 	case errors.Is(state.Problem, remote.ErrRefused):
 		return state.Problem
 	case !known && state.Problem != nil:

@@ -7,9 +7,11 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/caravanfs/caravanfs/internal/atomicfile"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/rpc"
 )
@@ -60,7 +62,29 @@ func rememberKey(address string, key *rpc.Key) error {
 	if err != nil {
 		return err
 	}
-	return key.Save(path)
+	if err := key.Save(path); err != nil {
+		return err
+	}
+	last, err := lastLoginPath()
+	if err != nil {
+		return err
+	}
+	return atomicfile.Write(last, []byte(address+"\n"), 0o600)
+}
+
+func lastLoginPath() (string, error) {
+	config, err := os.UserConfigDir()
+	return filepath.Join(config, "caravanfs", "last-login"), err
+}
+
+// lastLogin returns the address of the server, or nothing.
+func lastLogin() string {
+	path, err := lastLoginPath()
+	if err != nil {
+		return ""
+	}
+	address, _ := os.ReadFile(path)
+	return strings.TrimSpace(string(address))
 }
 
 // keyFor loads the given key file, or with none the one that login remembered.

@@ -47,10 +47,10 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 				return tellParent(err)
 			}
 			if !foreground && !isDaemon() {
-				if err := startDaemon(cmd.Context()); err != nil || o.VA == "" {
+				if err := startDaemon(cmd.Context()); err != nil {
 					return err
 				}
-				warnOfVA(cmd, o.MountPoint)
+				warnOfLack(cmd, o.MountPoint)
 				return nil
 			}
 			o.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
@@ -142,12 +142,20 @@ func completeVA(o *client.Options, device, keyFile string) (cacheName string, er
 	return fmt.Sprintf("va-%s-%s", o.VAKey.Fingerprint(), url.QueryEscape(o.Host)), nil
 }
 
-// warnOfVA says so if a new mount has to do without its VA.
-func warnOfVA(cmd *cobra.Command, mountPoint string) {
-	if c, _, err := client.Find(mountPoint); err == nil {
-		if s, err := c.Status(cmd.Context()); err == nil && s.VA != nil && !s.VA.Connected {
-			cmd.PrintErrf("Mounted this host's own copy, without the VA: %s\n", cli.Safe(s.VA.Problem))
-		}
+// warnOfLack says so if a new mount has to do without its VA, or without a right.
+func warnOfLack(cmd *cobra.Command, mountPoint string) {
+	c, _, err := client.Find(mountPoint)
+	if err != nil {
+		return
+	}
+	switch s, err := c.Status(cmd.Context()); {
+	case err != nil:
+	case s.VA != nil && !s.VA.WithServer && !s.VA.Connected:
+		cmd.PrintErrf("Mounted this host's own copy, without the VA: %s\n", cli.Safe(s.VA.Problem))
+	case s.Refused && !s.Connected:
+		cmd.PrintErrf("Mounted only the cache, so that cfs checkpointml can save your work: %s\n", cli.Safe(s.Problem))
+	case s.Right < rpc.MayWrite:
+		cmd.PrintErrf("Mounted read-only, since your right to the volume is %v.\n", s.Right)
 	}
 }
 

@@ -5,19 +5,27 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/importer"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server"
 )
 
-type serveFlags struct{ data, listen, folder string }
+// lastCalls is how long a server that is told to stop goes on answering the calls under way.
+const lastCalls = 5 * time.Second
+
+type serveFlags struct {
+	data, listen, folder string
+	resetAdmin           bool
+	monitor              monitorFlags
+}
 
 func serveCommand() *cobra.Command {
 	var flags serveFlags
@@ -41,6 +49,8 @@ work done through a mount.`,
 	cmd.Flags().StringVar(&flags.data, "data", "", "keep the volumes and keys in `DIR`")
 	cmd.Flags().StringVar(&flags.listen, "listen", ":"+rpc.DefaultPort, "accept clients at `HOST:PORT`")
 	cmd.Flags().StringVar(&flags.folder, "import", "", "first bring `FOLDER` into the volume main")
+	cmd.Flags().BoolVar(&flags.resetAdmin, "reset-admin-key", false, "first replace the keys of the user admin by a new DIR/admin.key")
+	flags.monitor.add(cmd)
 	return longRunning(cmd)
 }
 
@@ -53,11 +63,25 @@ func (f serveFlags) open() (net.Listener, error) {
 }
 
 func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err error) {
-	s, err := server.Open(f.data, server.Options{Logger: slog.New(slog.NewTextHandler(messages, nil))})
+	logger, err := f.monitor.logger(messages)
+	if err != nil {
+		return err
+	}
+	s, err := server.Open(f.data, server.Options{Logger: logger})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
+	stopMonitor, err := f.monitor.start(s, logger)
+	if err != nil {
+		return err
+	}
+	defer stopMonitor()
+	if f.resetAdmin {
+		if err := s.ResetAdmin(); err != nil {
+			return err
+		}
+	}
 	if f.folder != "" {
 		// A bad address should not have to wait for a long import to be noticed.
 		if l, err := f.open(); err != nil {
@@ -71,30 +95,30 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 		return err
 	}
 	_, _ = fmt.Fprintf(out, "Ready. To mount the volume, here or wherever you copy the key:\n  cfs mount %s MOUNTPOINT --key %s\n", reachable(l.Addr()), quoted(s.AdminKeyPath()))
+	logger.Info("serving", "address", l.Addr().String())
 	failed := make(chan error, 1)
 	go func() { failed <- s.Serve(l) }()
 	select {
 	case err := <-failed:
 		return err
 	case <-ctx.Done():
+		logger.Info("stopping")
+		ctx, cancel := context.WithTimeout(context.Background(), lastCalls)
+		defer cancel()
+		s.Drain(ctx)
 		return nil
 	}
 }
 
 func importFolder(ctx context.Context, s *server.Server, folder string, out, messages io.Writer) error {
-	progress := cli.NewProgress(messages)
-	describe := func(stats server.ImportStats) string {
-		return fmt.Sprintf("%s, %s read, %s", count(int(stats.Seen), "item"), size(stats.Bytes), count(int(stats.Changes), "change"))
+	stats, err := runImport(messages, func(progress func(importer.Stats)) (importer.Stats, error) {
+		stats, err := s.Import(ctx, server.DefaultVolume, folder, func(stats server.ImportStats) { progress(importer.Stats(stats)) })
+		return importer.Stats(stats), err
+	})
+	if err == nil {
+		_, _ = fmt.Fprintf(out, "Imported %s: %s\n", cli.Safe(folder), describeImport(stats))
 	}
-	stats, err := s.Import(ctx, server.DefaultVolume, folder, func(stats server.ImportStats) { progress.Update("Importing: " + describe(stats)) })
-	if progress.Done(); err != nil {
-		return fmt.Errorf("importing: %w", err)
-	}
-	_, _ = fmt.Fprintf(out, "Imported %s: %s\n", cli.Safe(folder), describe(stats))
-	if stats.Skipped > 0 {
-		_, _ = fmt.Fprintf(messages, "Skipped %s, such as: %s\n", count(int(stats.Skipped), "unreadable item"), cli.Safe(stats.FirstSkipped.Error()))
-	}
-	return nil
+	return err
 }
 
 // reachable names this machine where the server listens on all its addresses.

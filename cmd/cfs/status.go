@@ -11,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -91,6 +92,14 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 		line("Forked", fmt.Sprintf("at @%d: changes go neither way until cfs merge", s.Sequence))
 	case s.Follow != "":
 		line("Following", s.Follow+": cfs refresh shows other hosts' changes now")
+	}
+	if s.Right == rpc.MayRead {
+		line("Right", "read: nothing can be changed")
+	} else if s.Right == rpc.MayList {
+		line("Right", "list: no file can be opened")
+	}
+	if s.Refused && s.Pending > 0 {
+		line("REFUSED", "your work stays here until the server takes it; cfs checkpointml saves a copy")
 	}
 	if s.Policy != "shared" {
 		line("Policy", s.Policy)

@@ -9,6 +9,9 @@ var (
 	ErrNotFound = errors.New("no such key")
 	// ErrDamaged says that stored bytes failed their checksum.
 	ErrDamaged = errors.New("stored data is damaged")
+	// ErrUnavailable says that a store on other machines is out of reach. A write
+	// that fails with it may have been applied all the same.
+	ErrUnavailable = errors.New("the store is out of reach")
 )
 
 // A Store is an ordered map that is safe for concurrent use.
@@ -39,6 +42,8 @@ const (
 	PutBlob
 	// Delete removes the key.
 	Delete
+	// PutStaged is a PutBlob after Shared.Stage. Its value says where the blob is.
+	PutStaged
 )
 
 // A Change is one step of a Batch.
@@ -52,7 +57,12 @@ type Change struct {
 // no blob's slice once Write has returned.
 type Batch struct {
 	Changes []Change
+	// Topics are those whose watchers a Shared store tells of the batch.
+	Topics []string
 }
+
+// Announce adds a topic to the batch.
+func (b *Batch) Announce(topic string) { b.Topics = append(b.Topics, topic) }
 
 // Put adds a small value to the batch.
 func (b *Batch) Put(key, value []byte) { b.Changes = append(b.Changes, Change{Put, key, value}) }

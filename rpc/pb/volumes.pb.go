@@ -26,6 +26,63 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Each includes those before it. With only RIGHT_LIST, every file that is not
+// empty has a digest of all ones, and no node has a SHA-1 or extended attributes.
+type Right int32
+
+const (
+	Right_RIGHT_NONE  Right = 0
+	Right_RIGHT_LIST  Right = 1
+	Right_RIGHT_READ  Right = 2
+	Right_RIGHT_WRITE Right = 3
+	Right_RIGHT_ADMIN Right = 4
+)
+
+// Enum value maps for Right.
+var (
+	Right_name = map[int32]string{
+		0: "RIGHT_NONE",
+		1: "RIGHT_LIST",
+		2: "RIGHT_READ",
+		3: "RIGHT_WRITE",
+		4: "RIGHT_ADMIN",
+	}
+	Right_value = map[string]int32{
+		"RIGHT_NONE":  0,
+		"RIGHT_LIST":  1,
+		"RIGHT_READ":  2,
+		"RIGHT_WRITE": 3,
+		"RIGHT_ADMIN": 4,
+	}
+)
+
+func (x Right) Enum() *Right {
+	p := new(Right)
+	*p = x
+	return p
+}
+
+func (x Right) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Right) Descriptor() protoreflect.EnumDescriptor {
+	return file_volumes_proto_enumTypes[0].Descriptor()
+}
+
+func (Right) Type() protoreflect.EnumType {
+	return &file_volumes_proto_enumTypes[0]
+}
+
+func (x Right) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Right.Descriptor instead.
+func (Right) EnumDescriptor() ([]byte, []int) {
+	return file_volumes_proto_rawDescGZIP(), []int{0}
+}
+
 type HelloRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty to check only the key.
@@ -89,7 +146,9 @@ type HelloReply struct {
 	// Packed position.
 	Head []byte `protobuf:"bytes,4,opt,name=head,proto3" json:"head,omitempty"`
 	// Packed node, as of the head.
-	Root          []byte `protobuf:"bytes,5,opt,name=root,proto3" json:"root,omitempty"`
+	Root []byte `protobuf:"bytes,5,opt,name=root,proto3" json:"root,omitempty"`
+	// The caller's. When it changes, the caller's streams on the volume end.
+	Right         Right `protobuf:"varint,6,opt,name=right,proto3,enum=caravanfs.v1.Right" json:"right,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -157,6 +216,13 @@ func (x *HelloReply) GetRoot() []byte {
 		return x.Root
 	}
 	return nil
+}
+
+func (x *HelloReply) GetRight() Right {
+	if x != nil {
+		return x.Right
+	}
+	return Right_RIGHT_NONE
 }
 
 // A volume as it stood at one sequence number.
@@ -831,8 +897,11 @@ func (x *MissingRequest) GetBlocks() []byte {
 }
 
 type MissingReply struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Missing       []bool                 `protobuf:"varint,1,rep,packed,name=missing,proto3" json:"missing,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Missing []bool                 `protobuf:"varint,1,rep,packed,name=missing,proto3" json:"missing,omitempty"`
+	// How many more bytes of blocks the volume's quota allows, if it has one.
+	// Past that, Store fails with RESOURCE_EXHAUSTED.
+	Room          *uint64 `protobuf:"varint,2,opt,name=room,proto3,oneof" json:"room,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -872,6 +941,13 @@ func (x *MissingReply) GetMissing() []bool {
 		return x.Missing
 	}
 	return nil
+}
+
+func (x *MissingReply) GetRoom() uint64 {
+	if x != nil && x.Room != nil {
+		return *x.Room
+	}
+	return 0
 }
 
 type StoreRequest struct {
@@ -1273,14 +1349,15 @@ const file_volumes_proto_rawDesc = "" +
 	"\fHelloRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x13\n" +
 	"\x02at\x18\x02 \x01(\x04H\x00R\x02at\x88\x01\x01B\x05\n" +
-	"\x03_at\"\x88\x01\n" +
+	"\x03_at\"\xb3\x01\n" +
 	"\n" +
 	"HelloReply\x12\"\n" +
 	"\fcapabilities\x18\x01 \x03(\tR\fcapabilities\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x1a\n" +
 	"\bidentity\x18\x03 \x01(\fR\bidentity\x12\x12\n" +
 	"\x04head\x18\x04 \x01(\fR\x04head\x12\x12\n" +
-	"\x04root\x18\x05 \x01(\fR\x04root\"1\n" +
+	"\x04root\x18\x05 \x01(\fR\x04root\x12)\n" +
+	"\x05right\x18\x06 \x01(\x0e2\x13.caravanfs.v1.RightR\x05right\"1\n" +
 	"\x05State\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\"_\n" +
@@ -1323,9 +1400,11 @@ const file_volumes_proto_rawDesc = "" +
 	"\x04data\x18\x01 \x01(\fR\x04data\"@\n" +
 	"\x0eMissingRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x16\n" +
-	"\x06blocks\x18\x02 \x01(\fR\x06blocks\"(\n" +
+	"\x06blocks\x18\x02 \x01(\fR\x06blocks\"J\n" +
 	"\fMissingReply\x12\x18\n" +
-	"\amissing\x18\x01 \x03(\bR\amissing\"Z\n" +
+	"\amissing\x18\x01 \x03(\bR\amissing\x12\x17\n" +
+	"\x04room\x18\x02 \x01(\x04H\x00R\x04room\x88\x01\x01B\a\n" +
+	"\x05_room\"Z\n" +
 	"\fStoreRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x1e\n" +
 	"\n" +
@@ -1351,7 +1430,16 @@ const file_volumes_proto_rawDesc = "" +
 	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x0e\n" +
 	"\x02to\x18\x02 \x01(\x04R\x02to\x12\x16\n" +
 	"\x06origin\x18\x03 \x01(\x06R\x06origin\x12\x12\n" +
-	"\x04host\x18\x04 \x01(\fR\x04host2\xaa\a\n" +
+	"\x04host\x18\x04 \x01(\fR\x04host*Y\n" +
+	"\x05Right\x12\x0e\n" +
+	"\n" +
+	"RIGHT_NONE\x10\x00\x12\x0e\n" +
+	"\n" +
+	"RIGHT_LIST\x10\x01\x12\x0e\n" +
+	"\n" +
+	"RIGHT_READ\x10\x02\x12\x0f\n" +
+	"\vRIGHT_WRITE\x10\x03\x12\x0f\n" +
+	"\vRIGHT_ADMIN\x10\x042\xaa\a\n" +
 	"\aVolumes\x12=\n" +
 	"\x05Hello\x12\x1a.caravanfs.v1.HelloRequest\x1a\x18.caravanfs.v1.HelloReply\x12<\n" +
 	"\aGetAttr\x12\x1c.caravanfs.v1.GetAttrRequest\x1a\x13.caravanfs.v1.Nodes\x12C\n" +
@@ -1380,70 +1468,73 @@ func file_volumes_proto_rawDescGZIP() []byte {
 	return file_volumes_proto_rawDescData
 }
 
+var file_volumes_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
 var file_volumes_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_volumes_proto_goTypes = []any{
-	(*HelloRequest)(nil),     // 0: caravanfs.v1.HelloRequest
-	(*HelloReply)(nil),       // 1: caravanfs.v1.HelloReply
-	(*State)(nil),            // 2: caravanfs.v1.State
-	(*GetAttrRequest)(nil),   // 3: caravanfs.v1.GetAttrRequest
-	(*ValidateRequest)(nil),  // 4: caravanfs.v1.ValidateRequest
-	(*ListRequest)(nil),      // 5: caravanfs.v1.ListRequest
-	(*ConflictsRequest)(nil), // 6: caravanfs.v1.ConflictsRequest
-	(*Nodes)(nil),            // 7: caravanfs.v1.Nodes
-	(*FollowRequest)(nil),    // 8: caravanfs.v1.FollowRequest
-	(*LogEntry)(nil),         // 9: caravanfs.v1.LogEntry
-	(*FetchRequest)(nil),     // 10: caravanfs.v1.FetchRequest
-	(*Data)(nil),             // 11: caravanfs.v1.Data
-	(*MissingRequest)(nil),   // 12: caravanfs.v1.MissingRequest
-	(*MissingReply)(nil),     // 13: caravanfs.v1.MissingReply
-	(*StoreRequest)(nil),     // 14: caravanfs.v1.StoreRequest
-	(*StoreReply)(nil),       // 15: caravanfs.v1.StoreReply
-	(*CommitRequest)(nil),    // 16: caravanfs.v1.CommitRequest
-	(*CommitReply)(nil),      // 17: caravanfs.v1.CommitReply
-	(*HistoryRequest)(nil),   // 18: caravanfs.v1.HistoryRequest
-	(*Version)(nil),          // 19: caravanfs.v1.Version
-	(*RestoreRequest)(nil),   // 20: caravanfs.v1.RestoreRequest
+	(Right)(0),               // 0: caravanfs.v1.Right
+	(*HelloRequest)(nil),     // 1: caravanfs.v1.HelloRequest
+	(*HelloReply)(nil),       // 2: caravanfs.v1.HelloReply
+	(*State)(nil),            // 3: caravanfs.v1.State
+	(*GetAttrRequest)(nil),   // 4: caravanfs.v1.GetAttrRequest
+	(*ValidateRequest)(nil),  // 5: caravanfs.v1.ValidateRequest
+	(*ListRequest)(nil),      // 6: caravanfs.v1.ListRequest
+	(*ConflictsRequest)(nil), // 7: caravanfs.v1.ConflictsRequest
+	(*Nodes)(nil),            // 8: caravanfs.v1.Nodes
+	(*FollowRequest)(nil),    // 9: caravanfs.v1.FollowRequest
+	(*LogEntry)(nil),         // 10: caravanfs.v1.LogEntry
+	(*FetchRequest)(nil),     // 11: caravanfs.v1.FetchRequest
+	(*Data)(nil),             // 12: caravanfs.v1.Data
+	(*MissingRequest)(nil),   // 13: caravanfs.v1.MissingRequest
+	(*MissingReply)(nil),     // 14: caravanfs.v1.MissingReply
+	(*StoreRequest)(nil),     // 15: caravanfs.v1.StoreRequest
+	(*StoreReply)(nil),       // 16: caravanfs.v1.StoreReply
+	(*CommitRequest)(nil),    // 17: caravanfs.v1.CommitRequest
+	(*CommitReply)(nil),      // 18: caravanfs.v1.CommitReply
+	(*HistoryRequest)(nil),   // 19: caravanfs.v1.HistoryRequest
+	(*Version)(nil),          // 20: caravanfs.v1.Version
+	(*RestoreRequest)(nil),   // 21: caravanfs.v1.RestoreRequest
 }
 var file_volumes_proto_depIdxs = []int32{
-	2,  // 0: caravanfs.v1.GetAttrRequest.state:type_name -> caravanfs.v1.State
-	2,  // 1: caravanfs.v1.ValidateRequest.state:type_name -> caravanfs.v1.State
-	2,  // 2: caravanfs.v1.ListRequest.state:type_name -> caravanfs.v1.State
-	2,  // 3: caravanfs.v1.ConflictsRequest.state:type_name -> caravanfs.v1.State
-	2,  // 4: caravanfs.v1.HistoryRequest.state:type_name -> caravanfs.v1.State
-	2,  // 5: caravanfs.v1.RestoreRequest.state:type_name -> caravanfs.v1.State
-	0,  // 6: caravanfs.v1.Volumes.Hello:input_type -> caravanfs.v1.HelloRequest
-	3,  // 7: caravanfs.v1.Volumes.GetAttr:input_type -> caravanfs.v1.GetAttrRequest
-	3,  // 8: caravanfs.v1.Volumes.GetAttrPlusSHA:input_type -> caravanfs.v1.GetAttrRequest
-	4,  // 9: caravanfs.v1.Volumes.ValidateAttrs:input_type -> caravanfs.v1.ValidateRequest
-	4,  // 10: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:input_type -> caravanfs.v1.ValidateRequest
-	5,  // 11: caravanfs.v1.Volumes.List:input_type -> caravanfs.v1.ListRequest
-	6,  // 12: caravanfs.v1.Volumes.Conflicts:input_type -> caravanfs.v1.ConflictsRequest
-	8,  // 13: caravanfs.v1.Volumes.Follow:input_type -> caravanfs.v1.FollowRequest
-	10, // 14: caravanfs.v1.Volumes.Fetch:input_type -> caravanfs.v1.FetchRequest
-	12, // 15: caravanfs.v1.Volumes.Missing:input_type -> caravanfs.v1.MissingRequest
-	14, // 16: caravanfs.v1.Volumes.Store:input_type -> caravanfs.v1.StoreRequest
-	16, // 17: caravanfs.v1.Volumes.Commit:input_type -> caravanfs.v1.CommitRequest
-	18, // 18: caravanfs.v1.Volumes.History:input_type -> caravanfs.v1.HistoryRequest
-	20, // 19: caravanfs.v1.Volumes.Restore:input_type -> caravanfs.v1.RestoreRequest
-	1,  // 20: caravanfs.v1.Volumes.Hello:output_type -> caravanfs.v1.HelloReply
-	7,  // 21: caravanfs.v1.Volumes.GetAttr:output_type -> caravanfs.v1.Nodes
-	7,  // 22: caravanfs.v1.Volumes.GetAttrPlusSHA:output_type -> caravanfs.v1.Nodes
-	7,  // 23: caravanfs.v1.Volumes.ValidateAttrs:output_type -> caravanfs.v1.Nodes
-	7,  // 24: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:output_type -> caravanfs.v1.Nodes
-	7,  // 25: caravanfs.v1.Volumes.List:output_type -> caravanfs.v1.Nodes
-	7,  // 26: caravanfs.v1.Volumes.Conflicts:output_type -> caravanfs.v1.Nodes
-	9,  // 27: caravanfs.v1.Volumes.Follow:output_type -> caravanfs.v1.LogEntry
-	11, // 28: caravanfs.v1.Volumes.Fetch:output_type -> caravanfs.v1.Data
-	13, // 29: caravanfs.v1.Volumes.Missing:output_type -> caravanfs.v1.MissingReply
-	15, // 30: caravanfs.v1.Volumes.Store:output_type -> caravanfs.v1.StoreReply
-	17, // 31: caravanfs.v1.Volumes.Commit:output_type -> caravanfs.v1.CommitReply
-	19, // 32: caravanfs.v1.Volumes.History:output_type -> caravanfs.v1.Version
-	17, // 33: caravanfs.v1.Volumes.Restore:output_type -> caravanfs.v1.CommitReply
-	20, // [20:34] is the sub-list for method output_type
-	6,  // [6:20] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	0,  // 0: caravanfs.v1.HelloReply.right:type_name -> caravanfs.v1.Right
+	3,  // 1: caravanfs.v1.GetAttrRequest.state:type_name -> caravanfs.v1.State
+	3,  // 2: caravanfs.v1.ValidateRequest.state:type_name -> caravanfs.v1.State
+	3,  // 3: caravanfs.v1.ListRequest.state:type_name -> caravanfs.v1.State
+	3,  // 4: caravanfs.v1.ConflictsRequest.state:type_name -> caravanfs.v1.State
+	3,  // 5: caravanfs.v1.HistoryRequest.state:type_name -> caravanfs.v1.State
+	3,  // 6: caravanfs.v1.RestoreRequest.state:type_name -> caravanfs.v1.State
+	1,  // 7: caravanfs.v1.Volumes.Hello:input_type -> caravanfs.v1.HelloRequest
+	4,  // 8: caravanfs.v1.Volumes.GetAttr:input_type -> caravanfs.v1.GetAttrRequest
+	4,  // 9: caravanfs.v1.Volumes.GetAttrPlusSHA:input_type -> caravanfs.v1.GetAttrRequest
+	5,  // 10: caravanfs.v1.Volumes.ValidateAttrs:input_type -> caravanfs.v1.ValidateRequest
+	5,  // 11: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:input_type -> caravanfs.v1.ValidateRequest
+	6,  // 12: caravanfs.v1.Volumes.List:input_type -> caravanfs.v1.ListRequest
+	7,  // 13: caravanfs.v1.Volumes.Conflicts:input_type -> caravanfs.v1.ConflictsRequest
+	9,  // 14: caravanfs.v1.Volumes.Follow:input_type -> caravanfs.v1.FollowRequest
+	11, // 15: caravanfs.v1.Volumes.Fetch:input_type -> caravanfs.v1.FetchRequest
+	13, // 16: caravanfs.v1.Volumes.Missing:input_type -> caravanfs.v1.MissingRequest
+	15, // 17: caravanfs.v1.Volumes.Store:input_type -> caravanfs.v1.StoreRequest
+	17, // 18: caravanfs.v1.Volumes.Commit:input_type -> caravanfs.v1.CommitRequest
+	19, // 19: caravanfs.v1.Volumes.History:input_type -> caravanfs.v1.HistoryRequest
+	21, // 20: caravanfs.v1.Volumes.Restore:input_type -> caravanfs.v1.RestoreRequest
+	2,  // 21: caravanfs.v1.Volumes.Hello:output_type -> caravanfs.v1.HelloReply
+	8,  // 22: caravanfs.v1.Volumes.GetAttr:output_type -> caravanfs.v1.Nodes
+	8,  // 23: caravanfs.v1.Volumes.GetAttrPlusSHA:output_type -> caravanfs.v1.Nodes
+	8,  // 24: caravanfs.v1.Volumes.ValidateAttrs:output_type -> caravanfs.v1.Nodes
+	8,  // 25: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:output_type -> caravanfs.v1.Nodes
+	8,  // 26: caravanfs.v1.Volumes.List:output_type -> caravanfs.v1.Nodes
+	8,  // 27: caravanfs.v1.Volumes.Conflicts:output_type -> caravanfs.v1.Nodes
+	10, // 28: caravanfs.v1.Volumes.Follow:output_type -> caravanfs.v1.LogEntry
+	12, // 29: caravanfs.v1.Volumes.Fetch:output_type -> caravanfs.v1.Data
+	14, // 30: caravanfs.v1.Volumes.Missing:output_type -> caravanfs.v1.MissingReply
+	16, // 31: caravanfs.v1.Volumes.Store:output_type -> caravanfs.v1.StoreReply
+	18, // 32: caravanfs.v1.Volumes.Commit:output_type -> caravanfs.v1.CommitReply
+	20, // 33: caravanfs.v1.Volumes.History:output_type -> caravanfs.v1.Version
+	18, // 34: caravanfs.v1.Volumes.Restore:output_type -> caravanfs.v1.CommitReply
+	21, // [21:35] is the sub-list for method output_type
+	7,  // [7:21] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_volumes_proto_init() }
@@ -1452,18 +1543,20 @@ func file_volumes_proto_init() {
 		return
 	}
 	file_volumes_proto_msgTypes[0].OneofWrappers = []any{}
+	file_volumes_proto_msgTypes[13].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_volumes_proto_rawDesc), len(file_volumes_proto_rawDesc)),
-			NumEnums:      0,
+			NumEnums:      1,
 			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_volumes_proto_goTypes,
 		DependencyIndexes: file_volumes_proto_depIdxs,
+		EnumInfos:         file_volumes_proto_enumTypes,
 		MessageInfos:      file_volumes_proto_msgTypes,
 	}.Build()
 	File_volumes_proto = out.File

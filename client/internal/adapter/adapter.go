@@ -80,6 +80,8 @@ func (fs *FS) status(err error) fuse.Status {
 	switch {
 	case errors.Is(err, venus.ErrOffline):
 		return fuse.Status(syscall.EHOSTDOWN)
+	case errors.Is(err, venus.ErrDenied):
+		return fuse.EACCES
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
 		return fuse.Status(syscall.ENOSPC)
 	case errors.Is(err, context.Canceled):

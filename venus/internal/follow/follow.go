@@ -3,6 +3,7 @@ package follow
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
@@ -61,6 +63,9 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 		}
 		return err
 	})
+	if err := f.reveal(ctx, home, greet); err != nil {
+		return err
+	}
 	if f.position() == (volume.Position{}) {
 		if err := f.jump(ctx, home, greet, nil); err != nil {
 			return err
@@ -211,12 +216,16 @@ func (f *Follower) greet(ctx context.Context, home remote.Home) (remote.Greeting
 	if errors.Is(err, kv.ErrNotFound) {
 		var b kv.Batch
 		b.Put(table.Key(table.Identity), g.Identity)
-		return g, f.Store.Write(&b)
-	}
-	if err == nil && !bytes.Equal(known, g.Identity) {
+		err = f.Store.Write(&b)
+	} else if err == nil && !bytes.Equal(known, g.Identity) {
 		err = remote.Refusal("the cache belongs to another volume; choose another --cache")
 	}
-	return g, err
+	if err != nil {
+		return g, err
+	}
+	// A home that names no right has none but to write.
+	g.Right = cmp.Or(g.Right, rpc.MayWrite)
+	return g, f.View.SetRight(g.Right)
 }
 
 // loadConflicts learns of those made before this cache began to follow the log.

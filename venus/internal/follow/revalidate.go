@@ -10,6 +10,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
@@ -62,7 +63,7 @@ func (f *Follower) revalidate(ctx context.Context, home remote.Home, g remote.Gr
 		return err
 	}
 	var offers []*pending.Entry
-	if diverged {
+	if diverged && f.View.Right() >= rpc.MayWrite {
 		offers = f.offers(&d)
 	}
 	return f.View.Jump(mirror.Update{Nodes: slices.Collect(maps.Values(d.nodes)), Forget: d.unknown, Listed: d.listed, Position: head, Revalidated: true}, offers)

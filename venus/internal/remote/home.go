@@ -27,6 +27,8 @@ var (
 	// ErrFull says that the home has no room.
 	ErrFull = errors.New("the home is full")
 
+	// ErrDenied is an ErrRefused from the right server, which has no such user, right or volume.
+	ErrDenied error = kindError{ErrRefused, "denied"}
 	// ErrElsewhere is an ErrOffline from a home that is in reach: only another host has the content.
 	ErrElsewhere error = kindError{ErrOffline, "only another host has that so far; bring the VA from there"}
 	// ErrRenewed is an ErrOffline from a home that will take a new connection at once.
@@ -56,6 +58,8 @@ type Greeting struct {
 	Identity []byte
 	Head     volume.Position
 	Root     *volume.Node
+	// Right is the user's. A home without users leaves it zero.
+	Right rpc.Right
 }
 
 // A Page is part of an answer about nodes.

@@ -41,6 +41,8 @@ type session struct {
 	// storing lets one upload at a time use pace.
 	storing sync.Mutex
 	pace    pacer
+	// room is what the volume's quota had left at the last Missing, or nil for no limit.
+	room atomic.Pointer[uint64]
 
 	greeted      sync.Once
 	capabilities []string
@@ -88,7 +90,7 @@ func (s *session) watch(ctx context.Context) {
 }
 
 var kinds = map[codes.Code]error{
-	codes.Unauthenticated: ErrRefused, codes.PermissionDenied: ErrRefused, codes.NotFound: ErrRefused,
+	codes.Unauthenticated: ErrDenied, codes.PermissionDenied: ErrDenied, codes.NotFound: ErrDenied,
 	codes.OutOfRange: ErrDiverged, codes.Aborted: ErrFarBehind, codes.FailedPrecondition: ErrIncomplete,
 	codes.ResourceExhausted: ErrFull,
 }
@@ -152,7 +154,7 @@ func (s *session) hello(ctx context.Context, at *uint64) (g Greeting, err error)
 			s.meter.Reset(time.Since(start))
 		})
 		var errHead, errRoot error
-		g.Identity = reply.Identity
+		g.Identity, g.Right = reply.Identity, min(max(rpc.Right(reply.Right), rpc.NoRight), rpc.MayAdminister)
 		g.Head, errHead = volume.DecodePosition(reply.Head)
 		g.Root, errRoot = volume.DecodeNode(reply.Root)
 		if errRoot == nil && (g.Root.ID != volume.Root || !g.Root.Placed()) {

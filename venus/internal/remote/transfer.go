@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
 	"slices"
 	"time"
 
@@ -66,6 +67,9 @@ func (s *session) Missing(ctx context.Context, blocks []content.Ref) (missing []
 			if err == nil && len(reply.Missing) != len(wants) {
 				return wire.ErrMalformed
 			}
+			if err == nil {
+				s.room.Store(reply.Room)
+			}
 			missing = append(missing, reply.GetMissing()...)
 			return err
 		}); err != nil {
@@ -73,6 +77,16 @@ func (s *session) Missing(ctx context.Context, blocks []content.Ref) (missing []
 		}
 	}
 	return missing, nil
+}
+
+// RoomAt returns how many more bytes a home would take as of its last answer to Missing, if there is a limit.
+func RoomAt(home Home) (room int64, limited bool) {
+	if s, ok := home.(*session); ok {
+		if room := s.room.Load(); room != nil {
+			return int64(min(*room, math.MaxInt64)), true
+		}
+	}
+	return 0, false
 }
 
 func (s *session) Store(ctx context.Context, yield func(), fill func(put func(parcel.Want, parcel.Parcel) error) error) error {

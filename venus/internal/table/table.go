@@ -25,6 +25,8 @@ const (
 	Carried    = 'c' // op → nothing; this pending operation is on the VA
 	Policy     = 'y' // → the volume's, as the home last gave it
 	Keeper     = 'K' // → the id by which the home knows this cache's golden copies
+	Right      = 'A' // → the user's, as the home last gave it
+	Withheld   = 'W' // → nothing; some records may have come without their hashes
 	Golden     = 'G' // ref → nothing; every block of this file must stay
 
 	// These are a replica's.

@@ -45,7 +45,7 @@ func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
 		u.gather(ctx, commitPause)
 		jobs, full := u.takeSlice(size)
 		start := time.Now()
-		if err := u.send(ctx, home, jobs); errors.Is(err, remote.ErrFull) {
+		if err := u.sendSlice(ctx, home, jobs); errors.Is(err, remote.ErrFull) {
 			size = u.shrink(ctx, jobs, err)
 			continue
 		} else if err != nil {
@@ -179,11 +179,29 @@ func (u *Uploader) Offload(ctx context.Context, chunks []content.Ref) error {
 }
 
 func (u *Uploader) send(ctx context.Context, home remote.Home, jobs []job) error {
-	missing, err := u.missing(ctx, home, jobs)
+	needed, err := u.needed(ctx, home, jobs)
 	if err != nil {
 		return err
 	}
-	var needed []job
+	return u.store(ctx, home, needed)
+}
+
+func (u *Uploader) sendSlice(ctx context.Context, home remote.Home, jobs []job) error {
+	needed, err := u.needed(ctx, home, jobs)
+	if err == nil && len(needed) > 0 {
+		needed, err = u.affordable(ctx, home, needed)
+	}
+	if err != nil {
+		return err
+	}
+	return u.store(ctx, home, needed)
+}
+
+func (u *Uploader) needed(ctx context.Context, home remote.Home, jobs []job) (needed []job, err error) {
+	missing, err := u.missing(ctx, home, jobs)
+	if err != nil {
+		return nil, err
+	}
 	for _, j := range jobs {
 		if !missing[j.block.Ref] && !j.insist {
 			continue
@@ -194,6 +212,10 @@ func (u *Uploader) send(ctx context.Context, home remote.Home, jobs []job) error
 		// Blocks arrive in order, so later ones can rest on this one.
 		needed, missing[j.block.Ref] = append(needed, j), false
 	}
+	return needed, nil
+}
+
+func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) error {
 	if len(needed) == 0 {
 		return nil
 	}
@@ -225,7 +247,8 @@ func (u *Uploader) missing(ctx context.Context, home remote.Home, jobs []job) (m
 		refs, size = append(append(refs, j.block.Ref), j.bases...), size+j.block.BlockSize()
 		missing[j.block.Ref] = true
 	}
-	if size <= askAbove {
+	// Asking also tells how much of a quota is left.
+	if _, limited := remote.RoomAt(home); size <= askAbove && !limited {
 		return missing, nil
 	}
 	answers, err := home.Missing(ctx, refs)

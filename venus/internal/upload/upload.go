@@ -53,6 +53,8 @@ type Uploader struct {
 
 	// keepers belongs to the present connection, and is nil if that has none.
 	keepers *remote.Keepers
+	// short belongs to sendBlocks.
+	short shortfall
 	// offered has chunks that no operation names yet. The view's lock guards it.
 	offered         []content.Ref
 	problem, paused atomic.Pointer[error]
@@ -148,7 +150,7 @@ func (u *Uploader) Retry() {
 func (u *Uploader) serve(ctx context.Context, home remote.Home) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	var workers sync.WaitGroup
-	u.keepers = remote.KeepersOf(home)
+	u.keepers, u.short = remote.KeepersOf(home), shortfall{}
 	work := func(job func() error) {
 		workers.Go(func() {
 			err := u.AwaitPolicy(ctx, home)

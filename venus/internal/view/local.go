@@ -3,10 +3,12 @@ package view
 import (
 	"path"
 	"slices"
+	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 )
 
@@ -36,6 +38,10 @@ type Done struct {
 // Do shows op at once and adds it to the pending log. The caller has checked
 // nothing; POSIX's objections come back as errors.
 func (v *View) Do(op *volume.Op, hold Hold) (Done, error) {
+	// What a program has written to a file that was already open is kept all the same.
+	if v.Right() < rpc.MayWrite && hold != UntilPublished {
+		return Done{}, syscall.EROFS
+	}
 	if err := volume.Precheck(v.overlay, op); err != nil {
 		return Done{}, err
 	}

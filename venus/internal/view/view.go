@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -41,12 +42,14 @@ type View struct {
 	holders map[volume.ID]int
 	// epoch changes when the mirror jumps, which voids listings in flight.
 	epoch uint64
+	right atomic.Int32
 }
 
 // Open loads the view in store and pins its pending content. Damaged lists the
 // keys that the store has lost, and tailSize is how many bytes of the log to keep.
 func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged [][]byte, tailSize int64) (*View, error) {
 	v := &View{store: store, cache: blocks, Observe: func([]Change) {}}
+	v.loadRight()
 	var err error
 	if v.mirror, err = mirror.Open(store); err != nil {
 		return nil, err

@@ -14,7 +14,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
@@ -34,13 +34,22 @@ type Stats struct {
 	FirstSkipped error
 }
 
+// A Volume takes what is imported. Put and SetSHA1 are safe for concurrent use.
+type Volume interface {
+	// Put takes a block, each recipe after its pieces, and keeps no slice.
+	Put(content.Ref, []byte) error
+	SetSHA1(content.Ref, content.SHA1) error
+	// Commit returns once the operations and all blocks before them are durable.
+	Commit([]*volume.Op) error
+}
+
 // A Job is one import.
 type Job struct {
-	Volume *home.Volume
+	Volume Volume
 	// Store keeps what was imported, under Prefix.
 	Store  kv.Store
 	Prefix []byte
-	// Exclude is a folder to leave out: the server's own.
+	// Exclude is a folder to leave out: the one with the Store.
 	Exclude  fs.FileInfo
 	Progress func(Stats)
 }
@@ -69,7 +78,7 @@ func (j Job) Run(ctx context.Context, folder string) (Stats, error) {
 		return Stats{}, err
 	}
 	if top.values.Kind != volume.Dir || os.SameFile(top.info, j.Exclude) {
-		return Stats{}, fmt.Errorf("%s: only a folder other than the data folder can be imported", folder)
+		return Stats{}, fmt.Errorf("%s: only a folder can be imported, and not one of the server's or the import's own", folder)
 	}
 	roots, err := r.recall(volume.ID{}, "", "")
 	if err != nil {
@@ -103,7 +112,7 @@ func (r *run) emit(op volume.Op) volume.ID {
 // flush commits before it takes notes. A crash in between repeats changes that
 // are already there, which merge.
 func (r *run) flush() error {
-	if _, err := r.Volume.Commit(r.ops); err != nil {
+	if err := r.Volume.Commit(r.ops); err != nil {
 		return err
 	}
 	r.stats.Changes += int64(len(r.ops))

@@ -108,7 +108,7 @@ func (r *run) store(it *item) error {
 	defer func() { _ = f.Close() }()
 	var failed error
 	sums, err := content.Split(f, func(ref content.Ref, block []byte) error {
-		failed = errors.Join(r.Volume.PutBlock(ref, block), r.ctx.Err())
+		failed = errors.Join(r.Volume.Put(ref, block), r.ctx.Err())
 		return failed
 	})
 	if it.unreadable = err; err != nil {

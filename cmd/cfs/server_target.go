@@ -1,0 +1,109 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+// A serverTarget is the flags that every command about a server has, its
+// output, and its connection.
+type serverTarget struct {
+	*target
+	address, keyFile string
+	key              *rpc.Key
+	conn             *rpc.Conn
+}
+
+// aboutServer gives cmd those flags, and run as its body once the server is connected.
+func aboutServer(cmd *cobra.Command, run func(*cobra.Command, *serverTarget, []string) error) *cobra.Command {
+	t := &serverTarget{target: new(target)}
+	t.addFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		t.out = cmd.OutOrStdout()
+		return t.connected(cmd.Context(), func() error { return run(cmd, t, args) })
+	}
+	return cmd
+}
+
+func (t *serverTarget) addFlags(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&t.address, "server", "", "the server's `HOST:PORT` (default: that of the last cfs login)")
+	cmd.Flags().StringVar(&t.keyFile, "key", "", "the key `FILE`, unless cfs login has remembered one")
+	cmd.Flags().BoolVar(&t.asJSON, "json", false, "report as JSON")
+}
+
+// connected runs do with a connection, and puts the server's errors into plain words.
+func (t *serverTarget) connected(ctx context.Context, do func() error) (err error) {
+	if t.address = cmp.Or(t.address, lastLogin()); t.address == "" {
+		return cli.Usagef("name the server with --server HOST:PORT, or run cfs login")
+	} else if t.address, err = rpc.ParseAddress(t.address); err != nil {
+		return cli.Usagef("%w", err)
+	} else if t.key, err = keyFor(t.address, t.keyFile); err != nil {
+		return err
+	}
+	if t.conn, err = (&rpc.Dialer{Address: t.address, Key: t.key}).Dial(ctx, rpc.DeadAfter); errors.Is(err, rpc.ErrWrongServer) {
+		return fmt.Errorf("%s: %w", t.address, err)
+	} else if err != nil {
+		return fmt.Errorf("%s: %w; check the address, and that cfs serve is running", t.address, err)
+	}
+	defer func() { _ = t.conn.Close() }()
+	err = do()
+	answer, fromServer := errors.AsType[serverError](err)
+	if !fromServer {
+		return err
+	} else if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	words := answer.GRPCStatus().Message()
+	switch answer.GRPCStatus().Code() {
+	case codes.Unavailable, codes.Canceled:
+		words = "the call was cut off (" + words + ")"
+	case codes.Internal, codes.DataLoss:
+		words = "the server failed: " + words
+	}
+	return fmt.Errorf("%s: %s", t.address, strings.Replace(err.Error(), answer.Error(), words, 1))
+}
+
+type serverError interface {
+	error
+	GRPCStatus() *status.Status
+}
+
+func (t *serverTarget) accounts() pb.AccountsClient { return pb.NewAccountsClient(t.conn) }
+
+// receiveAll returns all the messages of a stream, whose opening gave err.
+func receiveAll[T any](stream grpc.ServerStreamingClient[T], err error) (all []*T, _ error) {
+	for err == nil {
+		var message *T
+		if message, err = stream.Recv(); errors.Is(err, io.EOF) {
+			return all, nil
+		}
+		all = append(all, message)
+	}
+	return nil, err
+}
+
+// columns prints rows under their headings.
+func (t *target) columns(rows [][]string) {
+	w := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		for i := range row {
+			row[i] = cli.Safe(row[i])
+		}
+		_, _ = fmt.Fprintln(w, strings.TrimRight(strings.Join(row, "\t"), "\t"))
+	}
+	_ = w.Flush()
+}

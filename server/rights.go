@@ -1,0 +1,82 @@
+package server
+
+import (
+	health "google.golang.org/grpc/health/grpc_health_v1"
+
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+// A rule says who may make a call, and what it may cost. Every call needs a key that works.
+type rule struct {
+	// right is needed on the volume that the first request names.
+	right rpc.Right
+	// volumeOptional lets a request name none.
+	volumeOptional bool
+	// ofServer is for the server's administrators alone.
+	ofServer bool
+	// standing calls last, and mostly wait for news.
+	standing bool
+	// bulk lets a request be as large as any message.
+	bulk bool
+}
+
+// rules has every call that is served. One that is missing here is denied.
+var rules = map[string]rule{
+	pb.Volumes_Hello_FullMethodName:                {right: rpc.MayList, volumeOptional: true},
+	pb.Volumes_GetAttr_FullMethodName:              {right: rpc.MayList},
+	pb.Volumes_GetAttrPlusSHA_FullMethodName:       {right: rpc.MayList},
+	pb.Volumes_ValidateAttrs_FullMethodName:        {right: rpc.MayList, bulk: true},
+	pb.Volumes_ValidateAttrsPlusSHA_FullMethodName: {right: rpc.MayList, bulk: true},
+	pb.Volumes_List_FullMethodName:                 {right: rpc.MayList, bulk: true},
+	pb.Volumes_Conflicts_FullMethodName:            {right: rpc.MayList},
+	pb.Volumes_Follow_FullMethodName:               {right: rpc.MayList, standing: true},
+	// A history tells which versions are the same.
+	pb.Volumes_History_FullMethodName: {right: rpc.MayRead},
+	pb.Volumes_Fetch_FullMethodName:   {right: rpc.MayRead, bulk: true},
+	pb.Volumes_Missing_FullMethodName: {right: rpc.MayRead, bulk: true},
+	pb.Volumes_Store_FullMethodName:   {right: rpc.MayWrite, bulk: true},
+	pb.Volumes_Commit_FullMethodName:  {right: rpc.MayWrite, bulk: true},
+	pb.Volumes_Restore_FullMethodName: {right: rpc.MayWrite},
+
+	pb.Introductions_Join_FullMethodName:  {right: rpc.MayRead, standing: true},
+	pb.Introductions_Probe_FullMethodName: {},
+
+	pb.Keepers_Watch_FullMethodName:       {right: rpc.MayRead, standing: true},
+	pb.Keepers_ListKeepers_FullMethodName: {right: rpc.MayRead},
+	pb.Keepers_Locate_FullMethodName:      {right: rpc.MayRead, bulk: true},
+	pb.Keepers_ListContent_FullMethodName: {right: rpc.MayRead},
+	pb.Keepers_CommitKept_FullMethodName:  {right: rpc.MayWrite, bulk: true},
+	pb.Keepers_Keep_FullMethodName:        {right: rpc.MayWrite, bulk: true},
+	pb.Keepers_Release_FullMethodName:     {right: rpc.MayWrite, bulk: true},
+	pb.Keepers_Recall_FullMethodName:      {right: rpc.MayWrite},
+	pb.Keepers_GiveUp_FullMethodName:      {right: rpc.MayWrite},
+	pb.Keepers_SetPolicy_FullMethodName:   {right: rpc.MayAdminister},
+
+	pb.Accounts_ListVolumes_FullMethodName: {},
+	// Only administrators may name another user.
+	pb.Accounts_RotateKey_FullMethodName:    {},
+	pb.Accounts_SetRight_FullMethodName:     {right: rpc.MayAdminister},
+	pb.Accounts_ListRights_FullMethodName:   {right: rpc.MayAdminister},
+	pb.Accounts_AddUser_FullMethodName:      {ofServer: true},
+	pb.Accounts_ListUsers_FullMethodName:    {ofServer: true},
+	pb.Accounts_RevokeUser_FullMethodName:   {ofServer: true},
+	pb.Accounts_CreateVolume_FullMethodName: {ofServer: true},
+	pb.Accounts_SetQuota_FullMethodName:     {ofServer: true},
+	pb.Accounts_DeleteVolume_FullMethodName: {ofServer: true},
+
+	health.Health_Check_FullMethodName: {},
+	health.Health_List_FullMethodName:  {},
+	health.Health_Watch_FullMethodName: {standing: true},
+}
+
+// largestRequest is small where it can be, since decoding can multiply a request's size.
+func (r rule) largestRequest() int {
+	switch {
+	case r.bulk:
+		return rpc.MaxMessage
+	case r.standing:
+		return 4 << 10
+	}
+	return 64 << 10
+}

@@ -1,0 +1,85 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"syscall"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/server/internal/accounts"
+	"github.com/caravanfs/caravanfs/server/internal/ration"
+)
+
+// statusOf is the one place where an error becomes a gRPC status.
+func statusOf(err error) *status.Status {
+	if s, isStatus := status.FromError(err); isStatus {
+		return s
+	} else if code, told := codeOf(err); told {
+		return status.New(code, err.Error())
+	}
+	// The details of the server's own troubles are for its log.
+	switch {
+	case errors.Is(err, syscall.ENOSPC):
+		return status.New(codes.ResourceExhausted, "no space left on the server's disk; ask its administrator to make room")
+	case errors.Is(err, kv.ErrUnavailable):
+		return status.New(codes.Unavailable, "the server cannot reach its store; its log has the details")
+	case errors.Is(err, kv.ErrDamaged):
+		return status.New(codes.DataLoss, "its data is damaged; its log has the details")
+	}
+	return status.New(codes.Internal, "its log has the details")
+}
+
+func isOwnFault(err error) bool {
+	_, isStatus := status.FromError(err)
+	_, told := codeOf(err)
+	return !isStatus && !told
+}
+
+// codeOf knows the errors whose words are for the caller.
+func codeOf(err error) (code codes.Code, told bool) {
+	is := func(kinds ...error) bool {
+		for _, kind := range kinds {
+			if errors.Is(err, kind) {
+				return true
+			}
+		}
+		return false
+	}
+	switch {
+	case is(kv.ErrUnavailable):
+		// It may wrap any of the network's errors below.
+	case is(accounts.ErrUnknownKey, accounts.ErrEndedKey):
+		return codes.Unauthenticated, true
+	case errors.As(err, new(denial)), is(home.ErrOthersHost):
+		return codes.PermissionDenied, true
+	case is(accounts.ErrNoVolume, accounts.ErrNoUser, home.ErrDeleted):
+		return codes.NotFound, true
+	case is(accounts.ErrTaken):
+		return codes.AlreadyExists, true
+	case is(errNoCapability):
+		return codes.Unimplemented, true
+	case is(home.ErrUnknownPosition):
+		return codes.OutOfRange, true
+	case is(errFarBehind, home.ErrCollected):
+		return codes.Aborted, true
+	case errors.As(err, new(*home.MissingError)), is(accounts.ErrLastAdmin, errHasData):
+		return codes.FailedPrecondition, true
+	case is(wire.ErrMalformed, content.ErrMismatch, io.ErrUnexpectedEOF, accounts.ErrInvalid):
+		return codes.InvalidArgument, true
+	case is(home.ErrOverQuota, errTooLarge):
+		return codes.ResourceExhausted, true
+	case is(errStopping, errChanged, ration.ErrBusy):
+		return codes.Unavailable, true
+	case is(context.Canceled, context.DeadlineExceeded, net.ErrClosed):
+		return codes.Canceled, true
+	}
+	return codes.Internal, false
+}

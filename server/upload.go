@@ -1,0 +1,135 @@
+package server
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+const (
+	// mostWaste is twice what a client sends in one call. Without it, a few
+	// kilobytes that unpack to one block again and again could go on for ever.
+	mostWaste = 128 << 20
+	// leastCost makes the smallest blocks count too.
+	leastCost = 4 << 10
+)
+
+// An upload is the server's side of one Store call.
+type upload struct {
+	service *service
+	in      *parcel.Reader
+	intake  *home.Intake
+	seen    map[content.Ref]bool
+	// waste counts the bytes that were repeated or could not be used.
+	waste int
+}
+
+func (s *service) Store(stream pb.Volumes_StoreServer) error {
+	first, err := stream.Recv()
+	if errors.Is(err, io.EOF) {
+		return wire.ErrMalformed
+	} else if err != nil {
+		return err
+	} else if err := s.require(rpc.Zstd, first.Compressed); err != nil {
+		return err
+	}
+	entry := callerOf(stream.Context()).volume
+	v, err := s.registry.open(entry)
+	if err != nil {
+		return err
+	}
+	u := upload{service: s, intake: v.Intake(), seen: map[content.Ref]bool{}}
+	u.intake.Quota = entry.Quota
+	var broken error
+	u.in, err = parcel.NewReader(parcel.Messages(func() ([]byte, error) {
+		message, err := stream.Recv()
+		if err == nil {
+			// The client paces itself by these.
+			err = stream.Send(&pb.StoreReply{})
+		}
+		if !errors.Is(err, io.EOF) {
+			broken = err
+		}
+		return message.GetData(), err
+	}), first.Compressed)
+	for err == nil {
+		err = cmp.Or(stream.Context().Err(), u.takeNext())
+	}
+	// What has arrived is kept, so that a link that often breaks still gets somewhere.
+	if flushErr := u.intake.Flush(); errors.Is(err, io.EOF) {
+		err = flushErr
+	}
+	switch {
+	case broken != nil:
+		return broken
+	case errors.As(err, new(*home.MissingError)):
+		return nil
+	case errors.Is(err, home.ErrOverQuota):
+		return fmt.Errorf("%w of %s; ask the server's administrator to raise it", err, humanize.Bytes(uint64(entry.Quota)))
+	}
+	return err
+}
+
+// next blames the client for whatever cannot be unpacked.
+func (u *upload) next(mayEnd bool) (parcel.Parcel, error) {
+	p, err := u.in.Next()
+	if err != nil && (!mayEnd || !errors.Is(err, io.EOF)) {
+		err = wire.ErrMalformed
+	}
+	return p, err
+}
+
+// takeNext passes over a block whose base or pieces are missing, so that it
+// does not cost the rest of the stream. The commit will name it.
+func (u *upload) takeNext() error {
+	label, err := u.next(true)
+	if err != nil {
+		return err
+	}
+	wants, err := u.service.decodeWants(label.Data)
+	if err != nil {
+		return err
+	} else if label.Form != parcel.Label || len(wants) != 1 {
+		return wire.ErrMalformed
+	}
+	ref := wants[0].Ref
+	p, err := u.next(false)
+	if err != nil {
+		return err
+	}
+	if u.seen[ref] || ref.IsHole() {
+		return u.pass(p, label)
+	}
+	base, err := parcel.Join(wants[0].Bases, u.intake.Block)
+	if unavailable(err) {
+		return u.pass(p, label)
+	} else if err != nil {
+		return err
+	}
+	block, err := p.Open(ref, base)
+	if err != nil {
+		return err
+	}
+	if len(u.seen) == parcel.MaxWants {
+		clear(u.seen)
+	}
+	u.seen[ref] = true
+	return u.intake.Put(ref, block)
+}
+
+func (u *upload) pass(p, label parcel.Parcel) error {
+	if u.waste += len(p.Data) + len(label.Data) + leastCost; u.waste > mostWaste {
+		return fmt.Errorf("%w: it goes on with blocks that are repeated or of no use", errTooLarge)
+	}
+	return nil
+}
