@@ -119,7 +119,7 @@ func (v *Venus) Merge(ctx context.Context) error {
 		return err
 	}
 	// The log stays paused for now, or the answers could queue behind it.
-	conflicts, reached := v.uploader.Conflicts.Load(), v.uploader.Reached.Load()
+	conflicts, reached, attempts := v.uploader.Conflicts.Load(), v.uploader.Reached.Load(), v.link.State().Attempts
 	v.uploader.Pause(nil)
 	err := v.sendSound(ctx)
 	switch v.applyFork(false); {
@@ -130,7 +130,7 @@ func (v *Venus) Merge(ctx context.Context) error {
 	case v.uploader.Reached.Load() == reached:
 		return v.Refresh(ctx)
 	}
-	return v.promise(ctx, v.uploader.Reached.Load())
+	return v.promise(ctx, v.uploader.Reached.Load(), attempts)
 }
 
 // A Clash is a conflict that a merge would make. Each side is a path that can

@@ -28,13 +28,14 @@ func (v *Venus) Refresh(ctx context.Context) error {
 		return v.catchUp(ctx)
 	}
 	// The log is asked for only afterwards, or the answer could queue behind it.
+	attempts := v.link.State().Attempts
 	greeting, err := v.hello(ctx)
 	if errors.Is(err, remote.ErrOffline) {
 		return v.catchUp(ctx)
 	} else if err != nil {
 		return err
 	}
-	return v.promise(ctx, greeting.Head.Seq)
+	return v.promise(ctx, greeting.Head.Seq, attempts)
 }
 
 // CatchUp returns once the tree shows the home's newest state, and holds no program back meanwhile.
@@ -46,8 +47,9 @@ func (v *Venus) CatchUp(ctx context.Context) error {
 	return v.catchUp(ctx)
 }
 
-// promise puts up a barrier until the view has reached a sequence number.
-func (v *Venus) promise(ctx context.Context, seq uint64) error {
+// promise puts up a barrier until the view has reached a sequence number,
+// which the home gave after the link had made so many attempts.
+func (v *Venus) promise(ctx context.Context, seq uint64, attempts int) error {
 	t := v.tree
 	if v.position().Seq >= seq {
 		return t.handles.drain(ctx)
@@ -58,7 +60,17 @@ func (v *Venus) promise(ctx context.Context, seq uint64) error {
 		v.follower.Hold.Refresh()
 	}
 	v.tasks.start(func(ctx context.Context) {
-		_ = v.link.Do(ctx, func(home remote.Home) error { return v.awaitOn(ctx, home, seq) })
+		// The head is asked for again, since a new connection may lead to a restored home.
+		_ = v.link.Do(ctx, func(home remote.Home) error {
+			if v.link.State().Attempts != attempts {
+				head, err := headOf(ctx, home)
+				if err != nil {
+					return err
+				}
+				seq = min(seq, head)
+			}
+			return v.awaitOn(ctx, home, seq)
+		})
 		close(b.arrived)
 		// A program that was under way before the barrier may hold a lock that the watcher needs.
 		patient, stop := context.WithCancel(ctx)

@@ -125,8 +125,10 @@ func (v *Venus) refreshHeld(ctx context.Context) error {
 		}
 	}
 	if err := v.awaitLog(ctx, v.follower.Hold.Refresh()); err != nil {
-		// The tree must not move later, when no one expects it.
-		v.follower.Hold.Withdraw()
+		// The tree must not move later, when no one expects it. Programs at a barrier do.
+		if v.tree.barrier.Load() == nil {
+			v.follower.Hold.Withdraw()
+		}
 		return err
 	}
 	return v.tree.handles.drain(ctx)

@@ -85,14 +85,18 @@ func (b blocks) Get(p content.Piece) ([]byte, error) {
 	return []byte(b[p.Ref]), nil
 }
 
-func (t *train) host(u user, cache blocks) *Group {
+func (t *train) host(u user, cache blocks, configure ...func(*Options)) *Group {
 	var tasks sync.WaitGroup
 	t.Cleanup(tasks.Wait)
-	g, err := New(Options{
+	o := Options{
 		Key: u.key, Host: u.key.User, Papers: u, Blocks: cache, Link: remote.NewLink(nil), Meter: new(rpc.Meter),
 		Share: "127.0.0.1:0", Thrifty: true, Logger: slog.New(slog.DiscardHandler),
 		Start: func(task func(context.Context)) { tasks.Go(func() { task(t.Context()) }) },
-	})
+	}
+	for _, change := range configure {
+		change(&o)
+	}
+	g, err := New(o)
 	t.check(err)
 	return g
 }

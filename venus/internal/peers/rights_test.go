@@ -1,6 +1,7 @@
 package peers
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +13,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/parcel"
 	"github.com/caravanfs/caravanfs/internal/ticket"
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -58,13 +60,42 @@ func (t *train) answers(client pb.PeerClient, text string) (answers []string) {
 	_, errTest := tests.Recv()
 	_, errFetch := fetches.Recv()
 	_, errProbe := client.Probe(t.Context(), new(pb.ProbeRequest))
-	for _, err := range []error{errTest, errFetch, errProbe} {
+	for _, err := range []error{errTest, errFetch, errProbe, t.follow(client)} {
 		if status.Code(err) != codes.PermissionDenied {
 			t.Fatalf("a call about %q was not refused: %v", text, err)
 		}
 		answers = append(answers, err.Error())
 	}
 	return answers
+}
+
+func (t *train) follow(client pb.PeerClient) error {
+	stream, err := client.Follow(t.Context(), &pb.PeerFollowRequest{After: volume.Position{}.Encode(), Offline: true})
+	if err == nil {
+		_, err = stream.Recv()
+	}
+	return err
+}
+
+// A diary is a Log with one bundle.
+type diary struct{ Log }
+
+func (diary) Give(_ context.Context, _ volume.Position, _ bool, send func([]byte) error) error {
+	return send([]byte("names"))
+}
+
+func TestNamesGoOnlyToHoldersOfTheSameKey(test *testing.T) {
+	t := newTrain(test)
+	ana := t.user("ana", time.Hour)
+	sharer := t.host(ana, nil, func(o *Options) { o.Log = diary{} })
+	for u, want := range map[*user]codes.Code{&ana: codes.OK, new(t.user("bob", time.Hour)): codes.PermissionDenied} {
+		client := t.dial(*u, sharer)
+		_, err := client.Meet(t.Context(), &pb.Credentials{Volume: theVolume, Ticket: u.ticket})
+		t.check(err)
+		if err := t.follow(client); status.Code(err) != want {
+			t.Errorf("%s: got %v", u.key.User, err)
+		}
+	}
 }
 
 func (t *train) dial(u user, g *Group) pb.PeerClient {

@@ -14,7 +14,7 @@ import (
 )
 
 func peerJobs() []Job {
-	return []Job{officeJob(), segankJob("segank-wifi", "WiFi-Work", wifiWork, 4<<20), segankJob("segank-dsl", "DSL-Home", dslHome, 1<<20)}
+	return []Job{officeJob(), segankJob("segank-wifi", "WiFi-Work", wifiWork, 4<<20), segankJob("segank-dsl", "DSL-Home", dslHome, 1<<20), refreshJob(), mergeJob()}
 }
 
 func officeJob() Job {

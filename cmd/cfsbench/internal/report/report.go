@@ -22,6 +22,7 @@ const (
 	Time           Metric = "seconds"
 	LocalTime      Metric = "seconds_until_saved_locally"
 	TimePerFile    Metric = "seconds_per_file"
+	NextReadTime   Metric = "next_read_seconds"
 	MountTime      Metric = "mount_seconds"
 	DrainTime      Metric = "seconds_until_recorded"
 	DisconnectTime Metric = "disconnect_seconds"
@@ -45,10 +46,11 @@ type column struct {
 
 var columns = []column{
 	{Time, "time", formatSeconds}, {LocalTime, "saved locally", formatSeconds}, {TimePerFile, "time per file", formatSeconds},
+	{NextReadTime, "next read", formatSeconds},
 	{DrainTime, "until recorded", formatSeconds}, {DisconnectTime, "disconnect", formatSeconds}, {ConnectTime, "connect", formatSeconds},
 	{ReplayTime, "replay", formatSeconds}, {KeyBytes, "on key", formatBytes}, {KeyShare, "% full", threeDigits},
 	{Traffic, "traffic", formatBytes}, {DeviceBytes, "from device", formatBytes},
-	{Requests, "requests", humanize.Ftoa}, {RoundTrips, "round trips", humanize.Ftoa}, {MountTime, "mounting", formatSeconds},
+	{Requests, "requests", humanize.Ftoa}, {RoundTrips, "round trips", threeDigits}, {MountTime, "mounting", formatSeconds},
 	{Memory, "memory", formatBytes}, {ServerMemory, "server memory", formatBytes},
 }
 

@@ -1,0 +1,111 @@
+package peers
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+func contains(t *testing.T, got string, wants ...string) {
+	t.Helper()
+	for _, want := range wants {
+		if !strings.Contains(got, want) {
+			t.Fatalf("got %q, want %q in it", got, want)
+		}
+	}
+}
+
+func TestGoldenCopiesAreReportedTakenRetiredAndLost(t *testing.T) {
+	c := cfstest.New(t)
+	server := c.Serve()
+	contains(t, server.Run("volume", "policy", "main"), "shared")
+	if _, err := server.Server.Run("volume", "policy", "main", "nomadic"); cfstest.Failure(t, err).Status != 2 {
+		t.Fatal(err)
+	}
+	mount := func(name string) *cfstest.Mount {
+		return c.Mount(server, testbed.MountOptions{Flags: []string{"--host", name, "--share", anyPort}})
+	}
+	ana, ben := mount("ana"), mount("ben")
+	ana.Shell("echo old >notes")
+	ana.Sync()
+	server.Run("volume", "policy", "main", "stationary")
+	ana.AwaitStatus("the policy", func(s venus.Status) bool { return s.Policy == "stationary" })
+	ana.Shell("echo taken >taken")
+	contains(t, ana.Run("sync"), "only the names of 1 file version (6 B)")
+	cfstest.Eventually(t, "taking ana's file", func() bool {
+		_, err := ben.Mount.Run("host", "take", "ana")
+		return err == nil
+	})
+	ana.Shell("echo new >notes; echo fresh >fresh")
+	ana.Sync()
+	ben.Sync()
+	ana.Kill()
+
+	if _, err := os.ReadFile(ben.Path("notes")); err == nil {
+		t.Fatal("a file was read that no one in reach has")
+	}
+	contains(t, ben.Run("status"), "notes, which is on the host ana", "Kept here")
+	contains(t, ben.Run("host", "list"), "ana", "this mount")
+	contains(t, ben.Run("host", "lost", "ana"), "notes: back to @", "fresh: removed")
+	ben.Run("host", "retire")
+	ben.Stop()
+	contains(t, mount("cyd").Shell("grep . *"), "notes:old\ntaken:taken\n")
+}
+
+func TestTwoLaptopsShareTheirWorkWithTheServerDown(t *testing.T) {
+	s := newSite(t)
+	ana, ben := s.mount(nil, "--share", anyPort), s.mount(nil, "--share", anyPort)
+	s.awaitPeer(ana)
+	s.awaitPeer(ben)
+	s.server.Stop()
+	awaitText := func(m *cfstest.Mount, want string) {
+		cfstest.Eventually(t, "the other laptop's work", func() bool {
+			got, _ := os.ReadFile(m.Path("train/notes"))
+			return string(got) == want
+		})
+	}
+	ana.Shell("mkdir train; echo one >train/notes")
+	awaitText(ben, "one\n")
+	ben.Shell("echo two >>train/notes")
+	awaitText(ana, "one\ntwo\n")
+	ana.Kill()
+	s.server.Start()
+	ben.Sync()
+	awaitText(s.mount(nil), "one\ntwo\n")
+}
+
+// The kernel has every name and page cached, and a program stands deep in the tree.
+func TestTheReadAfterARefreshWaitsForTheLog(t *testing.T) {
+	c := cfstest.New(t)
+	server := c.Serve()
+	link := c.Link(server, testbed.Shape{})
+	writer, reader := c.Mount(server, testbed.MountOptions{}), c.Mount(server, testbed.MountOptions{Via: link, Flags: []string{"--follow", "manual"}})
+	writer.Shell("mkdir -p a/b; echo old >a/b/f; echo old >a/b/gone")
+	writer.Sync()
+	reader.Run("refresh", "--wait")
+	const look = "; ls; cat f; cat new 2>/dev/null || true"
+	reader.Shell("cd a/b" + look)
+	writer.Shell("for i in $(seq 300); do echo $i >a/$i; done; cd a/b; echo newer >f; echo new >new; rm gone")
+	writer.Sync()
+	cfstest.Check(t, link.SetShape(testbed.Shape{Rate: 100 * testbed.Kbps, RoundTrip: 100 * time.Millisecond}))
+	if got := reader.Shell("cd a/b; '" + cfstest.Binary(t) + "' refresh" + look); got != "f\nnew\nnewer\nnew\n" {
+		t.Errorf("got %q", got)
+	}
+
+	// A link that dies first leaves the old state readable.
+	writer.Shell("for i in $(seq 300); do echo again $i >a/$i; done")
+	writer.Sync()
+	reader.Run("refresh")
+	link.Close()
+	if _, err := os.Stat(reader.Path("a/b/gone")); !errors.Is(err, fs.ErrNotExist) {
+		t.Error(err)
+	}
+	contains(t, reader.Shell("cat a/b/f"), "newer")
+}
