@@ -2,12 +2,10 @@ package main
 
 import (
 	"fmt"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/client"
-	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -41,8 +39,7 @@ func hostListCommand() *cobra.Command {
 				t.printf("The server has all content.\n")
 				return
 			}
-			table := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
-			_, _ = fmt.Fprintln(table, "HOST\tUSER\tID\tVERSIONS\tSIZE\t")
+			rows := [][]string{{"HOST", "USER", "ID", "VERSIONS", "SIZE"}}
 			for _, k := range keepers {
 				remark := ""
 				if k.Lost {
@@ -50,9 +47,9 @@ func hostListCommand() *cobra.Command {
 				} else if k.This {
 					remark = "this mount"
 				}
-				_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%s\t%s\n", cli.Safe(k.Host), cli.Safe(k.User), k.ID, k.Files, size(k.Bytes), remark)
+				rows = append(rows, []string{k.Host, k.User, k.ID, fmt.Sprint(k.Files), size(k.Bytes), remark})
 			}
-			_ = table.Flush()
+			t.columns(rows)
 		})
 	})
 }

@@ -16,7 +16,7 @@ import (
 
 func volumeCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "volume", Short: "Manage a server's volumes"}
-	cmd.AddCommand(volumeCreateCommand(), volumeListCommand(), volumeQuotaCommand(), volumeImportCommand(), volumeExportCommand(), volumeDeleteCommand())
+	cmd.AddCommand(volumeCreateCommand(), volumeListCommand(), volumeQuotaCommand(), volumePolicyCommand(), volumeImportCommand(), volumeExportCommand(), volumeDeleteCommand())
 	return cmd
 }
 
