@@ -8,14 +8,15 @@ import (
 	"log/slog"
 	"time"
 
-	"google.golang.org/grpc/peer"
-
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
+
+// rotationsADay bounds what users can add to the accounts by themselves, since every key is remembered.
+const rotationsADay = 10
 
 var errHasData = errors.New("the volume holds data")
 
@@ -27,18 +28,11 @@ type accountsService struct {
 	logger   *slog.Logger
 }
 
-func addressOf(ctx context.Context) string {
-	if p, ok := peer.FromContext(ctx); ok {
-		return p.Addr.String()
-	}
-	return ""
-}
-
 // change returns once this server has ended the streams that plan forbids. It leaves a line in the log.
 func (s *accountsService) change(ctx context.Context, plan func(*accounts.Change) error, event string, details ...slog.Attr) (*pb.Done, error) {
 	if err := s.registry.book.Update(func(c *accounts.Change, _ kv.Store) error {
 		// Else one who is being revoked could slip in a change that undoes it.
-		if err := callOf(ctx).review(c.Directory); err != nil {
+		if err := callOf(ctx).review(c.Directory, callerOf(ctx)); err != nil {
 			return err
 		}
 		return plan(c)
@@ -71,6 +65,8 @@ func (s *accountsService) RotateKey(ctx context.Context, r *pb.RotateKeyRequest)
 			return denial("only the server's administrators may replace another user's key")
 		} else if c.Replaced(rpc.Caller(ctx)) {
 			return denial("this key has been replaced, and cannot make another; use the new one")
+		} else if !who.Administrator && c.KeysAdded(name, time.Now().Add(-24*time.Hour)) > rotationsADay {
+			return denial(fmt.Sprintf("%s has had more than %d new keys within a day; wait, or ask the server's administrator", name, rotationsADay))
 		}
 		return c.RotateKey(name, r.Key, grace)
 	}, "key replaced", slog.String("user", name), slog.String("key", rpc.Fingerprint(r.Key)), slog.Duration("grace", grace))
@@ -146,7 +142,8 @@ func (s *accountsService) ListVolumes(_ *pb.ListVolumesRequest, stream pb.Accoun
 		}
 		var used int64
 		v, err := s.registry.open(entry)
-		if err == nil {
+		// Its growth would tell whether a new file is the same as an old one.
+		if err == nil && right >= rpc.MayRead {
 			used, err = v.Usage()
 		}
 		if err == nil {

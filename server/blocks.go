@@ -15,8 +15,8 @@ import (
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-func (s *service) wants(name string, packed []byte) (*home.Volume, []parcel.Want, error) {
-	v, err := s.registry.volume(name)
+func (s *service) wants(ctx context.Context, packed []byte) (*home.Volume, []parcel.Want, error) {
+	v, err := s.volume(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -44,7 +44,7 @@ func (s *service) effort(wanted parcel.Effort) (effort parcel.Effort, release fu
 }
 
 func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer) error {
-	v, wants, err := s.wants(request.Volume, request.Wants)
+	v, wants, err := s.wants(stream.Context(), request.Wants)
 	if err = errors.Join(err, s.require(rpc.Zstd, request.Effort > 0)); err != nil {
 		return err
 	}
@@ -100,7 +100,7 @@ func (s *service) pack(v *home.Volume, want parcel.Want) (parcel.Parcel, error) 
 }
 
 func (s *service) Missing(ctx context.Context, request *pb.MissingRequest) (*pb.MissingReply, error) {
-	v, wants, err := s.wants(request.Volume, request.Blocks)
+	v, wants, err := s.wants(ctx, request.Blocks)
 	if err != nil {
 		return nil, err
 	}

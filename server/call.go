@@ -115,10 +115,11 @@ func (c *call) decide(volumeName *string) (*caller, error) {
 }
 
 // review says why an open call must end, if so.
-func (c *call) review(d *accounts.Directory) error {
-	then := c.allowed.Load()
+// Then is what it was allowed as, or nil before its first request.
+func (c *call) review(d *accounts.Directory, then *caller) error {
 	if then == nil {
-		return nil
+		_, err := c.judge(d, nil)
+		return err
 	}
 	now, err := c.judge(d, &then.volume.Name)
 	if err == nil && (now.volume.Number != then.volume.Number || c.rule.standing && now.right != then.right || then.right >= rpc.MayRead && now.right < rpc.MayRead) {
@@ -160,13 +161,10 @@ func (c *call) RecvMsg(message any) error {
 		}
 	}
 	who, err := c.decide(&name)
-	if err != nil {
-		return err
+	if err == nil {
+		c.allowed.Store(who)
 	}
-	if c.allowed.Store(who); c.rule.standing {
-		c.share.Rest()
-	}
-	return nil
+	return err
 }
 
 func (c *call) SendMsg(message any) error {
@@ -174,6 +172,8 @@ func (c *call) SendMsg(message any) error {
 		return errUnchecked
 	} else if err := c.Context().Err(); err != nil {
 		return err
+	} else if c.rule.standing {
+		defer c.share.Rest()
 	}
 	defer c.share.Sending()()
 	return c.ServerStream.SendMsg(message)

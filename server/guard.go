@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -20,7 +21,7 @@ import (
 	"github.com/caravanfs/caravanfs/server/internal/ration"
 )
 
-// limits are explained in docs/server.md.
+// limits are explained in docs/team.md.
 var limits = ration.Limits{
 	Connections: 1024, Open: 4096, Working: 32, WorkingOnConnection: 16, Heavy: 2, Waiting: 128, Unsent: 64 << 20,
 	Patience: rpc.DeadAfter, Strangers: 1024, Introduction: 2 * rpc.DeadAfter,
@@ -40,6 +41,7 @@ type guard struct {
 	gate     *ration.Gate
 	logger   *slog.Logger
 	calls    *callMetrics
+	refusals refusals
 	stopping atomic.Bool
 
 	mu      sync.Mutex
@@ -146,13 +148,17 @@ func (g *guard) open() []*call {
 // review ends the streams that the accounts no longer allow.
 func (g *guard) review() error {
 	// In this order, no stream was allowed by later accounts than those that judge it.
-	streams := slices.DeleteFunc(g.open(), func(c *call) bool { return c.allowed.Load() == nil })
+	streams := g.open()
+	allowed := make([]*caller, len(streams))
+	for i, c := range streams {
+		allowed[i] = c.allowed.Load()
+	}
 	d, err := g.book.Since(time.Now())
 	if err != nil {
 		return err
 	}
-	for _, c := range streams {
-		if why := c.review(d); why != nil {
+	for i, c := range streams {
+		if why := c.review(d, allowed[i]); why != nil {
 			c.end(why)
 		}
 	}
@@ -209,17 +215,19 @@ func (g *guard) drain(ctx context.Context) {
 	}
 }
 
-// log keeps refusals below the usual level, since clients repeat them for as long as they run.
 func (g *guard) log(c *call, method, user string, err error, answer *status.Status) {
-	level, message := slog.LevelDebug, "call"
+	ctx, level, message := c.Context(), slog.LevelDebug, "call"
 	if isOwnFault(err) {
 		level, message = slog.LevelError, "a call failed"
+	} else if isRefusal(err, answer.Code()) && g.refusals.isNews(refusal{cmp.Or(user, siteOf(ctx)), answer.Code()}) {
+		level, message = slog.LevelWarn, "a call was refused"
 	}
-	if ctx := c.Context(); g.logger.Enabled(ctx, level) {
+	if g.logger.Enabled(ctx, level) {
 		var volume string
 		if who := c.allowed.Load(); who != nil {
 			volume = who.volume.Name
 		}
-		g.logger.Log(ctx, level, message, "method", method, "user", user, "volume", volume, "from", addressOf(ctx), "code", answer.Code().String(), "error", err)
+		g.logger.Log(ctx, level, message, "method", method, "user", user, "key", rpc.Fingerprint(c.key), "volume", volume,
+			"from", addressOf(ctx), "code", answer.Code().String(), "error", err)
 	}
 }

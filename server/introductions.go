@@ -27,7 +27,7 @@ func (s *introductions) Probe(_ context.Context, request *pb.ProbeRequest) (*pb.
 
 func (s *introductions) Join(request *pb.JoinRequest, stream pb.Introductions_JoinServer) error {
 	ctx := stream.Context()
-	signed, err := s.issue(ctx, request.Volume)
+	signed, err := s.issue(ctx)
 	if err != nil {
 		return err
 	}
@@ -50,10 +50,12 @@ func (s *introductions) Join(request *pb.JoinRequest, stream pb.Introductions_Jo
 		told, fresh = addresses, false
 		select {
 		case <-changed:
+			// However fast hosts come and go, the others look only this often.
+			time.Sleep(100 * time.Millisecond)
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-renew.C:
-			if signed, err = s.issue(ctx, request.Volume); err != nil {
+			if signed, err = s.issue(ctx); err != nil {
 				return err
 			}
 			fresh = true
@@ -62,12 +64,12 @@ func (s *introductions) Join(request *pb.JoinRequest, stream pb.Introductions_Jo
 }
 
 // issue gives a ticket to a caller who may read the volume.
-func (s *introductions) issue(ctx context.Context, name string) ([]byte, error) {
+func (s *introductions) issue(ctx context.Context) ([]byte, error) {
 	if err := s.service.require(rpc.Peers, true); err != nil {
 		return nil, err
 	}
 	r, holder := s.service.registry, rpc.Caller(ctx)
-	v, err := r.volume(name)
+	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	}

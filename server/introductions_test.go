@@ -54,11 +54,11 @@ func TestOnlyAKnownKeyGetsATicket(t *testing.T) {
 
 func TestSharersOfTheSameVolumeAreIntroducedNearestFirst(t *testing.T) {
 	var all sharers
-	caller := &sharer{"main", []string{"caller:1"}, "office"}
+	caller := &sharer{1, []string{"caller:1"}, "office"}
 	all.add(caller)
-	all.add(&sharer{"main", []string{"127.0.0.1:1", "far:1"}, "home"})
-	all.add(&sharer{"other", []string{"other:1"}, "office"})
-	leave := all.add(&sharer{"main", []string{"near:1"}, "office"})
+	all.add(&sharer{1, []string{"127.0.0.1:1", "far:1"}, "home"})
+	all.add(&sharer{2, []string{"other:1"}, "office"})
+	leave := all.add(&sharer{1, []string{"near:1"}, "office"})
 	got, changed := all.around(caller)
 	leave()
 	<-changed

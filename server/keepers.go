@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -27,28 +26,14 @@ const noticeEvery = 2 * time.Second
 type keepers struct {
 	pb.UnimplementedKeepersServer
 	service *service
-
-	mu      sync.Mutex
-	changed chan struct{}
+	changed bells
+	// notices are known by the ring that ends them.
+	notices memo[<-chan struct{}, *pb.Notice]
 }
 
-func (s *keepers) nextChange() <-chan struct{} {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.changed == nil {
-		s.changed = make(chan struct{})
-	}
-	return s.changed
-}
-
-// announce wakes the watchers, and returns the notice.
-func (s *keepers) announce(v *home.Volume) (*pb.Notice, error) {
-	s.mu.Lock()
-	if s.changed != nil {
-		close(s.changed)
-		s.changed = nil
-	}
-	s.mu.Unlock()
+// announce wakes the watchers of the call's volume, and returns the notice.
+func (s *keepers) announce(ctx context.Context, v *home.Volume) (*pb.Notice, error) {
+	s.changed.ring(callerOf(ctx).volume.Number)
 	return noticeOf(v)
 }
 
@@ -57,16 +42,16 @@ func noticeOf(v *home.Volume) (*pb.Notice, error) {
 	return &pb.Notice{Policy: pb.Policy(n.Policy), Wanted: n.Wanted}, err
 }
 
-func (s *keepers) volume(name string) (*home.Volume, error) {
+func (s *keepers) volume(ctx context.Context) (*home.Volume, error) {
 	if err := s.service.require(rpc.Keepers, true); err != nil {
 		return nil, err
 	}
-	return s.service.registry.volume(name)
+	return s.service.volume(ctx)
 }
 
 // caller returns the volume, and the host that speaks as one of its keepers.
-func (s *keepers) caller(ctx context.Context, name string, k *pb.Keeper) (*home.Volume, volume.Keeper, error) {
-	v, err := s.volume(name)
+func (s *keepers) caller(ctx context.Context, k *pb.Keeper) (*home.Volume, volume.Keeper, error) {
+	v, err := s.volume(ctx)
 	if err != nil {
 		return nil, volume.Keeper{}, err
 	} else if k.GetId() == 0 || len(k.Name) > volume.MaxHost {
@@ -83,20 +68,26 @@ func describeKeepers(list []volume.Keeper) (described []*pb.Keeper) {
 }
 
 func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer) error {
-	v, err := s.volume(request.Volume)
-	if err == nil && request.Keeper != nil {
+	ctx, who := stream.Context(), callerOf(stream.Context())
+	v, err := s.volume(ctx)
+	// A host that may not write could never hand its copies over.
+	if err == nil && request.Keeper != nil && who.right >= rpc.MayWrite {
 		var k volume.Keeper
 		// A cache that is mounted with another key can still read.
-		if _, k, err = s.caller(stream.Context(), request.Volume, request.Keeper); err == nil {
+		if _, k, err = s.caller(ctx, request.Keeper); err == nil {
 			if err = v.Welcome(k); errors.Is(err, home.ErrOthersHost) {
 				err = nil
 			}
 		}
 	}
 	for told := (*pb.Notice)(nil); err == nil; {
-		changed := s.nextChange()
+		changed := s.changed.next(who.volume.Number)
 		var now *pb.Notice
-		if now, err = noticeOf(v); err == nil && (told == nil || told.Policy != now.Policy || told.Wanted != now.Wanted) {
+		now, err = s.notices.get(changed, func() (*pb.Notice, int, error) {
+			notice, err := noticeOf(v)
+			return notice, 0, err
+		})
+		if err == nil && (told == nil || told.Policy != now.Policy || told.Wanted != now.Wanted) {
 			told, err = now, stream.Send(now)
 		}
 		if err != nil {
@@ -105,15 +96,15 @@ func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer)
 		select {
 		case <-changed:
 		case <-time.After(noticeEvery):
-		case <-stream.Context().Done():
-			err = stream.Context().Err()
+		case <-ctx.Done():
+			err = ctx.Err()
 		}
 	}
 	return err
 }
 
-func (s *keepers) ListKeepers(_ context.Context, request *pb.ListKeepersRequest) (*pb.KeeperList, error) {
-	v, err := s.volume(request.Volume)
+func (s *keepers) ListKeepers(ctx context.Context, _ *pb.ListKeepersRequest) (*pb.KeeperList, error) {
+	v, err := s.volume(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -122,8 +113,8 @@ func (s *keepers) ListKeepers(_ context.Context, request *pb.ListKeepersRequest)
 	return &pb.KeeperList{Notice: notice, Keepers: describeKeepers(list)}, errors.Join(errNotice, errList)
 }
 
-func (s *keepers) SetPolicy(_ context.Context, request *pb.SetPolicyRequest) (*pb.Notice, error) {
-	v, err := s.volume(request.Volume)
+func (s *keepers) SetPolicy(ctx context.Context, request *pb.SetPolicyRequest) (*pb.Notice, error) {
+	v, err := s.volume(ctx)
 	if err != nil {
 		return nil, err
 	} else if _, known := pb.Policy_name[int32(request.Policy)]; !known {
@@ -131,11 +122,11 @@ func (s *keepers) SetPolicy(_ context.Context, request *pb.SetPolicyRequest) (*p
 	} else if err := v.SetPolicy(volume.Policy(request.Policy)); err != nil {
 		return nil, err
 	}
-	return s.announce(v)
+	return s.announce(ctx, v)
 }
 
 func (s *keepers) CommitKept(ctx context.Context, request *pb.CommitKeptRequest) (*pb.CommitKeptReply, error) {
-	v, k, err := s.caller(ctx, request.Volume, request.Keeper)
+	v, k, err := s.caller(ctx, request.Keeper)
 	if err != nil {
 		return nil, err
 	}
@@ -157,7 +148,7 @@ func (s *keepers) CommitKept(ctx context.Context, request *pb.CommitKeptRequest)
 }
 
 func (s *keepers) Keep(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
-	v, k, err := s.caller(ctx, request.Volume, request.Keeper)
+	v, k, err := s.caller(ctx, request.Keeper)
 	files, errFiles := parcel.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
@@ -166,7 +157,7 @@ func (s *keepers) Keep(ctx context.Context, request *pb.DutyRequest) (*pb.DutyRe
 }
 
 func (s *keepers) Release(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
-	v, k, err := s.caller(ctx, request.Volume, request.Keeper)
+	v, k, err := s.caller(ctx, request.Keeper)
 	files, errFiles := parcel.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
@@ -175,8 +166,8 @@ func (s *keepers) Release(ctx context.Context, request *pb.DutyRequest) (*pb.Dut
 	return &pb.DutyReply{Free: free}, err
 }
 
-func (s *keepers) Locate(_ context.Context, request *pb.LocateRequest) (*pb.LocateReply, error) {
-	v, err := s.volume(request.Volume)
+func (s *keepers) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.LocateReply, error) {
+	v, err := s.volume(ctx)
 	files, errFiles := parcel.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
@@ -199,7 +190,7 @@ func (s *keepers) Locate(_ context.Context, request *pb.LocateRequest) (*pb.Loca
 }
 
 func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_ListContentServer) error {
-	v, err := s.volume(request.Volume)
+	v, err := s.volume(stream.Context())
 	if err != nil {
 		return err
 	}
@@ -221,8 +212,8 @@ func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_
 }
 
 // subject returns the volume of a request about a host.
-func (s *keepers) subject(request *pb.GiveUpRequest) (*home.Volume, error) {
-	v, err := s.volume(request.Volume)
+func (s *keepers) subject(ctx context.Context, request *pb.GiveUpRequest) (*home.Volume, error) {
+	v, err := s.volume(ctx)
 	if err != nil {
 		return nil, err
 	} else if len(request.By) > volume.MaxHost {
@@ -233,8 +224,8 @@ func (s *keepers) subject(request *pb.GiveUpRequest) (*home.Volume, error) {
 	return v, err
 }
 
-func (s *keepers) Recall(_ context.Context, request *pb.GiveUpRequest) (*pb.Notice, error) {
-	v, err := s.subject(request)
+func (s *keepers) Recall(ctx context.Context, request *pb.GiveUpRequest) (*pb.Notice, error) {
+	v, err := s.subject(ctx, request)
 	if err != nil {
 		return nil, err
 	}
@@ -247,11 +238,11 @@ func (s *keepers) Recall(_ context.Context, request *pb.GiveUpRequest) (*pb.Noti
 	if err != nil {
 		return nil, err
 	}
-	return s.announce(v)
+	return s.announce(ctx, v)
 }
 
 func (s *keepers) GiveUp(request *pb.GiveUpRequest, stream pb.Keepers_GiveUpServer) error {
-	v, err := s.subject(request)
+	v, err := s.subject(stream.Context(), request)
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -11,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/health"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
@@ -63,7 +65,7 @@ func (s gauges) Collect(out chan<- prometheus.Metric) {
 	if s.healthy() {
 		healthy = 1
 	}
-	if send(prometheus.GaugeValue, "healthy", "1 while the store answers and the server is not stopping.", healthy, nil); healthy == 0 {
+	if send(prometheus.GaugeValue, "healthy", "1 while the server accepts clients and its store works.", healthy, nil); healthy == 0 {
 		return
 	}
 	d, err := s.registry.book.Recent()
@@ -83,24 +85,54 @@ func (s gauges) Collect(out chan<- prometheus.Metric) {
 	}
 }
 
+// A pulse says whether the server is fit to be sent clients.
+type pulse struct {
+	*health.Server
+	// listening is false during a first import, and broken is true once the store takes no more writes.
+	listening, broken atomic.Bool
+}
+
+func newPulse() *pulse {
+	p := &pulse{Server: health.NewServer()}
+	p.SetServingStatus("", healthpb.HealthCheckResponse_NOT_SERVING)
+	return p
+}
+
 func (s *Server) healthy() bool {
-	return !s.grpc.stopping.Load() && s.registry.book.Age() < 5*accounts.Trust
+	return s.health.listening.Load() && !s.health.broken.Load() && !s.grpc.stopping.Load() && s.registry.book.Age() < 5*accounts.Trust
+}
+
+func (s *Server) noteHealth() {
+	state := healthpb.HealthCheckResponse_NOT_SERVING
+	if s.healthy() {
+		state = healthpb.HealthCheckResponse_SERVING
+	}
+	s.health.SetServingStatus("", state)
 }
 
 func (s *Server) reportHealth(ctx context.Context) {
-	tick := time.NewTicker(accounts.Trust)
+	// A disk that hangs in a sync must not hold up the reports.
+	s.workers.Go(func() {
+		every(ctx, 5*accounts.Trust, func() {
+			err := s.registry.store.Sync()
+			if was := s.health.broken.Swap(err != nil); err != nil && !was {
+				s.logger.Error("the store takes no writes", "error", err)
+			}
+		})
+	})
+	every(ctx, accounts.Trust, s.noteHealth)
+}
+
+func every(ctx context.Context, pause time.Duration, do func()) {
+	tick := time.NewTicker(pause)
 	defer tick.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
+			do()
 		}
-		state := healthpb.HealthCheckResponse_NOT_SERVING
-		if s.healthy() {
-			state = healthpb.HealthCheckResponse_SERVING
-		}
-		s.health.SetServingStatus("", state)
 	}
 }
 

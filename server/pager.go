@@ -34,7 +34,7 @@ func (s *service) newPager(ctx context.Context, state *pb.State, withSHA1 bool, 
 	if err := s.require(rpc.SHA1, withSHA1); err != nil {
 		return nil, err
 	}
-	v, at, err := s.state(state)
+	v, at, err := s.state(ctx, state)
 	if err != nil {
 		return nil, err
 	}

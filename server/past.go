@@ -10,7 +10,7 @@ import (
 
 func (s *service) History(request *pb.HistoryRequest, stream pb.Volumes_HistoryServer) error {
 	const mostVersions = 10_000
-	_, state, err := s.state(request.State)
+	_, state, err := s.state(stream.Context(), request.State)
 	if err != nil {
 		return err
 	}
@@ -29,7 +29,7 @@ func (s *service) History(request *pb.HistoryRequest, stream pb.Volumes_HistoryS
 }
 
 func (s *service) Restore(ctx context.Context, request *pb.RestoreRequest) (*pb.CommitReply, error) {
-	v, _, err := s.state(request.State)
+	v, _, err := s.state(ctx, request.State)
 	if err != nil {
 		return nil, err
 	} else if len(request.Host) > volume.MaxHost || request.Origin == 0 || request.To > request.State.Seq {

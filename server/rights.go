@@ -15,7 +15,7 @@ type rule struct {
 	volumeOptional bool
 	// ofServer is for the server's administrators alone.
 	ofServer bool
-	// standing calls last, and mostly wait for news.
+	// standing calls last, and mostly wait for news. Each reply ends their turn, so the first must come at once.
 	standing bool
 	// bulk lets a request be as large as any message.
 	bulk bool

@@ -16,7 +16,6 @@ import (
 	"github.com/gofrs/flock"
 	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/health"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -46,7 +45,7 @@ type Server struct {
 	registry *registry
 	grpc     *guard
 	metrics  *prometheus.Registry
-	health   *health.Server
+	health   *pulse
 	stop     context.CancelFunc
 	workers  sync.WaitGroup
 }
@@ -83,7 +82,7 @@ func Open(dir string, o Options) (_ *Server, err error) {
 		return nil, err
 	}
 	s.metrics.MustRegister(gauges{s})
-	s.health = health.NewServer()
+	s.health = newPulse()
 	healthpb.RegisterHealthServer(s.grpc, s.health)
 	pb.RegisterAccountsServer(s.grpc, &accountsService{registry: s.registry, guard: s.grpc, logger: s.logger})
 	sums := newSummer(s.logger)
@@ -117,6 +116,8 @@ func (s *Server) ResetAdmin() error {
 // Serve answers clients on l until Close.
 func (s *Server) Serve(l net.Listener) error {
 	sockopt.ShortenQueue(l)
+	s.health.listening.Store(true)
+	s.noteHealth()
 	if err := s.grpc.Serve(s.grpc.gate.Listen(l)); !errors.Is(err, grpc.ErrServerStopped) {
 		return err
 	}

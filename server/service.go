@@ -5,7 +5,6 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
-	"time"
 
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
@@ -17,10 +16,7 @@ import (
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-var (
-	errNoCapability = errors.New("the server lacks that capability")
-	errFarBehind    = errors.New("the position is too far behind")
-)
+var errNoCapability = errors.New("the server lacks that capability")
 
 // A service answers the calls of clients that the guard has let in.
 type service struct {
@@ -30,6 +26,7 @@ type service struct {
 	logger       *slog.Logger
 	capabilities []rpc.Capability
 	compressors  map[parcel.Effort]*semaphore.Weighted
+	entries      memo[entryKey, *pb.LogEntry]
 }
 
 func newService(r *registry, sums *summer, without []rpc.Capability) *service {
@@ -53,8 +50,13 @@ func (s *service) compress(ctx context.Context) {
 	}
 }
 
-func (s *service) state(state *pb.State) (*home.Volume, home.State, error) {
-	v, err := s.registry.volume(state.GetVolume())
+// volume returns the one that the call was allowed on. Its name may be another's by now.
+func (s *service) volume(ctx context.Context) (*home.Volume, error) {
+	return s.registry.open(callerOf(ctx).volume)
+}
+
+func (s *service) state(ctx context.Context, state *pb.State) (*home.Volume, home.State, error) {
+	v, err := s.volume(ctx)
 	if err != nil {
 		return nil, home.State{}, err
 	}
@@ -71,7 +73,7 @@ func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.Hell
 	if request.Volume == "" {
 		return reply, nil
 	}
-	v, err := s.registry.open(who.volume)
+	v, err := s.volume(ctx)
 	if err == nil {
 		err = v.Refresh()
 	}
@@ -96,8 +98,8 @@ func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.Hell
 	return reply, nil
 }
 
-func (s *service) Commit(_ context.Context, request *pb.CommitRequest) (*pb.CommitReply, error) {
-	v, err := s.registry.volume(request.Volume)
+func (s *service) Commit(ctx context.Context, request *pb.CommitRequest) (*pb.CommitReply, error) {
+	v, err := s.volume(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -107,64 +109,4 @@ func (s *service) Commit(_ context.Context, request *pb.CommitRequest) (*pb.Comm
 	}
 	end, err := v.Commit(ops)
 	return &pb.CommitReply{Seq: end.Seq}, err
-}
-
-func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServer) error {
-	v, err := s.registry.volume(request.Volume)
-	if err != nil {
-		return err
-	}
-	after, err := volume.DecodePosition(request.After)
-	if err != nil {
-		return err
-	}
-	if request.Paused {
-		request.MostBehind = 0
-	}
-	if behind, err := v.Behind(after, int(request.MostBehind)); err != nil {
-		return err
-	} else if request.MostBehind > 0 && behind >= int(request.MostBehind) {
-		return errFarBehind
-	}
-	s.compress(stream.Context())
-	heartbeat := time.NewTimer(0)
-	defer heartbeat.Stop()
-	for seq := after.Seq; ; {
-		head, moved := v.Head()
-		if request.Paused {
-			head, moved = after, nil
-		}
-		for ; seq < head.Seq; seq++ {
-			if err := sendEntry(stream, v, seq+1); err != nil {
-				return err
-			}
-		}
-		select {
-		case <-moved:
-		case <-stream.Context().Done():
-			return stream.Context().Err()
-		case <-heartbeat.C:
-			heartbeat.Reset(rpc.Heartbeat)
-			if err := stream.Send(&pb.LogEntry{}); err != nil {
-				return err
-			}
-		}
-	}
-}
-
-func sendEntry(stream pb.Volumes_FollowServer, v *home.Volume, seq uint64) error {
-	who := callerOf(stream.Context())
-	defer who.share.Rest()
-	if err := who.share.Work(stream.Context()); err != nil {
-		return err
-	}
-	entry, err := v.Entry(seq)
-	if err != nil {
-		return err
-	}
-	nodes := make([]*volume.Node, len(entry.Nodes))
-	for i, n := range entry.Nodes {
-		nodes[i] = who.shown(n)
-	}
-	return stream.Send(&pb.LogEntry{Results: volume.EncodeResults(entry.Results), Nodes: volume.EncodeNodes(nodes...)})
 }

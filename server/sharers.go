@@ -2,12 +2,9 @@ package server
 
 import (
 	"context"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
-
-	"google.golang.org/grpc/peer"
 
 	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/rpc"
@@ -22,17 +19,14 @@ const (
 
 // A sharer is a connected mount, with the addresses at which it shares, if any.
 type sharer struct {
-	volume    string
+	volume    uint32
 	addresses []string
 	// site is the address that it calls from, which hosts behind one router have in common.
 	site string
 }
 
 func newSharer(ctx context.Context, request *pb.JoinRequest) (*sharer, error) {
-	s := &sharer{volume: request.Volume}
-	if p, ok := peer.FromContext(ctx); ok {
-		s.site, _, _ = net.SplitHostPort(p.Addr.String())
-	}
+	s := &sharer{volume: callerOf(ctx).volume.Number, site: siteOf(ctx)}
 	for _, text := range request.Addresses[:min(len(request.Addresses), mostAnnounced)] {
 		address, err := rpc.ParseAddress(text)
 		if err != nil || len(address) > longestAddress {
@@ -43,52 +37,70 @@ func newSharer(ctx context.Context, request *pb.JoinRequest) (*sharer, error) {
 	return s, nil
 }
 
+// A circle is the sharers of one volume that a site can reach first. With no site, it is those that any can.
+type circle struct {
+	volume uint32
+	site   string
+}
+
 // sharers is who shares just now. It is not stored: mounts join again after a restart.
 type sharers struct {
+	changed bells
 	mu      sync.Mutex
-	all     []*sharer
-	changed chan struct{}
+	circles map[circle][]*sharer
 }
 
 func (s *sharers) add(one *sharer) (remove func()) {
 	if len(one.addresses) == 0 {
 		return func() {}
 	}
-	s.change(func() { s.all = append(s.all, one) })
+	s.change(one, func(members []*sharer) []*sharer { return append(members, one) })
 	return func() {
-		s.change(func() { s.all = slices.DeleteFunc(s.all, func(other *sharer) bool { return other == one }) })
+		s.change(one, func(members []*sharer) []*sharer {
+			return slices.DeleteFunc(members, func(other *sharer) bool { return other == one })
+		})
 	}
 }
 
-func (s *sharers) change(edit func()) {
+// change edits each circle that one belongs in.
+func (s *sharers) change(one *sharer, edit func([]*sharer) []*sharer) {
+	circles := []circle{{one.volume, one.site}}
+	if len(one.fromAfar()) > 0 {
+		circles = append(circles, circle{volume: one.volume})
+	}
+	defer s.changed.ring(one.volume)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if edit(); s.changed != nil {
-		close(s.changed)
-		s.changed = nil
+	if s.circles == nil {
+		s.circles = map[circle][]*sharer{}
+	}
+	for _, c := range circles {
+		if s.circles[c] = edit(s.circles[c]); len(s.circles[c]) == 0 {
+			delete(s.circles, c)
+		}
 	}
 }
 
 // around returns where the others share, those of the caller's own site first.
+// It takes no longer for ten thousand sharers than for fifty.
 func (s *sharers) around(caller *sharer) (addresses []string, changed <-chan struct{}) {
+	changed = s.changed.next(caller.volume)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var near, far []string
-	for _, other := range s.all {
-		switch {
-		case other == caller || other.volume != caller.volume:
-		case other.site == caller.site:
-			near = append(near, other.addresses...)
-		case len(far) < mostIntroduced:
-			far = append(far, slices.DeleteFunc(slices.Clone(other.addresses), isLoopback)...)
+	for near := s.circles[circle{caller.volume, caller.site}]; len(near) > 0 && len(addresses) < mostIntroduced; near = near[1:] {
+		if near[0] != caller {
+			addresses = append(addresses, near[0].addresses...)
 		}
 	}
-	if s.changed == nil {
-		s.changed = make(chan struct{})
+	for far := s.circles[circle{volume: caller.volume}]; len(far) > 0 && len(addresses) < mostIntroduced; far = far[1:] {
+		if far[0].site != caller.site {
+			addresses = append(addresses, far[0].fromAfar()...)
+		}
 	}
-	addresses = append(near, far...)
-	return addresses[:min(len(addresses), mostIntroduced)], s.changed
+	return addresses[:min(len(addresses), mostIntroduced)], changed
 }
+
+func (s *sharer) fromAfar() []string { return slices.DeleteFunc(slices.Clone(s.addresses), isLoopback) }
 
 func isLoopback(address string) bool {
 	parsed, err := netip.ParseAddrPort(address)

@@ -1,22 +1,34 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
+	"slices"
+	"sync"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
-// quickSum is the largest file whose SHA-1 is worked out while a client waits.
-const quickSum = 64 << 20
+const (
+	// quickSum is the largest file whose SHA-1 is worked out while a client waits.
+	quickSum = 64 << 20
+	// largestSum takes about a minute. A sparse file of the largest size would take hours.
+	largestSum = 64 << 30
+	mostSums   = 256
+)
 
 // A summer works out SHA-1s when they are first asked for. Doing it at each
 // commit would read a whole disk image for every block changed.
 type summer struct {
 	logger *slog.Logger
-	later  chan sumJob
+	added  chan struct{}
+
+	mu sync.Mutex
+	// later has the smallest first, so that no volume's large files hold up another's.
+	later []sumJob
 }
 
 type sumJob struct {
@@ -24,7 +36,9 @@ type sumJob struct {
 	ref    content.Ref
 }
 
-func newSummer(logger *slog.Logger) *summer { return &summer{logger, make(chan sumJob, 256)} }
+func newSummer(logger *slog.Logger) *summer {
+	return &summer{logger: logger, added: make(chan struct{}, 1)}
+}
 
 // fill sets n's SHA-1, or leaves it for a later request if that would take long.
 func (s *summer) fill(ctx context.Context, v *home.Volume, n *volume.Node) (err error) {
@@ -33,11 +47,8 @@ func (s *summer) fill(ctx context.Context, v *home.Volume, n *volume.Node) (err 
 	}
 	if n.Content.Size <= quickSum {
 		n.SHA1 = s.sum(ctx, sumJob{v, n.Content})
-	} else if n.SHA1, err = v.SHA1(n.Content); n.SHA1 == (content.SHA1{}) {
-		select {
-		case s.later <- sumJob{v, n.Content}:
-		default:
-		}
+	} else if n.SHA1, err = v.SHA1(n.Content); n.SHA1 == (content.SHA1{}) && n.Content.Size <= largestSum {
+		s.postpone(sumJob{v, n.Content})
 	}
 	if err != nil {
 		return err
@@ -57,13 +68,38 @@ func (s *summer) sum(ctx context.Context, job sumJob) content.SHA1 {
 	return sum
 }
 
+func (s *summer) postpone(job sumJob) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !slices.Contains(s.later, job) {
+		s.later = append(s.later, job)
+		slices.SortStableFunc(s.later, func(a, b sumJob) int { return cmp.Compare(a.ref.Size, b.ref.Size) })
+		s.later = s.later[:min(len(s.later), mostSums)]
+	}
+	select {
+	case s.added <- struct{}{}:
+	default:
+	}
+}
+
+func (s *summer) next() (job sumJob, found bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if found = len(s.later) > 0; found {
+		job, s.later = s.later[0], s.later[1:]
+	}
+	return job, found
+}
+
 func (s *summer) run(ctx context.Context) {
-	for {
-		select {
-		case job := <-s.later:
+	for ctx.Err() == nil {
+		if job, found := s.next(); found {
 			s.sum(ctx, job)
+			continue
+		}
+		select {
+		case <-s.added:
 		case <-ctx.Done():
-			return
 		}
 	}
 }

@@ -121,7 +121,7 @@ func (u *upload) takeNext() error {
 		return err
 	}
 	if len(u.seen) == parcel.MaxWants {
-		clear(u.seen)
+		return fmt.Errorf("%w: one call takes %d blocks", errTooLarge, parcel.MaxWants)
 	}
 	u.seen[ref] = true
 	return u.intake.Put(ref, block)

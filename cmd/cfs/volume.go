@@ -101,7 +101,11 @@ func volumeListCommand() *cobra.Command {
 			volumes, rows := []listed{}, [][]string{{"VOLUME", "YOUR RIGHT", "USED", "QUOTA"}}
 			for _, m := range messages {
 				v := listed{volumeQuota{m.Name, int64(m.Quota)}, int64(m.Used), rpc.Right(m.Right)}
-				volumes, rows = append(volumes, v), append(rows, []string{v.Name, v.Right.String(), size(v.Used), (&quotaFlag{sizeFlag(v.Quota)}).String()})
+				used := size(v.Used)
+				if v.Right < rpc.MayRead {
+					used = "-"
+				}
+				volumes, rows = append(volumes, v), append(rows, []string{v.Name, v.Right.String(), used, (&quotaFlag{sizeFlag(v.Quota)}).String()})
 			}
 			return report(t.target, volumes, func() { t.columns(rows) })
 		})

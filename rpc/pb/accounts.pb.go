@@ -505,7 +505,7 @@ type VolumeInfo struct {
 	// The caller's.
 	Right Right  `protobuf:"varint,2,opt,name=right,proto3,enum=caravanfs.v1.Right" json:"right,omitempty"`
 	Quota uint64 `protobuf:"varint,3,opt,name=quota,proto3" json:"quota,omitempty"`
-	// The bytes that count against the quota.
+	// The bytes that count against the quota, or zero for one who may only list.
 	Used          uint64 `protobuf:"varint,4,opt,name=used,proto3" json:"used,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -118,6 +118,16 @@ func (d *Directory) Keys(now time.Time) map[string][]Key {
 	return keys
 }
 
+// KeysAdded counts those that a user has been given since a time.
+func (d *Directory) KeysAdded(user string, since time.Time) (count int) {
+	for _, key := range d.keys {
+		if key.User == user && key.Added.After(since) {
+			count++
+		}
+	}
+	return count
+}
+
 // Volume finds one by name.
 func (d *Directory) Volume(name string) (Volume, error) {
 	v, exists := d.volumes[name]

@@ -216,9 +216,15 @@ func (u *Uploader) needed(ctx context.Context, home remote.Home, jobs []job) (ne
 }
 
 func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) error {
-	if len(needed) == 0 {
-		return nil
+	for part := range slices.Chunk(needed, parcel.MaxWants) {
+		if err := u.storeAtOnce(ctx, home, part); err != nil {
+			return err
+		}
 	}
+	return nil
+}
+
+func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []job) error {
 	return home.Store(ctx, u.Yield, func(put func(parcel.Want, parcel.Parcel) error) error {
 		for _, j := range needed {
 			// A block that is damaged or was cancelled is left out. The commit tells which.
