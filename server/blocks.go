@@ -76,7 +76,9 @@ func unavailable(err error) bool {
 func (s *service) pack(v *home.Volume, want parcel.Want) (parcel.Parcel, error) {
 	block, err := v.Block(content.Piece{Ref: want.Ref})
 	if errors.Is(err, kv.ErrDamaged) {
-		s.logger.Error("a stored block is damaged", "block", want.Ref)
+		s.logger.Error("a stored block is damaged, and clients are asked for it; run cfs check --repair", "block", want.Ref)
+		// On a full disk it is left to that.
+		_ = v.NoteDamage(want.Ref)
 	}
 	if unavailable(err) {
 		return parcel.Parcel{Form: parcel.Absent}, nil
@@ -109,6 +111,9 @@ func (s *service) Missing(ctx context.Context, request *pb.MissingRequest) (*pb.
 		refs[i] = want.Ref
 	}
 	held, err := v.Spare(refs)
+	if err == nil {
+		err = v.DiscountDamage(refs, held)
+	}
 	reply := new(pb.MissingReply)
 	if quota := callerOf(ctx).volume.Quota; quota > 0 && err == nil {
 		var used int64

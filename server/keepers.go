@@ -211,6 +211,14 @@ func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_
 	return err
 }
 
+func (s *keepers) Supplying(ctx context.Context, _ *pb.SupplyingRequest) (*pb.DutyReply, error) {
+	v, err := s.volume(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return new(pb.DutyReply), v.NoteSupplying()
+}
+
 // subject returns the volume of a request about a host.
 func (s *keepers) subject(ctx context.Context, request *pb.GiveUpRequest) (*home.Volume, error) {
 	v, err := s.volume(ctx)
@@ -230,10 +238,8 @@ func (s *keepers) Recall(ctx context.Context, request *pb.GiveUpRequest) (*pb.No
 		return nil, err
 	}
 	files, err := v.OnlyAt(request.Host)
-	for page := range slices.Chunk(files, parcel.MaxWants) {
-		if err == nil {
-			err = v.Want(page)
-		}
+	if err == nil {
+		err = v.Want(files)
 	}
 	if err != nil {
 		return nil, err

@@ -72,7 +72,7 @@ func initialise(c *accounts.Change, tx kv.Store, adminKeyPath string) error {
 		return err
 	}
 	if !empty {
-		return errors.New("this is not a server's data folder, or its first record is damaged; choose another --data, or restore it")
+		return notAServer(tx)
 	}
 	_, identity, err := ed25519.GenerateKey(nil)
 	if err != nil {

@@ -50,6 +50,7 @@ var rules = map[string]rule{
 	pb.Keepers_Keep_FullMethodName:        {right: rpc.MayWrite, bulk: true},
 	pb.Keepers_Release_FullMethodName:     {right: rpc.MayWrite, bulk: true},
 	pb.Keepers_Recall_FullMethodName:      {right: rpc.MayWrite},
+	pb.Keepers_Supplying_FullMethodName:   {right: rpc.MayWrite},
 	pb.Keepers_GiveUp_FullMethodName:      {right: rpc.MayWrite},
 	pb.Keepers_SetPolicy_FullMethodName:   {right: rpc.MayAdminister},
 
@@ -64,6 +65,11 @@ var rules = map[string]rule{
 	pb.Accounts_CreateVolume_FullMethodName: {ofServer: true},
 	pb.Accounts_SetQuota_FullMethodName:     {ofServer: true},
 	pb.Accounts_DeleteVolume_FullMethodName: {ofServer: true},
+
+	pb.Upkeep_Schedules_FullMethodName: {right: rpc.MayList},
+	pb.Upkeep_Schedule_FullMethodName:  {right: rpc.MayAdminister},
+	pb.Upkeep_Check_FullMethodName:     {ofServer: true, bulk: true},
+	pb.Upkeep_Backup_FullMethodName:    {ofServer: true, bulk: true},
 
 	health.Health_Check_FullMethodName: {},
 	health.Health_List_FullMethodName:  {},

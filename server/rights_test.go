@@ -81,6 +81,7 @@ func (m *team) samples() map[string]sample {
 		pb.Keepers_Keep_FullMethodName:        {needs: writer, request: &pb.DutyRequest{Volume: main, Keeper: keeper}},
 		pb.Keepers_Release_FullMethodName:     {needs: writer, request: &pb.DutyRequest{Volume: main, Keeper: keeper}},
 		pb.Keepers_Recall_FullMethodName:      {needs: writer, request: &pb.GiveUpRequest{Volume: main, Host: 1}, ends: codes.InvalidArgument},
+		pb.Keepers_Supplying_FullMethodName:   {needs: writer, request: &pb.SupplyingRequest{Volume: main}},
 		pb.Keepers_GiveUp_FullMethodName:      {needs: writer, request: &pb.GiveUpRequest{Volume: main, Host: 1}, ends: codes.InvalidArgument},
 		pb.Keepers_SetPolicy_FullMethodName:   {needs: volumeAdmin, request: &pb.SetPolicyRequest{Volume: main}},
 
@@ -94,6 +95,11 @@ func (m *team) samples() map[string]sample {
 		pb.Accounts_CreateVolume_FullMethodName: {needs: serverAdmin, request: &pb.CreateVolumeRequest{Volume: rand.Text()}},
 		pb.Accounts_SetQuota_FullMethodName:     {needs: serverAdmin, request: &pb.SetQuotaRequest{Volume: main}},
 		pb.Accounts_DeleteVolume_FullMethodName: {needs: serverAdmin, request: &pb.DeleteVolumeRequest{Volume: main}, ends: codes.FailedPrecondition},
+
+		pb.Upkeep_Schedules_FullMethodName: {needs: lister, request: &pb.SchedulesRequest{Volume: main}},
+		pb.Upkeep_Schedule_FullMethodName:  {needs: volumeAdmin, request: &pb.ScheduleRequest{Volume: main}, ends: codes.InvalidArgument},
+		pb.Upkeep_Check_FullMethodName:     {needs: serverAdmin, request: new(pb.CheckRequest)},
+		pb.Upkeep_Backup_FullMethodName:    {needs: serverAdmin, request: new(pb.BackupRequest)},
 
 		health.Health_Check_FullMethodName: {needs: anyUser, request: new(health.HealthCheckRequest)},
 		health.Health_List_FullMethodName:  {needs: anyUser, request: new(health.HealthListRequest)},

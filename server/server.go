@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
+	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/seglog"
 	"github.com/caravanfs/caravanfs/internal/sockopt"
@@ -48,21 +49,16 @@ type Server struct {
 	health   *pulse
 	stop     context.CancelFunc
 	workers  sync.WaitGroup
+	// suppliers have other copies of what the store holds, and are the first that a repair asks.
+	suppliers check.Suppliers
 }
 
 // Open opens a data folder. The first time it makes the server's identity, the
 // default volume, and the key at AdminKeyPath.
 func Open(dir string, o Options) (_ *Server, err error) {
-	s := &Server{dir: dir, logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
-	disk, err := seglog.Dir(filepath.Join(dir, "log"))
+	s, err := openStore(dir, o)
 	if err != nil {
 		return nil, err
-	}
-	s.lock = flock.New(filepath.Join(dir, "lock"))
-	if locked, err := s.lock.TryLock(); err != nil {
-		return nil, err
-	} else if !locked {
-		return nil, fmt.Errorf("%s: the data folder is in use by another server; stop it, or choose another --data", dir)
 	}
 	defer func() {
 		if err != nil {
@@ -70,9 +66,6 @@ func Open(dir string, o Options) (_ *Server, err error) {
 			_ = s.release()
 		}
 	}()
-	if s.store, err = seglog.Open(disk, seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: s.logger}); err != nil {
-		return nil, err
-	}
 	if s.registry, err = openRegistry(kv.Share(s.store), s.AdminKeyPath(), s.logger); err != nil {
 		return nil, err
 	}
@@ -88,13 +81,37 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	sums := newSummer(s.logger)
 	service := newService(s.registry, sums, o.Without)
 	pb.RegisterVolumesServer(s.grpc, service)
-	pb.RegisterKeepersServer(s.grpc, &keepers{service: service})
+	keepers := &keepers{service: service}
+	pb.RegisterKeepersServer(s.grpc, keepers)
+	site := s.newSite(keepers.changed.ring)
+	pb.RegisterUpkeepServer(s.grpc, &upkeepService{site: site, scratch: dir, logger: s.logger})
 	pb.RegisterIntroductionsServer(s.grpc, &introductions{service: service})
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(func() { sums.run(ctx) })
 	s.workers.Go(func() { s.grpc.watch(ctx) })
 	s.workers.Go(func() { s.reportHealth(ctx) })
+	s.workers.Go(func() { site.RunSchedules(ctx, s.registry.store, s.logger) })
+	return s, nil
+}
+
+// openStore returns a server that has nothing but its store, as it finds it. The caller must release it.
+func openStore(dir string, o Options) (*Server, error) {
+	s := &Server{dir: dir, logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
+	disk, err := seglog.Dir(filepath.Join(dir, "log"))
+	if err != nil {
+		return nil, err
+	}
+	s.lock = flock.New(filepath.Join(dir, "lock"))
+	if locked, err := s.lock.TryLock(); err != nil {
+		return nil, err
+	} else if !locked {
+		return nil, fmt.Errorf("%s: the data folder is in use by another server; stop it, or choose another --data", dir)
+	}
+	if s.store, err = seglog.Open(disk, seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: s.logger}); err != nil {
+		_ = s.release()
+		return nil, fmt.Errorf("%s: %w", dir, err)
+	}
 	return s, nil
 }
 

@@ -28,7 +28,9 @@ const (
 type upload struct {
 	service *service
 	in      *parcel.Reader
+	volume  *home.Volume
 	intake  *home.Intake
+	damage  home.Damage
 	seen    map[content.Ref]bool
 	// waste counts the bytes that were repeated or could not be used.
 	waste int
@@ -48,7 +50,10 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 	if err != nil {
 		return err
 	}
-	u := upload{service: s, intake: v.Intake(), seen: map[content.Ref]bool{}}
+	u := upload{service: s, volume: v, intake: v.Intake(), seen: map[content.Ref]bool{}}
+	if u.damage, err = v.Damage(); err != nil {
+		return err
+	}
 	u.intake.Quota = entry.Quota
 	var broken error
 	u.in, err = parcel.NewReader(parcel.Messages(func() ([]byte, error) {
@@ -124,7 +129,13 @@ func (u *upload) takeNext() error {
 		return fmt.Errorf("%w: one call takes %d blocks", errTooLarge, parcel.MaxWants)
 	}
 	u.seen[ref] = true
-	return u.intake.Put(ref, block)
+	if damaged, err := u.damage.Has(ref); err != nil {
+		return err
+	} else if !damaged {
+		return u.intake.Put(ref, block)
+	}
+	// A recipe's pieces go first.
+	return cmp.Or(u.intake.Flush(), u.volume.Mend(ref, block))
 }
 
 func (u *upload) pass(p, label parcel.Parcel) error {

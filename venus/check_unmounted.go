@@ -7,7 +7,9 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -18,6 +20,7 @@ import (
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/audit"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
 // settingHome is the ADDRESS/VOLUME that a cache was last mounted from.
@@ -63,11 +66,16 @@ func CheckCache(ctx context.Context, dir string, more func(address, volume strin
 	return a.Tally.Finish()
 }
 
-// SupplierOf lets a repair search some sources, however slow they are.
+// SupplierOf lets a repair search some sources, however slow they are. It gives up only once all are indexed.
 func SupplierOf(sources *lookaside.Set) check.Supplier {
 	return func(ctx context.Context, need check.Need) []byte {
-		block, _ := sources.Fetch(ctx, lookaside.Want{Block: need.Block, File: need.Content, SHA1: need.SHA1, Path: need.Path}, 0)
-		return block
+		for {
+			settled := !slices.ContainsFunc(sources.List(), func(s lookaside.Stats) bool { return s.State == lookaside.Loading || s.State == lookaside.Indexing })
+			block, found := sources.Fetch(ctx, lookaside.Want{Block: need.Block, File: need.Content, SHA1: need.SHA1, Path: need.Path}, 0)
+			if found || settled || !wake.Sleep(ctx, 100*time.Millisecond) {
+				return block
+			}
+		}
 	}
 }
 

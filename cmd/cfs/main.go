@@ -21,13 +21,13 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 		commands []*cobra.Command
 	}{
 		{"Start", []*cobra.Command{demoCommand(), serveCommand(), loginCommand(), mountCommand(), unmountCommand()}},
-		{"Keep work safe", []*cobra.Command{statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(), adaptiveCommand(), checkpointCommand()}},
+		{"Keep work safe", []*cobra.Command{statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(), adaptiveCommand(), checkpointCommand(), checkCommand()}},
 		{"Work offline", []*cobra.Command{hoardCommand(), listCacheCommand(), flushCommand(), disconnectCommand(), reconnectCommand(), checkServersCommand()}},
 		{"Go back and branch", []*cobra.Command{snapshotCommand(), logCommand(), refreshCommand(), forkCommand(), mergeCommand()}},
 		{"Use devices", []*cobra.Command{cli.Mkindex(), lookasideCommand(), carryCommand()}},
 		{"Use neighbours", []*cobra.Command{peersCommand(), hostCommand(), casCommand()}},
 		{"Carry a volume", []*cobra.Command{vaCommand()}},
-		{"Run a server", []*cobra.Command{userCommand(), volumeCommand(), aclCommand()}},
+		{"Run a server", []*cobra.Command{userCommand(), volumeCommand(), aclCommand(), backupCommand(), restoreCommand()}},
 		{"Measure", []*cobra.Command{traceCommand()}},
 		{"Move machines", []*cobra.Command{vmCommand()}},
 	} {

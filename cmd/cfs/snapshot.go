@@ -35,6 +35,7 @@ of every mount, though no listing shows that folder, and it mounts as VOLUME@NAM
 			return report(t, s, func() { t.printf("Made %s.\n", shown(c, s.Path)) })
 		}),
 		snapshotListCommand(),
+		scheduleCommand(),
 		onSnapshot("delete", "Take a snapshot's name away", func(ctx context.Context, _ *target, c *client.Control, name string) error {
 			return c.DeleteSnapshot(ctx, name)
 		}),

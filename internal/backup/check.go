@@ -50,6 +50,12 @@ func (f *Folder) Check(ctx context.Context, repair bool, t *check.Tally) error {
 	return err
 }
 
+// Supply is a check.Supplier.
+func (f *Folder) Supply(_ context.Context, need check.Need) []byte {
+	block, _ := f.Block(need.Block.Ref)
+	return block
+}
+
 func (f *Folder) checkPack(ctx context.Context, name string, t *check.Tally) (damaged []content.Ref, intact bool, err error) {
 	entries, intact, err := f.packs.list(name)
 	for i := 0; i < len(entries) && err == nil; i++ {

@@ -53,7 +53,7 @@ func (f *Folder) Take(ctx context.Context, server pb.UpkeepClient, patience time
 	}
 	t := &taker{folder: f, stream: stream, progress: progress, request: new(pb.BackupRequest), pending: map[content.Ref]bool{}}
 	t.Time, t.Lacking = time.Now(), []check.Finding{}
-	t.send(&pb.BackupRequest{Patience: uint32(patience.Round(time.Second) / time.Second)})
+	t.send(&pb.BackupRequest{Patience: check.Seconds(patience)})
 	for _, step := range []func() error{t.list, t.fetchPages, f.packs.flush, t.fetchBlocks, t.hangUp} {
 		if err := step(); err != nil {
 			return t.Result, cmp.Or(context.Cause(ctx), err)

@@ -149,6 +149,9 @@ func (b *Blocks) Lack(refs ...content.Ref) {
 // Touches reports whether any block of a file has been found bad, mended since or not.
 func (b *Blocks) Touches(file content.Ref) bool { return b.tainted[file] }
 
+// IsBad reports whether a block still is.
+func (b *Blocks) IsBad(ref content.Ref) bool { return b.bad[ref] }
+
 // Bad lists the blocks that are still bad.
 func (b *Blocks) Bad() []content.Ref { return slices.Collect(maps.Keys(b.bad)) }
 
@@ -220,16 +223,6 @@ func (b *Blocks) Refill(ctx context.Context, file File, from Suppliers, save con
 
 // Traced reports whether Trace has met a block.
 func (b *Blocks) Traced(ref content.Ref) bool { return b.named[ref] }
-
-// Strays returns the tainted blocks that no traced file has led to.
-func (b *Blocks) Strays() (strays []content.Ref) {
-	for ref := range b.tainted {
-		if !b.named[ref] {
-			strays = append(strays, ref)
-		}
-	}
-	return strays
-}
 
 // Describe says what is wrong with a damaged file, given its blocks that are still bad.
 func Describe(file content.Ref, bad []content.Piece) string {

@@ -1,11 +1,17 @@
 package check
 
 import (
+	"math"
+	"time"
+
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
+
+// Seconds is a time in the protocol, rounded up.
+func Seconds(d time.Duration) uint32 { return uint32(min(math.Ceil(d.Seconds()), math.MaxUint32)) }
 
 // Message is the finding in the protocol. It accepts nil.
 func (f *Finding) Message() *pb.Finding {
@@ -23,16 +29,14 @@ func FindingFrom(m *pb.Finding) *Finding {
 	return &Finding{Volume: m.Volume, Path: string(m.Path), Version: m.Version, Problem: string(m.Problem), Repaired: m.Repaired}
 }
 
-// Message is the need in the protocol.
-func (n Need) Message() *pb.Need {
+func (n Need) message() *pb.Need {
 	var refs wire.Writer
 	volume.WriteRef(&refs, n.Content)
 	volume.WriteRef(&refs, n.Block.Ref)
 	return &pb.Need{Volume: n.Volume, Path: []byte(n.Path), Refs: refs.Buf, Offset: n.Block.Offset, Sha1: n.SHA1[:]}
 }
 
-// NeedFrom reverses Message.
-func NeedFrom(m *pb.Need) (Need, error) {
+func needFrom(m *pb.Need) (Need, error) {
 	r := wire.NewReader(m.Refs)
 	n := Need{File{Volume: m.Volume, Path: string(m.Path), Content: volume.ReadRef(r)}, content.Piece{Ref: volume.ReadRef(r), Offset: m.Offset}}
 	if copy(n.SHA1[:], m.Sha1); n.Block.Offset < 0 || n.Block.Offset > n.Content.Size-n.Block.Size {

@@ -1,6 +1,8 @@
 package home
 
 import (
+	"bytes"
+	"context"
 	"errors"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -10,8 +12,8 @@ import (
 )
 
 const (
-	tableNotice = 'N' // → policy, wanted
-	tableWanted = 'W' // ref → nothing
+	tableNotice = 'N' // → policy, wanted; 's' → something new whenever a host says that it is sending
+	tableWanted = 'W' // ref → nothing, or wantedAgain
 )
 
 // Notice returns the volume's policy, and whether it asks for content.
@@ -51,15 +53,7 @@ func (v *Volume) SetPolicy(p volume.Policy) error {
 
 // Want asks hosts to upload some blocks, with all under them. Those that are
 // connected hear of it within seconds, and others when they connect.
-func (v *Volume) Want(refs []content.Ref) error {
-	return v.changeNotice(func(n *volume.Notice, b *kv.Batch) error {
-		for _, ref := range refs {
-			b.Put(ref.AppendKey(v.key(tableWanted)), nil)
-		}
-		n.Wanted = volume.Random()
-		return nil
-	})
-}
+func (v *Volume) Want(refs []content.Ref) error { return v.want(refs, nil) }
 
 // Wanted visits what has been asked for and has not come, and forgets the rest.
 func (v *Volume) Wanted(visit func(content.Ref) error) error {
@@ -69,12 +63,14 @@ func (v *Volume) Wanted(visit func(content.Ref) error) error {
 	}
 	var come [][]byte
 	left := false
-	if err := v.eachKey(tableWanted, func(key []byte) error {
-		ref, _ := content.ParseKey(key)
-		held, err := v.HasBlock(ref)
-		if held || err != nil {
-			come = append(come, append(v.key(tableWanted), key...))
-			return err
+	prefix := v.key(tableWanted)
+	if err := kv.Each(context.Background(), v.store, prefix, func(key, how []byte) error {
+		ref, _ := content.ParseKey(key[len(prefix):])
+		if !bytes.Equal(how, wantedAgain) {
+			if held, err := v.HasBlock(ref); held || err != nil {
+				come = append(come, key)
+				return err
+			}
 		}
 		left = true
 		return visit(ref)

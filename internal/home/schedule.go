@@ -19,12 +19,16 @@ import (
 
 const tableSchedules = 'A' // name → seconds, how many to keep
 
+// SchedulesTopic is announced when any volume's schedules change.
+const SchedulesTopic = "schedules"
+
 const (
 	// stampLayout ends a scheduled snapshot's name.
 	stampLayout   = "-2006-01-02T150405Z"
 	schedulerHost = "schedule"
 	mostSchedules = 16
 	mostKept      = 10_000
+	mostTries     = 100
 )
 
 // ErrBadSchedule is the kind of error for a schedule that cannot be set or removed.
@@ -80,7 +84,7 @@ func (v *Volume) Schedules(ctx context.Context) (schedules []Schedule, err error
 func (v *Volume) SetSchedule(ctx context.Context, s Schedule) error {
 	all, err := v.Schedules(ctx)
 	known := slices.ContainsFunc(all, func(other Schedule) bool { return other.Name == s.Name })
-	var b kv.Batch
+	b := kv.Batch{Topics: []string{SchedulesTopic}}
 	switch {
 	case err != nil:
 		return err
@@ -109,8 +113,10 @@ func (v *Volume) RunSchedule(s Schedule, now time.Time) error {
 	sum := blake3.Sum256(append(v.Identity(), name.Name...))
 	id := volume.ID{Origin: max(1, binary.LittleEndian.Uint64(sum[:])), Counter: 1}
 	done, err := v.store.Has(id.AppendKey(v.key(tableOps)))
-	for origin := volume.NewOrigin(); !done && err == nil; id = origin.Next() {
-		done, err = v.nameHead(id, name, now)
+	for origin, tries := volume.NewOrigin(), 0; !done && err == nil; id, tries = origin.Next(), tries+1 {
+		if done, err = v.nameHead(id, name, now); !done && err == nil && tries == mostTries {
+			err = fmt.Errorf("the snapshot %s is refused", name.Name)
+		}
 	}
 	if err != nil {
 		return err

@@ -809,6 +809,50 @@ func (x *ListContentRequest) GetHost() uint64 {
 	return 0
 }
 
+type SupplyingRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SupplyingRequest) Reset() {
+	*x = SupplyingRequest{}
+	mi := &file_keepers_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SupplyingRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SupplyingRequest) ProtoMessage() {}
+
+func (x *SupplyingRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keepers_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SupplyingRequest.ProtoReflect.Descriptor instead.
+func (*SupplyingRequest) Descriptor() ([]byte, []int) {
+	return file_keepers_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *SupplyingRequest) GetVolume() string {
+	if x != nil {
+		return x.Volume
+	}
+	return ""
+}
+
 type Refs struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Packed wants.
@@ -819,7 +863,7 @@ type Refs struct {
 
 func (x *Refs) Reset() {
 	*x = Refs{}
-	mi := &file_keepers_proto_msgTypes[13]
+	mi := &file_keepers_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -831,7 +875,7 @@ func (x *Refs) String() string {
 func (*Refs) ProtoMessage() {}
 
 func (x *Refs) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[13]
+	mi := &file_keepers_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -844,7 +888,7 @@ func (x *Refs) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refs.ProtoReflect.Descriptor instead.
 func (*Refs) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{13}
+	return file_keepers_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Refs) GetRefs() []byte {
@@ -867,7 +911,7 @@ type GiveUpRequest struct {
 
 func (x *GiveUpRequest) Reset() {
 	*x = GiveUpRequest{}
-	mi := &file_keepers_proto_msgTypes[14]
+	mi := &file_keepers_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -879,7 +923,7 @@ func (x *GiveUpRequest) String() string {
 func (*GiveUpRequest) ProtoMessage() {}
 
 func (x *GiveUpRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[14]
+	mi := &file_keepers_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -892,7 +936,7 @@ func (x *GiveUpRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GiveUpRequest.ProtoReflect.Descriptor instead.
 func (*GiveUpRequest) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{14}
+	return file_keepers_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *GiveUpRequest) GetVolume() string {
@@ -934,7 +978,7 @@ type Reversion struct {
 
 func (x *Reversion) Reset() {
 	*x = Reversion{}
-	mi := &file_keepers_proto_msgTypes[15]
+	mi := &file_keepers_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -946,7 +990,7 @@ func (x *Reversion) String() string {
 func (*Reversion) ProtoMessage() {}
 
 func (x *Reversion) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[15]
+	mi := &file_keepers_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -959,7 +1003,7 @@ func (x *Reversion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reversion.ProtoReflect.Descriptor instead.
 func (*Reversion) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{15}
+	return file_keepers_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Reversion) GetPath() []byte {
@@ -1026,7 +1070,9 @@ const file_keepers_proto_rawDesc = "" +
 	"\akeepers\x18\x02 \x03(\v2\x14.caravanfs.v1.KeeperR\akeepers\"@\n" +
 	"\x12ListContentRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x12\n" +
-	"\x04host\x18\x02 \x01(\x06R\x04host\"\x1a\n" +
+	"\x04host\x18\x02 \x01(\x06R\x04host\"*\n" +
+	"\x10SupplyingRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\tR\x06volume\"\x1a\n" +
 	"\x04Refs\x12\x12\n" +
 	"\x04refs\x18\x01 \x01(\fR\x04refs\"d\n" +
 	"\rGiveUpRequest\x12\x16\n" +
@@ -1043,7 +1089,7 @@ const file_keepers_proto_rawDesc = "" +
 	"\n" +
 	"\x06MOBILE\x10\x01\x12\x0e\n" +
 	"\n" +
-	"STATIONARY\x10\x022\xa5\x05\n" +
+	"STATIONARY\x10\x022\xeb\x05\n" +
 	"\aKeepers\x12;\n" +
 	"\x05Watch\x12\x1a.caravanfs.v1.WatchRequest\x1a\x14.caravanfs.v1.Notice0\x01\x12I\n" +
 	"\vListKeepers\x12 .caravanfs.v1.ListKeepersRequest\x1a\x18.caravanfs.v1.KeeperList\x12A\n" +
@@ -1054,7 +1100,8 @@ const file_keepers_proto_rawDesc = "" +
 	"\aRelease\x12\x19.caravanfs.v1.DutyRequest\x1a\x17.caravanfs.v1.DutyReply\x12@\n" +
 	"\x06Locate\x12\x1b.caravanfs.v1.LocateRequest\x1a\x19.caravanfs.v1.LocateReply\x12E\n" +
 	"\vListContent\x12 .caravanfs.v1.ListContentRequest\x1a\x12.caravanfs.v1.Refs0\x01\x12;\n" +
-	"\x06Recall\x12\x1b.caravanfs.v1.GiveUpRequest\x1a\x14.caravanfs.v1.Notice\x12@\n" +
+	"\x06Recall\x12\x1b.caravanfs.v1.GiveUpRequest\x1a\x14.caravanfs.v1.Notice\x12D\n" +
+	"\tSupplying\x12\x1e.caravanfs.v1.SupplyingRequest\x1a\x17.caravanfs.v1.DutyReply\x12@\n" +
 	"\x06GiveUp\x12\x1b.caravanfs.v1.GiveUpRequest\x1a\x17.caravanfs.v1.Reversion0\x01B'Z%github.com/caravanfs/caravanfs/rpc/pbb\x06proto3"
 
 var (
@@ -1070,7 +1117,7 @@ func file_keepers_proto_rawDescGZIP() []byte {
 }
 
 var file_keepers_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_keepers_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_keepers_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_keepers_proto_goTypes = []any{
 	(Policy)(0),                // 0: caravanfs.v1.Policy
 	(*Keeper)(nil),             // 1: caravanfs.v1.Keeper
@@ -1086,9 +1133,10 @@ var file_keepers_proto_goTypes = []any{
 	(*LocateRequest)(nil),      // 11: caravanfs.v1.LocateRequest
 	(*LocateReply)(nil),        // 12: caravanfs.v1.LocateReply
 	(*ListContentRequest)(nil), // 13: caravanfs.v1.ListContentRequest
-	(*Refs)(nil),               // 14: caravanfs.v1.Refs
-	(*GiveUpRequest)(nil),      // 15: caravanfs.v1.GiveUpRequest
-	(*Reversion)(nil),          // 16: caravanfs.v1.Reversion
+	(*SupplyingRequest)(nil),   // 14: caravanfs.v1.SupplyingRequest
+	(*Refs)(nil),               // 15: caravanfs.v1.Refs
+	(*GiveUpRequest)(nil),      // 16: caravanfs.v1.GiveUpRequest
+	(*Reversion)(nil),          // 17: caravanfs.v1.Reversion
 }
 var file_keepers_proto_depIdxs = []int32{
 	1,  // 0: caravanfs.v1.WatchRequest.keeper:type_name -> caravanfs.v1.Keeper
@@ -1107,20 +1155,22 @@ var file_keepers_proto_depIdxs = []int32{
 	9,  // 13: caravanfs.v1.Keepers.Release:input_type -> caravanfs.v1.DutyRequest
 	11, // 14: caravanfs.v1.Keepers.Locate:input_type -> caravanfs.v1.LocateRequest
 	13, // 15: caravanfs.v1.Keepers.ListContent:input_type -> caravanfs.v1.ListContentRequest
-	15, // 16: caravanfs.v1.Keepers.Recall:input_type -> caravanfs.v1.GiveUpRequest
-	15, // 17: caravanfs.v1.Keepers.GiveUp:input_type -> caravanfs.v1.GiveUpRequest
-	3,  // 18: caravanfs.v1.Keepers.Watch:output_type -> caravanfs.v1.Notice
-	5,  // 19: caravanfs.v1.Keepers.ListKeepers:output_type -> caravanfs.v1.KeeperList
-	3,  // 20: caravanfs.v1.Keepers.SetPolicy:output_type -> caravanfs.v1.Notice
-	8,  // 21: caravanfs.v1.Keepers.CommitKept:output_type -> caravanfs.v1.CommitKeptReply
-	10, // 22: caravanfs.v1.Keepers.Keep:output_type -> caravanfs.v1.DutyReply
-	10, // 23: caravanfs.v1.Keepers.Release:output_type -> caravanfs.v1.DutyReply
-	12, // 24: caravanfs.v1.Keepers.Locate:output_type -> caravanfs.v1.LocateReply
-	14, // 25: caravanfs.v1.Keepers.ListContent:output_type -> caravanfs.v1.Refs
-	3,  // 26: caravanfs.v1.Keepers.Recall:output_type -> caravanfs.v1.Notice
-	16, // 27: caravanfs.v1.Keepers.GiveUp:output_type -> caravanfs.v1.Reversion
-	18, // [18:28] is the sub-list for method output_type
-	8,  // [8:18] is the sub-list for method input_type
+	16, // 16: caravanfs.v1.Keepers.Recall:input_type -> caravanfs.v1.GiveUpRequest
+	14, // 17: caravanfs.v1.Keepers.Supplying:input_type -> caravanfs.v1.SupplyingRequest
+	16, // 18: caravanfs.v1.Keepers.GiveUp:input_type -> caravanfs.v1.GiveUpRequest
+	3,  // 19: caravanfs.v1.Keepers.Watch:output_type -> caravanfs.v1.Notice
+	5,  // 20: caravanfs.v1.Keepers.ListKeepers:output_type -> caravanfs.v1.KeeperList
+	3,  // 21: caravanfs.v1.Keepers.SetPolicy:output_type -> caravanfs.v1.Notice
+	8,  // 22: caravanfs.v1.Keepers.CommitKept:output_type -> caravanfs.v1.CommitKeptReply
+	10, // 23: caravanfs.v1.Keepers.Keep:output_type -> caravanfs.v1.DutyReply
+	10, // 24: caravanfs.v1.Keepers.Release:output_type -> caravanfs.v1.DutyReply
+	12, // 25: caravanfs.v1.Keepers.Locate:output_type -> caravanfs.v1.LocateReply
+	15, // 26: caravanfs.v1.Keepers.ListContent:output_type -> caravanfs.v1.Refs
+	3,  // 27: caravanfs.v1.Keepers.Recall:output_type -> caravanfs.v1.Notice
+	10, // 28: caravanfs.v1.Keepers.Supplying:output_type -> caravanfs.v1.DutyReply
+	17, // 29: caravanfs.v1.Keepers.GiveUp:output_type -> caravanfs.v1.Reversion
+	19, // [19:30] is the sub-list for method output_type
+	8,  // [8:19] is the sub-list for method input_type
 	8,  // [8:8] is the sub-list for extension type_name
 	8,  // [8:8] is the sub-list for extension extendee
 	0,  // [0:8] is the sub-list for field type_name
@@ -1137,7 +1187,7 @@ func file_keepers_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keepers_proto_rawDesc), len(file_keepers_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   16,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

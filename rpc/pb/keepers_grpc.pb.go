@@ -30,6 +30,7 @@ const (
 	Keepers_Locate_FullMethodName      = "/caravanfs.v1.Keepers/Locate"
 	Keepers_ListContent_FullMethodName = "/caravanfs.v1.Keepers/ListContent"
 	Keepers_Recall_FullMethodName      = "/caravanfs.v1.Keepers/Recall"
+	Keepers_Supplying_FullMethodName   = "/caravanfs.v1.Keepers/Supplying"
 	Keepers_GiveUp_FullMethodName      = "/caravanfs.v1.Keepers/GiveUp"
 )
 
@@ -59,6 +60,8 @@ type KeepersClient interface {
 	ListContent(ctx context.Context, in *ListContentRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Refs], error)
 	// Asks the other hosts for what only one host keeps. Needs write.
 	Recall(ctx context.Context, in *GiveUpRequest, opts ...grpc.CallOption) (*Notice, error)
+	// Says that the caller is sending what the home asks for, so that a backup or a repair goes on waiting. Needs write.
+	Supplying(ctx context.Context, in *SupplyingRequest, opts ...grpc.CallOption) (*DutyReply, error)
 	// Marks a host as lost, and takes its files back to versions that can be had. Needs write.
 	GiveUp(ctx context.Context, in *GiveUpRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Reversion], error)
 }
@@ -179,6 +182,16 @@ func (c *keepersClient) Recall(ctx context.Context, in *GiveUpRequest, opts ...g
 	return out, nil
 }
 
+func (c *keepersClient) Supplying(ctx context.Context, in *SupplyingRequest, opts ...grpc.CallOption) (*DutyReply, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DutyReply)
+	err := c.cc.Invoke(ctx, Keepers_Supplying_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *keepersClient) GiveUp(ctx context.Context, in *GiveUpRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Reversion], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Keepers_ServiceDesc.Streams[2], Keepers_GiveUp_FullMethodName, cOpts...)
@@ -224,6 +237,8 @@ type KeepersServer interface {
 	ListContent(*ListContentRequest, grpc.ServerStreamingServer[Refs]) error
 	// Asks the other hosts for what only one host keeps. Needs write.
 	Recall(context.Context, *GiveUpRequest) (*Notice, error)
+	// Says that the caller is sending what the home asks for, so that a backup or a repair goes on waiting. Needs write.
+	Supplying(context.Context, *SupplyingRequest) (*DutyReply, error)
 	// Marks a host as lost, and takes its files back to versions that can be had. Needs write.
 	GiveUp(*GiveUpRequest, grpc.ServerStreamingServer[Reversion]) error
 	mustEmbedUnimplementedKeepersServer()
@@ -262,6 +277,9 @@ func (UnimplementedKeepersServer) ListContent(*ListContentRequest, grpc.ServerSt
 }
 func (UnimplementedKeepersServer) Recall(context.Context, *GiveUpRequest) (*Notice, error) {
 	return nil, status.Error(codes.Unimplemented, "method Recall not implemented")
+}
+func (UnimplementedKeepersServer) Supplying(context.Context, *SupplyingRequest) (*DutyReply, error) {
+	return nil, status.Error(codes.Unimplemented, "method Supplying not implemented")
 }
 func (UnimplementedKeepersServer) GiveUp(*GiveUpRequest, grpc.ServerStreamingServer[Reversion]) error {
 	return status.Error(codes.Unimplemented, "method GiveUp not implemented")
@@ -435,6 +453,24 @@ func _Keepers_Recall_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Keepers_Supplying_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SupplyingRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KeepersServer).Supplying(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Keepers_Supplying_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KeepersServer).Supplying(ctx, req.(*SupplyingRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Keepers_GiveUp_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(GiveUpRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -480,6 +516,10 @@ var Keepers_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Recall",
 			Handler:    _Keepers_Recall_Handler,
+		},
+		{
+			MethodName: "Supplying",
+			Handler:    _Keepers_Supplying_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -64,6 +64,15 @@ func (v Volume) Prefix() []byte {
 	return binary.BigEndian.AppendUint32([]byte{tableVolumeData}, v.Number)
 }
 
+// SplitKey cuts a key of a volume's data after the prefix. For any other key it returns nothing.
+func SplitKey(key []byte) (prefix, rest []byte) {
+	const prefixSize = 1 + 4
+	if len(key) < prefixSize || key[0] != tableVolumeData {
+		return nil, nil
+	}
+	return key[:prefixSize], key[prefixSize:]
+}
+
 // A Grant is one user's right to a volume.
 type Grant struct {
 	User  User

@@ -171,6 +171,14 @@ func (k *Keepers) OnlyAt(ctx context.Context, host uint64) (refs []content.Ref, 
 // Wanted returns the blocks that the home asks for.
 func (k *Keepers) Wanted(ctx context.Context) ([]content.Ref, error) { return k.OnlyAt(ctx, 0) }
 
+// Supplying tells the home that this host is sending what it asks for.
+func (k *Keepers) Supplying(ctx context.Context) error {
+	return k.call(ctx, false, func(ctx context.Context) error {
+		_, err := k.calls.Supplying(ctx, &pb.SupplyingRequest{Volume: k.server.Volume})
+		return err
+	})
+}
+
 // Recall has the home ask for what only a host has.
 func (k *Keepers) Recall(ctx context.Context, host uint64) error {
 	return k.call(ctx, false, func(ctx context.Context) error {

@@ -1,0 +1,102 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/backup"
+	"github.com/caravanfs/caravanfs/internal/cli"
+)
+
+// hostPatience covers the two seconds in which a host hears of a request, and a few slow round trips.
+const hostPatience = 15 * time.Second
+
+type backupFlags struct {
+	keep uint16
+	wait time.Duration
+}
+
+type backupReport struct {
+	backup.Result
+	Removed int `json:"removed_backups"`
+}
+
+func backupCommand() *cobra.Command {
+	flags := backupFlags{wait: hostPatience}
+	cmd := aboutServer(&cobra.Command{
+		Use:   "backup FOLDER",
+		Short: "Add a backup of a running server to a folder",
+		Long: `Add a backup of a running server to a folder of this machine.
+
+It has every volume with its history, the users and the server's identity, as of one
+moment. Only what the folder lacks is fetched. Hosts are asked for their golden
+copies; if any does not come, the backup is kept, names them, and exits 1.
+
+The folder is not encrypted: guard it as you do the server.`,
+		Example: "  cfs backup /media/disk/caravan --keep 30",
+		Args:    cobra.ExactArgs(1),
+		PreRunE: func(cmd *cobra.Command, args []string) error {
+			if args[0] == "" {
+				return cli.Usagef("the folder's name is empty")
+			} else if cmd.Flags().Changed("keep") && flags.keep == 0 {
+				return cli.Usagef("--keep must be at least 1; without it, every backup is kept")
+			}
+			return nil
+		},
+	}, func(cmd *cobra.Command, t *serverTarget, args []string) error { return flags.run(cmd, t, args[0]) })
+	cmd.Flags().Uint16Var(&flags.keep, "keep", 0, "then remove the backups before the newest `N` complete ones")
+	cmd.Flags().Var((*durationFlag)(&flags.wait), "wait", "give up on golden copies once no host has been sending for `DURATION`")
+	return cmd
+}
+
+func (f backupFlags) run(cmd *cobra.Command, t *serverTarget, dir string) (err error) {
+	if c, _, err := client.Find(dir); err == nil {
+		return fmt.Errorf("%s is in the mount %s, and a backup must outlast its server; put it on a disk", dir, c.MountPoint())
+	}
+	folder, err := backup.OpenFor(dir, t.key.Server)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, folder.Close()) }()
+	var r backupReport
+	progress := cli.NewProgress(cmd.ErrOrStderr())
+	r.Result, err = folder.Take(cmd.Context(), t.upkeep(), f.wait, func(r backup.Result) {
+		if r.Awaited > 0 {
+			progress.Update("Waiting for hosts to send " + count(int(r.Awaited), "file"))
+		} else {
+			progress.Update("Backing up: " + size(r.Fetched) + " fetched")
+		}
+	})
+	if progress.Done(); err != nil {
+		return fmt.Errorf("%w; no backup was added, and the next one goes on from here", err)
+	}
+	var errPrune error
+	if f.keep > 0 {
+		r.Removed, errPrune = folder.Prune(cmd.Context(), int(f.keep))
+	}
+	switch err := report(t.target, r, func() { describeBackup(t.target, dir, r) }); {
+	case err != nil:
+		return err
+	case r.Damaged > 0:
+		return fmt.Errorf("backup %d lacks %s that the server has lost; run cfs check --repair on the server, and back up again", r.Number, count(r.Damaged, "block"))
+	case len(r.Lacking) > 0:
+		first := r.Lacking[0]
+		return fmt.Errorf("backup %d lacks the golden copies of %s, such as %s; connect their hosts and back up again, or run cfs host lost",
+			r.Number, count(len(r.Lacking), "file version"), describeFinding(first))
+	}
+	return errPrune
+}
+
+func describeBackup(t *target, dir string, r backupReport) {
+	for _, f := range r.Lacking {
+		t.printf("MISSING %s\n", cli.Safe(describeFinding(f)))
+	}
+	t.printf("Added backup %d to %s: %s and %s of content; %s fetched.\n", r.Number, cli.Safe(dir), count(int(r.Records), "record"), size(r.Bytes), size(r.Fetched))
+	if r.Removed > 0 {
+		t.printf("Removed %s.\n", count(r.Removed, "older backup"))
+	}
+}

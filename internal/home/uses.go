@@ -1,0 +1,72 @@
+package home
+
+import (
+	"context"
+
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
+)
+
+// A Use is a version of a file.
+type Use struct {
+	Content content.Ref
+	Path    string
+	// Version is its sequence number, or zero if it is the present one.
+	Version uint64
+}
+
+// EachUse visits the versions whose content is wanted. Of those of one file
+// that have the same content in a row, it takes the newest. Both may use the volume.
+func (v *Volume) EachUse(ctx context.Context, wanted func(content.Ref) (bool, error), visit func(Use) error) error {
+	later := new(volume.Node)
+	return kv.Each(ctx, v.store, v.key(tableNodes), func(_, value []byte) error {
+		n, err := volume.DecodeNode(value)
+		if err != nil {
+			return nil // it names nothing, and is for Verify
+		}
+		defer func() { later = n }()
+		replaced := later.ID == n.ID
+		if !n.Live() || n.Content.IsHole() || replaced && later.Live() && later.Content == n.Content {
+			return nil
+		} else if yes, err := wanted(n.Content); !yes || err != nil {
+			return err
+		} else if replaced {
+			return visit(Use{n.Content, v.at(later.Seq - 1).pathOf(n.Links...), n.Seq})
+		}
+		return visit(Use{Content: n.Content, Path: v.at(max(n.Seq, v.Now().seq)).pathOf(n.Links...)})
+	})
+}
+
+// BlockTable starts the keys of the volume's blocks, each of which ends with its ref.
+func (v *Volume) BlockTable() []byte { return v.key(tableBlocks) }
+
+// A Role is what a row of a volume's tables has to do with some content.
+type Role uint8
+
+// In the order of keys, a volume's blocks come before its promises, and those before its versions.
+const (
+	NoRole Role = iota
+	IsBlock
+	IsPromise
+	IsVersion
+)
+
+// ContentOf returns what a row holds, promises or names. The key is without the volume's prefix.
+func ContentOf(key, value []byte) (content.Ref, Role) {
+	switch {
+	case len(key) == 0:
+	case key[0] == tableBlocks:
+		if ref, ok := content.ParseKey(key[1:]); ok {
+			return ref, IsBlock
+		}
+	case key[0] == tableKept && len(key) > 1+keeperIDSize:
+		file, _ := parseKept(key[1:])
+		return file, IsPromise
+	case key[0] == tableNodes:
+		if n, err := volume.DecodeNode(value); err == nil && n.Live() && !n.Content.IsHole() {
+			return n.Content, IsVersion
+		}
+	}
+	return content.Ref{}, NoRole
+}

@@ -1,0 +1,159 @@
+package upkeep
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/backup"
+	"github.com/caravanfs/caravanfs/internal/check"
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+	"github.com/caravanfs/caravanfs/server/internal/accounts"
+)
+
+func (s *Site) dump(visit func(kv.Change) error) error {
+	dumper, ok := s.Store.(kv.Dumper)
+	if !ok {
+		return errors.New("the store cannot list itself")
+	}
+	return dumper.Dump(visit)
+}
+
+// Backup lists the store as of now, adds the golden copies that hosts send, and
+// answers until the caller hangs up. The listing waits in a file in scratch.
+func (s *Site) Backup(stream pb.Upkeep_BackupServer, patience time.Duration, scratch string) error {
+	listing, err := backup.NewListing(scratch)
+	if err != nil {
+		return err
+	}
+	defer listing.Close()
+	ctx := stream.Context()
+	return s.holding(ctx, func() error {
+		inventories, err := s.list(ctx, listing)
+		if err != nil {
+			return err
+		}
+		if err := s.eachVolume(func(entry accounts.Volume, v *home.Volume) error {
+			in := inventories[string(entry.Prefix())]
+			if in == nil {
+				return nil // made since
+			}
+			c := collection{site: s, entry: entry, volume: v, inventory: in, listing: listing, stream: stream}
+			if err := c.run(ctx, patience); err != nil {
+				return err
+			}
+			return in.addLost(ctx, v, listing)
+		}); err != nil {
+			return err
+		}
+		return listing.Serve(stream, s.Store)
+	})
+}
+
+// list returns the inventories by their volumes' prefixes.
+func (s *Site) list(ctx context.Context, listing *backup.Listing) (map[string]*inventory, error) {
+	inventories := map[string]*inventory{}
+	return inventories, s.dump(func(c kv.Change) error {
+		prefix, rest := accounts.SplitKey(c.Key)
+		in := inventories[string(prefix)]
+		if in == nil {
+			in = newInventory()
+			inventories[string(prefix)] = in
+		}
+		ref, role := home.ContentOf(rest, c.Value)
+		record := backup.Record{Key: c.Key, Value: c.Value}
+		if c.Action == kv.PutBlob && role != home.IsBlock {
+			return fmt.Errorf("the key %x names no block: %w", c.Key, kv.ErrDamaged)
+		} else if c.Action == kv.PutBlob {
+			record.Block = ref
+		}
+		if err := ctx.Err(); err != nil || !in.take(c.Key, ref, role) {
+			return err
+		}
+		return listing.Add(record)
+	})
+}
+
+// A collection brings one volume's golden copies into a backup.
+type collection struct {
+	*inventory
+	site    *Site
+	entry   accounts.Volume
+	volume  *home.Volume
+	listing *backup.Listing
+	stream  pb.Upkeep_BackupServer
+}
+
+func (c *collection) run(ctx context.Context, patience time.Duration) error {
+	files := sortedRefs(c.promises)
+	if err := c.await(ctx, slices.Clone(files), patience); err != nil {
+		return err
+	}
+	lacking := map[content.Ref][]string{}
+	for _, file := range files {
+		// In this order, a file that is handed over meanwhile is found in one place or the other.
+		hosts, errHosts := c.hostsOf(file)
+		held, err := c.volume.HasBlock(file)
+		if err = errors.Join(err, errHosts); held && err == nil {
+			err = c.add(c.volume, c.listing, file)
+		} else if len(hosts) > 0 {
+			lacking[file] = hosts
+		}
+		for i := 0; i < len(c.promises[file]) && !held && err == nil; i++ {
+			err = c.listing.Add(backup.Record{Key: c.promises[file][i]})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if len(lacking) == 0 {
+		return nil
+	}
+	return c.volume.EachUse(ctx, func(file content.Ref) (bool, error) { return lacking[file] != nil, nil }, func(use home.Use) error {
+		finding := check.Finding{Volume: c.entry.Name, Path: use.Path, Version: use.Version, Problem: "its content is only on " + strings.Join(lacking[use.Content], " and ")}
+		return c.stream.Send(&pb.BackupReply{Lacking: finding.Message()})
+	})
+}
+
+// hostsOf names those that keep a file and have not been given up.
+func (c *collection) hostsOf(file content.Ref) (hosts []string, err error) {
+	keepers, err := c.volume.Keepers(file)
+	for _, k := range keepers {
+		if !k.Lost {
+			hosts = append(hosts, k.Name)
+		}
+	}
+	return hosts, err
+}
+
+func (c *collection) await(ctx context.Context, files []content.Ref, patience time.Duration) (err error) {
+	files = slices.DeleteFunc(files, func(file content.Ref) bool {
+		hosts, failed := c.hostsOf(file)
+		err = errors.Join(err, failed)
+		return len(hosts) == 0 || err != nil
+	})
+	if len(files) == 0 || err != nil {
+		return err
+	} else if err := c.volume.Want(files); err != nil {
+		return err
+	}
+	c.site.Announce(c.entry.Number)
+	return awaitHosts(ctx, c.volume, patience, func() (_ int, err error) {
+		files = slices.DeleteFunc(files, func(file content.Ref) (held bool) {
+			if err == nil {
+				held, err = c.volume.HasBlock(file)
+			}
+			return held
+		})
+		if err == nil {
+			err = c.stream.Send(&pb.BackupReply{Awaited: int64(len(files))})
+		}
+		return len(files), err
+	})
+}
