@@ -57,7 +57,7 @@ func (s *Server) Import(ctx context.Context, volumeName, folder string, progress
 		return ImportStats{}, err
 	}
 	stats, err := importer.Job{
-		Volume: local{v, intake}, Store: s.store, Prefix: append(entry.Prefix(), tableImported), Exclude: own,
+		Volume: local{v, intake}, Store: s.store.Shared, Prefix: append(entry.Prefix(), tableImported), Exclude: own,
 		Progress: func(stats importer.Stats) {
 			if progress != nil {
 				progress(ImportStats(stats))

@@ -83,6 +83,12 @@ func initialise(c *accounts.Change, tx kv.Store, adminKeyPath string) error {
 	if err := createVolume(c, DefaultVolume, 0, uint32(max(0, os.Getuid())), uint32(max(0, os.Getgid()))); err != nil {
 		return err
 	}
+	// A key that is there already may be the only one of another store.
+	if _, err := os.Lstat(adminKeyPath); err == nil {
+		if err := os.Rename(adminKeyPath, adminKeyPath+time.Now().UTC().Format(".before-20060102T150405.000")); err != nil {
+			return err
+		}
+	}
 	return issueAdminKey(c, identity, adminKeyPath)
 }
 

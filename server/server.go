@@ -1,6 +1,6 @@
-// Package server serves volumes from a data folder. It checks who is calling
-// and moves records and blocks; the order and the rules are in internal/home
-// and internal/volume. It knows nothing of clients' caches.
+// Package server serves volumes from a data folder, or from PostgreSQL and S3.
+// It checks who is calling and moves records and blocks; the order and the rules
+// are in internal/home and internal/volume. It knows nothing of clients' caches.
 package server
 
 import (
@@ -13,14 +13,12 @@ import (
 	"path/filepath"
 	"sync"
 
-	"github.com/gofrs/flock"
 	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/seglog"
 	"github.com/caravanfs/caravanfs/internal/sockopt"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
@@ -35,14 +33,18 @@ type Options struct {
 	Logger *slog.Logger
 	// Without turns optional parts of the protocol off, as on an older server.
 	Without []rpc.Capability
+	// Meta and Blobs, such as postgres://HOST/DATABASE and s3://BUCKET, name a
+	// store that other servers may share. The folder then gets only the first key.
+	Meta, Blobs string
+	// S3Endpoint is the URL of the bucket's service. Empty means AWS_ENDPOINT_URL, or else Amazon's.
+	S3Endpoint string
 }
 
 // A Server holds a data folder open.
 type Server struct {
 	dir      string
 	logger   *slog.Logger
-	lock     *flock.Flock
-	store    *seglog.Log
+	store    *backing
 	registry *registry
 	grpc     *guard
 	metrics  *prometheus.Registry
@@ -56,17 +58,17 @@ type Server struct {
 // Open opens a data folder. The first time it makes the server's identity, the
 // default volume, and the key at AdminKeyPath.
 func Open(dir string, o Options) (_ *Server, err error) {
-	s, err := openStore(dir, o)
+	s, err := unstarted(dir, o)
 	if err != nil {
 		return nil, err
 	}
 	defer func() {
 		if err != nil {
-			err = fmt.Errorf("%s: %w", dir, err)
-			_ = s.release()
+			err = fmt.Errorf("%s: %w", cmp.Or(o.Blobs, dir), err)
+			_ = s.store.Close()
 		}
 	}()
-	if s.registry, err = openRegistry(kv.Share(s.store), s.AdminKeyPath(), s.logger); err != nil {
+	if s.registry, err = openRegistry(s.store.Shared, s.AdminKeyPath(), s.logger); err != nil {
 		return nil, err
 	}
 	var calls *callMetrics
@@ -95,24 +97,12 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	return s, nil
 }
 
-// openStore returns a server that has nothing but its store, as it finds it. The caller must release it.
-func openStore(dir string, o Options) (*Server, error) {
-	s := &Server{dir: dir, logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
-	disk, err := seglog.Dir(filepath.Join(dir, "log"))
-	if err != nil {
-		return nil, err
-	}
-	s.lock = flock.New(filepath.Join(dir, "lock"))
-	if locked, err := s.lock.TryLock(); err != nil {
-		return nil, err
-	} else if !locked {
-		return nil, fmt.Errorf("%s: the data folder is in use by another server; stop it, or choose another --data", dir)
-	}
-	if s.store, err = seglog.Open(disk, seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: s.logger}); err != nil {
-		_ = s.release()
-		return nil, fmt.Errorf("%s: %w", dir, err)
-	}
-	return s, nil
+// unstarted returns a server that has nothing but its store, as it finds it. The caller must close that.
+func unstarted(dir string, o Options) (s *Server, err error) {
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	s = &Server{dir: dir, logger: o.Logger}
+	s.store, err = openStore(dir, o)
+	return s, err
 }
 
 // AdminKeyPath is where the first start left the administrator's key.
@@ -154,13 +144,5 @@ func (s *Server) Close() error {
 	s.stop()
 	s.grpc.Stop()
 	s.workers.Wait()
-	return s.release()
-}
-
-func (s *Server) release() error {
-	var err error
-	if s.store != nil {
-		err = s.store.Close()
-	}
-	return errors.Join(err, s.lock.Unlock())
+	return s.store.Close()
 }

@@ -16,13 +16,13 @@ import (
 
 // Restore writes a backup into a store that is new or empty, for Open to serve.
 func Restore(ctx context.Context, from *backup.Folder, b *backup.Backup, dir string, o Options, progress func(backup.Restored)) (backup.Restored, error) {
-	s, err := openStore(dir, o)
+	s, err := unstarted(dir, o)
 	if err != nil {
 		return backup.Restored{}, err
 	}
-	restored, err := from.Restore(ctx, b, s.store, []byte(keyFormat), progress)
-	if err = errors.Join(err, s.release()); err != nil {
-		err = fmt.Errorf("restoring into %s: %w", dir, err)
+	restored, err := from.Restore(ctx, b, s.store.Shared, []byte(keyFormat), progress)
+	if err = errors.Join(err, s.store.Close()); err != nil {
+		err = fmt.Errorf("restoring into %s: %w", cmp.Or(o.Blobs, dir), err)
 	}
 	return restored, err
 }
@@ -30,21 +30,21 @@ func Restore(ctx context.Context, from *backup.Folder, b *backup.Backup, dir str
 // Check verifies a store without serving it, or collecting anything. A repair takes what the suppliers have.
 func Check(ctx context.Context, dir string, o Options, repair bool, from check.Suppliers, emit func(check.Event) error) (err error) {
 	// Opening would make what is not there.
-	if _, err := os.Stat(filepath.Join(dir, "log")); err != nil {
+	if _, err := os.Stat(filepath.Join(dir, "log")); err != nil && o.Meta == "" {
 		return fmt.Errorf("%s is no server's data folder: %w", dir, err)
 	}
-	s, err := openStore(dir, o)
+	s, err := unstarted(dir, o)
 	if err != nil {
 		return err
 	}
 	defer func() {
-		if err = errors.Join(err, s.release()); err != nil {
+		if err = errors.Join(err, s.store.Close()); err != nil {
 			err = fmt.Errorf("%s: %w", dir, err)
 		}
 	}()
 	if started, err := s.store.Has([]byte(keyFormat)); !started || err != nil {
 		return cmp.Or(err, notAServer(s.store))
-	} else if s.registry, err = openRegistry(kv.Share(s.store), s.AdminKeyPath(), s.logger); err != nil {
+	} else if s.registry, err = openRegistry(s.store.Shared, s.AdminKeyPath(), s.logger); err != nil {
 		return err
 	}
 	var how *upkeep.Repair

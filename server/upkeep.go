@@ -25,7 +25,7 @@ type upkeepService struct {
 func (s *Server) newSite(announce func(volume uint32)) *upkeep.Site {
 	r := s.registry
 	return &upkeep.Site{
-		Store: s.store, Announce: announce, Suppliers: s.suppliers,
+		Store: s.store.opened, Announce: announce, Suppliers: s.suppliers,
 		Volumes: func() ([]accounts.Volume, error) {
 			d, err := r.book.Since(time.Now())
 			if err != nil {
@@ -40,7 +40,7 @@ func (s *Server) newSite(announce func(volume uint32)) *upkeep.Site {
 			}
 			return v, v.Refresh()
 		},
-		Hold: func(context.Context) (func() error, error) { return func() error { return nil }, nil },
+		Hold: s.store.holdCollection,
 	}
 }
 

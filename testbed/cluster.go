@@ -23,7 +23,7 @@ type Cluster struct {
 	mu        sync.Mutex
 	named     map[string]int
 	processes []*Process
-	links     []*Link
+	closers   []func()
 	logs      []string
 	crashes   []error
 }
@@ -77,10 +77,14 @@ func (c *Cluster) keep(link *Link, err error) (*Link, error) {
 	if err != nil {
 		return nil, err
 	}
+	c.atClose(link.Close)
+	return link, nil
+}
+
+func (c *Cluster) atClose(closer func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.links = append(c.links, link)
-	return link, nil
+	c.closers = append(c.closers, closer)
 }
 
 // Logs returns what the long-running processes have printed or logged, by the
@@ -102,13 +106,13 @@ func (c *Cluster) Logs() map[string]string {
 // panic or data race that a child has printed.
 func (c *Cluster) Close() error {
 	c.mu.Lock()
-	processes, links := c.processes, c.links
+	processes, closers := c.processes, c.closers
 	c.mu.Unlock()
 	for _, p := range slices.Backward(processes) {
 		p.Kill()
 	}
-	for _, link := range links {
-		link.Close()
+	for _, closer := range closers {
+		closer()
 	}
 	for file, text := range c.Logs() {
 		c.noteCrash(file, text)

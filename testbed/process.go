@@ -20,6 +20,8 @@ type Process struct {
 	cluster *Cluster
 	log     string
 	exited  chan struct{}
+	// quit ends the process at once.
+	quit syscall.Signal
 }
 
 // Spawn starts a command made by Command. Its output goes to a log.
@@ -29,7 +31,7 @@ func (h *Host) Spawn(cmd *exec.Cmd) (*Process, error) {
 		return nil, err
 	}
 	defer func() { _ = log.Close() }()
-	p := &Process{cmd: cmd, cluster: h.cluster, log: log.Name(), exited: make(chan struct{})}
+	p := &Process{cmd: cmd, cluster: h.cluster, log: log.Name(), exited: make(chan struct{}), quit: syscall.SIGKILL}
 	cmd.Stderr = log
 	if cmd.Stdout == nil {
 		cmd.Stdout = log
@@ -80,7 +82,7 @@ func (p *Process) Signal(signal os.Signal) error { return p.cmd.Process.Signal(s
 
 // Kill ends the process with SIGKILL, and waits until it has gone.
 func (p *Process) Kill() {
-	_ = p.cmd.Process.Kill()
+	_ = p.Signal(p.quit)
 	<-p.exited
 }
 

@@ -3,6 +3,7 @@ package testbed
 import (
 	"path/filepath"
 	"regexp"
+	"slices"
 )
 
 // A Server is `cfs serve` on a host of its own. Its Process is the latest one.
@@ -13,17 +14,26 @@ type Server struct {
 	Addr string
 	// Data is its data folder, and Key the administrator's key file.
 	Data, Key string
+	// store has the flags that name a shared one.
+	store []string
 }
 
 // Serve starts a new server with further flags, such as "--import", FOLDER.
 func (c *Cluster) Serve(flags ...string) (*Server, error) {
+	s, err := c.newServer()
+	if err != nil {
+		return nil, err
+	}
+	return s, s.Start(flags...)
+}
+
+func (c *Cluster) newServer() (*Server, error) {
 	host, err := c.NewHost("server")
 	if err != nil {
 		return nil, err
 	}
 	data := filepath.Join(host.Home, "data")
-	s := &Server{Host: host, Addr: "127.0.0.1:0", Data: data, Key: filepath.Join(data, "admin.key")}
-	return s, s.Start(flags...)
+	return &Server{Host: host, Addr: "127.0.0.1:0", Data: data, Key: filepath.Join(data, "admin.key")}, nil
 }
 
 var mountAdvice = regexp.MustCompile(`cfs mount (\S+:\d+)\D`)
@@ -31,7 +41,7 @@ var mountAdvice = regexp.MustCompile(`cfs mount (\S+:\d+)\D`)
 // Start starts a server that was stopped or killed, on the same address and
 // data, and waits until it is ready. Earlier flags are not repeated.
 func (s *Server) Start(flags ...string) error {
-	args := append([]string{"serve", "--data", s.Data, "--listen", s.Addr}, flags...)
+	args := slices.Concat([]string{"serve", "--data", s.Data, "--listen", s.Addr}, s.store, flags)
 	p, err := s.Spawn(s.Command("cfs", args...))
 	if err != nil {
 		return err

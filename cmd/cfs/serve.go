@@ -22,9 +22,10 @@ import (
 const lastCalls = 5 * time.Second
 
 type serveFlags struct {
-	data, listen, folder string
-	resetAdmin           bool
-	monitor              monitorFlags
+	store          storeFlags
+	listen, folder string
+	resetAdmin     bool
+	monitor        monitorFlags
 }
 
 func serveCommand() *cobra.Command {
@@ -36,17 +37,18 @@ func serveCommand() *cobra.Command {
 
 The first start makes the volume "main" and the key DIR/admin.key. --import copies a
 folder in; a later import applies only what has changed in it, and never undoes
-work done through a mount.`,
-		Example: "  cfs serve --data /srv/caravan --import ~/projects",
+work done through a mount.
+
+With --meta and --blobs the volumes are in PostgreSQL and S3, and any number of
+servers can serve them. Credentials come from PGPASSWORD or ~/.pgpass, and from
+AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or ~/.aws/credentials.`,
+		Example: "  cfs serve --data /srv/caravan --import ~/projects\n  cfs serve --meta postgres://caravan@db/caravan --blobs s3://caravan",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if flags.data == "" {
-				return cli.Usagef("name the server's folder with --data DIR")
-			}
 			return flags.serve(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
-	cmd.Flags().StringVar(&flags.data, "data", "", "keep the volumes and keys in `DIR`")
+	flags.store.add(cmd)
 	cmd.Flags().StringVar(&flags.listen, "listen", ":"+rpc.DefaultPort, "accept clients at `HOST:PORT`")
 	cmd.Flags().StringVar(&flags.folder, "import", "", "first bring `FOLDER` into the volume main")
 	cmd.Flags().BoolVar(&flags.resetAdmin, "reset-admin-key", false, "first replace the keys of the user admin by a new DIR/admin.key")
@@ -67,7 +69,11 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	if err != nil {
 		return err
 	}
-	s, err := server.Open(f.data, server.Options{Logger: logger})
+	dir, options, err := f.store.options(logger)
+	if err != nil {
+		return err
+	}
+	s, err := server.Open(dir, options)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,15 @@
 package kv
 
-import "sync"
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
+)
+
+// ErrLeased says that a sole lease cannot be had, since others are held.
+var ErrLeased = errors.New("the lease is held elsewhere")
 
 // A Shared store may be in use by several processes at once.
 type Shared interface {
@@ -17,6 +26,10 @@ type Shared interface {
 	// Watch calls heard, one call at a time, after each batch that announces the
 	// topic. Several batches may make one call, and a call may come for no reason.
 	Watch(topic string, heard func()) (stop func())
+	// Lease holds a name for long work, beside any other leases of it that are
+	// not sole. It waits for a sole one to end; asked for one, it does not wait.
+	// If the lease lapses, held ends and release says why.
+	Lease(ctx context.Context, name string, sole bool) (held context.Context, release func() error, err error)
 	// Alone reports that no other process uses the store, and that reads are cheap.
 	Alone() bool
 }
@@ -33,6 +46,8 @@ type alone struct {
 	Store
 	Watchers
 	locks Locks
+	// leases has a semaphore for each name.
+	leases sync.Map
 }
 
 func (a *alone) Write(b *Batch) error {
@@ -46,6 +61,23 @@ func (a *alone) Write(b *Batch) error {
 func (a *alone) Exclusive(name string, do func(Store) error) error {
 	defer a.locks.Lock(name)()
 	return do(a)
+}
+
+func (a *alone) Lease(ctx context.Context, name string, sole bool) (context.Context, func() error, error) {
+	const all = 1 << 30
+	stored, _ := a.leases.LoadOrStore(name, semaphore.NewWeighted(all))
+	places, taken := stored.(*semaphore.Weighted), int64(1)
+	if sole {
+		if taken = all; !places.TryAcquire(all) {
+			return nil, nil, ErrLeased
+		}
+	} else if err := places.Acquire(ctx, 1); err != nil {
+		return nil, nil, err
+	}
+	return ctx, sync.OnceValue(func() error {
+		places.Release(taken)
+		return nil
+	}), nil
 }
 
 func (a *alone) Stage(*Batch) error { return nil }

@@ -27,6 +27,10 @@ func New(t testing.TB) *Cluster {
 	// Not the test's context, which would kill the children before its clean-up runs.
 	c, err := testbed.NewCluster(context.Background(), Binary(t), "")
 	Check(t, err)
+	return adopt(t, c)
+}
+
+func adopt(t testing.TB, c *testbed.Cluster) *Cluster {
 	t.Cleanup(func() {
 		if t.Failed() {
 			logs := c.Logs()

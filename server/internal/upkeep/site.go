@@ -21,7 +21,7 @@ type Site struct {
 	Volumes func() ([]accounts.Volume, error)
 	Open    func(accounts.Volume) (*home.Volume, error)
 	// Hold keeps all servers from collecting until release, which fails if they may have.
-	Hold func(context.Context) (release func() error, err error)
+	Hold func(context.Context) (held context.Context, release func() error, err error)
 	// Announce tells this server's clients at once that a volume wants something.
 	Announce func(volume uint32)
 	// Suppliers are the server's own, and the first that a repair asks.
@@ -44,7 +44,7 @@ func (s *Site) eachVolume(visit func(accounts.Volume, *home.Volume) error) error
 }
 
 func (s *Site) holding(ctx context.Context, work func() error) error {
-	release, err := s.Hold(ctx)
+	_, release, err := s.Hold(ctx)
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,78 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/gofrs/flock"
+
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/server/internal/pgs3"
+)
+
+// collectionLease is held solely by a collection, and else by whatever holds that off.
+const collectionLease = "collection"
+
+// A backing is either kind of store, open. Hand on its Shared rather than
+// itself, which hides what else that can do.
+type backing struct {
+	kv.Shared
+	// opened is the same store, as a kv.Dumper and whatever more it is.
+	opened kv.Store
+	// log is nil unless the store is the embedded one.
+	log *seglog.Log
+	// reclaim gives back the room of what has been deleted, and says how much.
+	reclaim func(context.Context) (int64, error)
+	Close   func() error
+}
+
+// openStore writes no record: the store may be empty, and need not be a server's.
+func openStore(dir string, o Options) (*backing, error) {
+	switch {
+	case o.Meta == "" && o.Blobs == "" && o.S3Endpoint == "":
+		return openEmbedded(dir, o)
+	case o.Meta == "" || o.Blobs == "":
+		return nil, errors.New("a shared store needs both --meta postgres://… and --blobs s3://BUCKET")
+	}
+	if _, err := os.Stat(filepath.Join(dir, "log")); err == nil {
+		return nil, fmt.Errorf("%s: the folder has a store of its own; choose another --data, and move that one with cfs backup and cfs restore", dir)
+	} else if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	shared, err := pgs3.Open(pgs3.Options{Database: o.Meta, Bucket: o.Blobs, Endpoint: o.S3Endpoint, Logger: o.Logger})
+	if err != nil {
+		return nil, err
+	}
+	return &backing{Shared: shared, opened: shared, reclaim: shared.Reclaim, Close: shared.Close}, nil
+}
+
+func openEmbedded(dir string, o Options) (*backing, error) {
+	disk, err := seglog.Dir(filepath.Join(dir, "log"))
+	if err != nil {
+		return nil, err
+	}
+	lock := flock.New(filepath.Join(dir, "lock"))
+	if locked, err := lock.TryLock(); err != nil {
+		return nil, err
+	} else if !locked {
+		return nil, fmt.Errorf("%s: the data folder is in use by another server; stop it, or choose another --data", dir)
+	}
+	log, err := seglog.Open(disk, seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: o.Logger})
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", dir, err), lock.Unlock())
+	}
+	return &backing{
+		Shared: kv.Share(log), opened: log, log: log, reclaim: log.Reclaim,
+		Close: func() error { return errors.Join(log.Close(), lock.Unlock()) },
+	}, nil
+}
+
+// holdCollection waits for a collection on any server to end, and lets none begin
+// until release. If the hold lapses, held ends and release says why.
+func (b *backing) holdCollection(ctx context.Context) (held context.Context, release func() error, err error) {
+	return b.Lease(ctx, collectionLease, false)
+}
