@@ -73,7 +73,7 @@ func Serve(ctx context.Context, o Options, ready func()) error {
 	defer stopWatching()
 	d.finish = sync.OnceValues(func() (venus.Status, error) {
 		stopWatching()
-		if s := v.Status(); s.Connected && s.Problem == "" && s.Pending > 0 {
+		if s := v.Status(); s.Connected && s.Problem == "" && (s.Pending > 0 || s.Golden.Files > 0) {
 			ctx, cancel := context.WithTimeout(context.Background(), lastUpload)
 			defer cancel()
 			_ = v.Sync(ctx) // the status tells what is left

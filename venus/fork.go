@@ -51,14 +51,14 @@ func (v *Venus) applyFork(forked bool) {
 }
 
 func (v *Venus) storeFork(forked bool) error {
-	if err := v.store.Set(settingKey(settingForked), fmt.Append(nil, forked)); err != nil {
-		return err
-	}
-	return v.store.Sync()
+	return v.store.Set(settingKey(settingForked), fmt.Append(nil, forked))
 }
 
 func (v *Venus) setFork(forked bool) error {
 	err := v.storeFork(forked)
+	if err == nil {
+		err = v.store.Sync()
+	}
 	if err == nil {
 		v.applyFork(forked)
 	}
@@ -115,6 +115,7 @@ func (v *Venus) Merge(ctx context.Context) error {
 		}
 		return v.Sync(ctx)
 	}
+	// The sync before the first commit makes this durable too.
 	if err := v.storeFork(false); err != nil {
 		return err
 	}

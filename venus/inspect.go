@@ -13,6 +13,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
 // A Presence says what there is of a file or folder offline.
@@ -87,13 +88,16 @@ type Checkpoint struct {
 }
 
 // CheckpointPending writes, as a tar archive, every file, folder and link that
-// has pending changes, as it stands now.
+// has pending changes or is a golden copy, as it stands now.
 func (v *Venus) CheckpointPending(ctx context.Context, w io.Writer) (Checkpoint, error) {
 	var result Checkpoint
 	if err := v.tree.files.each(func(h *handle, f *openFile) error { return v.tree.files.save(h, f, false) }); err != nil {
 		return result, err
 	}
 	archive, changed := tar.NewWriter(w), v.pendingNodes()
+	if err := v.addGoldenNodes(changed); err != nil {
+		return result, err
+	}
 	for _, at := range slices.Sorted(maps.Keys(changed)) {
 		n := changed[at]
 		file := v.tree.supply.open(n, n.Content)
@@ -119,6 +123,27 @@ func (v *Venus) CheckpointPending(ctx context.Context, w io.Writer) (Checkpoint,
 }
 
 var tarTypes = map[volume.Kind]byte{volume.File: tar.TypeReg, volume.Dir: tar.TypeDir, volume.Symlink: tar.TypeSymlink, volume.FIFO: tar.TypeFifo}
+
+func (v *Venus) addGoldenNodes(nodes map[string]*volume.Node) error {
+	const page = 4096
+	if files, _ := v.golden.Count(); files == 0 {
+		return nil
+	}
+	for after := (volume.ID{}); ; {
+		v.view.Lock()
+		ids, err := v.view.Mirror().IDs(table.Nodes, after, page)
+		for _, id := range ids {
+			if n, _ := v.view.Node(id); n.Live() && !id.ReadOnly() && v.golden.Lists(n.Content) {
+				at, _ := v.view.Path(n)
+				nodes[at] = n
+			}
+		}
+		if v.view.Unlock(); len(ids) < page || err != nil {
+			return err
+		}
+		after = ids[page-1]
+	}
+}
 
 func (v *Venus) pendingNodes() map[string]*volume.Node {
 	v.view.Lock()

@@ -104,7 +104,7 @@ type Reversion struct {
 // A Loss is what giving a host up undoes.
 type Loss struct {
 	Reversions []Reversion `json:"reversions"`
-	// Abandoned has the paths of its pending changes that this host had heard of, but lacks the content of.
+	// Abandoned has the paths of its pending changes that this host had heard of, but cannot deliver for lack of content.
 	Abandoned []string `json:"abandoned"`
 }
 
@@ -159,14 +159,15 @@ func recall(ctx context.Context, home *remote.Keepers, k volume.Keeper) error {
 	return context.Cause(ctx)
 }
 
-// abandon drops another host's pending changes whose content cannot be had.
+// abandon drops another host's pending changes whose content cannot be had, and
+// those that wait with them. Should it turn up, it delivers them all in order.
 func (v *Venus) abandon(host string, dryRun bool) (paths []string, err error) {
 	v.view.Lock()
 	defer v.view.Unlock()
 	var entries []*pending.Entry
 	paths = []string{}
 	for e := range v.view.Queue().All() {
-		if e.Lacks && e.Op.Host == host && !v.author.wrote(e.Op.ID) {
+		if (e.Lacks || e.Jammed) && e.Op.Host == host && !v.author.wrote(e.Op.ID) {
 			entries, paths = append(entries, e), append(paths, e.Path)
 		}
 	}

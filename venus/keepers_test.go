@@ -346,9 +346,9 @@ func TestAStationaryMergeMovesNoContent(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
 	w.setPolicy(volume.Stationary)
-	ana, ben, data := w.host("ana", sharing), w.host("ben", sharing), noise(1, 4*content.ChunkSize)
-	ben.meets(ana)
-	ana.meets(ben)
+	// With peers, their probes would count as requests.
+	ana, ben, data := w.host("ana"), w.host("ben"), noise(1, 4*content.ChunkSize)
+	ana.until("heard of the policy", func() bool { return ana.Status().Policy == "stationary" })
 	must(t, ana.Fork(patiently(t), ""))
 	must(t, errors.Join(ana.write("mine", data), ben.write("theirs", []byte("theirs"))))
 	ben.sync()
@@ -357,9 +357,12 @@ func TestAStationaryMergeMovesNoContent(t *testing.T) {
 	if after := ana.Status(); after.Requests-before.Requests != 1 || after.BytesToServer-before.BytesToServer > 2000 || after.Pending != 0 {
 		t.Fatalf("%+v\n%+v", before, after)
 	}
-	ana.holds("theirs", []byte("theirs"))
 	must(t, ben.Refresh(patiently(t)))
-	ben.holds("mine", data)
+	theirs, errTheirs := ana.find(patiently(t), "theirs")
+	mine, errMine := ben.find(patiently(t), "mine")
+	if must(t, errors.Join(errTheirs, errMine)); theirs.Size != 6 || mine.Size != int64(len(data)) {
+		t.Fatal(theirs, mine)
+	}
 
 	must(t, ana.Fork(patiently(t), ""))
 	must(t, errors.Join(ana.write("theirs", []byte("a")), ben.write("theirs", []byte("b"))))

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
@@ -78,7 +79,10 @@ func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() 
 		var jam error
 		unsent = nil
 		for e := range v.view.Queue().All() {
-			switch jam = cmp.Or(jam, e.Elsewhere); {
+			if jam == nil && e.Jammed {
+				jam = firstElsewhere(v.view.Queue())
+			}
+			switch {
 			case e.Damaged:
 				unsent = fmt.Errorf("%s: the change is damaged in the cache and cannot be uploaded; write the file again, or delete it", e.Path)
 			case !e.Before(mark) || e.Held || e.Committed != 0:
@@ -91,6 +95,16 @@ func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() 
 		return true
 	})
 	return unsent, err
+}
+
+// firstElsewhere says why content could not be had. The entry that lacks it may stand behind some that wait for it.
+func firstElsewhere(queue *pending.Queue) error {
+	for e := range queue.All() {
+		if e.Elsewhere != nil {
+			return e.Elsewhere
+		}
+	}
+	return nil
 }
 
 // catchUp leaves a forked host where it is.

@@ -92,10 +92,7 @@ func TestRestoredServerIsOfferedWhatItLost(t *testing.T) {
 		must(t, ana.write(at, []byte("old "+at)))
 	}
 	ana.sync()
-	world.stop()
-	backup := filepath.Join(t.TempDir(), "backup")
-	must(t, os.CopyFS(backup, os.DirFS(world.dir)))
-	world.start()
+	restore := world.backUp()
 
 	must(t, ana.mkdir("new"))
 	must(t, ana.write("new/file", []byte("only after the backup")))
@@ -103,9 +100,7 @@ func TestRestoredServerIsOfferedWhatItLost(t *testing.T) {
 	ana.sync()
 	ana.Disconnect()
 	must(t, ana.write("new/pending", []byte("never sent")))
-	world.stop()
-	world.dir = backup
-	world.start()
+	restore()
 	ben := world.host("ben")
 	must(t, ben.write("moved-on", []byte("after the restore")))
 	ben.sync()

@@ -33,7 +33,8 @@ func mountCommand() *cobra.Command {
 		Long: `Mount a volume, and return once it answers.
 
 A volume that the cache knows mounts with no server in reach. The cache holds
-your changes until the server has them: do not delete it while any are pending.
+your changes until the server has them: do not delete it while cfs status shows
+anything as pending or as kept here.
 
 With va:DEVICE the volume has no server: see cfs va. The cache then holds this
 host's full copy, which may fill the disk unless you give --cache-size.`,
@@ -176,10 +177,13 @@ func unmountCommand() *cobra.Command {
 		return report(t, status, func() {
 			if status.Pending == 0 {
 				t.printf("Unmounted %s. Nothing is pending.\n", shown(c, ""))
-				return
+			} else {
+				t.printf("Unmounted %s. Still pending: %s (%s), kept in %s. Mount again to send them.\n",
+					shown(c, ""), count(status.Pending, "change"), size(status.PendingBytes), cli.Safe(status.CacheDir))
 			}
-			t.printf("Unmounted %s. Still pending: %s (%s), kept in %s. Mount again to send them.\n",
-				shown(c, ""), count(status.Pending, "change"), size(status.PendingBytes), cli.Safe(status.CacheDir))
+			if status.Golden.Files > 0 {
+				t.printf("Keep %s: the server lacks %s. cfs host retire gives them to it.\n", cli.Safe(status.CacheDir), describeGolden(status))
+			}
 		})
 	})
 }

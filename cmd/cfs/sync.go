@@ -22,7 +22,8 @@ func syncCommand() *cobra.Command {
 		Long: `Wait until the server has all your work, and you have all of its changes.
 
 Without --timeout it takes as long as the upload does, but fails once the server
-has been out of reach for 15 seconds.`,
+has been out of reach for 15 seconds. On a stationary volume the server gets
+only the names: see cfs host.`,
 		Example: "  cfs sync --timeout 10m && poweroff",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
 		if timeout < 0 {

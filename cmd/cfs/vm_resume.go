@@ -147,7 +147,7 @@ func describeSaved(t *target, v *vm.VM, s vm.Saved) {
 	if s.Aside {
 		t.printf("Another host had taken it over; cfs vm rollback makes this version the current one.\n")
 	} else {
-		t.printf("Other hosts can resume it once it is uploaded; cfs sync waits for that.\n")
+		t.printf("Other hosts can resume it after cfs sync, from the server or, on a stationary volume, from this host.\n")
 	}
 }
 

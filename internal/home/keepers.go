@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -22,7 +23,7 @@ const (
 const keeperIDSize = 8
 
 // ErrOthersHost says that a call spoke for a host of another user.
-var ErrOthersHost = errors.New("that host is another user's")
+var ErrOthersHost = errors.New("the host keeps golden copies for another user")
 
 func (v *Volume) keeperKey(id uint64) []byte {
 	return binary.BigEndian.AppendUint64(v.key(tableKeepers), id)
@@ -58,14 +59,19 @@ func (v *Volume) Keeper(id uint64) (volume.Keeper, error) {
 	return k, r.Close()
 }
 
-// recognise fails if the host is known as another user's.
+// recognise fails if the host has made promises as another user's.
 func (v *Volume) recognise(k volume.Keeper) (known volume.Keeper, err error) {
 	if known, err = v.Keeper(k.ID); errors.Is(err, kv.ErrNotFound) {
 		return known, nil
-	} else if err == nil && known.User != k.User {
-		err = ErrOthersHost
+	} else if err != nil || known.User == k.User {
+		return known, err
 	}
-	return known, err
+	return known, v.EachKept(func(_ content.Ref, keeper uint64) error {
+		if keeper != k.ID {
+			return nil
+		}
+		return fmt.Errorf("%w: mount its cache with a key of %q, and run cfs host retire", ErrOthersHost, known.User)
+	})
 }
 
 // Keepers returns the hosts that have a golden copy of a file, lost ones included.
@@ -210,29 +216,36 @@ func (v *Volume) Keep(k volume.Keeper, files []content.Ref) error {
 	})
 }
 
-// Release frees a host of the files that the home has, and says which it is
+// Release frees a host of the files that the home has or does not need, and says which it is
 // free of. A host that is leaving is also freed of those that another keeps.
 func (v *Volume) Release(k volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
 	free = make([]bool, len(files))
 	return free, v.durably(func(b *kv.Batch) error {
 		_, err := v.recognise(k)
 		for i := 0; i < len(files) && err == nil; i++ {
-			var promised bool
-			key := v.keptKey(files[i], k.ID)
-			if promised, err = v.store.Has(key); !promised {
-				free[i] = true
-				continue
-			} else if leaving {
-				free[i], err = v.availableWithout(k.ID, files[i])
-			} else {
-				free[i], err = v.HasBlock(files[i])
-			}
-			if free[i] {
-				b.Delete(key)
-			}
+			free[i], err = v.release(b, k, files[i], leaving)
 		}
 		return err
 	})
+}
+
+func (v *Volume) release(b *kv.Batch, k volume.Keeper, file content.Ref, leaving bool) (free bool, err error) {
+	keepers, errKeepers := v.Keepers(file)
+	held, errHeld := v.HasBlock(file)
+	if err := cmp.Or(errKeepers, errHeld); err != nil {
+		return false, err
+	}
+	promised := slices.ContainsFunc(keepers, func(other volume.Keeper) bool { return other.ID == k.ID })
+	taken := slices.ContainsFunc(keepers, func(other volume.Keeper) bool { return other.ID != k.ID && !other.Lost })
+	switch free = held || len(keepers) == 0 || leaving && taken; {
+	case free && promised:
+		b.Delete(v.keptKey(file, k.ID))
+	case !free && !promised:
+		// After a restore, the promises on record may be those of hosts that have gone since.
+		b.Put(v.keptKey(file, k.ID), nil)
+		v.putKeeper(b, k)
+	}
+	return free, nil
 }
 
 // Welcome makes the copies of a host count again, if it had been given up.

@@ -2,6 +2,8 @@ package home
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -46,12 +48,34 @@ func (v *Volume) Restore(wanted volume.Restoration, commit func([]*volume.Op) er
 	}
 	r := &restorer{then: then, now: volume.NewOverlay(now), origin: volume.OriginAt(wanted.Origin), host: wanted.Host, time: volume.TimeOf(time.Now()), remade: map[volume.ID]volume.ID{}}
 	r.restore(slices.DeleteFunc(slices.Collect(maps.Keys(changed)), volume.ID.ReadOnly))
+	for _, op := range r.ops {
+		r.checkContent(op)
+	}
 	for batch := range slices.Chunk(r.ops, volume.MaxOpsPerMessage/2) {
 		if r.err == nil {
 			r.err = commit(batch)
 		}
 	}
 	return r.err
+}
+
+// ErrWithLostHost says that a restoration needs content that has gone with a host.
+var ErrWithLostHost = errors.New("only a lost host has it, so nothing was restored; copy what you need from .snapshots")
+
+// checkContent finds early what would stop the commits halfway.
+func (r *restorer) checkContent(op *volume.Op) {
+	if r.err != nil || op.New.Content.IsHole() {
+		return
+	}
+	keepers, errKeepers := r.then.v.Keepers(op.New.Content)
+	if r.err = errKeepers; len(keepers) == 0 {
+		return
+	}
+	available, err := r.then.v.Available(op.New.Content)
+	if r.err = cmp.Or(r.err, err); r.err == nil && !available {
+		path, _, _ := volume.Path(r.now, r.node(r.now, op.Node))
+		r.err = fmt.Errorf("%q: %w", path, ErrWithLostHost)
+	}
 }
 
 func (r *restorer) restore(changed []volume.ID) {

@@ -90,15 +90,13 @@ func (f *Fetcher) choose(level []content.Piece, needed func([]content.Ref) ([]bo
 	return chosen, err
 }
 
-// store makes sure that a pinned block is on the cache's disk.
+// store makes sure that a sound copy of a pinned block is on the cache's disk.
 func (f *Fetcher) store(ctx context.Context, file *File, p content.Piece) error {
-	if f.Cache.Has(p.Ref) {
-		return nil
-	} else if f.Cache.Usage().Room() < 0 {
+	if !f.Cache.Has(p.Ref) && f.Cache.Usage().Room() < 0 {
 		return ErrNoRoom
 	}
 	block, err := f.Get(ctx, file, p)
-	if err != nil || f.Cache.Has(p.Ref) {
+	if err != nil {
 		return err
 	}
 	if err = f.Cache.Keep(p.Ref, block); err == nil {

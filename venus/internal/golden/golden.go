@@ -5,11 +5,13 @@ package golden
 import (
 	"encoding/binary"
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
@@ -46,6 +48,8 @@ type Copies struct {
 
 func key(file content.Ref) []byte { return file.AppendKey(table.Key(table.Golden)) }
 
+func underKey(file content.Ref) []byte { return file.AppendKey(table.Key(table.Under)) }
+
 // Open reads the list in store. Load reads the cache.
 func Open(store kv.Store, load content.Loader, host string) (*Copies, error) {
 	c := &Copies{store: store, load: load, keeper: volume.Keeper{ID: volume.Random(), Name: host}, files: map[content.Ref]Copy{}, under: map[content.Ref]int32{}}
@@ -62,7 +66,7 @@ func Open(store kv.Store, load content.Loader, host string) (*Copies, error) {
 		return true
 	})
 	for _, file := range files {
-		c.note(Copy{File: file})
+		c.note(Copy{File: file, under: c.blocksUnder(file)})
 	}
 	return c, err
 }
@@ -79,8 +83,17 @@ func (c *Copies) Add(copies []Copy) error {
 	defer c.writing.Unlock()
 	var b kv.Batch
 	b.Put(table.Key(table.Keeper), binary.BigEndian.AppendUint64(nil, c.keeper.ID))
-	for _, one := range copies {
+	copies = slices.Clone(copies)
+	for i := range copies {
+		one := &copies[i]
 		b.Put(key(one.File), nil)
+		if one.under = c.blocksUnder(one.File); len(one.under) > 0 {
+			var list wire.Writer
+			for _, ref := range one.under {
+				list.Bytes(ref.AppendKey(nil))
+			}
+			b.PutBlob(underKey(one.File), list.Buf)
+		}
 	}
 	if err := c.store.Write(&b); err != nil {
 		return err
@@ -92,15 +105,38 @@ func (c *Copies) Add(copies []Copy) error {
 	return nil
 }
 
-func (c *Copies) note(one Copy) {
-	one.under = nil
-	if one.File.IsRecipe() {
-		for _, p := range content.Changed(one.File, content.Ref{}, c.load) {
-			if p.Ref != one.File {
-				one.under = append(one.under, p.Ref)
-			}
+// blocksUnder reads a file's recipes, or else the list that was made from them.
+func (c *Copies) blocksUnder(file content.Ref) (under []content.Ref) {
+	if !file.IsRecipe() {
+		return nil
+	}
+	whole := true
+	for _, p := range content.Changed(file, content.Ref{}, func(p content.Piece) ([]byte, error) {
+		recipe, err := c.load(p)
+		whole = whole && err == nil
+		return recipe, err
+	}) {
+		if p.Ref != file {
+			under = append(under, p.Ref)
 		}
 	}
+	if whole {
+		return under
+	}
+	list, err := c.store.Get(underKey(file))
+	if err != nil {
+		return under
+	}
+	under = nil
+	for r := wire.NewReader(list); r.More(); {
+		if ref, ok := content.ParseKey(r.Bytes(len(list))); ok {
+			under = append(under, ref)
+		}
+	}
+	return under
+}
+
+func (c *Copies) note(one Copy) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.forget(one.File)
@@ -154,7 +190,9 @@ func (c *Copies) Drop(copies []Copy) error {
 	for _, one := range copies {
 		if c.files[one.File].promise == one.promise {
 			c.forget(one.File)
-			b.Delete(key(one.File))
+			if b.Delete(key(one.File)); one.File.IsRecipe() {
+				b.Delete(underKey(one.File))
+			}
 		}
 	}
 	c.mu.Unlock()
@@ -174,6 +212,14 @@ func (c *Copies) All() []Copy {
 		copies = append(copies, one)
 	}
 	return copies
+}
+
+// Lists reports whether a file is a golden copy.
+func (c *Copies) Lists(file content.Ref) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, listed := c.files[file]
+	return listed
 }
 
 // Count returns the number of files, and their size.

@@ -10,7 +10,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/parcel"
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
@@ -193,17 +192,14 @@ func (s *Steward) takeRound(ctx context.Context, k *remote.Keepers, round []gold
 	return err
 }
 
-// supply gives the home whatever the cache or a source has of what it asks for.
+// supply gives the home whatever the cache has of what it asks for. It does not
+// look aside: any writer can make the home ask, and a device may hold private files.
 func (s *Steward) supply(ctx context.Context, k *remote.Keepers) error {
 	wanted, err := k.Wanted(ctx)
 	for _, round := range rounds(copiesOf(wanted)) {
-		if err != nil {
-			break
+		if err == nil {
+			err = s.Uploader.Deliver(ctx, k, round, true)
 		}
-		for _, one := range round {
-			s.lookAside(ctx, one.File, content.Piece{Ref: one.File})
-		}
-		err = s.Uploader.Deliver(ctx, k, round, true)
 	}
 	if err != nil {
 		return err
@@ -219,25 +215,4 @@ func (s *Steward) supply(ctx context.Context, k *remote.Keepers) error {
 		_, err = k.Commit(ctx, nil)
 	}
 	return err
-}
-
-// lookAside caches what the sources have of a piece.
-func (s *Steward) lookAside(ctx context.Context, file content.Ref, p content.Piece) {
-	cache, sources := s.Fetcher.Cache, s.Fetcher.Sources
-	if p.IsHole() || !sources.Active() {
-		return
-	}
-	block, err := cache.Get(p)
-	if err != nil {
-		var found bool
-		if block, found = sources.Fetch(ctx, lookaside.Want{Block: p, File: file}, 0); !found {
-			return
-		}
-		cache.Put(p.Ref, block)
-	}
-	if p.IsRecipe() {
-		for child := range p.Children(block) {
-			s.lookAside(ctx, file, child)
-		}
-	}
 }

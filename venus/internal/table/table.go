@@ -28,6 +28,7 @@ const (
 	Right      = 'A' // → the user's, as the home last gave it
 	Withheld   = 'W' // → nothing; some records may have come without their hashes
 	Golden     = 'G' // ref → nothing; every block of this file must stay
+	Under      = 'U' // ref → the blocks of this golden file, in case a recipe is damaged
 
 	// These are a replica's.
 	Replica = 'r' // a key of package home

@@ -3,6 +3,7 @@ package upload
 import (
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -53,7 +54,7 @@ func (u *Uploader) committable(most int) (entries []*pending.Entry) {
 	if u.Paused() != nil {
 		return nil
 	}
-	size, jam := 0, jam{}
+	size, jam := 0, jam{wanted: sync.OnceValue(u.namesWanted)}
 	for e := range u.View.Queue().All() {
 		if e.Held || e.Damaged || e.Committed != 0 {
 			continue

@@ -70,22 +70,45 @@ func (u *Uploader) promise(entries []*pending.Entry) (places []uint32, err error
 type jam struct {
 	nodes, folders map[volume.ID]bool
 	links          map[volume.Link]bool
+	// wanted gives the names that other hosts' waiting entries will take.
+	wanted func() map[volume.Link]bool
 	// others says that another host's work waits, and keeps its order. own says that this host's does.
 	others, own bool
 }
 
+// namesWanted needs the view's lock.
+func (u *Uploader) namesWanted() map[volume.Link]bool {
+	wanted, behind := map[volume.Link]bool{}, false
+	for e := range u.View.Queue().All() {
+		if e.Committed != 0 || !u.adopted(e) {
+			continue
+		}
+		u.place(e)
+		if behind = behind || e.Lacks; behind {
+			for _, op := range e.Op.Steps() {
+				wanted[op.To] = true
+			}
+		}
+	}
+	return wanted
+}
+
 // holds reports whether an entry joins the jam.
 func (j *jam) holds(e *pending.Entry, adopted func(*pending.Entry) bool) bool {
-	if !e.Lacks && j.nodes == nil {
+	// The first half of a save would make the file vanish for as long as the second waits.
+	waits := e.Lacks || e.Sealed && slices.ContainsFunc(e.Op.Steps(), func(op *volume.Op) bool {
+		return op.From != volume.Link{} && adopted(e) && j.wanted()[op.From]
+	})
+	if !waits && j.nodes == nil {
 		return false
 	}
 	theirs := adopted(e)
 	// A claim is given up only after all the work that was done under it.
-	if !e.Lacks && (!theirs || !j.others) && (!e.Op.Strict || !j.own) && !slices.ContainsFunc(e.Op.Steps(), j.touches) {
+	if !waits && (!theirs || !j.others) && (!e.Op.Strict || !j.own) && !slices.ContainsFunc(e.Op.Steps(), j.touches) {
 		return false
 	}
 	if j.nodes == nil {
-		*j = jam{nodes: map[volume.ID]bool{}, folders: map[volume.ID]bool{}, links: map[volume.Link]bool{}}
+		j.nodes, j.folders, j.links = map[volume.ID]bool{}, map[volume.ID]bool{}, map[volume.Link]bool{}
 	}
 	j.others, j.own = j.others || theirs, j.own || !theirs
 	for _, op := range e.Op.Steps() {

@@ -185,13 +185,24 @@ func (u *Uploader) holderOf(ctx context.Context, e *pending.Entry) (host string,
 		return cmp.Or(source.Host, "?"), nil
 	}
 	_, keepers, err := u.keepers.Locate(ctx, []content.Ref{e.Op.Steps()[0].Base.Content})
-	if len(keepers) == 0 && err == nil {
+	if len(keepers) == 0 && err == nil && !u.spoilt(e) {
 		keepers, err = u.keepers.All(ctx)
 	}
 	if i := slices.IndexFunc(keepers, func(k volume.Keeper) bool { return !k.Lost && k.ID != u.Golden.Keeper().ID }); i >= 0 {
 		host = keepers[i].Name
 	}
 	return host, err
+}
+
+// spoilt reports whether one of an entry's own blocks is on the disk, and wrong.
+func (u *Uploader) spoilt(e *pending.Entry) bool {
+	u.View.Lock()
+	blocks := slices.Clone(e.Blocks)
+	u.View.Unlock()
+	return slices.ContainsFunc(blocks, func(p content.Piece) bool {
+		_, err := u.Cache.Get(p)
+		return err != nil && u.Cache.Has(p.Ref)
+	})
 }
 
 // adoptedSource returns an entry's operation if it is another host's, or else one of another's that it may rest on.

@@ -56,12 +56,13 @@ var ErrGap = errors.New("the log does not go on from this cache's position")
 func (v *View) Advance(steps []volume.Step) error {
 	v.Lock()
 	defer v.Unlock()
+	if len(steps) == 0 || v.passed(steps[len(steps)-1].Position()) {
+		return nil
+	}
 	for len(steps) > 0 && steps[0].After.Seq < v.mirror.Position().Seq {
 		steps = steps[1:]
 	}
-	if len(steps) == 0 {
-		return nil
-	} else if steps[0].After != v.mirror.Position() {
+	if len(steps) == 0 || steps[0].After != v.mirror.Position() {
 		return ErrGap
 	}
 	v.tail.Add(steps)
@@ -97,6 +98,16 @@ func (v *View) Advance(steps []volume.Step) error {
 		return err
 	}
 	return v.DropCommitted()
+}
+
+// passed reports whether the mirror is known to have come through a position. A
+// number does not show that: a neighbour may have entries that a restored home has lost.
+func (v *View) passed(at volume.Position) bool {
+	if now := v.mirror.Position(); at.Seq >= now.Seq {
+		return at == now
+	}
+	next, found := v.tail.Next(at.Seq)
+	return found && next.After == at
 }
 
 // join returns one entry with the effect of several.
