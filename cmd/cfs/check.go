@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -24,13 +25,14 @@ import (
 // A checker is the command's flags, and what it has found.
 type checker struct {
 	*serverTarget
-	repair              bool
-	from                []string
-	wait                time.Duration
-	cache, data, volume string
+	repair        bool
+	from          []string
+	wait          time.Duration
+	cache, volume string
+	store         storeFlags
 
 	progress *cli.Progress
-	warn     func(error)
+	logger   *slog.Logger
 	result   checkReport
 }
 
@@ -44,7 +46,7 @@ func checkCommand() *cobra.Command {
   cfs check [MOUNTPOINT]         a mount's cache, and its VA if that is connected
   cfs check --cache DIR          a cache that is not mounted
   cfs check --server HOST:PORT   a running server
-  cfs check --data DIR           a server that is stopped
+  cfs check --data DIR           a server that is stopped; or give --meta and --blobs
   cfs check DEVICE --key FILE    a VA that is not connected
   cfs check FOLDER               the backups in a folder
 
@@ -55,10 +57,7 @@ server, and a server from --from and its connected clients.`,
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			c.out, c.progress, c.result.Findings = cmd.OutOrStdout(), cli.NewProgress(cmd.ErrOrStderr()), []check.Finding{}
-			c.warn = func(err error) {
-				c.progress.Done()
-				cmd.PrintErrln(cli.Safe(err.Error()))
-			}
+			c.logger = warnings(cmd)
 			err := c.run(cmd.Context(), args)
 			if c.progress.Done(); err != nil {
 				return err
@@ -70,7 +69,7 @@ server, and a server from --from and its connected clients.`,
 	flags := cmd.Flags()
 	flags.StringVar(&c.mountPoint, "mount", "", "check the cache of `MOUNTPOINT`")
 	flags.StringVar(&c.cache, "cache", "", "check the unmounted cache in `DIR`")
-	flags.StringVar(&c.data, "data", "", "check the stopped server in `DIR`")
+	c.store.add(cmd)
 	flags.StringVar(&c.volume, "volume", server.DefaultVolume, "for a VA with a server, the `NAME` of its volume")
 	flags.BoolVar(&c.repair, "repair", false, "replace what is damaged with sound copies")
 	flags.StringArrayVar(&c.from, "from", nil, "also repair from `SOURCE`: a folder of backups, or whatever cfs lka takes; may be repeated")
@@ -81,7 +80,7 @@ server, and a server from --from and its connected clients.`,
 func (c *checker) run(ctx context.Context, args []string) error {
 	path := cmp.Or(args...)
 	named := 0
-	for _, one := range []string{path, c.mountPoint, c.cache, c.address, c.data} {
+	for _, one := range []string{path, c.mountPoint, c.cache, c.address, cmp.Or(c.store.data, c.store.meta, c.store.blobs, c.store.endpoint)} {
 		named += min(1, len(one))
 	}
 	switch {
@@ -95,7 +94,7 @@ func (c *checker) run(ctx context.Context, args []string) error {
 		return c.checkPath(ctx, path)
 	case c.cache != "":
 		return c.withSources(ctx, c.checkCache)
-	case c.data != "":
+	case c.store.given():
 		return c.withSources(ctx, c.checkData)
 	case c.address != "" || named == 0 && (c.keyFile != "" || lastLogin() != "" && !hasMount()):
 		return c.withSources(ctx, c.checkServer)
@@ -155,8 +154,12 @@ func (c *checker) checkServer(ctx context.Context, from check.Suppliers) error {
 }
 
 func (c *checker) checkData(ctx context.Context, from check.Suppliers) error {
-	c.begin("server", c.data)
-	return server.Check(ctx, c.data, server.Options{}, c.repair, from, c.take)
+	dir, options, err := c.store.options(c.logger)
+	if err != nil {
+		return err
+	}
+	c.begin("server", cmp.Or(options.Blobs, dir))
+	return server.Check(ctx, dir, options, c.repair, from, c.take)
 }
 
 func (c *checker) checkCache(ctx context.Context, from check.Suppliers) error {
@@ -164,7 +167,7 @@ func (c *checker) checkCache(ctx context.Context, from check.Suppliers) error {
 	if !c.repair {
 		return venus.CheckCache(ctx, c.cache, nil, c.take)
 	}
-	home := &lazyHome{keyFile: c.keyFile, warn: c.warn}
+	home := &lazyHome{keyFile: c.keyFile, logger: c.logger}
 	defer home.close()
 	return venus.CheckCache(ctx, c.cache, func(address, volume string) check.Suppliers {
 		home.address, home.volume = address, volume

@@ -2,7 +2,7 @@ package main
 
 import (
 	"context"
-	"fmt"
+	"log/slog"
 	"os"
 	"sync"
 
@@ -59,7 +59,7 @@ func (c *checker) withSources(ctx context.Context, run func(context.Context, che
 // A lazyHome is a cache's server, which is dialled only once a block is needed.
 type lazyHome struct {
 	address, volume, keyFile string
-	warn                     func(error)
+	logger                   *slog.Logger
 
 	dialled sync.Once
 	conn    *rpc.Conn
@@ -76,7 +76,7 @@ func (h *lazyHome) supply(ctx context.Context, need check.Need) []byte {
 		}
 		if err != nil {
 			h.conn = nil
-			h.warn(fmt.Errorf("the repair goes on without the server: %w", err))
+			h.logger.Warn("the repair goes on without the server", "error", err)
 		}
 	})
 	if h.conn == nil {

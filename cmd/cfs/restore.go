@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -14,7 +15,7 @@ import (
 
 type restoreFlags struct {
 	target
-	data   string
+	store  storeFlags
 	number uint32
 	list   bool
 }
@@ -22,7 +23,7 @@ type restoreFlags struct {
 func restoreCommand() *cobra.Command {
 	var f restoreFlags
 	cmd := &cobra.Command{
-		Use:   "restore FOLDER --data DIR",
+		Use:   "restore FOLDER (--data DIR | --meta URL --blobs URL | --list)",
 		Short: "Make a server's store from a backup",
 		Long: `Make a server's store from the newest backup in a folder, or from --number.
 
@@ -30,11 +31,11 @@ The store must be new or empty: a restore overwrites nothing. One that was cut o
 goes on when it is run again. Keys and caches work with the restored server, and
 clients offer it again the newer files that they hold. Never serve both the old
 store and the restored one.`,
-		Example: "  cfs restore /media/disk/caravan --list\n  cfs restore /media/disk/caravan --data /srv/caravan",
+		Example: "  cfs restore /media/disk/caravan --list\n  cfs restore /media/disk/caravan --data /srv/caravan\n  cfs restore /media/disk/caravan --meta postgres://caravan@db/caravan --blobs s3://caravan",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if f.out = cmd.OutOrStdout(); f.list == (f.data != "") {
-				return cli.Usagef("name the new server's folder with --data DIR, or else give --list")
+			if f.out = cmd.OutOrStdout(); f.list == f.store.given() {
+				return cli.Usagef("name the new store with --data DIR or with --meta and --blobs, or else give --list")
 			} else if cmd.Flags().Changed("number") && f.number == 0 {
 				return cli.Usagef("backups are numbered from 1")
 			}
@@ -49,11 +50,16 @@ store and the restored one.`,
 			return f.restore(cmd, folder)
 		},
 	}
-	cmd.Flags().StringVar(&f.data, "data", "", "restore into `DIR`")
+	f.store.add(cmd)
 	cmd.Flags().Uint32Var(&f.number, "number", 0, "restore backup `N` (default: the newest)")
 	cmd.Flags().BoolVar(&f.list, "list", false, "only list the backups")
 	cmd.Flags().BoolVar(&f.asJSON, "json", false, "report as JSON")
 	return cmd
+}
+
+// warnings is for a store that a command opens by itself.
+func warnings(cmd *cobra.Command) *slog.Logger {
+	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
 func (f *restoreFlags) listBackups(folder *backup.Folder) error {
@@ -79,12 +85,16 @@ func (f *restoreFlags) listBackups(folder *backup.Folder) error {
 }
 
 func (f *restoreFlags) restore(cmd *cobra.Command, folder *backup.Folder) error {
+	dir, options, err := f.store.options(warnings(cmd))
+	if err != nil {
+		return err
+	}
 	b, err := folder.Backup(int(f.number))
 	if err != nil {
 		return err
 	}
 	progress := cli.NewProgress(cmd.ErrOrStderr())
-	r, err := server.Restore(cmd.Context(), folder, b, f.data, server.Options{}, func(r backup.Restored) {
+	r, err := server.Restore(cmd.Context(), folder, b, dir, options, func(r backup.Restored) {
 		progress.Update("Restoring: " + size(r.Written) + " of " + size(r.Bytes))
 	})
 	if progress.Done(); err != nil {
@@ -95,7 +105,7 @@ func (f *restoreFlags) restore(cmd *cobra.Command, folder *backup.Folder) error 
 		if !r.Complete {
 			f.printf("It was incomplete. Once it is served, cfs check and cfs host list say what it lacks.\n")
 		}
-		f.printf("Users and keys are as they were then, so revoke again any that you have revoked since. To serve it:\n  cfs serve --data %s\n", quoted(f.data))
+		f.printf("Users and keys are as they were then, so revoke again any that you have revoked since.\nTo serve it, give cfs serve the same store.\n")
 	})
 	if err == nil && r.Missing > 0 {
 		err = fmt.Errorf("backup %d has no sound copy of %s; all else is restored, so serve it and run cfs check --repair", r.Number, count(r.Missing, "block"))

@@ -80,13 +80,18 @@ func (s *site) Backup(stream pb.Upkeep_BackupServer) error {
 	if err := s.store.Dump(func(c kv.Change) error {
 		r := Record{Key: c.Key, Value: c.Value}
 		if c.Action == kv.PutBlob {
-			r.Block, _ = content.ParseKey(c.Key[1:])
+			r.Block = blockOf(c.Key)
 		}
 		return listing.Add(r)
 	}); err != nil {
 		return err
 	}
-	return listing.Serve(stream, s.store)
+	return listing.Serve(stream, s.store, blockOf)
+}
+
+func blockOf(key []byte) content.Ref {
+	ref, _ := content.ParseKey(key[1:])
+	return ref
 }
 
 func (s *site) write(changes ...kv.Change) { must(s.t, s.store.Write(&kv.Batch{Changes: changes})) }

@@ -7,8 +7,7 @@ import (
 	"os"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
+	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/parcel"
@@ -53,7 +52,7 @@ func (l *Listing) Close() {
 }
 
 // Serve sends the listing, and then answers requests until the caller hangs up.
-func (l *Listing) Serve(stream pb.Upkeep_BackupServer, store kv.Store) error {
+func (l *Listing) Serve(stream pb.Upkeep_BackupServer, store kv.Store, blockOf func(key []byte) content.Ref) error {
 	if err := errors.Join(l.flush(), l.out.Flush()); err != nil {
 		return err
 	}
@@ -76,7 +75,7 @@ func (l *Listing) Serve(stream pb.Upkeep_BackupServer, store kv.Store) error {
 		}
 		out := parcel.NewWriter(parcel.Sink(func(data []byte) error { return stream.Send(&pb.BackupReply{Data: data}) }), parcel.Fastest)
 		if err = l.sendPages(out, request.Pages); err == nil {
-			err = sendBlobs(out, store, request.Keys)
+			err = sendBlobs(out, store, request.Keys, blockOf)
 		}
 		if err = errors.Join(err, out.Close()); err != nil {
 			return err
@@ -99,28 +98,15 @@ func (l *Listing) sendPages(out *parcel.Writer, places []uint32) error {
 	return nil
 }
 
-// sendBlobs reads several at once, to hide the delay of an object store.
-func sendBlobs(out *parcel.Writer, store kv.Store, keys [][]byte) error {
-	const atOnce = 16
-	for some := range slices.Chunk(keys, atOnce) {
-		var reads errgroup.Group
-		parcels := make([]parcel.Parcel, len(some))
-		for i, key := range some {
-			reads.Go(func() (err error) {
-				parcels[i].Data, err = store.Get(key)
-				if errors.Is(err, kv.ErrNotFound) || errors.Is(err, kv.ErrDamaged) {
-					parcels[i], err = parcel.Parcel{Form: parcel.Absent}, nil
-				}
-				return err
-			})
-		}
-		err := reads.Wait()
-		for i := 0; i < len(parcels) && err == nil; i++ {
-			err = out.Put(parcels[i])
-		}
-		if err != nil {
-			return err
-		}
+func sendBlobs(out *parcel.Writer, store kv.Store, keys [][]byte, blockOf func(key []byte) content.Ref) error {
+	refs := make([]content.Ref, len(keys))
+	for i, key := range keys {
+		refs[i] = blockOf(key)
 	}
-	return nil
+	return check.ReadBlocks(store, keys, refs, func(_ content.Ref, block []byte, _ error) error {
+		if block == nil {
+			return out.Put(parcel.Parcel{Form: parcel.Absent})
+		}
+		return out.Put(parcel.Parcel{Form: parcel.Whole, Data: block})
+	})
 }

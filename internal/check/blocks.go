@@ -7,17 +7,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"sync"
 
 	"github.com/dustin/go-humanize/english"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 )
-
-// readers is enough to hide the delay of an object store.
-const readers = 8
 
 // Blocks knows what is damaged in a table whose keys are refs. Its memory
 // follows the damage, not the table. It is for one goroutine.
@@ -49,82 +44,98 @@ func unreadable(err error) bool {
 	return errors.Is(err, kv.ErrNotFound) || errors.Is(err, kv.ErrDamaged)
 }
 
+// ReadBlocks reads many at a time, to hide the delay of an object store, and
+// visits them in order. One that is missing or fails its hash is nil, with the reason.
+func ReadBlocks(store kv.Store, keys [][]byte, refs []content.Ref, visit func(ref content.Ref, block []byte, why error) error) error {
+	const mostBytes = 16 << 20
+	for len(keys) > 0 {
+		count := 0
+		for size := 0; count < len(keys) && size < mostBytes; count++ {
+			size += refs[count].BlockSize()
+		}
+		for i, got := range kv.GetAll(store, keys[:count]) {
+			if got.Err == nil && !refs[i].Matches(got.Value) {
+				got.Err = kv.ErrDamaged
+			}
+			if unreadable(got.Err) {
+				got.Value = nil
+			} else if got.Err != nil {
+				return got.Err
+			}
+			if err := visit(refs[i], got.Value, got.Err); err != nil {
+				return err
+			}
+		}
+		keys, refs = keys[count:], refs[count:]
+	}
+	return nil
+}
+
 // Verify reads and hashes every block. Lost names further ones that should be in the table.
 func (b *Blocks) Verify(ctx context.Context, t *Tally, lost ...content.Ref) error {
 	b.bad, b.tainted, b.named = map[content.Ref]bool{}, map[content.Ref]bool{}, map[content.Ref]bool{}
-	var mu sync.Mutex
-	err := b.each(ctx, func(ref content.Ref) error {
-		bad, err := b.verify(ref)
-		t.Add(Counts{Blocks: 1, Bytes: int64(ref.BlockSize())})
-		mu.Lock()
-		defer mu.Unlock()
-		b.Lack(bad...)
+	// One that is not found has been evicted since it was listed.
+	err := b.each(ctx, false, func(ref content.Ref, block []byte, why error) error {
+		if t.Add(Counts{Blocks: 1, Bytes: int64(ref.BlockSize())}); errors.Is(why, kv.ErrDamaged) {
+			b.Lack(ref)
+		}
+		absent, err := b.absent(ref, block)
+		b.Lack(absent...)
 		return err
 	})
 	b.Lack(lost...)
 	// Each round goes at least one level up.
 	for known := 0; err == nil && known < len(b.tainted); {
 		known = len(b.tainted)
-		err = b.each(ctx, func(ref content.Ref) error {
-			children, err := b.children(content.Piece{Ref: ref})
-			mu.Lock()
-			defer mu.Unlock()
-			if slices.ContainsFunc(children, func(p content.Piece) bool { return b.tainted[p.Ref] }) {
-				b.tainted[ref] = true
+		err = b.each(ctx, true, func(ref content.Ref, recipe []byte, _ error) error {
+			for child := range (content.Piece{Ref: ref}).Children(recipe) {
+				if b.tainted[child.Ref] {
+					b.tainted[ref] = true
+				}
 			}
-			return err
+			return nil
 		})
 	}
 	return err
 }
 
-func (b *Blocks) each(ctx context.Context, visit func(content.Ref) error) error {
+func (b *Blocks) each(ctx context.Context, recipesOnly bool, visit func(content.Ref, []byte, error) error) error {
 	return kv.Pages(ctx, b.Store, b.Prefix, func(page []kv.Change) error {
-		group, ctx := errgroup.WithContext(ctx)
-		group.SetLimit(readers)
+		var (
+			keys [][]byte
+			refs []content.Ref
+		)
 		for _, row := range page {
-			group.Go(func() error {
-				ref, ok := content.ParseKey(row.Key[len(b.Prefix):])
-				if !ok {
-					return fmt.Errorf("the key %x names no block: %w", row.Key, kv.ErrDamaged)
-				} else if err := context.Cause(ctx); err != nil {
-					return err
-				}
-				return visit(ref)
-			})
+			if ref, ok := content.ParseKey(row.Key[len(b.Prefix):]); !ok {
+				return fmt.Errorf("the key %x names no block: %w", row.Key, kv.ErrDamaged)
+			} else if ref.IsRecipe() || !recipesOnly {
+				keys, refs = append(keys, row.Key), append(refs, ref)
+			}
 		}
-		return group.Wait()
+		return ReadBlocks(b.Store, keys, refs, visit)
 	})
 }
 
-// verify returns the block if it is damaged, or else the pieces that it lacks.
-func (b *Blocks) verify(ref content.Ref) (bad []content.Ref, err error) {
-	block, err := b.read(ref)
-	switch {
-	case errors.Is(err, kv.ErrNotFound):
-		return nil, nil // evicted since it was listed
-	case errors.Is(err, kv.ErrDamaged):
-		return []content.Ref{ref}, nil
-	case err != nil:
-		return nil, err
-	}
-	return b.absent(ref, block)
-}
-
-func (b *Blocks) absent(ref content.Ref, block []byte) (absent []content.Ref, err error) {
+func (b *Blocks) absent(ref content.Ref, block []byte) (absent []content.Ref, _ error) {
 	if !b.Whole || !ref.IsRecipe() {
 		return nil, nil
 	}
+	var (
+		keys [][]byte
+		refs []content.Ref
+	)
 	for child := range (content.Piece{Ref: ref}).Children(block) {
-		if child.IsHole() {
-			continue
-		} else if held, err := b.Store.Has(b.key(child.Ref)); err != nil {
-			return nil, err
-		} else if !held {
-			absent = append(absent, child.Ref)
+		if !child.IsHole() {
+			keys, refs = append(keys, b.key(child.Ref)), append(refs, child.Ref)
 		}
 	}
-	return absent, nil
+	held, err := kv.HasAll(b.Store, keys)
+	for i := 0; i < len(held) && err == nil; i++ {
+		if !held[i] {
+			absent = append(absent, refs[i])
+		}
+	}
+	return absent, err
 }
 
 // children gives none for a chunk, or for a recipe that cannot be read.

@@ -48,11 +48,15 @@ func (s *Site) Backup(stream pb.Upkeep_BackupServer, patience time.Duration, scr
 			if err := c.run(ctx, patience); err != nil {
 				return err
 			}
-			return in.addLost(ctx, v, listing)
+			return in.addLost(ctx, s.Store, v, listing)
 		}); err != nil {
 			return err
 		}
-		return listing.Serve(stream, s.Store)
+		return listing.Serve(stream, s.Store, func(key []byte) content.Ref {
+			_, rest := accounts.SplitKey(key)
+			ref, _ := home.ContentOf(rest, nil)
+			return ref
+		})
 	})
 }
 

@@ -6,9 +6,8 @@ import (
 	"errors"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/caravanfs/caravanfs/internal/backup"
+	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -58,25 +57,20 @@ func (in *inventory) take(key []byte, ref content.Ref, role home.Role) (list boo
 
 // addLost lists the blocks that the volume should have had. An earlier backup may
 // have them, and if not then this one must not pass for complete.
-func (in *inventory) addLost(ctx context.Context, v *home.Volume, listing *backup.Listing) error {
-	const atOnce = 16
-	for some := range slices.Chunk(in.recipes, atOnce) {
-		var reads errgroup.Group
-		pieces := make([][]content.Piece, len(some))
-		for i, ref := range some {
-			reads.Go(func() (err error) {
-				pieces[i], err = piecesOf(v, ref)
-				return err
-			})
-		}
-		if err := errors.Join(reads.Wait(), context.Cause(ctx)); err != nil {
-			return err
-		}
-		for _, p := range slices.Concat(pieces...) {
+func (in *inventory) addLost(ctx context.Context, store kv.Store, v *home.Volume, listing *backup.Listing) error {
+	keys := make([][]byte, len(in.recipes))
+	for i, ref := range in.recipes {
+		keys[i] = ref.AppendKey(v.BlockTable())
+	}
+	if err := check.ReadBlocks(store, keys, in.recipes, func(ref content.Ref, recipe []byte, _ error) error {
+		for p := range (content.Piece{Ref: ref}).Children(recipe) {
 			if !in.has(p.Ref) {
 				in.lost[p.Ref] = true
 			}
 		}
+		return context.Cause(ctx)
+	}); err != nil {
+		return err
 	}
 	// In order, so that the next backup has the same pages.
 	for _, ref := range sortedRefs(in.lost) {

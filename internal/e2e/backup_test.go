@@ -1,0 +1,195 @@
+package e2e
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+// restoreInPlace replaces the server's folder with a backup, and serves that at the same address.
+func (o *office) restoreInPlace(backups string, flags ...string) {
+	o.t.Helper()
+	s := o.server
+	s.Kill()
+	s.Data = filepath.Join(o.NewDir("restored"), "data")
+	_, err := s.Cfs(append([]string{"restore", backups, "--data", s.Data}, flags...)...)
+	check(o.t, err)
+	s.Start()
+}
+
+func TestClientsKeepTheirNewerFilesAfterARestoreToAnEarlierPoint(t *testing.T) {
+	old := files{"edited": "old", "saved": "old", "large": noise("large", 600*kib), "deleted": "old", "dir/moved": "old"}
+	o := newOffice(t, old)
+	ana, ben, backups := o.mount(), o.mount(), filepath.Join(o.Dir(), "backups")
+	o.server.Run("backup", backups)
+	ana.Shell(`echo first >edited; mkdir -p new/deep; echo first >new/deep/twice; echo saved >tmp; mv tmp saved
+		rm deleted; mv dir renamed; echo born >renamed/born; ln -s edited link; printf patch | dd of=large bs=1 seek=300000 conv=notrunc status=none`)
+	settle(t, ana, ben)
+	// Ben stays behind with versions that are newer than the backup, and older than Ana's.
+	wantContent(t, ben.Path("edited"), "first\n")
+	wantContent(t, ben.Path("new/deep/twice"), "first\n")
+	ben.Run("disconnect")
+	ana.Shell("echo second >edited; echo second >new/deep/twice")
+	large := read(t, ana.Path("large"))
+	settle(t, ana)
+	o.server.Run("backup", backups)
+	ana.Run("disconnect")
+	ana.Shell("echo pending >new/pending")
+
+	o.restoreInPlace(backups, "--number", "1")
+	settle(t, ben, ana, ben)
+	ben.Run("flushobject", ben.Dir)
+	old.with(files{"dir/born": "born\n", "new/pending": "pending\n", "new/deep/twice": "first\n", "link": "old"}).wantIn(t, ben.Dir)
+	var got []string
+	for _, c := range reported[[]venus.Conflict](t, ben, "conflicts") {
+		got = append(got, c.Path+": "+strings.Replace(read(t, ben.Path(c.Copy)), large, "patched", 1))
+	}
+	slices.Sort(got)
+	wantEqual(t, "the list of conflicts", strings.Join(got, ""), "edited: first\nedited: second\nlarge: patchednew/deep/twice: second\nsaved: saved\n")
+	cfstest.SameTrees(t, ana.Dir, ben.Dir)
+}
+
+func TestBackupCollectsGoldenCopiesOrNamesThem(t *testing.T) {
+	o := newOffice(t, nil)
+	s, backups := o.server, filepath.Join(o.Dir(), "backups")
+	s.Run("volume", "policy", "main", "stationary")
+	m := o.mount("--host", "laptop")
+	kept := files{"photos/raw": noise("raw", 600*kib), "note": "note"}
+	kept.writeTo(t, m.Dir)
+	settle(t, m)
+	m.Run("disconnect")
+	out, err := s.Server.Run("backup", backups, "--wait", "0")
+	wantRefusal(t, err, 1, "golden copies", "laptop")
+	wantText(t, out, "MISSING main: photos/raw: its content is only on laptop", "MISSING main: note")
+
+	settle(t, m)
+	kept["later"] = "later"
+	write(t, m.Path("later"), "later")
+	settle(t, m)
+	wantText(t, s.Run("backup", backups, "--wait", "90s", "--keep", "1"), "Added backup 2", "Removed 1 older backup")
+	m.Kill()
+	o.restoreInPlace(backups)
+	fresh := o.mount()
+	kept.wantIn(t, fresh.Dir)
+	wantCheck(t, s.Server.Run, nil, nil)
+	if hosts := fresh.Run("host", "list"); strings.Contains(hosts, "laptop") {
+		t.Errorf("the restored server counts on a host that has let go:\n%s", hosts)
+	}
+}
+
+// backUpUnderLoad takes a backup while each of the mounts makes, rewrites, renames and deletes files.
+func backUpUnderLoad(t *testing.T, s *cfstest.Server, backups string, mounts ...*cfstest.Mount) {
+	t.Helper()
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	var (
+		writers errgroup.Group
+		rounds  atomic.Int64
+	)
+	for _, m := range mounts {
+		writers.Go(func() (err error) {
+			dir := m.Path(m.Name)
+			err = os.Mkdir(dir, 0o755)
+			for i := 0; ctx.Err() == nil && err == nil; i++ {
+				name := filepath.Join(dir, fmt.Sprint(i%20))
+				if err = os.WriteFile(name+".tmp", []byte(noise(fmt.Sprint(dir, i), i%7*i%5*70*kib+i)), 0o644); err == nil && i%4 == 3 {
+					err = os.Remove(name + ".tmp")
+				} else if err == nil {
+					err = os.Rename(name+".tmp", name)
+				}
+				if err == nil {
+					err = syncMount(ctx, m)
+				}
+				rounds.Add(1)
+			}
+			if ctx.Err() != nil {
+				return nil
+			}
+			return err
+		})
+	}
+	more := func() {
+		enough := rounds.Load() + int64(loadRounds()*len(mounts))
+		cfstest.Eventually(t, "the writers", func() bool { return rounds.Load() >= enough })
+	}
+	more()
+	s.Run("backup", backups)
+	more()
+	stop()
+	check(t, writers.Wait())
+	settle(t, mounts...)
+}
+
+// wantPastOf checks that a restored server's volume is a state that another has passed through, and not its last.
+func wantPastOf(t *testing.T, original, restored *cfstest.Mount) {
+	t.Helper()
+	then := restored.Status().Sequence
+	if now := original.Status().Sequence; then >= now {
+		t.Fatalf("the backup is of state %d, and the writers stopped at %d", then, now)
+	}
+	cfstest.SameTrees(t, original.Path(fmt.Sprint(".snapshots/@", then)), restored.Dir)
+}
+
+func TestBackupUnderLoadRestoresToPostgreSQLAndBackWithTheOldKeys(t *testing.T) {
+	tree := noiseFiles("imported", 10*loadRounds(), 3*kib).with(files{"large": noise("large", 600*kib)})
+	o := newOffice(t, tree)
+	first, backups, key := o.server, filepath.Join(o.Dir(), "backups"), filepath.Join(o.Dir(), "ana.key")
+	first.Run("user", "add", "ana", "--out", key)
+	first.Run("acl", "set", "main", "ana", "write")
+	first.Run("snapshot", "schedule", "set", "main", "yearly", "--every", "366d", "--keep", "2")
+	mount := func(s *cfstest.Server) *cfstest.Mount { return o.Mount(s, testbed.MountOptions{Key: key}) }
+	onFirst := mount(first)
+	cfstest.Eventually(t, "the scheduled snapshot", func() bool { return len(names(t, onFirst.Path(".snapshots"))) > 0 })
+	backUpUnderLoad(t, first, backups, onFirst)
+
+	store, operator := o.Services().NewStore(), o.NewHost()
+	store.Key, operator.Env = first.Key, append(operator.Env, store.Env()...)
+	restore := append([]string{"restore", backups}, store.Flags()...)
+	_, err := operator.Cfs(restore...)
+	check(t, err)
+	second := o.ServeOn(store)
+	onSecond := mount(second)
+	wantPastOf(t, onFirst, onSecond)
+	onFirst.Kill()
+	_, err = operator.Cfs(restore...)
+	wantRefusal(t, err, 1, "overwrites nothing")
+	wantCheck(t, second.Server.Run, nil, nil)
+
+	backUpUnderLoad(t, second, backups, onSecond)
+	o.restoreInPlace(backups)
+	onThird := mount(o.server)
+	wantPastOf(t, onSecond, onThird)
+	tree.wantIn(t, onThird.Path(".snapshots/"+names(t, onThird.Path(".snapshots"))[0]))
+	var schedules []struct{ Name string }
+	check(t, json.Unmarshal([]byte(o.server.Run("snapshot", "schedule", "list", "main", "--json")), &schedules))
+	wantEqual(t, "the restored schedules", fmt.Sprint(schedules), "[{yearly}]")
+}
+
+// loadRounds is how many files each writer makes before and after a backup.
+func loadRounds() int {
+	rounds := 3
+	_, _ = fmt.Sscan(os.Getenv("CARAVANFS_BACKUP_LOAD"), &rounds) // unset is the default
+	return rounds
+}
+
+func syncMount(ctx context.Context, m *cfstest.Mount) error {
+	control, _, err := client.Find(m.Dir)
+	if err == nil {
+		_, err = control.Sync(ctx, 90*time.Second)
+	}
+	return err
+}

@@ -1,0 +1,262 @@
+package server
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/backup"
+	"github.com/caravanfs/caravanfs/internal/check"
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+var damageSeeds = flag.Uint64("damage-seeds", 6, "how many patterns of damage to check and repair")
+
+// An archive is a server with files of one, two and three levels of blocks, some of them shared.
+type archive struct {
+	*team
+	volume *home.Volume
+	upkeep pb.UpkeepClient
+	blocks map[content.Ref][]byte
+	// files has the blocks of each.
+	files map[string][]content.Ref
+}
+
+func newArchive(t *testing.T) *archive {
+	a := &archive{team: newTeam(t), blocks: map[content.Ref][]byte{}, files: map[string][]content.Ref{}}
+	var err error
+	a.volume, err = a.server.registry.volume(DefaultVolume)
+	must(t, err)
+	a.upkeep = pb.NewUpkeepClient(a.admin)
+	full := bytes.Repeat([]byte("full chunk, 16 B"), content.ChunkSize/16)
+	a.addFile("small", map[int][]byte{0: []byte("a small file")})
+	a.addFile("twin", map[int][]byte{0: []byte("a small file")})
+	a.addFile("medium", map[int][]byte{0: full, 1: []byte("the end of medium")})
+	a.addFile("sparse", map[int][]byte{7: full, content.Fanout + 1: []byte("the end of sparse")})
+	return a
+}
+
+func (a *archive) addFile(name string, chunks map[int][]byte) {
+	save := func(ref content.Ref, block []byte) error {
+		a.blocks[ref], a.files[name] = slices.Clone(block), append(a.files[name], ref)
+		return a.volume.Mend(ref, block)
+	}
+	last := slices.Max(slices.Collect(maps.Keys(chunks)))
+	digests := make([]content.Digest, last+1)
+	for i, chunk := range chunks {
+		digests[i] = content.ChunkRef(chunk).Digest
+		must(a.T, save(content.ChunkRef(chunk), chunk))
+	}
+	file, err := content.Assemble(int64(last*content.ChunkSize+len(chunks[last])), digests, save)
+	must(a.T, err)
+	_, err = a.volume.Commit([]*volume.Op{creation(name, file)})
+	must(a.T, err)
+}
+
+// lose drops a block, as the cleaner does a damaged one.
+func (a *archive) lose(ref content.Ref) {
+	must(a.T, a.server.store.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: ref.AppendKey(a.volume.BlockTable())}}}))
+}
+
+// spoil flips a bit in the last place on the disk that has some bytes.
+func (a *archive) spoil(marker []byte) {
+	segments, _ := filepath.Glob(filepath.Join(a.server.dir, "log", "*.seg"))
+	for _, path := range slices.Backward(segments) {
+		data, err := os.ReadFile(path)
+		must(a.T, err)
+		if at := bytes.LastIndex(data, marker); at >= 0 {
+			file, err := os.OpenFile(path, os.O_WRONLY, 0)
+			must(a.T, err)
+			_, err = file.WriteAt([]byte{data[at] ^ 1}, int64(at))
+			must(a.T, errors.Join(err, file.Close()))
+			return
+		}
+	}
+	a.Fatalf("the disk does not have %.40q", marker)
+}
+
+func (a *archive) supply(_ context.Context, need check.Need) []byte { return a.blocks[need.Block.Ref] }
+
+// check returns the paths that are damaged and those that were repaired, with "" for none.
+func (a *archive) check(repair bool, from ...check.Supplier) (damaged, repaired []string) {
+	a.Helper()
+	must(a.T, check.Server(a.Context(), a.upkeep, repair, from, 0, func(e check.Event) error {
+		if e.Finding != nil && e.Finding.Repaired {
+			repaired = append(repaired, e.Finding.Path)
+		} else if e.Finding != nil {
+			damaged = append(damaged, e.Finding.Path)
+		}
+		return nil
+	}))
+	return slices.Sorted(slices.Values(damaged)), slices.Sorted(slices.Values(repaired))
+}
+
+func (a *archive) wantSound() {
+	a.Helper()
+	if damaged, _ := a.check(false); len(damaged) > 0 {
+		a.Fatalf("damaged: %q", damaged)
+	}
+	for ref, want := range a.blocks {
+		if got, err := a.volume.Block(content.Piece{Ref: ref}); err != nil || !bytes.Equal(got, want) {
+			a.Fatalf("block %v: %v", ref, err)
+		}
+	}
+}
+
+func (a *archive) backUp(dir string, patience time.Duration) backup.Result {
+	a.Helper()
+	folder, err := backup.OpenFor(dir, a.dialer.Key.Server)
+	must(a.T, err)
+	result, err := folder.Take(a.Context(), a.upkeep, patience, func(backup.Result) {})
+	must(a.T, errors.Join(err, folder.Close()))
+	return result
+}
+
+func TestCheckNamesExactlyTheDamagedFilesAndRepairMendsThem(t *testing.T) {
+	a := newArchive(t)
+	a.wantSound()
+	refs := slices.SortedFunc(maps.Keys(a.blocks), func(a, b content.Ref) int { return bytes.Compare(a.Digest[:], b.Digest[:]) })
+	for seed := range *damageSeeds {
+		random := rand.New(rand.NewPCG(seed, 0))
+		var want []string
+		for _, i := range random.Perm(len(refs))[:1+random.IntN(4)] {
+			switch ref := refs[i]; random.IntN(3) {
+			case 0:
+				a.lose(ref)
+			case 1:
+				must(t, a.volume.Mend(ref, bytes.ToUpper(append(a.blocks[ref][1:], 'x'))))
+			case 2:
+				must(t, a.volume.Mend(ref, a.blocks[ref]))
+				a.spoil(a.blocks[ref])
+			}
+			for name, blocks := range a.files {
+				if slices.Contains(blocks, refs[i]) && !slices.Contains(want, name) {
+					want = append(want, name)
+				}
+			}
+		}
+		slices.Sort(want)
+		// Below a damaged recipe, a block cannot be traced to its file.
+		named := func(paths []string) []string { return slices.DeleteFunc(paths, func(p string) bool { return p == "" }) }
+		liar := func(_ context.Context, need check.Need) []byte {
+			return bytes.Repeat([]byte{1}, need.Block.BlockSize())
+		}
+		if damaged, repaired := a.check(true, liar); !slices.Equal(named(damaged), want) || len(repaired) > 0 {
+			t.Fatalf("seed %d: damaged %q and repaired %q, want %q and none", seed, damaged, repaired, want)
+		}
+		if damaged, repaired := a.check(true, liar, a.supply); !slices.Equal(named(repaired), want) || len(damaged) > 0 {
+			t.Fatalf("seed %d: damaged %q and repaired %q, want none and %q", seed, damaged, repaired, want)
+		}
+		a.wantSound()
+	}
+	must(t, a.volume.Wanted(func(ref content.Ref) error { return fmt.Errorf("%v is still wanted", ref) }))
+}
+
+func TestRecordThatOnlyTheIndexStillHasIsWrittenAgain(t *testing.T) {
+	a := newArchive(t)
+	a.spoil([]byte(secretXattr))
+	if damaged, _ := a.check(false); len(damaged) != 1 {
+		t.Fatalf("damaged: %q", damaged)
+	} else if damaged, repaired := a.check(true); len(damaged) != 0 || len(repaired) != 1 {
+		t.Fatalf("damaged %q, repaired %q", damaged, repaired)
+	}
+	must(t, errors.Join(a.server.Close(), os.Remove(filepath.Join(a.server.dir, "index.db"))))
+	must(t, Check(t.Context(), a.server.dir, Options{}, false, nil, func(e check.Event) error {
+		if e.Finding != nil {
+			t.Errorf("with a new index: %+v", e.Finding)
+		}
+		return nil
+	}))
+}
+
+func TestBlockThatAReadFindsDamagedIsTakenFromItsNextWriter(t *testing.T) {
+	a := newArchive(t)
+	client, wants := pb.NewVolumesClient(a.admin), parcel.EncodeWants(parcel.Want{Ref: secretRef})
+	missing := func() bool {
+		reply, err := client.Missing(t.Context(), &pb.MissingRequest{Volume: DefaultVolume, Blocks: wants})
+		must(t, err)
+		return reply.Missing[0]
+	}
+	fetch := func() string {
+		return string(check.FromHome(client, DefaultVolume)(t.Context(), check.Need{Block: content.Piece{Ref: secretRef}}))
+	}
+	a.done(a.accounts.SetQuota(t.Context(), &pb.SetQuotaRequest{Volume: DefaultVolume, Quota: 1}))
+	if a.spoil([]byte(secretText)); fetch() != "" || !missing() {
+		t.Fatal("the damaged block counts as held")
+	}
+	if err := store(t, client, secretRef, secretText); !errors.Is(err, io.EOF) || fetch() != secretText || missing() {
+		t.Fatalf("it was not replaced: %v", err)
+	}
+}
+
+func TestBackupAfterALossIsCompleteOnlyIfTheFolderHasTheContent(t *testing.T) {
+	a := newArchive(t)
+	earlier := filepath.Join(t.TempDir(), "earlier")
+	if r := a.backUp(earlier, 0); !r.Complete {
+		t.Fatalf("%+v", r)
+	}
+	a.lose(a.files["small"][0])
+	a.lose(content.ChunkRef([]byte("the end of sparse")))
+	a.spoil([]byte("the end of medium"))
+	if r := a.backUp(filepath.Join(t.TempDir(), "new"), 0); r.Complete || r.Damaged != 3 {
+		t.Fatalf("into a new folder: complete %v, %d damaged", r.Complete, r.Damaged)
+	}
+	r := a.backUp(earlier, 0)
+	if !r.Complete {
+		t.Fatalf("beside the earlier one: %d damaged", r.Damaged)
+	}
+	folder, err := backup.Open(earlier, false)
+	must(t, err)
+	restored := t.TempDir()
+	_, err = Restore(t.Context(), folder, &r.Backup, restored, Options{}, func(backup.Restored) {})
+	must(t, errors.Join(err, folder.Close()))
+	must(t, Check(t.Context(), restored, Options{}, false, nil, func(e check.Event) error {
+		if e.Finding != nil {
+			t.Errorf("restored: %+v", e.Finding)
+		}
+		return nil
+	}))
+}
+
+func TestBackupWaitsForAsLongAsAHostIsSending(t *testing.T) {
+	t.Parallel()
+	a := newArchive(t)
+	const text = "a golden copy"
+	ref := content.ChunkRef([]byte(text))
+	must(t, a.volume.SetPolicy(volume.Stationary))
+	_, _, err := a.volume.CommitKept([]*volume.Op{creation("kept", ref)}, volume.Keeper{ID: 1, Name: "laptop"}, []content.Ref{ref})
+	must(t, err)
+	dir := filepath.Join(t.TempDir(), "backups")
+	if r := a.backUp(dir, 0); r.Complete || len(r.Lacking) != 1 || r.Lacking[0].Path != "kept" {
+		t.Fatalf("with no host: %+v", r.Lacking)
+	}
+	folder, err := backup.OpenFor(dir, a.dialer.Key.Server)
+	must(t, err)
+	start := time.Now()
+	r, err := folder.Take(t.Context(), a.upkeep, 2*time.Second, func(r backup.Result) {
+		if r.Awaited > 0 && time.Since(start) < 3*time.Second {
+			_, err := pb.NewKeepersClient(a.admin).Supplying(t.Context(), &pb.SupplyingRequest{Volume: DefaultVolume})
+			must(t, err)
+		} else if r.Awaited > 0 {
+			must(t, a.volume.Mend(ref, []byte(text)))
+		}
+	})
+	if must(t, errors.Join(err, folder.Close())); !r.Complete {
+		t.Fatalf("with a slow host: %+v", r.Lacking)
+	}
+}
