@@ -3,6 +3,7 @@ package venus
 import (
 	"errors"
 	"syscall"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
@@ -20,7 +21,7 @@ func (t *Tree) mayOpen(h *handle, write bool) error {
 	switch right, withheld := t.view.Right(), volume.Withheld(h.version.Content); {
 	case write && right < rpc.MayWrite:
 		return syscall.EROFS
-	case right < rpc.MayRead && (withheld || len(t.view.Queue().About(h.id)) == 0):
+	case right < rpc.MayRead && (withheld || len(t.view.Queue().About(h.id)) == 0 && !t.files.steward.Golden.Lists(h.version.Content)):
 		return syscall.EACCES
 	case withheld:
 		// The record came in a moment of lesser rights. A new connection mends that.
@@ -35,6 +36,14 @@ func (t *Tree) mayOpen(h *handle, write bool) error {
 // refused reports whether a problem lasts until the server's administrator acts.
 func refused(problem error) bool {
 	return errors.Is(problem, remote.ErrDenied) || errors.Is(problem, remote.ErrFull)
+}
+
+// patienceWith is short for a refusal, since the next attempt shows whether that still holds.
+func patienceWith(problem error, usual time.Duration) time.Duration {
+	if refused(problem) {
+		return min(usual, 3*time.Second)
+	}
+	return usual
 }
 
 // holdsOnlyCopies reports whether the cache has work that the home lacks.

@@ -183,7 +183,7 @@ func (v *Venus) awaitUnless(ctx context.Context, trouble func() error, done func
 		problem := trouble()
 		if problem == nil {
 			lastSound = time.Now()
-		} else if errors.Is(problem, remote.ErrDisconnected) || !patient && time.Since(lastSound) > patience {
+		} else if errors.Is(problem, remote.ErrDisconnected) || !patient && time.Since(lastSound) > patienceWith(problem, patience) {
 			return problem
 		}
 		select {

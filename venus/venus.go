@@ -213,6 +213,7 @@ func (v *Venus) makeLinks(unbounded bool) (err error) {
 	v.server.Dialer, v.server.Volume = rpc.Dialer{Address: o.Address, Key: o.Key, Meter: &v.meter, Net: o.Dial}, o.Volume
 	// This is about where revalidating a large cache costs less than the log.
 	v.server.MostBehind = cmp.Or(o.mostBehind, 100_000)
+	v.follower.Name = fmt.Appendf(nil, "%s%s", []byte(o.Key.Server), o.Volume)
 	v.link = remote.NewLink(func(ctx context.Context, patience time.Duration) (remote.Home, error) {
 		// A new cache gets one attempt, so that one must not give up early.
 		if v.position() == (volume.Position{}) {

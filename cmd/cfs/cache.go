@@ -83,7 +83,7 @@ func checkpointCommand() *cobra.Command {
 	cmd := aboutMount(&cobra.Command{
 		Use:     "checkpointml [PATH] [FILE]",
 		Aliases: []string{"ck"},
-		Short:   "Save the files that have pending changes as a tar archive",
+		Short:   "Save the work that only this host has as a tar archive",
 		Example: "  cfs checkpointml -o /media/ana/KEY/pending.tar",
 		Args:    cobra.MaximumNArgs(2),
 	}, func(cmd *cobra.Command, t *target, args []string) error {

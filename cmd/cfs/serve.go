@@ -77,7 +77,15 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, s.Close()) }()
+	defer func() {
+		// Being told to stop is no failure, and the next start completes an import.
+		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+			err = nil
+		}
+		if err = errors.Join(err, s.Close()); err == nil {
+			logger.Info("stopped")
+		}
+	}()
 	stopMonitor, err := f.monitor.start(s, logger)
 	if err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
 	"github.com/caravanfs/caravanfs/client"
@@ -52,6 +53,8 @@ func describeLink(s venus.Status) string {
 		return "connected"
 	case s.Problem == "":
 		return "connecting"
+	case s.Refused:
+		return "refuses this mount: " + cli.Safe(s.Problem)
 	}
 	return "offline: " + cli.Safe(s.Problem)
 }
@@ -69,6 +72,11 @@ func describePending(s venus.Status) string {
 		return pending + "on this host and the VA"
 	}
 	return pending + humanize.Comma(int64(s.VA.OneCopy.Changes)) + " of them only on this host"
+}
+
+func mountedReadOnly(dir string) bool {
+	var fs unix.Statfs_t
+	return unix.Statfs(dir, &fs) == nil && fs.Flags&unix.ST_RDONLY != 0
 }
 
 func describeStatus(t *target, c *client.Control, s venus.Status) {
@@ -93,12 +101,15 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 	case s.Follow != "":
 		line("Following", s.Follow+": cfs refresh shows other hosts' changes now")
 	}
-	if s.Right == rpc.MayRead {
-		line("Right", "read: nothing can be changed")
-	} else if s.Right == rpc.MayList {
+	switch {
+	case s.Right == rpc.MayList:
 		line("Right", "list: no file can be opened")
+	case s.Right == rpc.MayRead:
+		line("Right", "read: nothing can be changed")
+	case s.Snapshot == "" && mountedReadOnly(c.MountPoint()):
+		line("Right", s.Right.String()+", but this mount is read-only; unmount and mount again")
 	}
-	if s.Refused && s.Pending > 0 {
+	if s.Refused && (s.Pending > 0 || s.Golden.Files > 0) {
 		line("REFUSED", "your work stays here until the server takes it; cfs checkpointml saves a copy")
 	}
 	if s.Policy != "shared" {

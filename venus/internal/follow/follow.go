@@ -21,10 +21,12 @@ import (
 
 // A Follower applies the log to a view.
 type Follower struct {
-	View   *view.View
-	Store  kv.Store
-	Cache  *cache.Cache
-	Host   string
+	View  *view.View
+	Store kv.Store
+	Cache *cache.Cache
+	Host  string
+	// Name is the volume's on its server, with that server's key.
+	Name   []byte
 	Logger *slog.Logger
 	// Greeted hears of the home's head on each new connection, before it is ready.
 	Greeted func(head uint64)
@@ -216,9 +218,10 @@ func (f *Follower) greet(ctx context.Context, home remote.Home) (remote.Greeting
 	if errors.Is(err, kv.ErrNotFound) {
 		var b kv.Batch
 		b.Put(table.Key(table.Identity), g.Identity)
+		b.Put(table.Key(table.Name), f.Name)
 		err = f.Store.Write(&b)
 	} else if err == nil && !bytes.Equal(known, g.Identity) {
-		err = remote.Refusal("the cache belongs to another volume; choose another --cache")
+		err = f.mismatch()
 	}
 	if err != nil {
 		return g, err
@@ -226,6 +229,14 @@ func (f *Follower) greet(ctx context.Context, home remote.Home) (remote.Greeting
 	// A home that names no right has none but to write.
 	g.Right = cmp.Or(g.Right, rpc.MayWrite)
 	return g, f.View.SetRight(g.Right)
+}
+
+// mismatch tells the wrong cache from one whose volume is gone, which may hold work to be saved.
+func (f *Follower) mismatch() error {
+	if name, _ := f.Store.Get(table.Key(table.Name)); len(name) > 0 && bytes.Equal(name, f.Name) {
+		return remote.Denial("the cache's volume has been deleted, and a new one has its name; mount that with another --cache")
+	}
+	return remote.Refusal("the cache belongs to another volume; choose another --cache")
 }
 
 // loadConflicts learns of those made before this cache began to follow the log.

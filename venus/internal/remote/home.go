@@ -47,6 +47,9 @@ func (e kindError) Unwrap() error { return e.kind }
 // Refusal returns an error of the kind ErrRefused.
 func Refusal(text string) error { return kindError{ErrRefused, text} }
 
+// Denial returns an error of the kind ErrDenied.
+func Denial(text string) error { return kindError{ErrDenied, text} }
+
 // Offline gives an error the kind ErrOffline.
 func Offline(err error) error { return kindError{ErrOffline, err.Error()} }
 

@@ -25,6 +25,9 @@ func IntroducerOf(home Home) Introducer {
 }
 
 func (s *session) Join(ctx context.Context, addresses []string, take func(ticket []byte, others []string)) error {
+	if s.listsOnly {
+		return ErrDenied
+	}
 	stream, err := pb.NewIntroductionsClient(s.conn).Join(ctx, &pb.JoinRequest{Volume: s.server.Volume, Addresses: addresses})
 	for err == nil {
 		var message *pb.Introduction

@@ -82,6 +82,9 @@ func each[T any](stream grpc.ServerStreamingClient[T], err error, take func(*T) 
 
 // Watch passes on each notice, for ever. The caller is nil unless it keeps anything.
 func (k *Keepers) Watch(ctx context.Context, caller *volume.Keeper, take func(volume.Notice)) error {
+	if k.listsOnly {
+		return ErrDenied
+	}
 	request := &pb.WatchRequest{Volume: k.server.Volume}
 	if caller != nil {
 		request.Keeper = encodeKeeper(*caller)

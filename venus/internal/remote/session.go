@@ -46,6 +46,8 @@ type session struct {
 
 	greeted      sync.Once
 	capabilities []string
+	// listsOnly spares the server, and its log, the standing calls that it would refuse.
+	listsOnly    bool
 	calls, ended atomic.Int64
 	stop         context.CancelFunc
 }
@@ -150,7 +152,7 @@ func (s *session) hello(ctx context.Context, at *uint64) (g Greeting, err error)
 			return err
 		}
 		s.greeted.Do(func() {
-			s.capabilities = reply.Capabilities
+			s.capabilities, s.listsOnly = reply.Capabilities, reply.Right == pb.Right_RIGHT_LIST
 			s.meter.Reset(time.Since(start))
 		})
 		var errHead, errRoot error

@@ -5,6 +5,7 @@ package table
 const (
 	Format     = 'F' // → magic and version
 	Identity   = 'I' // → the volume's identity
+	Name       = 'N' // → the server's key, and the volume's name there
 	Position   = 'P' // → the last log position applied
 	Suspect    = 'D' // → nothing; committed records were lost to damage, or are in doubt
 	Dropped    = 'd' // key → nothing; it was lost to damage, and no mount has heard of that

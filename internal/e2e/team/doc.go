@@ -1,0 +1,3 @@
+// Package team has only tests: of users, rights, quotas and monitoring, through
+// real servers and mounts.
+package team
