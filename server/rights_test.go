@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"crypto/sha1"
 	"crypto/tls"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -15,6 +16,8 @@ import (
 	health "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/parcel"
@@ -114,7 +117,11 @@ func (s sample) call(m *team, conn grpc.ClientConnInterface, method string) ([]b
 	return replies(m.Context(), conn, method, s.request, s.replies)
 }
 
-// methods returns all that the server serves, or has a rule for.
+// servedElsewhere names the services of the protocol that are not a server's to its users.
+var servedElsewhere = []string{pb.Peer_ServiceDesc.ServiceName}
+
+// methods returns all that the server serves or has a rule for, and all that the
+// protocol has, so that a service which needs some option is not overlooked.
 func (m *team) methods() []string {
 	methods := slices.Collect(maps.Keys(rules))
 	for service, info := range m.server.grpc.GetServiceInfo() {
@@ -122,6 +129,15 @@ func (m *team) methods() []string {
 			methods = append(methods, "/"+service+"/"+method.Name)
 		}
 	}
+	protoregistry.GlobalFiles.RangeFilesByPackage(pb.File_volumes_proto.Package(), func(file protoreflect.FileDescriptor) bool {
+		for i := range file.Services().Len() {
+			service := file.Services().Get(i)
+			for j := 0; j < service.Methods().Len() && !slices.Contains(servedElsewhere, string(service.FullName())); j++ {
+				methods = append(methods, fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(j).Name()))
+			}
+		}
+		return true
+	})
 	slices.Sort(methods)
 	return slices.Compact(methods)
 }

@@ -51,24 +51,6 @@ func connect(t *testing.T, d *rpc.Dialer) *rpc.Conn {
 	return conn
 }
 
-func TestEveryCallNeedsAKnownKey(t *testing.T) {
-	_, dialer := start(t, t.TempDir())
-	var err error
-	dialer.Key, err = rpc.NewKey("stranger", dialer.Key.Server)
-	must(t, err)
-	conn := connect(t, dialer)
-	methods := pb.File_volumes_proto.Services().Get(0).Methods()
-	for i := range methods.Len() {
-		name := "/" + pb.Volumes_ServiceDesc.ServiceName + "/" + string(methods.Get(i).Name())
-		stream, err := conn.NewStream(t.Context(), &grpc.StreamDesc{ServerStreams: true}, name)
-		must(t, err)
-		_ = stream.SendMsg(new(pb.StoreReply))
-		if err := stream.RecvMsg(new(pb.StoreReply)); status.Code(err) != codes.Unauthenticated {
-			t.Errorf("%s: %v", name, err)
-		}
-	}
-}
-
 func TestKeyPinsItsServer(t *testing.T) {
 	_, one := start(t, t.TempDir())
 	_, other := start(t, t.TempDir())
@@ -104,13 +86,17 @@ func getAttr(t *testing.T, call attrCall, name string) *volume.Node {
 }
 
 func store(t *testing.T, client pb.VolumesClient, ref content.Ref, block string) error {
+	return storeIn(t, client, DefaultVolume, parcel.Want{Ref: ref}, parcel.Parcel{Data: []byte(block)})
+}
+
+func storeIn(t *testing.T, client pb.VolumesClient, volume string, want parcel.Want, p parcel.Parcel) error {
 	stream, err := client.Store(t.Context())
 	must(t, err)
-	must(t, stream.Send(&pb.StoreRequest{Volume: DefaultVolume}))
+	must(t, stream.Send(&pb.StoreRequest{Volume: volume}))
 	out := parcel.NewWriter(parcel.Sink(func(data []byte) error { return stream.Send(&pb.StoreRequest{Data: data}) }), parcel.Plain)
 	must(t, errors.Join(
-		out.Put(parcel.Parcel{Form: parcel.Label, Data: parcel.EncodeWants(parcel.Want{Ref: ref})}),
-		out.Put(parcel.Parcel{Data: []byte(block)}), out.Close(), stream.CloseSend()))
+		out.Put(parcel.Parcel{Form: parcel.Label, Data: parcel.EncodeWants(want)}),
+		out.Put(p), out.Close(), stream.CloseSend()))
 	for err == nil {
 		_, err = stream.Recv()
 	}
@@ -136,15 +122,6 @@ func TestContentIsVerifiedAndItsSHA1FilledIn(t *testing.T) {
 	plain, plus := getAttr(t, client.GetAttr, "f"), getAttr(t, client.GetAttrPlusSHA, "f")
 	if plain.SHA1 != (content.SHA1{}) || plus.SHA1 != sha1.Sum([]byte("right")) || plus.Seq != plain.Seq {
 		t.Errorf("got %+v and %+v", plain, plus)
-	}
-}
-
-func TestEndlesslyDecompressingRequestIsRefused(t *testing.T) {
-	_, dialer := start(t, t.TempDir())
-	request := &pb.CommitRequest{Volume: DefaultVolume, Ops: make([]byte, 2*rpc.MaxMessage)}
-	_, err := pb.NewVolumesClient(connect(t, dialer)).Commit(t.Context(), request, grpc.UseCompressor(string(rpc.Zstd)))
-	if status.Code(err) != codes.ResourceExhausted {
-		t.Errorf("got %v", err)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -42,9 +43,12 @@ type team struct {
 	state *pb.State
 }
 
-func newTeam(t *testing.T) *team {
-	m := &team{T: t}
-	m.server, m.dialer = start(t, t.TempDir())
+func newTeam(t *testing.T) *team { return newTeamWith(t, Options{}) }
+
+func newTeamWith(t *testing.T, o Options) *team {
+	s, err := Open(t.TempDir(), o)
+	must(t, err)
+	m := &team{T: t, server: s, dialer: listen(t, s)}
 	m.admin = connect(t, m.dialer)
 	m.accounts = pb.NewAccountsClient(m.admin)
 	m.done(m.accounts.CreateVolume(t.Context(), &pb.CreateVolumeRequest{Volume: "other"}))
@@ -152,4 +156,13 @@ func containsAny(data []byte, parts ...[]byte) bool {
 		}
 	}
 	return false
+}
+
+func (m *team) await(what string, done func() bool) {
+	m.Helper()
+	for start := time.Now(); !done(); time.Sleep(time.Millisecond) {
+		if time.Since(start) > time.Minute {
+			m.Fatalf("gave up waiting for %s", what)
+		}
+	}
 }
