@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"os/exec"
@@ -138,4 +139,20 @@ func (p *Process) PeakMemory() (int64, error) {
 		return 0, fmt.Errorf("memory of %s: %w", describe(p.cmd), err)
 	}
 	return kibibytes << 10, nil
+}
+
+// ProcessorTime returns how long the running process has had a processor, in steps of 10 ms.
+func (p *Process) ProcessorTime() (time.Duration, error) {
+	const userField, tick = 11, 10 * time.Millisecond
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.Pid()))
+	if err != nil {
+		return 0, err
+	}
+	// The fields count from the end of the program's name, which may hold spaces.
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	var user, system int64
+	if _, err := fmt.Sscan(strings.Join(fields[min(userField, len(fields)):], " "), &user, &system); err != nil {
+		return 0, fmt.Errorf("processor time of %s: %w", describe(p.cmd), err)
+	}
+	return time.Duration(user+system) * tick, nil
 }

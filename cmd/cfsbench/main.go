@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"text/tabwriter"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -72,6 +73,8 @@ With no JOB, all but the long ones run.`,
 	flags.StringVar(&o.scratch, "scratch", "/var/tmp", "keep servers' data and caches in `DIR`, which should be on a disk")
 	flags.StringVar(&o.largeFile, "large-file", "2 GB", "`SIZE` of the file in the large jobs")
 	flags.IntVar(&o.scale.Files, "files", 1_000_000, "`N` files in the million jobs")
+	flags.IntVar(&o.scale.Clients, "clients", 500, "`N` clients in the job crowd, and twenty times that in crowd-large")
+	flags.DurationVar(&o.scale.Period, "period", 5*time.Second, "measure each rate for `DURATION`, and a crowd for twice that")
 	flags.StringVar(&o.scale.MakeTarget, "make-target", "vmlinux", "the `FILE` that the build job makes")
 	return cmd
 }
@@ -84,6 +87,8 @@ func (o *options) check() error {
 		return cli.Usagef("--large-file %q is not a size such as 2G", o.largeFile)
 	case o.runs < 1:
 		return cli.Usagef("--runs must be at least 1")
+	case o.scale.Clients < 1 || o.scale.Period <= 0:
+		return cli.Usagef("--clients and --period must be above zero")
 	case o.scale.Files < 10:
 		return cli.Usagef("--files must be at least 10")
 	}

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"time"
 
@@ -30,9 +31,11 @@ func run(cmd *cobra.Command, o options, chosen []jobs.Job) (err error) {
 		progress.Done()
 		progress.Update(news)
 	}
-	pair, err := o.findTrees(ctx, show)
-	if err != nil {
-		return err
+	var pair trees.Pair
+	if slices.ContainsFunc(chosen, func(j jobs.Job) bool { return !j.Treeless }) {
+		if pair, err = o.findTrees(ctx, show); err != nil {
+			return err
+		}
 	}
 	binary, remove, err := o.findCfs(ctx)
 	if err != nil {
@@ -108,9 +111,9 @@ func (o *options) findCfs(ctx context.Context) (binary string, remove func(), er
 var processorName = regexp.MustCompile(`model name\s*: (.*)`)
 
 func (o *options) describeSetting(ctx context.Context, pair trees.Pair) map[string]string {
-	setting := map[string]string{
-		"current tree": filepath.Base(pair.Current), "stale tree": filepath.Base(pair.Stale),
-		"cores": fmt.Sprint(runtime.NumCPU()), "mount flags": strings.Join(o.mountFlags, " "),
+	setting := map[string]string{"cores": fmt.Sprint(runtime.NumCPU()), "mount flags": strings.Join(o.mountFlags, " ")}
+	if pair.Current != "" {
+		setting["current tree"], setting["stale tree"] = filepath.Base(pair.Current), filepath.Base(pair.Stale)
 	}
 	cpus, _ := os.ReadFile("/proc/cpuinfo")
 	if name := processorName.FindSubmatch(cpus); name != nil {

@@ -27,15 +27,20 @@ type Scale struct {
 	Files int
 	// MakeTarget is the file that the kernel build makes.
 	MakeTarget string
+	// Clients is the size of a crowd, and Period how long a rate is measured for.
+	Clients int
+	Period  time.Duration
 }
 
 // A Job compares ways to do one piece of work.
 type Job struct {
 	Name, Title string
 	// Long says that the job runs only when it is asked for.
-	Long    bool
-	Arms    []Arm
-	Targets []report.Target
+	Long bool
+	// Treeless says that it needs no Linux tree.
+	Treeless bool
+	Arms     []Arm
+	Targets  []report.Target
 }
 
 // An Arm is one way.
@@ -56,7 +61,7 @@ type work func(l *lab.Lab, setup lab.Setup) (func(*lab.Session) error, error)
 // All returns the jobs in the order in which they run.
 func All(scale Scale) []Job {
 	return slices.Concat(kernelJobs(), []Job{mkindexJob()}, treeJobs(), nameJobs(), warmJobs(), writeJobs(),
-		largeJobs(scale.LargeFile), []Job{imageJob(), devicesJob()}, millionJobs(scale.Files), []Job{buildJob(scale.MakeTarget)}, vmJobs(), traceJobs(), vaJobs(), peerJobs())
+		largeJobs(scale.LargeFile), []Job{imageJob(), devicesJob()}, millionJobs(scale.Files), []Job{buildJob(scale.MakeTarget)}, vmJobs(), traceJobs(), vaJobs(), peerJobs(), scaleJobs(scale))
 }
 
 // Run takes the arms in turn, so that a change in the machine's load falls on

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
@@ -13,7 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
-var small = Scale{LargeFile: 1 << 20, Files: 100, MakeTarget: "vmlinux"}
+var small = Scale{LargeFile: 1 << 20, Files: 100, MakeTarget: "vmlinux", Clients: 7, Period: 300 * time.Millisecond}
 
 func TestEveryTargetNamesArmsOfItsJob(t *testing.T) {
 	for _, job := range All(small) {

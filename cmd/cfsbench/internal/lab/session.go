@@ -65,6 +65,7 @@ type Session struct {
 	// Only CaravanFS has these.
 	mount  *testbed.Mount
 	server *testbed.Server
+	stored func() (int64, error)
 	// undo runs backwards at the end.
 	undo []func() error
 }

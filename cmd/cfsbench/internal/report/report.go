@@ -14,7 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 )
 
-// A Metric is something measured. Less is always better.
+// A Metric is something measured. Less is better, except for a rate.
 type Metric string
 
 // The metrics, by their names in JSON.
@@ -36,6 +36,16 @@ const (
 	RoundTrips     Metric = "round_trips"
 	Memory         Metric = "memory_bytes"
 	ServerMemory   Metric = "server_memory_bytes"
+
+	UsualDelay       Metric = "median_delay_seconds"
+	SlowDelay        Metric = "p99_delay_seconds"
+	DeliveryTime     Metric = "server_cpu_seconds_per_delivery"
+	CommitRate       Metric = "commits_per_second"
+	SpreadCommitRate Metric = "commits_per_second_in_16_volumes"
+	BatchRate        Metric = "batched_files_per_second"
+	LookUpRate       Metric = "lookups_per_second"
+	FetchRate        Metric = "fetches_per_second"
+	FileBytes        Metric = "stored_bytes_per_file"
 )
 
 type column struct {
@@ -51,6 +61,9 @@ var columns = []column{
 	{ReplayTime, "replay", formatSeconds}, {KeyBytes, "on key", formatBytes}, {KeyShare, "% full", threeDigits},
 	{Traffic, "traffic", formatBytes}, {DeviceBytes, "from device", formatBytes},
 	{Requests, "requests", humanize.Ftoa}, {RoundTrips, "round trips", threeDigits}, {MountTime, "mounting", formatSeconds},
+	{UsualDelay, "median delay", formatSeconds}, {SlowDelay, "99th percentile", formatSeconds}, {DeliveryTime, "CPU per delivery", formatSeconds},
+	{CommitRate, "commits", threeDigits}, {SpreadCommitRate, "in 16 volumes", threeDigits}, {BatchRate, "files in batches", threeDigits},
+	{LookUpRate, "lookups", threeDigits}, {FetchRate, "fetches", threeDigits}, {FileBytes, "stored per file", formatBytes},
 	{Memory, "memory", formatBytes}, {ServerMemory, "server memory", formatBytes},
 }
 
