@@ -39,7 +39,7 @@ func (v *Venus) rememberHome() {
 // and volume, if it has any, and says where to look after the cache's own sources.
 func CheckCache(ctx context.Context, dir string, more func(address, volume string) check.Suppliers, emit func(check.Event) error) (err error) {
 	if _, err := os.Stat(filepath.Join(dir, "log")); err != nil {
-		return err
+		return fmt.Errorf("%s is no cache: %w", dir, err)
 	}
 	s, err := store.Inspect(dir, slog.New(slog.DiscardHandler))
 	if err != nil {

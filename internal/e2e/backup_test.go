@@ -67,7 +67,8 @@ func TestBackupCollectsGoldenCopiesOrNamesThem(t *testing.T) {
 	o := newOffice(t, nil)
 	s, backups := o.server, filepath.Join(o.Dir(), "backups")
 	s.Run("volume", "policy", "main", "stationary")
-	m := o.mount("--host", "laptop")
+	s.Restart("--log-level", "debug")
+	m, link := o.mountFar(testbed.Shape{}, "--host", "laptop")
 	kept := files{"photos/raw": noise("raw", 600*kib), "note": "note"}
 	kept.writeTo(t, m.Dir)
 	settle(t, m)
@@ -76,11 +77,14 @@ func TestBackupCollectsGoldenCopiesOrNamesThem(t *testing.T) {
 	wantRefusal(t, err, 1, "golden copies", "laptop")
 	wantText(t, out, "MISSING main: photos/raw: its content is only on laptop", "MISSING main: note")
 
+	check(t, link.SetShape(testbed.Shape{Rate: 2 * testbed.Mbps}))
 	settle(t, m)
 	kept["later"] = "later"
 	write(t, m.Path("later"), "later")
 	settle(t, m)
 	wantText(t, s.Run("backup", backups, "--wait", "90s", "--keep", "1"), "Added backup 2", "Removed 1 older backup")
+	// On so slow a link, the host has had to tell the server that it is still at work.
+	wantText(t, s.Log(), "Keepers/Supplying")
 	m.Kill()
 	o.restoreInPlace(backups)
 	fresh := o.mount()
@@ -192,4 +196,35 @@ func syncMount(ctx context.Context, m *cfstest.Mount) error {
 		_, err = control.Sync(ctx, 90*time.Second)
 	}
 	return err
+}
+
+func TestUpkeepRefusesMistakesAndLeavesNothing(t *testing.T) {
+	o := newOffice(t, files{"f": "text"})
+	s, missing, backups := o.server, filepath.Join(o.Dir(), "missing"), filepath.Join(o.Dir(), "backups")
+	s.Run("backup", backups)
+	about := []string{"--server", s.Addr, "--key", s.Key}
+	for _, c := range []struct {
+		status int
+		words  string
+		args   []string
+	}{
+		{1, "other things than backups", append([]string{"backup", o.source}, about...)},
+		{2, "at least 1", append([]string{"backup", missing, "--keep", "0"}, about...)},
+		{1, "holds no backups", []string{"restore", o.source, "--data", missing}},
+		{1, "no backup 7", []string{"restore", backups, "--number", "7", "--data", missing}},
+		{1, "in use", []string{"restore", backups, "--data", s.Data}},
+		{2, "--data DIR", []string{"restore", backups}},
+		{1, "no server's data folder", []string{"check", "--data", missing}},
+		{1, "no cache", []string{"check", "--cache", missing}},
+		{2, "with --data", []string{"check", s.Data}},
+		{1, missing, append([]string{"check", "--repair", "--from", missing}, about...)},
+		{2, "cannot start a snapshot's name", append([]string{"snapshot", "schedule", "set", "main", "a/b", "--every", "1d", "--keep", "1"}, about...)},
+	} {
+		_, err := s.Cfs(c.args...)
+		wantRefusal(t, err, c.status, c.words)
+	}
+	if _, err := os.Stat(missing); err == nil {
+		t.Error("a refused command has made its folder")
+	}
+	wantNames(t, o.source, "f")
 }

@@ -137,6 +137,23 @@ func (s *Steward) watch(ctx context.Context, home remote.Home, k *remote.Keepers
 	}
 }
 
+// reassuring runs send, and meanwhile tells a home that has asked for more than was
+// supplied that it should go on waiting. It cannot tell by itself whose file a chunk is of.
+func (s *Steward) reassuring(ctx context.Context, k *remote.Keepers, supplied uint64, send func() error) error {
+	var telling sync.WaitGroup
+	defer telling.Wait()
+	sending, done := context.WithCancel(ctx)
+	defer done()
+	telling.Go(func() {
+		for wake.Sleep(sending, time.Second) {
+			if wanted := s.current().Wanted; wanted != 0 && wanted != supplied {
+				_ = k.Supplying(sending) // at worst a backup gives up early, and says so
+			}
+		}
+	})
+	return send()
+}
+
 // serve does whatever is due, again and again.
 func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers) {
 	const (
@@ -157,13 +174,14 @@ func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers
 		var errSupply, errCopies error
 		notice := s.current()
 		if notice.Wanted != 0 && notice.Wanted != supplied {
+			errSupply = s.reassuring(ctx, k, supplied, func() error { return s.supply(ctx, k) })
 			// A host that may not write cannot help.
-			if errSupply = s.supply(ctx, k); errSupply == nil || errors.Is(errSupply, remote.ErrRefused) {
+			if errSupply == nil || errors.Is(errSupply, remote.ErrRefused) {
 				supplied, errSupply = notice.Wanted, nil
 			}
 		}
 		if notice.Policy != volume.Stationary {
-			errCopies = s.handOver(ctx, k, false)
+			errCopies = s.reassuring(ctx, k, supplied, func() error { return s.handOver(ctx, k, false) })
 		} else if time.Since(reviewed) >= reviewEvery {
 			if errCopies = s.review(ctx, k); errCopies == nil {
 				reviewed = time.Now()
