@@ -81,15 +81,19 @@ func SupplierOf(sources *lookaside.Set) check.Supplier {
 
 // CheckVA verifies the VA on a device that no mount has connected. The key
 // file is the VA's own, or else a user's key to the server that has the volume.
-func CheckVA(ctx context.Context, device, keyFile, volume string, repair bool, emit func(check.Event) error) (err error) {
+func CheckVA(ctx context.Context, device, keyFile, volume string, repair bool, emit func(check.Event) error) error {
 	key, err := keyfile.Load(keyFile, va.ParseKey)
 	if user, errUser := rpc.LoadKey(keyFile); errUser == nil {
 		key = sealOf(user, volume)
 	} else if err != nil {
 		return err
 	}
+	return checkVA(ctx, va.Folders{}, device, key, repair, emit)
+}
+
+func checkVA(ctx context.Context, devices va.Devices, device string, key *va.Key, repair bool, emit func(check.Event) error) error {
 	t := check.NewTally(emit)
-	opened, err := va.Open(ctx, va.Folders{}, device, key)
+	opened, err := va.Open(ctx, devices, device, key)
 	if err == nil {
 		var editor va.Editor
 		if repair {

@@ -40,7 +40,7 @@ var (
 	// ErrWrongKey says that the key does not open the VA.
 	ErrWrongKey = fmt.Errorf("%w: it belongs to another key, or its header was changed", ErrRefused)
 	// ErrDamaged says that something on the VA is not what a host wrote.
-	ErrDamaged = fmt.Errorf("%w: it is damaged or was tampered with; replace it with cfs va rebuild", ErrRefused)
+	ErrDamaged = fmt.Errorf("%w: it is damaged or was tampered with; try cfs check DEVICE --repair, or replace it with cfs va rebuild", ErrRefused)
 )
 
 // A VA is open for one host, and safe for concurrent use. After its first
