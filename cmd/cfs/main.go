@@ -27,7 +27,7 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 		{"Use devices", []*cobra.Command{cli.Mkindex(), lookasideCommand(), carryCommand()}},
 		{"Use neighbours", []*cobra.Command{peersCommand(), hostCommand(), casCommand()}},
 		{"Carry a volume", []*cobra.Command{vaCommand()}},
-		{"Run a server", []*cobra.Command{userCommand(), volumeCommand(), aclCommand(), backupCommand(), restoreCommand()}},
+		{"Run a server", []*cobra.Command{userCommand(), volumeCommand(), aclCommand(), backupCommand(), restoreCommand(), geoplexCommand()}},
 		{"Measure", []*cobra.Command{traceCommand()}},
 		{"Move machines", []*cobra.Command{vmCommand()}},
 	} {

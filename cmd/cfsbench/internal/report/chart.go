@@ -3,13 +3,7 @@ package report
 import (
 	"slices"
 
-	"github.com/go-analyze/charts"
-)
-
-const (
-	chartWidth  = 820
-	chartMargin = 90
-	barHeight   = 34
+	"github.com/caravanfs/caravanfs/internal/barchart"
 )
 
 // charted returns the metrics that have a target, or are the time, and that
@@ -41,23 +35,5 @@ func (j *Job) bars(metric Metric) (names []string, values []float64) {
 func (j *Job) chart(metric Metric) ([]byte, error) {
 	names, values := j.bars(metric)
 	c := metric.column()
-	option := charts.NewBarChartOptionWithData([][]float64{values})
-	option.Horizontal = true
-	option.Title.Text, option.Title.Subtext = j.Title, "median "+c.title+"; less is better"
-	option.Title.Offset = charts.OffsetCenter
-	option.CategoryAxis.Labels, option.CategoryAxis.LabelCount = names, len(names)
-	// A viewer that lacks the chart's font draws wider letters, by about a pixel each.
-	slack := len(slices.MaxFunc(names, func(a, b string) int { return len(a) - len(b) }))
-	option.CategoryAxis.LabelOffset.Left = -slack
-	option.Padding.Left += slack
-	// The bars carry their figures, and the longest needs room for its own.
-	option.ValueAxis = []charts.ValueAxisOption{{Show: new(false), Min: new(0.0), Max: new(1.15 * slices.Max(values))}}
-	option.SeriesList[0].Label = charts.SeriesLabel{Show: new(true), ValueFormatter: c.format}
-	painter := charts.NewPainter(charts.PainterOptions{
-		OutputFormat: charts.ChartOutputSVG, Width: chartWidth, Height: chartMargin + barHeight*len(names),
-	})
-	if err := painter.BarChart(option); err != nil {
-		return nil, err
-	}
-	return painter.Bytes()
+	return barchart.SVG(barchart.Panel{Title: j.Title, Subtitle: "median " + c.title + "; less is better", Names: names, Values: values, Format: c.format})
 }
