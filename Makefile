@@ -30,6 +30,8 @@ soak:
 	go test ./venus -run Model -seeds 1000 -timeout 2h
 	CARAVANFS_KILLS=200 go test ./internal/e2e -count=1 -run Kills -timeout 2h
 	CARAVANFS_KILLS=200 go test ./internal/e2e/vm -count=1 -run CrashDuringSuspend -timeout 2h
+	go test ./server ./venus -run 'RepairMends|RepairHasPassed' -damage-seeds 500 -timeout 2h
+	CARAVANFS_BACKUP_LOAD=300 go test ./internal/e2e -count=1 -run BackupUnderLoad -timeout 2h
 
 # make fuzz [TIME=5m] runs each fuzz target for that long.
 fuzz:

@@ -26,7 +26,7 @@ type Listing struct {
 	ends  []int64
 }
 
-// NewListing makes its file in dir, or else in the temporary folder.
+// NewListing makes its file in dir.
 func NewListing(dir string) (*Listing, error) {
 	file, err := os.CreateTemp(dir, tempPattern)
 	if err != nil {
@@ -45,6 +45,9 @@ func NewListing(dir string) (*Listing, error) {
 	return l, nil
 }
 
+// Flush ends a page, and writes all to the file.
+func (l *Listing) Flush() error { return errors.Join(l.flush(), l.out.Flush()) }
+
 // Close removes the file.
 func (l *Listing) Close() {
 	_ = l.file.Close()
@@ -53,7 +56,7 @@ func (l *Listing) Close() {
 
 // Serve sends the listing, and then answers requests until the caller hangs up.
 func (l *Listing) Serve(stream pb.Upkeep_BackupServer, store kv.Store, blockOf func(key []byte) content.Ref) error {
-	if err := errors.Join(l.flush(), l.out.Flush()); err != nil {
+	if err := l.Flush(); err != nil {
 		return err
 	}
 	for pages := range slices.Chunk(l.pages, mostAsked) {

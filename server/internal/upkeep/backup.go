@@ -1,9 +1,12 @@
 package upkeep
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -28,17 +31,16 @@ func (s *Site) dump(visit func(kv.Change) error) error {
 // Backup lists the store as of now, adds the golden copies that hosts send, and
 // answers until the caller hangs up. The listing waits in a file in scratch.
 func (s *Site) Backup(stream pb.Upkeep_BackupServer, patience time.Duration, scratch string) error {
-	listing, err := backup.NewListing(scratch)
-	if err != nil {
-		return err
-	}
-	defer listing.Close()
-	ctx := stream.Context()
-	return s.holding(ctx, func() error {
-		inventories, err := s.list(ctx, listing)
+	return s.holding(stream.Context(), func(ctx context.Context) error {
+		listing, inventories, err := s.list(ctx, scratch)
+		if errors.As(err, new(*fs.PathError)) {
+			// A server whose disk is full or failing needs its backup most.
+			listing, inventories, err = s.list(ctx, os.TempDir())
+		}
 		if err != nil {
 			return err
 		}
+		defer listing.Close()
 		if err := s.eachVolume(func(entry accounts.Volume, v *home.Volume) error {
 			in := inventories[string(entry.Prefix())]
 			if in == nil {
@@ -61,9 +63,13 @@ func (s *Site) Backup(stream pb.Upkeep_BackupServer, patience time.Duration, scr
 }
 
 // list returns the inventories by their volumes' prefixes.
-func (s *Site) list(ctx context.Context, listing *backup.Listing) (map[string]*inventory, error) {
+func (s *Site) list(ctx context.Context, scratch string) (*backup.Listing, map[string]*inventory, error) {
+	listing, err := backup.NewListing(scratch)
+	if err != nil {
+		return nil, nil, err
+	}
 	inventories := map[string]*inventory{}
-	return inventories, s.dump(func(c kv.Change) error {
+	err = s.dump(func(c kv.Change) error {
 		prefix, rest := accounts.SplitKey(c.Key)
 		in := inventories[string(prefix)]
 		if in == nil {
@@ -82,6 +88,10 @@ func (s *Site) list(ctx context.Context, listing *backup.Listing) (map[string]*i
 		}
 		return listing.Add(record)
 	})
+	if err = cmp.Or(err, listing.Flush()); err != nil {
+		listing.Close()
+	}
+	return listing, inventories, err
 }
 
 // A collection brings one volume's golden copies into a backup.

@@ -38,7 +38,7 @@ func (s *Site) Check(ctx context.Context, repair *Repair, t *check.Tally) error 
 		}
 		return v, err
 	}
-	if err := s.holding(ctx, func() error {
+	if err := s.holding(ctx, func(ctx context.Context) error {
 		return tolerant.eachVolume(func(entry accounts.Volume, v *home.Volume) error {
 			blocks := &check.Blocks{Store: s.Store, Prefix: v.BlockTable(), Whole: true}
 			return (&survey{site: s, entry: entry, volume: v, tally: t, blocks: blocks}).run(ctx, repair)

@@ -43,12 +43,12 @@ func (s *Site) eachVolume(visit func(accounts.Volume, *home.Volume) error) error
 	return err
 }
 
-func (s *Site) holding(ctx context.Context, work func() error) error {
-	_, release, err := s.Hold(ctx)
+func (s *Site) holding(ctx context.Context, work func(context.Context) error) error {
+	held, release, err := s.Hold(ctx)
 	if err != nil {
 		return err
 	}
-	return errors.Join(work(), release())
+	return errors.Join(work(held), release())
 }
 
 // awaitHosts returns once nothing that a volume has asked for is left, or
