@@ -58,7 +58,7 @@ func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer)
 		if p, err = s.pack(v, want); err == nil {
 			err = out.Put(p)
 		}
-		if err = cmp.Or(err, stream.Context().Err()); err != nil {
+		if err = cmp.Or(err, pace(stream.Context())); err != nil {
 			break
 		}
 	}

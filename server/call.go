@@ -63,6 +63,9 @@ func callOf(ctx context.Context) *call { return ctx.Value(callKey{}).(*call) }
 // callerOf describes a call whose first request has been read.
 func callerOf(ctx context.Context) *caller { return callOf(ctx).allowed.Load() }
 
+// pace fails once a call has ended, and lets other users' calls go first.
+func pace(ctx context.Context) error { return callOf(ctx).share.Pace(ctx) }
+
 // shown returns as much of a node as the caller may see. Every node that is sent below the right to read passes here.
 func (c *caller) shown(n *volume.Node) *volume.Node {
 	if c.right < rpc.MayRead {
@@ -77,7 +80,7 @@ func (c *call) judge(d *accounts.Directory, volumeName *string) (*caller, error)
 	who := &caller{user: user, share: c.share}
 	switch {
 	case err != nil:
-		return nil, err
+		return who, err
 	case c.rule.ofServer && !user.Administrator:
 		return who, denial(fmt.Sprintf("only the server's administrators may do that, and %s is none", user.Name))
 	case c.rule.right == rpc.NoRight || volumeName == nil || *volumeName == "" && c.rule.volumeOptional:

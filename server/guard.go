@@ -121,6 +121,8 @@ func (g *guard) run(c *call, method string, handle func(grpc.ServerStream) error
 		return user, err
 	}
 	defer c.share.Leave()
+	// Not all work has steps.
+	defer func() { _ = c.share.Pace(c.Context()) }()
 	if c.single {
 		return user, handle(c)
 	}

@@ -115,7 +115,7 @@ func TestSmallestSumGoesFirstAndAVastOneNever(t *testing.T) {
 	must(t, err)
 	sums := newSummer(m.server.logger)
 	for _, size := range []int64{content.MaxSize, 3 * quickSum, 2 * quickSum, 3 * quickSum} {
-		must(t, sums.fill(t.Context(), v, &volume.Node{Kind: volume.File, Version: volume.Version{Content: content.Ref{Size: size}}}))
+		must(t, sums.fill(v, &volume.Node{Kind: volume.File, Version: volume.Version{Content: content.Ref{Size: size}}}, t.Context().Err))
 	}
 	if want := []sumJob{{v, content.Ref{Size: 2 * quickSum}}, {v, content.Ref{Size: 3 * quickSum}}}; !slices.Equal(sums.later, want) {
 		t.Errorf("got %v", sums.later)

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/caravanfs/caravanfs/internal/home"
@@ -18,6 +19,7 @@ const (
 
 // A pager sends nodes in messages of bounded size.
 type pager struct {
+	ctx     context.Context
 	caller  *caller
 	state   home.State
 	prepare func(*volume.Node) error
@@ -39,9 +41,9 @@ func (s *service) newPager(ctx context.Context, state *pb.State, withSHA1 bool, 
 		return nil, err
 	}
 	s.compress(ctx)
-	p := &pager{caller: callerOf(ctx), state: at, send: send, limit: firstPage, prepare: func(*volume.Node) error { return ctx.Err() }}
+	p := &pager{ctx: ctx, caller: callerOf(ctx), state: at, send: send, limit: firstPage, prepare: func(*volume.Node) error { return nil }}
 	if withSHA1 && p.caller.right >= rpc.MayRead {
-		p.prepare = func(n *volume.Node) error { return s.sums.fill(ctx, v, n) }
+		p.prepare = func(n *volume.Node) error { return s.sums.fill(v, n, func() error { return pace(ctx) }) }
 	}
 	return p, nil
 }
@@ -54,7 +56,7 @@ func (p *pager) add(n *volume.Node) error {
 	}
 	n = p.caller.shown(n)
 	p.nodes, p.weight = append(p.nodes, n), p.weight+n.Weight()
-	return p.prepare(n)
+	return cmp.Or(p.prepare(n), pace(p.ctx))
 }
 
 // addChanged adds a node unless its record has the given fingerprint.
@@ -68,7 +70,7 @@ func (p *pager) addChanged(id volume.ID, fingerprint uint64) error {
 	} else if fingerprint == 0 || fingerprint != p.caller.shown(n).Fingerprint() {
 		return p.add(n)
 	}
-	return nil
+	return pace(p.ctx)
 }
 
 func (p *pager) flush() error {

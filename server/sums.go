@@ -3,12 +3,14 @@ package server
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"slices"
 	"sync"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
@@ -41,28 +43,26 @@ func newSummer(logger *slog.Logger) *summer {
 }
 
 // fill sets n's SHA-1, or leaves it for a later request if that would take long.
-func (s *summer) fill(ctx context.Context, v *home.Volume, n *volume.Node) (err error) {
+// It calls proceed between blocks.
+func (s *summer) fill(v *home.Volume, n *volume.Node, proceed func() error) (err error) {
 	if n.Kind != volume.File || n.Deleted {
 		return nil
 	}
 	if n.Content.Size <= quickSum {
-		n.SHA1 = s.sum(ctx, sumJob{v, n.Content})
+		n.SHA1 = s.sum(sumJob{v, n.Content}, proceed)
 	} else if n.SHA1, err = v.SHA1(n.Content); n.SHA1 == (content.SHA1{}) && n.Content.Size <= largestSum {
 		s.postpone(sumJob{v, n.Content})
 	}
-	if err != nil {
-		return err
-	}
-	return ctx.Err()
+	return err
 }
 
-// sum gives zero on failure: a SHA-1 is only a hint, and no listing fails for one.
-func (s *summer) sum(ctx context.Context, job sumJob) content.SHA1 {
+// sum gives zero on failure, as for content that is still on a host: a SHA-1 is only a hint, and no listing fails for one.
+func (s *summer) sum(job sumJob, proceed func() error) content.SHA1 {
 	sum, err := job.volume.SHA1(job.ref)
 	if err == nil && sum == (content.SHA1{}) {
-		sum, err = job.volume.FillSHA1(job.ref, ctx.Err)
+		sum, err = job.volume.FillSHA1(job.ref, proceed)
 	}
-	if err != nil && ctx.Err() == nil {
+	if err != nil && proceed() == nil && !errors.Is(err, kv.ErrNotFound) {
 		s.logger.Warn("cannot work out a SHA-1", "error", err)
 	}
 	return sum
@@ -94,7 +94,7 @@ func (s *summer) next() (job sumJob, found bool) {
 func (s *summer) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		if job, found := s.next(); found {
-			s.sum(ctx, job)
+			s.sum(job, ctx.Err)
 			continue
 		}
 		select {

@@ -68,7 +68,7 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 		return message.GetData(), err
 	}), first.Compressed)
 	for err == nil {
-		err = cmp.Or(stream.Context().Err(), u.takeNext())
+		err = cmp.Or(pace(stream.Context()), u.takeNext())
 	}
 	// What has arrived is kept, so that a link that often breaks still gets somewhere.
 	if flushErr := u.intake.Flush(); errors.Is(err, io.EOF) {

@@ -115,7 +115,7 @@ func (r *run) top(ctx context.Context) (*volume.Node, error) {
 	reply, err := r.Server.GetAttr(ctx, request)
 	if err != nil {
 		return nil, err
-	} else if len(reply.Nodes) == 0 {
+	} else if found, _ := volume.DecodeNodes(reply.Nodes); len(found) == 0 {
 		return nil, fmt.Errorf("%s has no snapshot %q; see cfs snapshot list", r.Volume, r.Snapshot)
 	}
 	return volume.DecodeNode(reply.Nodes)

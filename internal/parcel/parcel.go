@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"sync"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/delta"
@@ -149,11 +150,18 @@ type Writer struct {
 	close func() error
 }
 
+var buffers = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, 128<<10) }}
+
 // NewWriter starts a stream into w, whose writes must not outlive their slices.
 func NewWriter(w io.Writer, effort Effort) *Writer {
 	if effort == Plain {
-		buffered := bufio.NewWriterSize(w, 128<<10)
-		return &Writer{buffered, buffered.Flush}
+		buffered := buffers.Get().(*bufio.Writer)
+		buffered.Reset(w)
+		return &Writer{buffered, sync.OnceValue(func() error {
+			defer buffers.Put(buffered)
+			defer buffered.Reset(nil)
+			return buffered.Flush()
+		})}
 	}
 	compressed := Compress(w, effort)
 	return &Writer{compressed, compressed.Close}
@@ -168,7 +176,7 @@ func (w *Writer) Put(p Parcel) error {
 	return err
 }
 
-// Close ends the stream.
+// Close ends the stream. Nothing may be written after it.
 func (w *Writer) Close() error { return w.close() }
 
 // A Reader reads a stream of parcels.

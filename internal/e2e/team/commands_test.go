@@ -43,6 +43,8 @@ name'; ln a/large hard; ln -s a/large link; mkfifo fifo; truncate -s 9M sparse; 
 
 	_, err := s.server.Server.Run("volume", "export", "photos", first)
 	s.wantRefusal(err, 1, "not empty")
+	_, err = s.server.Server.Run("volume", "export", "photos@absent", s.NewDir("export"))
+	s.wantRefusal(err, 1, "no snapshot")
 	_, err = s.server.Server.Run("volume", "delete", "photos")
 	s.wantRefusal(err, 1, "--force")
 }

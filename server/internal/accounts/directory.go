@@ -94,14 +94,14 @@ type Directory struct {
 	rights     map[holding]rpc.Right
 }
 
-// Holder returns the user whom a key stands for.
+// Holder returns the user whom a key stands for. With ErrEndedKey it has only the name.
 func (d *Directory) Holder(public ed25519.PublicKey, now time.Time) (User, error) {
 	key, known := d.keys[string(public)]
 	user, exists := d.users[key.User]
 	if !known || !exists {
 		return User{}, ErrUnknownKey
 	} else if user.Revoked || !key.worksAt(now) {
-		return User{}, ErrEndedKey
+		return User{Name: user.Name}, ErrEndedKey
 	}
 	return user, nil
 }
@@ -141,7 +141,7 @@ func (d *Directory) KeysAdded(user string, since time.Time) (count int) {
 func (d *Directory) Volume(name string) (Volume, error) {
 	v, exists := d.volumes[name]
 	if !exists {
-		return v, fmt.Errorf("%w: %.64q", ErrNoVolume, name)
+		return v, fmt.Errorf("%w: %.64q; see cfs volume list", ErrNoVolume, name)
 	}
 	return v, nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"runtime"
 	"time"
 
 	"google.golang.org/grpc/stats"
@@ -13,6 +14,8 @@ import (
 type Call struct {
 	conn           *conn
 	working, heavy bool
+	// paced is when the call got its turn, or last gave way.
+	paced time.Time
 }
 
 // Enter waits until a user's new call may work. The caller must then Leave.
@@ -62,7 +65,7 @@ func (c *Call) Work(ctx context.Context) error {
 		<-c.conn.turns
 		return err
 	}
-	c.working = true
+	c.working, c.paced = true, time.Now()
 	return c.awaitSending(ctx)
 }
 
@@ -106,6 +109,25 @@ func pause(ctx context.Context, delay time.Duration) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+// Pace is for each step of long work. A user's turns are many, since calls wait
+// for disks and networks. If instead they all compute, Go would run each for
+// 10 ms before anyone else's next step. So they stand back in proportion to
+// their number and to the queue for a processor, which keeps that queue short.
+func (c *Call) Pace(ctx context.Context) error {
+	const stride, longest = 2 * time.Millisecond, time.Second
+	start := time.Now()
+	if !c.working || start.Sub(c.paced) < stride {
+		return ctx.Err()
+	}
+	defer func() { c.paced = time.Now() }()
+	surplus := len(c.conn.user.turns)/runtime.GOMAXPROCS(0) - 2
+	if surplus <= 0 {
+		return ctx.Err()
+	}
+	runtime.Gosched()
+	return pause(ctx, min(time.Duration(surplus)*time.Since(start), longest))
 }
 
 // Heavy waits until a working call may also take one of the few large shares.
