@@ -35,6 +35,8 @@ type Options struct {
 	AllowOther bool
 	// Privileged honours set-id bits and device nodes. Only root may ask for it.
 	Privileged bool
+	// ReadOnly refuses changes, whatever the user's right. Work that is pending is still sent.
+	ReadOnly bool
 }
 
 // lastUpload is how long an unmount waits for pending work to go, if it is going.
@@ -103,15 +105,8 @@ func (o *Options) check() (err error) {
 	if err := o.checkMountPoint(); err != nil {
 		return err
 	}
-	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
-	if errors.Is(err, fs.ErrPermission) {
-		return errors.New("/dev/fuse: this user may not open it; ask root to run chmod 666 /dev/fuse")
-	} else if err != nil {
-		return errors.New("/dev/fuse is missing; run modprobe fuse, or give the container that device")
-	}
-	_ = device.Close()
-	if os.Geteuid() == 0 {
-		return nil
+	if err := CheckFUSE(); err != nil || os.Geteuid() == 0 {
+		return err
 	}
 	if o.Privileged {
 		return errors.New("only root may honour set-id bits and device nodes; leave out --privileged")
@@ -119,7 +114,20 @@ func (o *Options) check() (err error) {
 	if config, _ := os.ReadFile("/etc/fuse.conf"); o.AllowOther && !strings.Contains("\n"+string(config), "\nuser_allow_other") {
 		return errors.New("--allow-other needs the line user_allow_other in /etc/fuse.conf")
 	}
-	_, err = mounts.Helper()
+	return nil
+}
+
+// CheckFUSE says why this user cannot mount on this machine, if so.
+func CheckFUSE() error {
+	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	if errors.Is(err, fs.ErrPermission) {
+		return errors.New("/dev/fuse: this user may not open it; ask root to run chmod 666 /dev/fuse")
+	} else if err != nil {
+		return errors.New("/dev/fuse is missing; run modprobe fuse, or give the container that device")
+	}
+	if _ = device.Close(); os.Geteuid() != 0 {
+		_, err = mounts.Helper()
+	}
 	return err
 }
 
@@ -169,7 +177,7 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 		EnableSymlinkCaching: true, ExplicitDataCacheControl: true, ExtraCapabilities: adapter.Capabilities,
 		Logger: slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug),
 	}
-	if o.Snapshot != "" || d.venus.Right() < rpc.MayWrite {
+	if o.ReadOnly || o.Snapshot != "" || d.venus.Right() < rpc.MayWrite {
 		options.Options = append(options.Options, "ro")
 	}
 	if o.Privileged {

@@ -43,8 +43,9 @@ type Status struct {
 	PendingBytes int64 `json:"pending_bytes"`
 	Conflicts    int   `json:"conflicts"`
 	// Damaged lists pending changes that the cache's disk has damaged.
-	Damaged []string `json:"damaged"`
-	Misses  []Miss   `json:"misses"`
+	Damaged []string    `json:"damaged"`
+	Misses  []Miss      `json:"misses"`
+	Hoard   HoardStatus `json:"hoard"`
 
 	// These count from the start of the mount. The server's are bytes on the wire.
 	BytesFromServer    int64 `json:"bytes_from_server"`
@@ -56,6 +57,18 @@ type Status struct {
 	Space
 	// VA is nil for a mount that has none.
 	VA *VAStatus `json:"va,omitempty"`
+}
+
+// HoardStatus says how much of the hoard was in the cache at the last walk.
+type HoardStatus struct {
+	// Walking says that the first walk under the present rules has not ended, so the rest is unknown.
+	Walking bool `json:"walking"`
+	// Rules counts one more on a mobile volume, all of which is hoarded.
+	Rules int   `json:"rules"`
+	Files int   `json:"files"`
+	Bytes int64 `json:"bytes"`
+	// Missing counts the files and folders that were not all there.
+	Missing int `json:"missing"`
 }
 
 // Space describes the cache's room, in bytes.
@@ -97,6 +110,8 @@ func (v *Venus) status() Status {
 	} else if v.options.Follow < 0 {
 		s.Follow = "manual"
 	}
+	hoarded, rules, walked := v.hoard.Last()
+	s.Hoard = HoardStatus{!walked, rules, hoarded.Files, hoarded.Bytes, hoarded.Missing}
 	files, bytes := v.golden.Count()
 	s.Policy, s.Golden = v.steward.Policy().String(), Holding{int64(files), bytes}
 	held := v.follower.Hold.Held() || v.tree.barrier.Load() != nil

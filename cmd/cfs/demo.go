@@ -30,7 +30,8 @@ it takes as much as fits in a minute. FOLDER itself is only read; the default
 is part of Go's source, or else a system folder.
 
 On a terminal the volume then stays mounted until Enter or Ctrl-C.`,
-		Args: cobra.MaximumNArgs(1),
+		Example: "  cfs demo ~/projects/thesis",
+		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if len(args) == 0 {
 				args = []string{demo.DefaultFolder(cmd.Context())}

@@ -2,12 +2,20 @@
 package main
 
 import (
+	"os"
+	"path/filepath"
+
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 )
 
-func main() { cli.Main(rootCommand()) }
+func main() {
+	if filepath.Base(os.Args[0]) == mountHelperName {
+		cli.Main(mountHelperCommand())
+	}
+	cli.Main(rootCommand())
+}
 
 func rootCommand() *cobra.Command {
 	root := &cobra.Command{
@@ -30,6 +38,7 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 		{"Run a server", []*cobra.Command{userCommand(), volumeCommand(), aclCommand(), backupCommand(), restoreCommand(), geoplexCommand()}},
 		{"Measure", []*cobra.Command{traceCommand()}},
 		{"Move machines", []*cobra.Command{vmCommand()}},
+		{"Set up", []*cobra.Command{doctorCommand(), versionCommand(), manualCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
 		for _, cmd := range group.commands {
@@ -37,6 +46,8 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 			root.AddCommand(cmd)
 		}
 	}
+	root.SetCompletionCommandGroupID("Set up")
+	root.SetHelpCommandGroupID("Set up")
 	cobra.EnableCommandSorting = false
 	explainArguments(root)
 	return root

@@ -75,6 +75,7 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 	flags.BoolVar(&o.Discover, "discover", false, "find peers on the local network by mDNS, and with --share be found")
 	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground until unmounted")
 	flags.BoolVar(&o.AllowOther, "allow-other", false, "let other users in, subject to the files' permissions")
+	flags.BoolVar(&o.ReadOnly, "read-only", false, "refuse changes, whatever your right")
 	flags.BoolVar(&o.Privileged, "privileged", false, "honour set-id bits and device nodes (root only)")
 	return longRunning(cmd)
 }
@@ -96,15 +97,20 @@ func completeMount(o *client.Options, source, mountPoint, keyFile string) (err e
 		return err
 	}
 	if o.CacheDir == "" {
-		caches, err := os.UserCacheDir()
+		caches, err := defaultCaches()
 		if err != nil {
 			return fmt.Errorf("%w; name the cache with --cache DIR", err)
 		}
-		o.CacheDir = filepath.Join(caches, "caravanfs", cacheName)
+		o.CacheDir = filepath.Join(caches, cacheName)
 	}
 	o.MountPoint = mountPoint
 	o.CacheDir, err = filepath.Abs(o.CacheDir)
 	return err
+}
+
+func defaultCaches() (string, error) {
+	dir, err := os.UserCacheDir()
+	return filepath.Join(dir, "caravanfs"), err
 }
 
 var portFirst = regexp.MustCompile(`^[0-9]+(/|$)`)

@@ -74,6 +74,18 @@ func describePending(s venus.Status) string {
 	return pending + humanize.Comma(int64(s.VA.OneCopy.Changes)) + " of them only on this host"
 }
 
+func describeHoard(h venus.HoardStatus) string {
+	switch {
+	case h.Walking:
+		return "the hoard is being fetched; cfs hoard walk waits for it"
+	case h.Rules == 0:
+		return "only what you have read or written lately; cfs hoard add PATH keeps more"
+	case h.Missing > 0:
+		return "the hoard LACKS " + count(h.Missing, "item") + "; cfs hoard verify names them"
+	}
+	return "the hoard is complete: " + count(h.Files, "file") + ", " + size(h.Bytes)
+}
+
 func mountedReadOnly(dir string) bool {
 	var fs unix.Statfs_t
 	return unix.Statfs(dir, &fs) == nil && fs.Flags&unix.ST_RDONLY != 0
@@ -89,6 +101,7 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 		t.printf("%s is %s/%s\n", shown(c, ""), cli.Safe(s.Server), cli.Safe(s.Volume))
 		line("Server", describeLink(s))
 		line("Your work", describePending(s))
+		line("Offline", describeHoard(s.Hoard))
 		if s.VA != nil {
 			line("VA", describeDock(s.VA))
 		}
@@ -107,7 +120,7 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 	case s.Right == rpc.MayRead:
 		line("Right", "read: nothing can be changed")
 	case s.Snapshot == "" && mountedReadOnly(c.MountPoint()):
-		line("Right", s.Right.String()+", but this mount is read-only; unmount and mount again")
+		line("Right", s.Right.String()+", but this mount is read-only; to change that, unmount and mount again")
 	}
 	if s.Refused && (s.Pending > 0 || s.Golden.Files > 0) {
 		line("REFUSED", "your work stays here until the server takes it; cfs checkpointml saves a copy")

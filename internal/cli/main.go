@@ -35,7 +35,7 @@ func Main(root *cobra.Command) {
 }
 
 func run(ctx context.Context, root *cobra.Command) int {
-	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, ThisBuild().Version
 	started := false
 	prepare(root, &started)
 	cmd, err := root.ExecuteContextC(ctx)

@@ -32,8 +32,10 @@ func TestHoardedTreeIsThereOfflineAndStaysCurrent(t *testing.T) {
 	thesis := noiseFiles("thesis/a/b", 5, 20*kib).with(files{"thesis/large": noise("large", mib)})
 	o := newOffice(t, thesis.with(files{"other": noise("other", kib)}))
 	a, b := o.mount(), o.mount()
+	a.AwaitStatus("an empty hoard", func(s venus.Status) bool { return s.Hoard == venus.HoardStatus{} })
 	a.Run("hoard", "add", a.Path("thesis"))
 	wantText(t, a.Run("hoard", "walk"), "complete", "6 files")
+	wantText(t, a.Run("status"), "the hoard is complete: 6 files")
 	a.Restart()
 
 	changes := files{"thesis/a/b/000": "edited", "thesis/new/f": noise("new", 400*kib)}
@@ -53,6 +55,7 @@ func TestHoardRulesAreListedRememberedAndDeleted(t *testing.T) {
 	m.Run("hoard", "add", m.Path("high"), "--priority", "600")
 	wantRefusal(t, attempt(m, "hoard", "verify"), 1, "lacks", "hoard walk")
 	wantRefusal(t, attempt(m, "hoard", "walk"), 1, "lacks", "reconnect")
+	wantText(t, m.Run("status"), "the hoard LACKS")
 	wantRefusal(t, attempt(m, "hoard", "add", "absent"), 1, "absent", "no such")
 	wantRefusal(t, attempt(m, "hoard", "add", "low", "--priority", "1001"), 2, "1000")
 	wantRefusal(t, attempt(m, "hoard", "delete", "low/f"), 1, "hoard list")

@@ -34,6 +34,24 @@ type Hoard struct {
 	Logger     *slog.Logger
 
 	edits atomic.Uint64
+	last  atomic.Pointer[finding]
+}
+
+// A finding is what a walk found, after so many edits of the rules.
+type finding struct {
+	Report
+	rules int
+	edits uint64
+}
+
+// Last returns the report of the last walk, and how many rules it followed. It
+// reports false if the rules have changed since.
+func (h *Hoard) Last() (r Report, rules int, current bool) {
+	last := h.last.Load()
+	if last == nil || last.edits != h.edits.Load() {
+		return Report{}, 0, false
+	}
+	return last.Report, last.rules, true
 }
 
 // A moment is all that a walk's result depends on.

@@ -53,6 +53,7 @@ type wanted struct {
 // Walk checks the hoard, and with fetch brings in what is missing. The error
 // says why something still is.
 func (h *Hoard) Walk(ctx context.Context, fetch bool) (Report, error) {
+	edits := h.edits.Load()
 	rules, err := h.Rules()
 	if err != nil {
 		return Report{}, err
@@ -84,6 +85,7 @@ func (h *Hoard) Walk(ctx context.Context, fetch bool) (Report, error) {
 		return w.report, err
 	}
 	h.Cache.Prefer(w.ranks, true)
+	h.last.Store(&finding{w.report, len(rules), edits})
 	return w.report, w.problem
 }
 

@@ -1,0 +1,191 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+// A diagnosis is the result of one check. Its problem says what to do, and is empty if all is well.
+type diagnosis struct {
+	Subject string `json:"subject"`
+	Problem string `json:"problem,omitempty"`
+}
+
+// An examination gathers diagnoses.
+type examination []diagnosis
+
+func (e *examination) note(subject string, problems ...error) {
+	before := len(*e)
+	for _, problem := range problems {
+		if problem != nil {
+			*e = append(*e, diagnosis{subject, problem.Error()})
+		}
+	}
+	if len(*e) == before {
+		*e = append(*e, diagnosis{Subject: subject})
+	}
+}
+
+func doctorCommand() *cobra.Command {
+	t := &serverTarget{target: new(target)}
+	cmd := &cobra.Command{
+		Use:   "doctor",
+		Short: "Look for the usual faults in this machine's set-up",
+		Long: `Look for the usual faults in this machine's set-up, and exit 1 if there is one.
+
+It checks FUSE, the disk under the caches, the remembered keys, your mounts, and
+the server that you name or last logged in to. It changes nothing.`,
+		Example: "  cfs doctor\n  cfs doctor --server office:7420 --key admin.key",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			t.out = cmd.OutOrStdout()
+			var e examination
+			e.note("FUSE", client.CheckFUSE())
+			if caches, err := defaultCaches(); err != nil {
+				e.note("caches", fmt.Errorf("%w; set it, or mount with --cache DIR", err))
+			} else {
+				e.note("caches in "+caches, checkCacheDisk(caches))
+			}
+			e.keys(t.keyFile)
+			e.server(cmd.Context(), cmp.Or(t.address, lastLogin()), t.keyFile)
+			e.mounts(cmd.Context())
+			return e.report(t.target)
+		},
+	}
+	t.addFlags(cmd)
+	return cmd
+}
+
+func (e *examination) report(t *target) error {
+	faults := 0
+	for _, d := range *e {
+		if d.Problem != "" {
+			faults++
+		}
+	}
+	err := report(t, *e, func() {
+		for _, d := range *e {
+			if d.Problem == "" {
+				t.printf("ok     %s\n", cli.Safe(d.Subject))
+			} else {
+				t.printf("FAULT  %s: %s\n", cli.Safe(d.Subject), cli.Safe(d.Problem))
+			}
+		}
+	})
+	if faults > 0 {
+		return fmt.Errorf("found %s", count(faults, "fault"))
+	}
+	return err
+}
+
+// checkCacheDisk says why a folder, which need not exist yet, is no place for the only copy of someone's work.
+func checkCacheDisk(dir string) error {
+	const leastRoom = 256 << 20
+	var disk unix.Statfs_t
+	err := unix.Statfs(dir, &disk)
+	if errors.Is(err, fs.ErrNotExist) && dir != filepath.Dir(dir) {
+		return checkCacheDisk(filepath.Dir(dir))
+	} else if err = cmp.Or(err, unix.Access(dir, unix.W_OK|unix.X_OK)); err != nil {
+		return fmt.Errorf("%s: %w; mount with another --cache", dir, err)
+	}
+	switch uint32(disk.Type) {
+	case unix.TMPFS_MAGIC, unix.RAMFS_MAGIC:
+		return errors.New("the disk is only memory, so a restart loses pending work; mount with another --cache")
+	case unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, unix.AFS_FS_MAGIC:
+		return errors.New("the disk is on the network, so nothing works offline; mount with another --cache")
+	}
+	if room := int64(disk.Bavail) * int64(disk.Bsize); room < leastRoom {
+		return fmt.Errorf("the disk has only %s free; make room, or mount with another --cache", size(room))
+	}
+	return nil
+}
+
+func (e *examination) keys(named string) {
+	var paths []string
+	if example, err := rememberedKeyPath("any"); err == nil {
+		files, _ := os.ReadDir(filepath.Dir(example))
+		for _, file := range files {
+			if filepath.Ext(file.Name()) == ".key" {
+				paths = append(paths, filepath.Join(filepath.Dir(example), file.Name()))
+			}
+		}
+	}
+	if named != "" {
+		paths = append(paths, named)
+	}
+	for _, path := range paths {
+		_, err := rpc.LoadKey(path)
+		if info, _ := os.Stat(path); err == nil && info != nil && info.Mode()&0o044 != 0 {
+			err = errors.New("other users can read it; run chmod 600 on it")
+		}
+		e.note("key "+path, err)
+	}
+}
+
+func (e *examination) server(ctx context.Context, address, keyFile string) {
+	if address == "" {
+		return
+	}
+	var key *rpc.Key
+	parsed, err := rpc.ParseAddress(address)
+	if err == nil {
+		key, err = keyFor(parsed, keyFile)
+	}
+	if err == nil {
+		_, err = (&rpc.Dialer{Address: parsed, Key: key}).Login(ctx)
+	}
+	e.note("server "+address, err)
+}
+
+func (e *examination) mounts(ctx context.Context) {
+	mine, err := client.Mine()
+	if err != nil {
+		e.note("mounts", err)
+	}
+	for _, c := range mine {
+		patient, stop := context.WithTimeout(ctx, 10*time.Second)
+		s, err := c.Status(patient)
+		switch stop(); {
+		case errors.Is(err, context.DeadlineExceeded):
+			e.note("mount "+c.MountPoint(), errors.New("its daemon does not answer; see daemon.log in its cache"))
+		case err != nil:
+			e.note("mount "+c.MountPoint(), err)
+		default:
+			e.note("mount "+c.MountPoint(), append(troubles(s), checkCacheDisk(s.CacheDir))...)
+		}
+	}
+}
+
+// troubles lists what will not pass by itself. Being offline does.
+func troubles(s venus.Status) (all []error) {
+	if s.Problem != "" && (s.Refused || s.Connected && !s.Forked) {
+		all = append(all, errors.New(s.Problem))
+	}
+	if s.Disconnected {
+		all = append(all, errors.New("it was told to work offline; run cfs reconnect"))
+	}
+	if len(s.Damaged) > 0 {
+		all = append(all, fmt.Errorf("%s damaged on this disk; run cfs check", count(len(s.Damaged), "pending change")))
+	}
+	if s.Conflicts > 0 {
+		all = append(all, fmt.Errorf("%s to settle; see cfs conflicts", count(s.Conflicts, "conflict")))
+	}
+	if s.CacheRoom == 0 {
+		all = append(all, errors.New("the cache has no room for more changes; run cfs sync, or mount with a larger --cache-size"))
+	}
+	return all
+}
