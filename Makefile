@@ -10,7 +10,11 @@ SHELL := /usr/bin/env sh
 # the page faults take most of a test's time. The testbed passes the same option on.
 RACE := clear_shadow_mmap_threshold=1073741824
 
-.PHONY: build test soak fuzz lint cross demo bench generate clean
+# The checks all compile with these flags, and so share one build. Compression and hashing
+# go unwatched by the race detector, which makes them ten times slower.
+CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=github.com/klauspost/...=-race=false -gcflags=github.com/zeebo/...=-race=false"
+
+.PHONY: build dist promise test soak fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
 
 # Builds the programs into bin/.
@@ -19,10 +23,20 @@ build:
 	@echo 'Building bin/cfs, bin/mkindex and bin/cfsbench'
 	@CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
+# Builds archives and Debian packages into dist/. make dist [SYSTEMS=linux/amd64]
+dist:
+	@scripts/setup go
+	@scripts/dist $(SYSTEMS)
+
+# Adds new Go names, RPCs, JSON fields, commands and flags to the lists of what must keep working.
+promise:
+	@scripts/setup go
+	CARAVANFS_PROMISE=1 go test -count=1 -run Promised ./internal/promises ./cmd/cfs
+
 # Runs every check.
 test: lint cross
 	@scripts/setup test
-	GORACE=$(RACE) go test -race -count=1 -timeout 15m ./...
+	$(CHECKED) GORACE=$(RACE) go test -vet=off -p 3 -count=1 -timeout 15m ./...
 
 # The long runs: 1,000 seeds of the model, and 200 kills of real processes.
 soak:
@@ -43,8 +57,8 @@ fuzz:
 lint:
 	@scripts/setup go lint
 	@wrong=$$(gofmt -l .) && [ -z "$$wrong" ] || { echo "run gofmt -w on:" $$wrong >&2; exit 1; }
-	go vet ./...
-	golangci-lint run ./...
+	$(CHECKED) go vet ./...
+	$(CHECKED) golangci-lint run ./...
 
 # Devices are indexed, and volumes served, on systems that cannot mount.
 cross:

@@ -11,7 +11,7 @@ import (
 // The working directory must be inside the module.
 func Build(ctx context.Context, dir string, flags ...string) (string, error) {
 	binary := filepath.Join(dir, "cfs")
-	args := append([]string{"build", "-buildvcs=false", "-o", binary}, flags...)
+	args := append([]string{"build", "-buildvcs=false", "-ldflags=-w", "-o", binary}, flags...)
 	cmd := exec.CommandContext(ctx, "go", append(args, "github.com/caravanfs/caravanfs/cmd/cfs")...)
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building cfs: %w: %s", err, output)

@@ -62,11 +62,12 @@ the server that you name or last logged in to. It changes nothing.`,
 			}
 			e.keys(t.keyFile)
 			e.server(cmd.Context(), cmp.Or(t.address, lastLogin()), t.keyFile)
-			e.mounts(cmd.Context())
+			e.mounts(cmd.Context(), t.mountPoint)
 			return e.report(t.target)
 		},
 	}
 	t.addFlags(cmd)
+	cmd.Flags().StringVar(&t.mountPoint, "mount", "", "check only the mount at `MOUNTPOINT`")
 	return cmd
 }
 
@@ -151,10 +152,15 @@ func (e *examination) server(ctx context.Context, address, keyFile string) {
 	e.note("server "+address, err)
 }
 
-func (e *examination) mounts(ctx context.Context) {
+func (e *examination) mounts(ctx context.Context, only string) {
 	mine, err := client.Mine()
+	if only != "" {
+		mine = make([]*client.Control, 1)
+		mine[0], _, err = client.Find(only)
+	}
 	if err != nil {
 		e.note("mounts", err)
+		return
 	}
 	for _, c := range mine {
 		patient, stop := context.WithTimeout(ctx, 10*time.Second)

@@ -39,9 +39,10 @@ func localTime(t time.Time) string {
 
 func vmListCommand() *cobra.Command {
 	return aboutMount(&cobra.Command{
-		Use:   "list [FOLDER]",
-		Short: "Show the VMs in a mount, or under one of its folders",
-		Args:  cobra.MaximumNArgs(1),
+		Use:     "list [FOLDER]",
+		Short:   "Show the VMs in a mount, or under one of its folders",
+		Example: "  cfs vm list ~/work/vms",
+		Args:    cobra.MaximumNArgs(1),
 	}, func(cmd *cobra.Command, t *target, args []string) error {
 		top, err := t.listedFolder(args)
 		if err != nil {
@@ -91,9 +92,10 @@ func describeVMs(t *target, found []vm.Summary) {
 
 func vmHistoryCommand() *cobra.Command {
 	return onVM(&cobra.Command{
-		Use:   "history DIR",
-		Short: "Show a VM's versions",
-		Args:  cobra.ExactArgs(1),
+		Use:     "history DIR",
+		Short:   "Show a VM's versions",
+		Example: "  cfs vm history ~/work/vms/dev",
+		Args:    cobra.ExactArgs(1),
 	}, func(_ *cobra.Command, t *target, v *vm.VM, _ []string) error {
 		history, err := v.History()
 		if err != nil {
@@ -120,10 +122,11 @@ func vmHistoryCommand() *cobra.Command {
 
 func vmRollbackCommand() *cobra.Command {
 	return onVM(&cobra.Command{
-		Use:   "rollback DIR N",
-		Short: "Make a copy of version N the current one",
-		Long:  "Make a copy of version N the current one. It moves no data, and the later versions stay.",
-		Args:  cobra.ExactArgs(2),
+		Use:     "rollback DIR N",
+		Short:   "Make a copy of version N the current one",
+		Long:    "Make a copy of version N the current one. It moves no data, and the later versions stay.",
+		Example: "  cfs vm rollback ~/work/vms/dev 3",
+		Args:    cobra.ExactArgs(2),
 	}, func(cmd *cobra.Command, t *target, v *vm.VM, args []string) error {
 		version, err := v.Rollback(cmd.Context(), args[0])
 		if err != nil {

@@ -25,7 +25,8 @@ func vmResumeCommand() *cobra.Command {
 
 It starts before its state has arrived, and takes what it needs from the devices that
 cfs lka has included, or from the server.`,
-		Args: cobra.ExactArgs(1),
+		Example: "  cfs vm resume ~/work/vms/dev",
+		Args:    cobra.ExactArgs(1),
 	}, func(cmd *cobra.Command, t *target, v *vm.VM, _ []string) error {
 		if !foreground && !isDaemon() {
 			if err := startDaemon(cmd.Context()); err != nil {
