@@ -106,7 +106,8 @@ func userRotateCommand() *cobra.Command {
 		Long: `Replace your key, or as an administrator another user's. Rights stay as they are.
 
 The old keys end at once, or after --grace. Mounts that use one keep their pending
-work, and send it once they are mounted again with the new key.`,
+work, and send it once they are mounted again with the new key. A VA that was
+sealed with an old key must be made afresh.`,
 		Example: "  cfs user rotate ana --out ana2.key --grace 72h",
 		Args:    cobra.MaximumNArgs(1),
 	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {

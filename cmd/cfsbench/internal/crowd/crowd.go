@@ -5,13 +5,9 @@ import (
 	"crypto/rand"
 	"errors"
 	"slices"
-	"sync"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -92,35 +88,4 @@ func (c *Crowd) Close() {
 			_ = one.conn.Close()
 		}
 	}
-}
-
-// Hog has one user ask, on many connections and until stop is called, for far
-// more than the server can do. Deltas cost the server much and the client little.
-func (s Server) Hog(ctx context.Context) (stop func(), err error) {
-	const connections, callsOnEach, wantsOfCall = 8, 60, 2000
-	hogs, err := s.gather(ctx, connections, 1, connections)
-	if err != nil {
-		return nil, err
-	}
-	files, err := hogs.clients[0].write(ctx, volume.Root, []string{"large"}, content.ChunkSize)
-	if err != nil {
-		hogs.Close()
-		return nil, err
-	}
-	wants := slices.Repeat([]parcel.Want{{Ref: files[0].ref, Bases: []content.Ref{files[0].ref}}}, wantsOfCall)
-	ctx, cancel := context.WithCancel(ctx)
-	var asking sync.WaitGroup
-	for _, hog := range slices.Repeat(hogs.clients, callsOnEach) {
-		asking.Go(func() {
-			// Those that are refused leave the field to the rest.
-			for in, err := hog.receive(ctx, wants...); err == nil && drain(in) == nil; {
-				in, err = hog.receive(ctx, wants...)
-			}
-		})
-	}
-	return func() {
-		cancel()
-		asking.Wait()
-		hogs.Close()
-	}, nil
 }

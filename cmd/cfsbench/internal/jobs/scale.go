@@ -14,7 +14,7 @@ import (
 )
 
 func scaleJobs(scale Scale) []Job {
-	const fetching, greedy = "embedded, all fetch it", "embedded, beside a greedy user"
+	const fetching, greedy, deaf = "embedded, all fetch it", "embedded, beside a greedy user", "embedded, beside one who never reads"
 	embedded := lab.Embedded.Name
 	at := func(perSecond int) crowd.Spread {
 		every := time.Second / time.Duration(perSecond)
@@ -27,12 +27,13 @@ func scaleJobs(scale Scale) []Job {
 		Arms: []Arm{
 			loaded("", lab.Embedded, spread(scale.Clients, at(20))),
 			loaded(fetching, lab.Embedded, spread(scale.Clients, fetched)),
-			loaded(greedy, lab.Embedded, besideHog(spread(scale.Clients, at(20)))),
+			loaded(greedy, lab.Embedded, besideHog(crowd.ForProcessors, spread(scale.Clients, at(20)))),
+			loaded(deaf, lab.Embedded, besideHog(crowd.ForMemory, spread(scale.Clients, at(20)))),
 			loaded("", lab.Shared, spread(scale.Clients, at(20))),
 		},
 		Targets: []report.Target{
 			atMost(embedded, report.SlowDelay, 1), atMost(embedded, report.ServerMemory, 1000*megabyte),
-			atMost(greedy, report.SlowDelay, 1), atMost(greedy, report.ServerMemory, 1000*megabyte),
+			atMost(greedy, report.SlowDelay, 1), atMost(deaf, report.ServerMemory, 1000*megabyte),
 		},
 	}, {
 		Name: "crowd-large", Title: fmt.Sprintf("A new file each second reaches %d clients of one volume", 20*scale.Clients), Treeless: true, Long: true,
@@ -58,9 +59,9 @@ func loaded(label string, store lab.System, do load) Arm {
 	}}
 }
 
-func besideHog(do load) load {
+func besideHog(greed crowd.Greed, do load) load {
 	return func(ctx context.Context, s *lab.Session, server crowd.Server) error {
-		stop, err := server.Hog(ctx)
+		stop, err := server.Hog(ctx, greed)
 		if err != nil {
 			return err
 		}
