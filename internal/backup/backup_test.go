@@ -227,7 +227,8 @@ func TestFolderRefusesWhatWouldHarmIt(t *testing.T) {
 	}
 	refused("another server's")(OpenFor(s.dir, bytes.Repeat([]byte{2}, len(owner))))
 	refused("other things")(OpenFor(other, owner))
-	refused("no such file")(OpenFor(filepath.Join(other, "unmounted", "disk"), owner))
+	refused("is a file")(OpenFor(filepath.Join(other, "thesis"), owner))
+	refused("mount its disk")(OpenFor(filepath.Join(other, "unmounted", "disk"), owner))
 	refused("holds no backups")(Open(other, false))
 	s.use(func(*Folder) { refused("in use")(Open(s.dir, false)) })
 	must(t, os.WriteFile(filepath.Join(s.dir, ownerFile), withSum([]byte(folderMagic+"\x02\x00\x00\x00")), 0o600))

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"syscall"
 
 	"github.com/gofrs/flock"
 
@@ -90,7 +91,9 @@ func OpenFor(dir string, server ed25519.PublicKey) (*Folder, error) {
 func readOwner(dir string) (ed25519.PublicKey, error) {
 	path := filepath.Join(dir, ownerFile)
 	data, err := os.ReadFile(path)
-	if err != nil {
+	if errors.Is(err, syscall.ENOTDIR) {
+		return nil, fmt.Errorf("%s is a file; backups are kept in a folder", dir)
+	} else if err != nil {
 		return nil, err
 	}
 	owner, err := decodeOwner(data)
@@ -102,7 +105,9 @@ func readOwner(dir string) (ed25519.PublicKey, error) {
 
 func start(dir string, server ed25519.PublicKey) error {
 	// A missing parent may be a disk that is not mounted.
-	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+	if err := os.Mkdir(dir, 0o700); errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%s: the folder above it is missing; mount its disk, or make that folder", dir)
+	} else if err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
 	files, err := os.ReadDir(dir)
