@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -23,8 +24,9 @@ const transportBuffer = 128 << 10
 // ErrSilent says that nothing has arrived from the server for too long.
 var ErrSilent = errors.New("the server does not answer")
 
-// A Dialer makes connections to one server.
+// A Dialer makes connections to one server, or to any of several that share a store.
 type Dialer struct {
+	// Address is HOST:PORT, or a comma-separated list in the order of preference.
 	Address string
 	Key     *Key
 	// Meter counts the connections' traffic. It may be nil.
@@ -37,7 +39,9 @@ type Dialer struct {
 // been silent for DeadAfter, or breaks, all its calls fail.
 type Conn struct {
 	*grpc.ClientConn
-	raw *meteredConn
+	// Address is the one that has answered.
+	Address string
+	raw     *meteredConn
 }
 
 // Dial connects and checks the server's identity. It gives up once no byte has
@@ -51,7 +55,13 @@ func (d *Dialer) dial(ctx context.Context, patience time.Duration, accept func(e
 	if err != nil {
 		return nil, err
 	}
-	raw, err := d.connect(ctx, patience)
+	return dialAny(ctx, strings.Split(d.Address, ","), func(ctx context.Context, address string) (*Conn, error) {
+		return d.dialOne(ctx, address, patience, config)
+	})
+}
+
+func (d *Dialer) dialOne(ctx context.Context, address string, patience time.Duration, config *tls.Config) (*Conn, error) {
+	raw, err := d.connect(ctx, address, patience)
 	if err != nil {
 		return nil, err
 	}
@@ -86,10 +96,10 @@ func (d *Dialer) dial(ctx context.Context, patience time.Duration, accept func(e
 		_ = raw.Close()
 		return nil, err
 	}
-	return &Conn{client, raw}, nil
+	return &Conn{client, address, raw}, nil
 }
 
-func (d *Dialer) connect(ctx context.Context, patience time.Duration) (*meteredConn, error) {
+func (d *Dialer) connect(ctx context.Context, address string, patience time.Duration) (*meteredConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	dial := d.Net
@@ -98,7 +108,7 @@ func (d *Dialer) connect(ctx context.Context, patience time.Duration) (*meteredC
 			return new(net.Dialer).DialContext(ctx, "tcp", address)
 		}
 	}
-	conn, err := dial(ctx, d.Address)
+	conn, err := dial(ctx, address)
 	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, os.ErrDeadlineExceeded) {
 		return nil, ErrSilent
 	} else if failed := new(net.OpError); errors.As(err, &failed) {

@@ -34,7 +34,7 @@ func ParseAddress(address string) (string, error) {
 }
 
 func isHost(host string) bool {
-	if host == "" || strings.ContainsFunc(host, func(r rune) bool { return r <= ' ' || strings.ContainsRune("/@[]", r) }) {
+	if host == "" || strings.ContainsFunc(host, func(r rune) bool { return r <= ' ' || strings.ContainsRune("/@[],", r) }) {
 		return false
 	}
 	_, err := netip.ParseAddr(host)

@@ -37,7 +37,9 @@ func (s *service) getAttr(ctx context.Context, request *pb.GetAttrRequest, withS
 			return nil, err
 		}
 	}
-	if err := pages.addChanged(id, 0); err != nil {
+	if n, err := pages.state.Node(id); err != nil {
+		return nil, err
+	} else if err := pages.addChanged(id, n, 0); err != nil {
 		return nil, err
 	}
 	err = pages.flush()
@@ -61,14 +63,14 @@ func (s *service) validate(request *pb.ValidateRequest, stream pb.Volumes_Valida
 	if err != nil {
 		return err
 	}
-	for i, id := range ids {
+	if err := pages.state.Each(ids, func(i int, n *volume.Node) error {
 		var fingerprint uint64
 		if i < len(request.Fingerprints) {
 			fingerprint = request.Fingerprints[i]
 		}
-		if err := pages.addChanged(id, fingerprint); err != nil {
-			return err
-		}
+		return pages.addChanged(ids[i], n, fingerprint)
+	}); err != nil {
+		return err
 	}
 	return pages.flush()
 }

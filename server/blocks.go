@@ -53,9 +53,14 @@ func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer)
 	out := parcel.NewWriter(parcel.Sink(func(data []byte) error {
 		return stream.Send(&pb.Data{Data: data})
 	}), effort)
+	var order []content.Ref
+	for _, want := range wants {
+		order = append(append(order, want.Ref), want.Bases...)
+	}
+	load := v.Reader(order)
 	for _, want := range wants {
 		var p parcel.Parcel
-		if p, err = s.pack(v, want); err == nil {
+		if p, err = s.pack(v, load, want); err == nil {
 			err = out.Put(p)
 		}
 		if err = cmp.Or(err, pace(stream.Context())); err != nil {
@@ -73,8 +78,8 @@ func unavailable(err error) bool {
 }
 
 // pack returns the cheapest answer to a want.
-func (s *service) pack(v *home.Volume, want parcel.Want) (parcel.Parcel, error) {
-	block, err := v.Block(content.Piece{Ref: want.Ref})
+func (s *service) pack(v *home.Volume, load content.Loader, want parcel.Want) (parcel.Parcel, error) {
+	block, err := load(content.Piece{Ref: want.Ref})
 	if errors.Is(err, kv.ErrDamaged) {
 		s.logger.Error("a stored block is damaged, and clients are asked for it; run cfs check --repair", "block", want.Ref)
 		// On a full disk it is left to that.
@@ -86,7 +91,7 @@ func (s *service) pack(v *home.Volume, want parcel.Want) (parcel.Parcel, error) 
 		return parcel.Parcel{}, err
 	}
 	if len(want.Bases) > 0 {
-		base, err := parcel.Join(want.Bases, v.Block)
+		base, err := parcel.Join(want.Bases, load)
 		if !unavailable(err) {
 			return parcel.Smaller(block, delta.Encode(base, block)), err
 		}
@@ -110,7 +115,11 @@ func (s *service) Missing(ctx context.Context, request *pb.MissingRequest) (*pb.
 	for i, want := range wants {
 		refs[i] = want.Ref
 	}
-	held, err := v.Spare(refs)
+	holds := v.Holds
+	if request.Spare && callerOf(ctx).right >= rpc.MayWrite {
+		holds = v.Spare
+	}
+	held, err := holds(refs)
 	if err == nil {
 		err = v.DiscountDamage(refs, held)
 	}

@@ -24,6 +24,10 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 	if err != nil {
 		return err
 	}
+	polls := v.Polls()
+	if err := v.Refresh(); err != nil {
+		return err
+	}
 	if request.MostBehind = min(request.MostBehind, mostBehind); request.Paused {
 		request.MostBehind = 0
 	}
@@ -36,12 +40,22 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 	heartbeat := time.NewTimer(0)
 	defer heartbeat.Stop()
 	for seq := after.Seq; ; {
-		head, moved := v.Head()
+		_, moved := v.Head()
+		polled := v.Polls()
+		head, _ := v.Head()
 		if request.Paused {
-			head, moved = after, nil
+			head = after
 		}
 		for ; seq < head.Seq; seq++ {
 			if err := s.sendEntry(stream, v, seq+1); err != nil {
+				return err
+			}
+		}
+		if err := v.Err(); err != nil {
+			return err
+		} else if polled != polls {
+			polls = polled
+			if err := stream.Send(&pb.LogEntry{RenewPin: true}); err != nil {
 				return err
 			}
 		}
@@ -51,7 +65,10 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 			return stream.Context().Err()
 		case <-heartbeat.C:
 			heartbeat.Reset(rpc.Heartbeat)
-			if err := stream.Send(&pb.LogEntry{}); err != nil {
+			// A server that is cut off from its store must not pass for one with no news.
+			if err := v.RefreshSince(time.Now().Add(-rpc.Heartbeat)); err != nil {
+				return err
+			} else if err := stream.Send(&pb.LogEntry{}); err != nil {
 				return err
 			}
 		}

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"os"
 
@@ -30,6 +31,8 @@ type local struct {
 }
 
 func (v local) Put(ref content.Ref, block []byte) error { return v.intake.Put(ref, block) }
+
+func (v local) SetSHA1(ref content.Ref, sum content.SHA1) error { return v.intake.SetSHA1(ref, sum) }
 
 func (v local) Commit(ops []*volume.Op) error {
 	err := v.intake.Flush()
@@ -64,5 +67,5 @@ func (s *Server) Import(ctx context.Context, volumeName, folder string, progress
 			}
 		},
 	}.Run(ctx, folder)
-	return ImportStats(stats), err
+	return ImportStats(stats), cmp.Or(err, intake.Flush())
 }

@@ -60,11 +60,7 @@ func (p *pager) add(n *volume.Node) error {
 }
 
 // addChanged adds a node unless its record has the given fingerprint.
-func (p *pager) addChanged(id volume.ID, fingerprint uint64) error {
-	n, err := p.state.Node(id)
-	if err != nil {
-		return err
-	}
+func (p *pager) addChanged(id volume.ID, n *volume.Node, fingerprint uint64) error {
 	if n == nil {
 		p.unknown = append(p.unknown, id)
 	} else if fingerprint == 0 || fingerprint != p.caller.shown(n).Fingerprint() {
@@ -74,8 +70,9 @@ func (p *pager) addChanged(id volume.ID, fingerprint uint64) error {
 }
 
 func (p *pager) flush() error {
-	if len(p.nodes)+len(p.listed)+len(p.unknown) == 0 {
-		return nil
+	// Also silence says something: that nothing has changed.
+	if err := p.state.Confirm(nil); err != nil || len(p.nodes)+len(p.listed)+len(p.unknown) == 0 {
+		return err
 	}
 	page := &pb.Nodes{Listed: volume.EncodeIDs(p.listed), Unknown: volume.EncodeIDs(p.unknown)}
 	if p.abbreviateFrom > 0 && len(p.nodes) >= p.abbreviateFrom {

@@ -20,6 +20,7 @@ import (
 const (
 	keyFormat      = "F" // → format
 	keyIdentity    = "I" // → seed of the server's key
+	keyRegime      = "G" // → how the store is collected
 	tableDiscarded = "D" // prefix of a deleted volume → nothing, until its data is gone
 	// tableImported lies under a volume's prefix.
 	tableImported = 'M' // folder, name → what the last import saw there
@@ -152,8 +153,10 @@ func (r *registry) volume(name string) (*home.Volume, error) {
 func (r *registry) open(entry accounts.Volume) (*home.Volume, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if v := r.volumes[entry.Number]; v != nil {
+	if v := r.volumes[entry.Number]; v != nil && !errors.Is(v.Err(), kv.ErrUnavailable) {
 		return v, nil
+	} else if v != nil {
+		v.Close()
 	}
 	v, err := home.Open(r.store, entry.Prefix())
 	if err == nil {
@@ -165,5 +168,8 @@ func (r *registry) open(entry accounts.Volume) (*home.Volume, error) {
 func (r *registry) forget(entry accounts.Volume) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if v := r.volumes[entry.Number]; v != nil {
+		v.Close()
+	}
 	delete(r.volumes, entry.Number)
 }

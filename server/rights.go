@@ -71,6 +71,11 @@ var rules = map[string]rule{
 	pb.Upkeep_Check_FullMethodName:     {ofServer: true, bulk: true},
 	pb.Upkeep_Backup_FullMethodName:    {ofServer: true, bulk: true},
 
+	pb.Retention_Pin_FullMethodName:         {right: rpc.MayRead},
+	pb.Retention_ListPins_FullMethodName:    {right: rpc.MayAdminister},
+	pb.Retention_ReleasePins_FullMethodName: {right: rpc.MayAdminister},
+	pb.Retention_Collect_FullMethodName:     {ofServer: true},
+
 	health.Health_Check_FullMethodName: {},
 	health.Health_List_FullMethodName:  {},
 	health.Health_Watch_FullMethodName: {standing: true},

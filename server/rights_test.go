@@ -104,6 +104,11 @@ func (m *team) samples() map[string]sample {
 		pb.Upkeep_Check_FullMethodName:     {needs: serverAdmin, request: new(pb.CheckRequest)},
 		pb.Upkeep_Backup_FullMethodName:    {needs: serverAdmin, request: new(pb.BackupRequest)},
 
+		pb.Retention_Pin_FullMethodName:         {needs: reader, request: &pb.PinRequest{Volume: main, Cache: 1}},
+		pb.Retention_ListPins_FullMethodName:    {needs: volumeAdmin, request: &pb.ListPinsRequest{Volume: main}},
+		pb.Retention_ReleasePins_FullMethodName: {needs: volumeAdmin, request: &pb.ReleasePinsRequest{Volume: main}},
+		pb.Retention_Collect_FullMethodName:     {needs: serverAdmin, request: new(pb.CollectRequest)},
+
 		health.Health_Check_FullMethodName: {needs: anyUser, request: new(health.HealthCheckRequest)},
 		health.Health_List_FullMethodName:  {needs: anyUser, request: new(health.HealthListRequest)},
 		health.Health_Watch_FullMethodName: {needs: anyUser, request: new(health.HealthCheckRequest), replies: 1},

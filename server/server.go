@@ -12,6 +12,7 @@ import (
 	"net"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
@@ -38,6 +39,9 @@ type Options struct {
 	Meta, Blobs string
 	// S3Endpoint is the URL of the bucket's service. Empty means AWS_ENDPOINT_URL, or else Amazon's.
 	S3Endpoint string
+	// History is how long that is kept, and CollectEvery how often the rest is freed, or zero
+	// for only on request. The store remembers both, for all its servers. Nil leaves them as they are.
+	History, CollectEvery *time.Duration
 }
 
 // A Server holds a data folder open.
@@ -71,6 +75,10 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	if s.registry, err = openRegistry(s.store.Shared, s.AdminKeyPath(), s.logger); err != nil {
 		return nil, err
 	}
+	collector := &collector{s.store, s.registry, s.logger}
+	if err := collector.configure(o); err != nil {
+		return nil, err
+	}
 	var calls *callMetrics
 	s.metrics, calls = newMetrics()
 	if s.grpc, err = newGuard(s.registry.identity, s.registry.book, s.logger, calls); err != nil {
@@ -88,9 +96,11 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	site := s.newSite(keepers.changed.ring)
 	pb.RegisterUpkeepServer(s.grpc, &upkeepService{site: site, scratch: dir, logger: s.logger})
 	pb.RegisterIntroductionsServer(s.grpc, &introductions{service: service})
+	pb.RegisterRetentionServer(s.grpc, &retentionService{collector: collector, service: service})
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(func() { sums.run(ctx) })
+	s.workers.Go(func() { collector.run(ctx) })
 	s.workers.Go(func() { s.grpc.watch(ctx) })
 	s.workers.Go(func() { s.reportHealth(ctx) })
 	s.workers.Go(func() { site.RunSchedules(ctx, s.registry.store, s.logger) })

@@ -91,7 +91,7 @@ func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.Hell
 		return nil, err
 	}
 	root, err := at.Named(volume.Root)
-	if err != nil {
+	if err = at.Confirm(err); err != nil {
 		return nil, err
 	}
 	reply.Identity, reply.Head, reply.Root = v.Identity(), head.Encode(), volume.EncodeNodes(who.shown(root))

@@ -72,7 +72,7 @@ func codeOf(err error) (code codes.Code, told bool) {
 		return codes.Aborted, true
 	case errors.As(err, new(*home.MissingError)), is(accounts.ErrLastAdmin, errHasData):
 		return codes.FailedPrecondition, true
-	case is(wire.ErrMalformed, content.ErrMismatch, io.ErrUnexpectedEOF, accounts.ErrInvalid, home.ErrWithLostHost, home.ErrBadSchedule):
+	case is(wire.ErrMalformed, content.ErrMismatch, io.ErrUnexpectedEOF, accounts.ErrInvalid, home.ErrWithLostHost, home.ErrDisturbed, home.ErrBadSchedule):
 		return codes.InvalidArgument, true
 	case is(home.ErrOverQuota, errTooLarge):
 		return codes.ResourceExhausted, true

@@ -132,7 +132,7 @@ func (u *upload) takeNext() error {
 	if damaged, err := u.damage.Has(ref); err != nil {
 		return err
 	} else if !damaged {
-		return u.intake.Put(ref, block)
+		return u.intake.Take(ref, block)
 	}
 	// A recipe's pieces go first.
 	return cmp.Or(u.intake.Flush(), u.volume.Mend(ref, block))

@@ -266,6 +266,9 @@ func (v *Venus) assemble() {
 func (v *Venus) startClient(ctx context.Context) error {
 	known := v.position() != volume.Position{}
 	v.tasks.start(func(ctx context.Context) { v.link.Run(ctx, v.follower.Serve) })
+	if v.options.Snapshot == "" {
+		v.tasks.start(v.keepPinned)
+	}
 	wait := ctx
 	if known {
 		var cancel context.CancelFunc

@@ -24,7 +24,7 @@ func loginCommand() *cobra.Command {
 		Example: "  cfs login office:7420 --key admin.key",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			address, err := rpc.ParseAddress(args[0])
+			address, err := rpc.ParseAddresses(args[0])
 			if err != nil {
 				return cli.Usagef("%w", err)
 			} else if keyFile == "" {
@@ -54,16 +54,18 @@ func rememberedKeyPath(address string) (string, error) {
 	return filepath.Join(config, "caravanfs", "keys", url.QueryEscape(address)+".key"), err
 }
 
+// rememberKey does so for each address of a list.
 func rememberKey(address string, key *rpc.Key) error {
-	path, err := rememberedKeyPath(address)
-	if err == nil {
-		err = os.MkdirAll(filepath.Dir(path), 0o700)
-	}
-	if err != nil {
-		return err
-	}
-	if err := key.Save(path); err != nil {
-		return err
+	for one := range strings.SplitSeq(address, ",") {
+		path, err := rememberedKeyPath(one)
+		if err == nil {
+			err = os.MkdirAll(filepath.Dir(path), 0o700)
+		}
+		if err != nil {
+			return err
+		} else if err := key.Save(path); err != nil {
+			return err
+		}
 	}
 	last, err := lastLoginPath()
 	if err != nil {
@@ -92,11 +94,11 @@ func keyFor(address, keyFile string) (*rpc.Key, error) {
 	if keyFile != "" {
 		return rpc.LoadKey(keyFile)
 	}
-	path, err := rememberedKeyPath(address)
-	if err == nil {
-		var key *rpc.Key
-		if key, err = rpc.LoadKey(path); !errors.Is(err, fs.ErrNotExist) {
-			return key, err
+	for one := range strings.SplitSeq(address, ",") {
+		if path, err := rememberedKeyPath(one); err == nil {
+			if key, err := rpc.LoadKey(path); !errors.Is(err, fs.ErrNotExist) {
+				return key, err
+			}
 		}
 	}
 	return nil, fmt.Errorf("%s: there is no key for this server; add --key FILE, or run cfs login", address)

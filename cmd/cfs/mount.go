@@ -36,6 +36,8 @@ A volume that the cache knows mounts with no server in reach. The cache holds
 your changes until the server has them: do not delete it while cfs status shows
 anything as pending or as kept here.
 
+For servers that share a store, give their addresses with commas between them.
+
 With va:DEVICE the volume has no server: see cfs va. The cache then holds this
 host's full copy, which may fill the disk unless you give --cache-size.`,
 		Example: "  cfs mount office:7420 ~/work --key admin.key --cache-size 20G\n  cfs mount va:/media/KEY ~/work --key work.key --host office",
@@ -118,7 +120,7 @@ var portFirst = regexp.MustCompile(`^[0-9]+(/|$)`)
 // completeServer names the cache for the server's identity, so that any address finds the pending work.
 func completeServer(o *client.Options, source, keyFile string) (cacheName string, err error) {
 	address, volume, _ := strings.Cut(source, "/")
-	if o.Address, err = rpc.ParseAddress(address); err != nil {
+	if o.Address, err = rpc.ParseAddresses(address); err != nil {
 		return "", cli.Usagef("%w", err)
 	}
 	name, snapshot, ofSnapshot := strings.Cut(volume, "@")

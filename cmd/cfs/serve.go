@@ -22,10 +22,11 @@ import (
 const lastCalls = 5 * time.Second
 
 type serveFlags struct {
-	store          storeFlags
-	listen, folder string
-	resetAdmin     bool
-	monitor        monitorFlags
+	store            storeFlags
+	history, gcEvery *time.Duration
+	listen, folder   string
+	resetAdmin       bool
+	monitor          monitorFlags
 }
 
 func serveCommand() *cobra.Command {
@@ -49,11 +50,21 @@ AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or ~/.aws/credentials.`,
 		},
 	}
 	flags.store.add(cmd)
+	cmd.Flags().Func("keep-history", "from now on, keep `DURATION` of history (at first 30d)", setDuration(&flags.history))
+	cmd.Flags().Func("gc-every", "from now on, free the rest every `DURATION`, or with 0 only on cfs gc (at first 1d)", setDuration(&flags.gcEvery))
 	cmd.Flags().StringVar(&flags.listen, "listen", ":"+rpc.DefaultPort, "accept clients at `HOST:PORT`")
 	cmd.Flags().StringVar(&flags.folder, "import", "", "first bring `FOLDER` into the volume main")
 	cmd.Flags().BoolVar(&flags.resetAdmin, "reset-admin-key", false, "first replace the keys of the user admin by a new DIR/admin.key")
 	flags.monitor.add(cmd)
 	return longRunning(cmd)
+}
+
+// setDuration is for a flag whose absence differs from every value.
+func setDuration(setting **time.Duration) func(string) error {
+	return func(text string) error {
+		*setting = new(time.Duration)
+		return (*durationFlag)(*setting).Set(text)
+	}
 }
 
 func (f serveFlags) open() (net.Listener, error) {
@@ -73,6 +84,7 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	if err != nil {
 		return err
 	}
+	options.History, options.CollectEvery = f.history, f.gcEvery
 	s, err := server.Open(dir, options)
 	if err != nil {
 		return err

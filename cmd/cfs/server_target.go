@@ -49,7 +49,7 @@ func (t *serverTarget) addFlags(cmd *cobra.Command) {
 func (t *serverTarget) connected(ctx context.Context, do func() error) (err error) {
 	if t.address = cmp.Or(t.address, lastLogin()); t.address == "" {
 		return cli.Usagef("name the server with --server HOST:PORT, or run cfs login")
-	} else if t.address, err = rpc.ParseAddress(t.address); err != nil {
+	} else if t.address, err = rpc.ParseAddresses(t.address); err != nil {
 		return cli.Usagef("%w", err)
 	} else if t.key, err = keyFor(t.address, t.keyFile); err != nil {
 		return err

@@ -4,20 +4,21 @@ import (
 	"crypto/sha1"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/parcel"
 )
 
-func (v *Volume) blockKey(ref content.Ref) []byte { return ref.AppendKey(v.key(tableBlocks)) }
+func (t tables) blockKey(ref content.Ref) []byte { return ref.AppendKey(t.key(tableBlocks)) }
 
 // HasBlock reports whether the volume holds a block and everything under it.
-func (v *Volume) HasBlock(ref content.Ref) (bool, error) {
+func (t tables) HasBlock(ref content.Ref) (bool, error) {
 	if ref.IsHole() {
 		return true, nil
 	}
-	return v.store.Has(v.blockKey(ref))
+	return t.store.Has(t.blockKey(ref))
 }
 
 // Block returns a block that passed the store's checksum, or kv.ErrNotFound.
@@ -26,31 +27,66 @@ func (v *Volume) Block(p content.Piece) ([]byte, error) {
 	return v.store.Get(v.blockKey(p.Ref))
 }
 
-// PutBlock stores a block that the caller has hashed. A recipe is taken only
-// after its pieces, so holding a block means holding all under it; otherwise
-// the error is a *MissingError.
-func (v *Volume) PutBlock(ref content.Ref, block []byte) error {
-	if held, err := v.HasBlock(ref); held || err != nil {
-		return err
+// Holds is HasBlock for each block.
+func (t tables) Holds(refs []content.Ref) ([]bool, error) {
+	stored, err := kv.HasAll(t.store, t.blockKeys(slices.DeleteFunc(slices.Clone(refs), content.Ref.IsHole)))
+	if err != nil {
+		return nil, err
 	}
-	if ref.IsRecipe() {
-		for child := range (content.Piece{Ref: ref}).Children(block) {
-			if held, err := v.HasBlock(child.Ref); err != nil {
-				return err
-			} else if !held {
-				return &MissingError{[]content.Ref{child.Ref}}
-			}
+	held := make([]bool, len(refs))
+	for i, ref := range refs {
+		if held[i] = ref.IsHole(); !held[i] {
+			held[i], stored = stored[0], stored[1:]
 		}
 	}
-	var b kv.Batch
-	b.PutBlob(v.blockKey(ref), block)
-	return v.store.Write(&b)
+	return held, nil
 }
+
+func (t tables) blockKeys(refs []content.Ref) [][]byte {
+	keys := make([][]byte, len(refs))
+	for i, ref := range refs {
+		keys[i] = t.blockKey(ref)
+	}
+	return keys
+}
+
+func (t tables) blocks(refs []content.Ref) []kv.Got { return kv.GetAll(t.store, t.blockKeys(refs)) }
+
+// Reader is Block for a caller that will ask for some blocks in a given order, and
+// perhaps for others. From a store on other machines it gets megabytes of them at once.
+func (v *Volume) Reader(order []content.Ref) content.Loader {
+	const mostBytes, mostBlocks = 4 << 20, 1024
+	if v.shared.Alone() {
+		return v.Block
+	}
+	ready := map[content.Ref]kv.Got{}
+	return func(p content.Piece) ([]byte, error) {
+		if got, ok := ready[p.Ref]; ok {
+			return got.Value, got.Err
+		}
+		at := slices.Index(order[:min(len(order), mostBlocks)], p.Ref)
+		if at < 0 {
+			return v.Block(p)
+		}
+		end := at
+		for size := 0; end < len(order) && end-at < mostBlocks && size < mostBytes; end++ {
+			size += order[end].BlockSize()
+		}
+		clear(ready)
+		for i, got := range v.blocks(order[at:end]) {
+			ready[order[at+i]] = got
+		}
+		order = order[end:]
+		return ready[p.Ref].Value, ready[p.Ref].Err
+	}
+}
+
+func (t tables) sumKey(ref content.Ref) []byte { return ref.AppendKey(t.key(tableSHA1s)) }
 
 // SHA1 returns the SHA-1 of some content if it has been worked out, else zero.
 func (v *Volume) SHA1(ref content.Ref) (content.SHA1, error) {
 	var sum content.SHA1
-	value, err := v.store.Get(ref.AppendKey(v.key(tableSHA1s)))
+	value, err := v.store.Get(v.sumKey(ref))
 	if errors.Is(err, kv.ErrNotFound) {
 		return sum, nil
 	}
@@ -61,7 +97,7 @@ func (v *Volume) SHA1(ref content.Ref) (content.SHA1, error) {
 // SetSHA1 records the SHA-1 of some content, which makes no new version.
 func (v *Volume) SetSHA1(ref content.Ref, sum content.SHA1) error {
 	var b kv.Batch
-	b.Put(ref.AppendKey(v.key(tableSHA1s)), sum[:])
+	b.Put(v.sumKey(ref), sum[:])
 	return v.store.Write(&b)
 }
 

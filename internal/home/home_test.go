@@ -92,14 +92,17 @@ func TestNamingAHashGrantsNothing(t *testing.T) {
 	other := openIn(t, one.store, "2")
 	chunk := []byte("secret")
 	ref := content.ChunkRef(chunk)
-	must(t, one.PutBlock(ref, chunk))
+	intake, others := one.Intake(), other.Intake()
+	must(t, errors.Join(intake.Put(ref, chunk), intake.Flush()))
 
 	missing := new(*MissingError)
 	if _, err := other.Commit([]*volume.Op{create("empty", content.Ref{}), create("stolen", ref)}); !errors.As(err, missing) || listing(t, other.Now()) != nil {
 		t.Errorf("the commit gave %v, and left %v", err, listing(t, other.Now()))
 	}
-	if _, err := content.Assemble(content.ChunkSize+ref.Size, []content.Digest{{}, ref.Digest}, other.PutBlock); !errors.As(err, missing) {
-		t.Errorf("a recipe over it gave %v", err)
+	recipe, err := content.Assemble(content.ChunkSize+ref.Size, []content.Digest{{}, ref.Digest}, others.Put)
+	must(t, errors.Join(err, others.Flush()))
+	if held, err := other.HasBlock(recipe); held || err != nil {
+		t.Errorf("a recipe over it was taken: %v", err)
 	}
 }
 

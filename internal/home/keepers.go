@@ -2,6 +2,7 @@ package home
 
 import (
 	"cmp"
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -25,12 +26,12 @@ const keeperIDSize = 8
 // ErrOthersHost says that a call spoke for a host of another user.
 var ErrOthersHost = errors.New("the host keeps golden copies for another user")
 
-func (v *Volume) keeperKey(id uint64) []byte {
-	return binary.BigEndian.AppendUint64(v.key(tableKeepers), id)
+func (t tables) keeperKey(id uint64) []byte {
+	return binary.BigEndian.AppendUint64(t.key(tableKeepers), id)
 }
 
-func (v *Volume) keptKey(file content.Ref, id uint64) []byte {
-	return binary.BigEndian.AppendUint64(file.AppendKey(v.key(tableKept)), id)
+func (t tables) keptKey(file content.Ref, id uint64) []byte {
+	return binary.BigEndian.AppendUint64(file.AppendKey(t.key(tableKept)), id)
 }
 
 // parseKept splits a key of the table, without its prefix.
@@ -40,17 +41,17 @@ func parseKept(key []byte) (file content.Ref, keeper uint64) {
 	return file, binary.BigEndian.Uint64(key[cut:])
 }
 
-func (v *Volume) putKeeper(b *kv.Batch, k volume.Keeper) {
+func (t tables) putKeeper(b *kv.Batch, k volume.Keeper) {
 	var w wire.Writer
 	w.Text(k.Name)
 	w.Text(k.User)
 	w.Bool(k.Lost)
-	b.Put(v.keeperKey(k.ID), w.Buf)
+	b.Put(t.keeperKey(k.ID), w.Buf)
 }
 
 // Keeper returns a host's record, without its counts, or kv.ErrNotFound.
-func (v *Volume) Keeper(id uint64) (volume.Keeper, error) {
-	value, err := v.store.Get(v.keeperKey(id))
+func (t tables) Keeper(id uint64) (volume.Keeper, error) {
+	value, err := t.store.Get(t.keeperKey(id))
 	if err != nil {
 		return volume.Keeper{}, err
 	}
@@ -60,13 +61,13 @@ func (v *Volume) Keeper(id uint64) (volume.Keeper, error) {
 }
 
 // recognise fails if the host has made promises as another user's.
-func (v *Volume) recognise(k volume.Keeper) (known volume.Keeper, err error) {
-	if known, err = v.Keeper(k.ID); errors.Is(err, kv.ErrNotFound) {
+func (t tables) recognise(k volume.Keeper) (known volume.Keeper, err error) {
+	if known, err = t.Keeper(k.ID); errors.Is(err, kv.ErrNotFound) {
 		return known, nil
 	} else if err != nil || known.User == k.User {
 		return known, err
 	}
-	return known, v.EachKept(func(_ content.Ref, keeper uint64) error {
+	return known, t.EachKept(func(_ content.Ref, keeper uint64) error {
 		if keeper != k.ID {
 			return nil
 		}
@@ -75,54 +76,46 @@ func (v *Volume) recognise(k volume.Keeper) (known volume.Keeper, err error) {
 }
 
 // Keepers returns the hosts that have a golden copy of a file, lost ones included.
-func (v *Volume) Keepers(file content.Ref) (keepers []volume.Keeper, err error) {
+func (t tables) Keepers(file content.Ref) (keepers []volume.Keeper, err error) {
 	var ids []uint64
-	prefix := file.AppendKey(v.key(tableKept))
-	err = v.store.Scan(prefix, kv.End(prefix), func(key, _ []byte) bool {
+	prefix := file.AppendKey(t.key(tableKept))
+	err = t.store.Scan(prefix, kv.End(prefix), func(key, _ []byte) bool {
 		ids = append(ids, binary.BigEndian.Uint64(key[len(key)-keeperIDSize:]))
 		return true
 	})
 	keepers = make([]volume.Keeper, len(ids))
 	for i := 0; i < len(ids) && err == nil; i++ {
-		keepers[i], err = v.Keeper(ids[i])
+		keepers[i], err = t.Keeper(ids[i])
 	}
 	return keepers, err
 }
 
 // Available reports whether the home, or a host that is not lost, has all of a file.
-func (v *Volume) Available(file content.Ref) (bool, error) { return v.availableWithout(0, file) }
+func (t tables) Available(file content.Ref) (bool, error) { return t.availableWithout(0, file) }
 
-func (v *Volume) availableWithout(host uint64, file content.Ref) (bool, error) {
-	if held, err := v.HasBlock(file); held || err != nil {
+// available is Available for each file.
+func (t tables) available(files []content.Ref) ([]bool, error) {
+	can, err := t.Holds(files)
+	for i := 0; i < len(files) && err == nil; i++ {
+		if !can[i] {
+			can[i], err = t.Available(files[i])
+		}
+	}
+	return can, err
+}
+
+func (t tables) availableWithout(host uint64, file content.Ref) (bool, error) {
+	if held, err := t.HasBlock(file); held || err != nil {
 		return held, err
 	}
-	keepers, err := v.Keepers(file)
+	keepers, err := t.Keepers(file)
 	return slices.ContainsFunc(keepers, func(k volume.Keeper) bool { return !k.Lost && k.ID != host }), err
 }
 
 // EachKept visits every golden copy in the order of its content. Visit may use the volume.
-func (v *Volume) EachKept(visit func(file content.Ref, keeper uint64) error) error {
-	return v.eachKey(tableKept, func(key []byte) error { return visit(parseKept(key)) })
-}
-
-// eachKey passes on a table's keys without their prefix, and holds no scan open meanwhile.
-func (v *Volume) eachKey(table byte, visit func(key []byte) error) error {
-	const page = 4096
-	prefix := v.key(table)
-	for from := prefix; ; {
-		var keys [][]byte
-		err := v.store.Scan(from, kv.End(prefix), func(key, _ []byte) bool {
-			keys = append(keys, slices.Clone(key))
-			return len(keys) < page
-		})
-		for i := 0; i < len(keys) && err == nil; i++ {
-			err = visit(keys[i][len(prefix):])
-		}
-		if len(keys) < page || err != nil {
-			return err
-		}
-		from = append(keys[page-1], 0)
-	}
+func (t tables) EachKept(visit func(file content.Ref, keeper uint64) error) error {
+	prefix := t.key(tableKept)
+	return kv.Each(context.Background(), t.store, prefix, func(key, _ []byte) error { return visit(parseKept(key[len(prefix):])) })
 }
 
 // AllKeepers returns the hosts that have any golden copy, with their counts, by name.
@@ -147,25 +140,29 @@ func (v *Volume) AllKeepers() (keepers []volume.Keeper, err error) {
 // CommitKept is Commit for a host that promises to keep some of the operations'
 // content. A shared volume takes no such promise. It also counts the conflicts that it made.
 func (v *Volume) CommitKept(ops []*volume.Op, k volume.Keeper, files []content.Ref) (end volume.Position, conflicts int, err error) {
-	notice, err := v.Notice()
-	if err != nil {
-		return end, 0, err
-	}
 	offered := map[content.Ref]bool{}
 	for _, file := range files {
-		offered[file] = notice.Policy != volume.Shared
+		offered[file] = true
 	}
 	var promises kv.Batch
-	end, err = v.CommitVia(ops, func(file content.Ref) (bool, error) {
-		if !offered[file] {
-			return v.Available(file)
+	end, err = v.commit(ops, func(s *section, named []content.Ref) ([]bool, error) {
+		notice, err := s.Notice()
+		if err != nil {
+			return nil, err
+		} else if notice.Policy == volume.Shared {
+			return s.available(named)
 		}
-		held, err := v.HasBlock(file)
-		if !held {
-			promises.Put(v.keptKey(file, k.ID), nil)
+		held, err := s.Holds(named)
+		for i := 0; i < len(named) && err == nil; i++ {
+			if !held[i] && offered[named[i]] {
+				held[i] = true
+				promises.Put(s.keptKey(named[i], k.ID), nil)
+			} else if !held[i] {
+				held[i], err = s.Available(named[i])
+			}
 		}
-		return true, err
-	}, func(step volume.Step) error {
+		return held, err
+	}, func(s *section, step volume.Step) error {
 		for _, r := range step.Results {
 			if r.Outcome == volume.Conflicted {
 				conflicts++
@@ -173,45 +170,33 @@ func (v *Volume) CommitKept(ops []*volume.Op, k volume.Keeper, files []content.R
 		}
 		// The promises go before the first entry that may rest on them.
 		defer func() { promises = kv.Batch{} }()
-		return v.writePromises(&promises, k)
+		return s.writePromises(&promises, k)
 	})
 	return end, conflicts, err
 }
 
-func (v *Volume) writePromises(b *kv.Batch, k volume.Keeper) error {
+func (t tables) writePromises(b *kv.Batch, k volume.Keeper) error {
 	if len(b.Changes) == 0 {
 		return nil
-	} else if _, err := v.recognise(k); err != nil {
+	} else if _, err := t.recognise(k); err != nil {
 		return err
 	}
-	v.putKeeper(b, k)
-	return v.store.Write(b)
-}
-
-// durably makes a change while no commit, collection or other such change runs.
-func (v *Volume) durably(change func(*kv.Batch) error) error {
-	_, err := v.extend(func() error {
-		var b kv.Batch
-		if err := change(&b); err != nil || len(b.Changes) == 0 {
-			return err
-		}
-		return v.store.Write(&b)
-	})
-	return err
+	t.putKeeper(b, k)
+	return t.store.Write(b)
 }
 
 // Keep takes a host's promise for those of some files that another host keeps already.
 func (v *Volume) Keep(k volume.Keeper, files []content.Ref) error {
-	return v.durably(func(b *kv.Batch) error {
+	return v.durably(func(s *section, b *kv.Batch) error {
 		for _, file := range files {
-			if others, err := v.Keepers(file); err != nil {
+			if others, err := s.Keepers(file); err != nil {
 				return err
 			} else if len(others) > 0 {
-				b.Put(v.keptKey(file, k.ID), nil)
+				b.Put(s.keptKey(file, k.ID), nil)
 			}
 		}
-		v.putKeeper(b, k)
-		_, err := v.recognise(k)
+		s.putKeeper(b, k)
+		_, err := s.recognise(k)
 		return err
 	})
 }
@@ -220,18 +205,18 @@ func (v *Volume) Keep(k volume.Keeper, files []content.Ref) error {
 // free of. A host that is leaving is also freed of those that another keeps.
 func (v *Volume) Release(k volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
 	free = make([]bool, len(files))
-	return free, v.durably(func(b *kv.Batch) error {
-		_, err := v.recognise(k)
+	return free, v.durably(func(s *section, b *kv.Batch) error {
+		_, err := s.recognise(k)
 		for i := 0; i < len(files) && err == nil; i++ {
-			free[i], err = v.release(b, k, files[i], leaving)
+			free[i], err = s.release(b, k, files[i], leaving)
 		}
 		return err
 	})
 }
 
-func (v *Volume) release(b *kv.Batch, k volume.Keeper, file content.Ref, leaving bool) (free bool, err error) {
-	keepers, errKeepers := v.Keepers(file)
-	held, errHeld := v.HasBlock(file)
+func (t tables) release(b *kv.Batch, k volume.Keeper, file content.Ref, leaving bool) (free bool, err error) {
+	keepers, errKeepers := t.Keepers(file)
+	held, errHeld := t.HasBlock(file)
 	if err := cmp.Or(errKeepers, errHeld); err != nil {
 		return false, err
 	}
@@ -239,11 +224,11 @@ func (v *Volume) release(b *kv.Batch, k volume.Keeper, file content.Ref, leaving
 	taken := slices.ContainsFunc(keepers, func(other volume.Keeper) bool { return other.ID != k.ID && !other.Lost })
 	switch free = held || len(keepers) == 0 || leaving && taken; {
 	case free && promised:
-		b.Delete(v.keptKey(file, k.ID))
+		b.Delete(t.keptKey(file, k.ID))
 	case !free && !promised:
 		// After a restore, the promises on record may be those of hosts that have gone since.
-		b.Put(v.keptKey(file, k.ID), nil)
-		v.putKeeper(b, k)
+		b.Put(t.keptKey(file, k.ID), nil)
+		t.putKeeper(b, k)
 	}
 	return free, nil
 }
@@ -253,8 +238,8 @@ func (v *Volume) Welcome(k volume.Keeper) error {
 	if known, err := v.recognise(k); !known.Lost || err != nil {
 		return err
 	}
-	return v.durably(func(b *kv.Batch) error {
-		v.putKeeper(b, k)
+	return v.durably(func(s *section, b *kv.Batch) error {
+		s.putKeeper(b, k)
 		return nil
 	})
 }

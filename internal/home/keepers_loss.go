@@ -33,10 +33,10 @@ func (v *Volume) OnlyAt(host uint64) (files []content.Ref, err error) {
 // up. With dryRun it changes nothing. By labels the operations.
 func (v *Volume) GiveUp(host uint64, by string, dryRun bool, tell func(volume.Reversion) error) error {
 	// From here on no commit can name the content anew.
-	if err := v.durably(func(b *kv.Batch) error {
-		k, err := v.Keeper(host)
+	if err := v.durably(func(s *section, b *kv.Batch) error {
+		k, err := s.Keeper(host)
 		if k.Lost = true; !dryRun {
-			v.putKeeper(b, k)
+			s.putKeeper(b, k)
 		}
 		return err
 	}); err != nil {

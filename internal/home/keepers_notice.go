@@ -17,8 +17,8 @@ const (
 )
 
 // Notice returns the volume's policy, and whether it asks for content.
-func (v *Volume) Notice() (volume.Notice, error) {
-	value, err := v.store.Get(v.key(tableNotice))
+func (t tables) Notice() (volume.Notice, error) {
+	value, err := t.store.Get(t.key(tableNotice))
 	if errors.Is(err, kv.ErrNotFound) {
 		return volume.Notice{}, nil
 	} else if err != nil {
@@ -30,15 +30,15 @@ func (v *Volume) Notice() (volume.Notice, error) {
 }
 
 func (v *Volume) changeNotice(change func(*volume.Notice, *kv.Batch) error) error {
-	return v.durably(func(b *kv.Batch) error {
-		n, err := v.Notice()
+	return v.durably(func(s *section, b *kv.Batch) error {
+		n, err := s.Notice()
 		if err == nil {
 			err = change(&n, b)
 		}
 		var w wire.Writer
 		w.Uint(uint64(n.Policy))
 		w.Uint(n.Wanted)
-		b.Put(v.key(tableNotice), w.Buf)
+		b.Put(s.key(tableNotice), w.Buf)
 		return err
 	})
 }

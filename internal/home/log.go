@@ -1,10 +1,8 @@
 package home
 
 import (
-	"cmp"
-	"encoding/binary"
-	"errors"
 	"fmt"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -30,57 +28,66 @@ func (e *MissingError) Error() string {
 // before. Once they are all durable it returns a position that includes them.
 // If content is missing it applies nothing.
 func (v *Volume) Commit(ops []*volume.Op) (volume.Position, error) {
-	return v.CommitVia(ops, v.Available, func(volume.Step) error { return nil })
+	return v.commit(ops, func(s *section, files []content.Ref) ([]bool, error) { return s.available(files) }, func(*section, volume.Step) error { return nil })
 }
 
 // CommitVia is Commit for a replica, whose home is elsewhere. Has says what
 // content that holds, and an entry is kept only if record has taken it.
 func (v *Volume) CommitVia(ops []*volume.Op, has func(content.Ref) (bool, error), record func(volume.Step) error) (volume.Position, error) {
-	return v.extend(func() error {
-		ops, err := v.admit(ops, has)
+	return v.commit(ops, func(_ *section, files []content.Ref) (held []bool, err error) {
+		held = make([]bool, len(files))
+		for i := 0; i < len(files) && err == nil; i++ {
+			held[i], err = has(files[i])
+		}
+		return held, err
+	}, func(_ *section, step volume.Step) error { return record(step) })
+}
+
+// A contentCheck says which files a commit may name.
+type contentCheck func(*section, []content.Ref) ([]bool, error)
+
+// commit checks content in the section that names it, so no collection can come between the two.
+func (v *Volume) commit(ops []*volume.Op, check contentCheck, record func(*section, volume.Step) error) (volume.Position, error) {
+	return v.extend(func(s *section) error {
+		ops, err := s.admit(ops, check)
 		for err == nil && len(ops) > 0 {
-			ops, err = v.appendEntry(ops, record)
+			ops, err = s.appendEntry(ops, record)
 		}
 		return err
 	})
 }
 
-// extend lets write add entries, and shows them once they are durable, also
-// those before a failure.
-func (v *Volume) extend(write func() error) (volume.Position, error) {
-	v.ordering.Lock()
-	err := write()
-	end := v.written
-	v.ordering.Unlock()
-	if syncErr := v.store.Sync(); syncErr != nil {
-		return volume.Position{}, cmp.Or(err, syncErr)
-	}
-	v.publish(end)
-	return end, err
-}
-
 // admit drops repeated operations, and checks the content of the others.
-func (v *Volume) admit(ops []*volume.Op, has func(content.Ref) (bool, error)) ([]*volume.Op, error) {
+func (s *section) admit(ops []*volume.Op, check contentCheck) ([]*volume.Op, error) {
 	var (
-		fresh   []*volume.Op
-		missing []content.Ref
-		seen    = make(map[volume.ID]bool, len(ops))
+		fresh          []*volume.Op
+		files, missing []content.Ref
+		keys           = make([][]byte, len(ops))
+		seen           = make(map[volume.ID]bool, len(ops))
 	)
-	for _, op := range ops {
-		applied, err := v.store.Has(op.ID.AppendKey(v.key(tableOps)))
-		if err != nil {
-			return nil, err
-		}
-		if applied || seen[op.ID] {
+	for i, op := range ops {
+		keys[i] = op.ID.AppendKey(s.key(tableOps))
+	}
+	applied, err := kv.HasAll(s.store, keys)
+	if err != nil {
+		return nil, err
+	}
+	for i, op := range ops {
+		if applied[i] || seen[op.ID] {
 			continue
 		}
 		fresh, seen[op.ID] = append(fresh, op), true
 		for _, step := range op.Steps() {
-			if held, err := has(step.New.Content); err != nil {
-				return nil, err
-			} else if !held {
-				missing = append(missing, step.New.Content)
-			}
+			files = append(files, step.New.Content)
+		}
+	}
+	held, err := check(s, files)
+	if err != nil {
+		return nil, err
+	}
+	for i, file := range files {
+		if !held[i] {
+			missing = append(missing, file)
 		}
 	}
 	if len(missing) > 0 {
@@ -90,14 +97,19 @@ func (v *Volume) admit(ops []*volume.Op, has func(content.Ref) (bool, error)) ([
 }
 
 // appendEntry writes one entry from the first operations, and returns the rest.
-func (v *Volume) appendEntry(ops []*volume.Op, record func(volume.Step) error) ([]*volume.Op, error) {
+func (s *section) appendEntry(ops []*volume.Op, record func(*section, volume.Step) error) ([]*volume.Op, error) {
 	var (
-		before = &memo{Records: v.at(v.written.Seq), nodes: map[volume.ID]*volume.Node{}}
+		before = newMemo(s.at(s.head.Seq))
 		after  = volume.NewOverlay(before)
 		entry  volume.Entry
 		order  []volume.ID
 		size   int
 	)
+	if !s.v.shared.Alone() {
+		if err := before.foresee(ops[:min(len(ops), volume.MaxOpsPerMessage)]); err != nil {
+			return nil, err
+		}
+	}
 	for ; len(ops) > 0 && size < entryBytes && len(entry.Results) < volume.MaxOpsPerMessage; ops = ops[1:] {
 		nodes, outcome, err := volume.Apply(after, ops[0])
 		if err != nil {
@@ -119,127 +131,56 @@ func (v *Volume) appendEntry(ops []*volume.Op, record func(volume.Step) error) (
 			after.Set(n)
 		}
 	}
-	next := v.written.Next(entry.Results)
+	next := s.head.Next(entry.Results)
 	var old []*volume.Node
 	for _, id := range order {
 		n, _ := after.Node(id)
 		n.Seq = next.Seq
 		entry.Nodes, old = append(entry.Nodes, n), append(old, before.nodes[id])
 	}
-	if err := record(volume.Step{After: v.written, Entry: entry}); err != nil {
+	if err := record(s, volume.Step{After: s.head, Entry: entry}); err != nil {
 		return nil, err
 	}
-	return ops, v.write(next, entry, old)
+	return ops, s.write(next, entry, old)
 }
 
-func (v *Volume) write(next volume.Position, entry volume.Entry, old []*volume.Node) error {
+func (s *section) write(next volume.Position, entry volume.Entry, old []*volume.Node) error {
 	var b kv.Batch
-	v.writeEntry(&b, next, entry, old)
-	err := v.store.Write(&b)
+	s.writeEntry(&b, next, entry, old)
+	if !s.v.shared.Alone() {
+		b.Announce(s.name())
+	}
+	err := s.store.Write(&b)
 	if err == nil {
-		v.written = next
+		s.head = next
 	}
 	return err
 }
 
-// A memo remembers the records that it has read.
-type memo struct {
-	volume.Records
-	nodes map[volume.ID]*volume.Node
-}
-
-func (m *memo) Node(id volume.ID) (*volume.Node, error) {
-	if n, ok := m.nodes[id]; ok {
-		return n, nil
-	}
-	n, err := m.Records.Node(id)
-	if err == nil {
-		m.nodes[id] = n
-	}
-	return n, err
-}
-
-func (v *Volume) logKey(seq uint64) []byte {
-	return binary.BigEndian.AppendUint64(v.key(tableLog), seq)
-}
-
-func (v *Volume) writeEntry(b *kv.Batch, at volume.Position, entry volume.Entry, old []*volume.Node) {
+func (t tables) writeEntry(b *kv.Batch, at volume.Position, entry volume.Entry, old []*volume.Node) {
 	ids := make([]volume.ID, len(entry.Nodes))
 	for i, n := range entry.Nodes {
 		ids[i] = n.ID
-		b.Put(appendVersion(v.nodeKey(n.ID), at.Seq), volume.EncodeNodes(n))
-		if key := n.ID.AppendKey(v.key(tableConflicts)); n.Conflict != nil {
+		b.Put(appendVersion(t.nodeKey(n.ID), at.Seq), volume.EncodeNodes(n))
+		if key := n.ID.AppendKey(t.key(tableConflicts)); n.Conflict != nil {
 			b.Put(key, nil)
 		} else if old[i] != nil && old[i].Conflict != nil {
 			b.Delete(key)
 		}
 	}
 	volume.Relink(old, entry.Nodes,
-		func(l volume.Link, _ *volume.Node) { b.Put(appendVersion(v.nameKey(l), at.Seq), nil) },
+		func(l volume.Link, _ *volume.Node) { b.Put(appendVersion(t.nameKey(l), at.Seq), nil) },
 		func(l volume.Link, n *volume.Node) {
-			b.Put(appendVersion(v.nameKey(l), at.Seq), append(n.ID.AppendKey(nil), byte(n.Kind)))
+			b.Put(appendVersion(t.nameKey(l), at.Seq), append(n.ID.AppendKey(nil), byte(n.Kind)))
 		})
 	for _, r := range entry.Results {
-		b.Put(r.Op.AppendKey(v.key(tableOps)), nil)
+		b.Put(r.Op.AppendKey(t.key(tableOps)), nil)
 	}
 	var w wire.Writer
+	w.Int(time.Now().UnixMicro())
 	w.Bytes(at.Encode())
 	w.Bytes(volume.EncodeResults(entry.Results))
 	w.Bytes(volume.EncodeIDs(ids))
-	b.Put(v.logKey(at.Seq), w.Buf)
-	b.Put(v.key(tableHead), at.Encode())
-}
-
-type logRecord struct {
-	position volume.Position
-	results  []volume.Result
-	nodes    []volume.ID
-}
-
-func (v *Volume) logRecord(seq uint64) (logRecord, error) {
-	data, err := v.store.Get(v.logKey(seq))
-	if err != nil {
-		return logRecord{}, fmt.Errorf("reading log entry %d: %w", seq, err)
-	}
-	r := wire.NewReader(data)
-	position, errPosition := volume.DecodePosition(r.Bytes(len(data)))
-	results, errResults := volume.DecodeResults(r.Bytes(len(data)))
-	nodes, errNodes := volume.DecodeIDs(r.Bytes(len(data)))
-	return logRecord{position, results, nodes}, errors.Join(errPosition, errResults, errNodes, r.Close())
-}
-
-// Behind returns about how many records the log holds after p, counting no
-// further than most. It fails with ErrUnknownPosition if p is not in the log.
-func (v *Volume) Behind(p volume.Position, most int) (int, error) {
-	head, _ := v.Head()
-	if p.Seq > head.Seq {
-		return 0, ErrUnknownPosition
-	}
-	record, err := v.logRecord(p.Seq)
-	if err == nil && record.position != p {
-		err = ErrUnknownPosition
-	}
-	count := 0
-	for seq := p.Seq + 1; err == nil && seq <= head.Seq && count < most; seq++ {
-		record, err = v.logRecord(seq)
-		count += len(record.nodes)
-	}
-	return count, err
-}
-
-// Entry returns the log's entry with the given number.
-func (v *Volume) Entry(seq uint64) (volume.Entry, error) {
-	record, err := v.logRecord(seq)
-	if err != nil {
-		return volume.Entry{}, err
-	}
-	entry := volume.Entry{Results: record.results}
-	for _, id := range record.nodes {
-		n, err := v.at(seq).Named(id)
-		if err != nil {
-			return volume.Entry{}, err
-		}
-		entry.Nodes = append(entry.Nodes, n)
-	}
-	return entry, nil
+	b.Put(t.logKey(at.Seq), w.Buf)
+	b.Put(t.key(tableHead), at.Encode())
 }

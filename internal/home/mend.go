@@ -81,9 +81,8 @@ func (v *Volume) DiscountDamage(refs []content.Ref, held []bool) error {
 // Mend stores a block that the caller has hashed in place of a damaged or lost one, whatever the quota.
 func (v *Volume) Mend(ref content.Ref, block []byte) error {
 	var b kv.Batch
-	b.PutBlob(v.blockKey(ref), block)
 	b.Delete(v.wantedKey(ref))
-	return v.store.Write(&b)
+	return v.replaceBlock(&b, ref, block)
 }
 
 func (v *Volume) supplyingKey() []byte { return append(v.key(tableNotice), 's') }

@@ -1,15 +1,49 @@
 package home
 
 import (
+	"errors"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
 // era returns the state that a past ID is of. That may be later than s, for a
 // host that has stayed behind.
-func (s State) era(id volume.ID) (State, error) { return s.v.At(id.Era().Seq()) }
+func (s State) era(id volume.ID) (State, error) {
+	seq := id.Era().Seq()
+	if !s.locked {
+		return s.v.At(seq)
+	} else if head, _ := s.v.Head(); seq > head.Seq {
+		return s, ErrUnknownPosition
+	} else if !s.v.retained().has(seq) {
+		return s, ErrCollected
+	}
+	s.seq = seq
+	return s, nil
+}
+
+// listPast is List for a folder of an era. It passes on no record before that is confirmed.
+func (s State) listPast(dir volume.ID, foldersOnly bool, visit func(*volume.Node) error) error {
+	const atOnce = 128
+	then, err := s.era(dir)
+	if err != nil {
+		return err
+	}
+	var page []*volume.Node
+	pass := func(err error) error {
+		err = then.Confirm(err)
+		for ; len(page) > 0 && err == nil; page = page[1:] {
+			err = visit(dir.Era().Show(page[0]))
+		}
+		return err
+	}
+	return pass(then.List(dir.Present(), foldersOnly, func(n *volume.Node) error {
+		if page = append(page, n); len(page) < atOnce {
+			return nil
+		}
+		return pass(nil)
+	}))
+}
 
 // unstored returns the record of a read-only node that has none of its own.
 func (s State) unstored(id volume.ID) (*volume.Node, error) {
@@ -17,11 +51,13 @@ func (s State) unstored(id volume.ID) (*volume.Node, error) {
 		return volume.NoSnapshots(), nil
 	}
 	then, err := s.era(id)
-	if err != nil || id.Present() == volume.Snapshots {
+	if errors.Is(err, ErrUnknownPosition) || errors.Is(err, ErrCollected) || id.Present() == volume.Snapshots {
 		return nil, nil
+	} else if err != nil {
+		return nil, err
 	}
 	n, err := then.Node(id.Present())
-	if !n.Live() {
+	if err = then.Confirm(err); !n.Live() || err != nil {
 		return nil, err
 	}
 	return id.Era().Show(n), nil
@@ -29,16 +65,30 @@ func (s State) unstored(id volume.ID) (*volume.Node, error) {
 
 // History returns up to most versions of a path, newest first: one for each
 // content. It follows the oldest node back through its earlier names.
-func (s State) History(path string, most int) (versions []volume.Held, err error) {
+func (s State) History(path string, most int) ([]volume.Held, error) {
+	for {
+		kept := s.v.retained()
+		versions, err := s.history(kept, path, most)
+		if stale := s.Confirm(nil); stale != nil {
+			return nil, stale
+		} else if s.v.retained() == kept {
+			return versions, err
+		}
+	}
+}
+
+// history looks at kept states only, and gives each version the first of them that has it.
+func (s State) history(kept *retained, path string, most int) (versions []volume.Held, err error) {
 	add := func(v volume.Held) {
+		v.Seq = kept.atOrAfter(v.Seq)
 		if last := len(versions) - 1; last < 0 || !sameContent(versions[last].Node, v.Node) {
 			versions = append(versions, v)
 		}
 	}
 	// A free name is a version only if it has held something before.
 	var oldest, free volume.Held
-	for next := s.seq + 1; next > 1 && len(versions) < most; {
-		v, err := s.v.at(next - 1).held(path)
+	for next := s.seq + 1; kept.before(next) > 0 && len(versions) < most; {
+		v, err := s.v.at(kept.before(next)).held(path)
 		if err != nil {
 			return nil, err
 		} else if next = v.Seq; v.Node == nil {
@@ -50,11 +100,11 @@ func (s State) History(path string, most int) (versions []volume.Held, err error
 		add(v)
 		oldest, free = v, volume.Held{}
 	}
-	for v := oldest; v.Seq > 1 && len(versions) < most; add(v) {
-		if v.Node, err = s.v.at(v.Seq - 1).Node(v.Node.ID); !v.Node.Live() {
+	for v := oldest; kept.before(v.Seq) > 0 && len(versions) < most; add(v) {
+		if v.Node, err = s.v.at(kept.before(v.Seq)).Node(v.Node.ID); !v.Node.Live() {
 			break
 		}
-		if v.Path, _, err = volume.Path(s.v.at(v.Node.Seq), v.Node); err != nil {
+		if v.Path, _, err = volume.Path(s.v.at(kept.atOrAfter(v.Node.Seq)), v.Node); err != nil {
 			break
 		}
 		v.Seq = v.Node.Seq
@@ -84,10 +134,9 @@ func sameContent(a, b *volume.Node) bool {
 
 // holder returns the node with a name, or zero, and since when that is so.
 func (s State) holder(l volume.Link) (id volume.ID, since uint64, err error) {
-	key := s.v.nameKey(l)
-	err = s.v.store.Scan(appendVersion(key, s.seq), kv.End(s.v.nameKey(l)), func(key, value []byte) bool {
-		id, since = volume.IDFromKey(value), versionOf(key)
-		return false
-	})
-	return id, since, err
+	row, err := s.version(s.nameKey(l))
+	if row.Key == nil {
+		return id, 0, err
+	}
+	return volume.IDFromKey(row.Value), versionOf(row.Key), nil
 }

@@ -5,15 +5,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
-// PositionAt returns the position that the log had at a sequence number.
-func (v *Volume) PositionAt(seq uint64) (volume.Position, error) {
-	if head, _ := v.Head(); seq > head.Seq {
-		return volume.Position{}, ErrUnknownPosition
-	}
-	record, err := v.logRecord(seq)
-	return record.position, err
-}
-
 // Step returns an entry with the position before it.
 func (v *Volume) Step(seq uint64) (step volume.Step, err error) {
 	if step.After, err = v.PositionAt(seq - 1); err == nil {
@@ -25,14 +16,14 @@ func (v *Volume) Step(seq uint64) (step volume.Step, err error) {
 // Replay adds entries that were ordered elsewhere. It stops with
 // ErrUnknownPosition at one that does not follow the head.
 func (v *Volume) Replay(steps []volume.Step) (volume.Position, error) {
-	return v.extend(func() error {
+	return v.extend(func(s *section) error {
 		for _, step := range steps {
-			if step.After != v.written {
+			if step.After != s.head {
 				return ErrUnknownPosition
 			}
-			old, err := v.at(v.written.Seq).before(step.Entry)
+			old, err := s.at(s.head.Seq).before(step.Entry)
 			if err == nil {
-				err = v.write(step.Position(), step.Entry, old)
+				err = s.write(step.Position(), step.Entry, old)
 			}
 			if err != nil {
 				return err
@@ -54,41 +45,41 @@ func (s State) before(entry volume.Entry) (old []*volume.Node, err error) {
 // Rewind takes back the entries after a sequence number, as if their
 // operations had never arrived. States past it may no longer be used.
 func (v *Volume) Rewind(seq uint64) error {
-	v.ordering.Lock()
-	defer v.ordering.Unlock()
-	for v.written.Seq > seq {
-		if err := v.takeBack(); err != nil {
-			return err
+	_, err := v.extend(func(s *section) (err error) {
+		for s.head.Seq > seq && err == nil {
+			err = s.takeBack()
 		}
-	}
-	return v.store.Sync()
+		return err
+	})
+	return err
 }
 
-func (v *Volume) takeBack() error {
-	step, err := v.Step(v.written.Seq)
+func (s *section) takeBack() error {
+	step, err := s.v.Step(s.head.Seq)
 	if err != nil {
 		return err
 	}
-	old, err := v.at(step.After.Seq).before(step.Entry)
+	old, err := s.at(step.After.Seq).before(step.Entry)
 	if err != nil {
 		return err
 	}
 	var written, b kv.Batch
-	v.writeEntry(&written, v.written, step.Entry, old)
+	s.writeEntry(&written, s.head, step.Entry, old)
 	for _, change := range written.Changes {
 		b.Delete(change.Key)
 	}
 	for _, n := range old {
 		if n != nil && n.Conflict != nil {
-			b.Put(n.ID.AppendKey(v.key(tableConflicts)), nil)
+			b.Put(n.ID.AppendKey(s.key(tableConflicts)), nil)
 		}
 	}
-	b.Put(v.key(tableHead), step.After.Encode())
-	if err := v.store.Write(&b); err != nil {
+	b.Put(s.key(tableHead), step.After.Encode())
+	if err := s.store.Write(&b); err != nil {
 		return err
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.written, v.durable = step.After, step.After
+	s.v.tip.change(func() bool {
+		s.head, s.v.tip.head = step.After, step.After
+		return false
+	})
 	return nil
 }

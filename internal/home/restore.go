@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
@@ -22,7 +23,7 @@ type restorer struct {
 	origin *volume.Origin
 	host   string
 	time   volume.Time
-	// remade has the new ID of each folder that had been deleted.
+	// remade has the new ID of each folder that had been deleted, and of each file that had been forgotten.
 	remade map[volume.ID]volume.ID
 
 	ops []*volume.Op
@@ -36,27 +37,50 @@ func (v *Volume) Restore(wanted volume.Restoration, commit func([]*volume.Op) er
 	if err := cmp.Or(errThen, errNow); err != nil {
 		return err
 	}
-	changed := map[volume.ID]bool{volume.Root: true}
-	for at := then.seq + 1; at <= now.seq; at++ {
-		record, err := v.logRecord(at)
-		if err != nil {
-			return err
-		}
-		for _, id := range record.nodes {
-			changed[id] = true
-		}
+	horizon := v.Horizon()
+	changed, err := v.changedBetween(then.seq, now.seq)
+	if err != nil {
+		return then.Confirm(err)
 	}
 	r := &restorer{then: then, now: volume.NewOverlay(now), origin: volume.OriginAt(wanted.Origin), host: wanted.Host, time: volume.TimeOf(time.Now()), remade: map[volume.ID]volume.ID{}}
 	r.restore(slices.DeleteFunc(slices.Collect(maps.Keys(changed)), volume.ID.ReadOnly))
 	for _, op := range r.ops {
 		r.checkContent(op)
 	}
+	r.err = now.Confirm(then.Confirm(r.err))
 	for batch := range slices.Chunk(r.ops, volume.MaxOpsPerMessage/2) {
 		if r.err == nil {
 			r.err = commit(batch)
 		}
 	}
+	if r.err == nil && v.Horizon() != horizon {
+		return ErrDisturbed
+	}
 	return r.err
+}
+
+// ErrDisturbed says that deleted files, which a restoration would bring back, may have been collected under it.
+var ErrDisturbed = errors.New("history was being collected meanwhile; restore the snapshot again")
+
+// changedBetween returns the root, and the nodes that have had a version after one state and up to another.
+func (v *Volume) changedBetween(then, now uint64) (map[volume.ID]bool, error) {
+	changed := map[volume.ID]bool{volume.Root: true}
+	if then >= v.Horizon() {
+		return changed, v.eachRecord(then, now, func(record logRecord) bool {
+			for _, id := range record.nodes {
+				changed[id] = true
+			}
+			return true
+		})
+	}
+	// The log no longer says.
+	prefix := v.key(tableNodes)
+	return changed, v.store.Scan(prefix, kv.End(prefix), func(key, _ []byte) bool {
+		if version := versionOf(key); version > then && version <= now {
+			changed[volume.IDFromKey(key[len(prefix):])] = true
+		}
+		return true
+	})
 }
 
 // ErrWithLostHost says that a restoration needs content that has gone with a host.
@@ -158,13 +182,13 @@ func (r *restorer) vacate(n, was *volume.Node) {
 func (r *restorer) place(was *volume.Node) {
 	for _, l := range was.Links {
 		l.Dir = r.id(l.Dir)
-		switch n := r.node(r.now, was.ID); {
-		case n == nil || slices.Contains(n.Names(), l):
-		case slices.Contains(n.Names(), r.aside(n.ID)):
+		switch n := r.node(r.now, r.id(was.ID)); {
+		case slices.Contains(n.Names(), l):
+		case slices.Contains(n.Names(), r.aside(was.ID)):
 			r.do(volume.Op{Kind: volume.OpRename, Node: n.ID, From: r.aside(n.ID), To: l})
-		case n.Kind == volume.Dir:
-			r.remade[n.ID] = r.origin.Next()
-			r.do(volume.Op{Kind: volume.OpCreate, Node: r.remade[n.ID], To: l, New: was.Values()})
+		case n == nil || n.Kind == volume.Dir:
+			r.remade[was.ID] = r.origin.Next()
+			r.do(volume.Op{Kind: volume.OpCreate, Node: r.remade[was.ID], To: l, New: was.Values()})
 		default:
 			r.do(volume.Op{Kind: volume.OpLink, Node: n.ID, To: l, Base: n.Version})
 		}

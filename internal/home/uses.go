@@ -27,12 +27,13 @@ func (v *Volume) EachUse(ctx context.Context, wanted func(content.Ref) (bool, er
 		}
 		defer func() { later = n }()
 		replaced := later.ID == n.ID
-		if !n.Live() || n.Content.IsHole() || replaced && later.Live() && later.Content == n.Content {
+		kept := v.retained().atOrAfter(n.Seq)
+		if !n.Live() || n.Content.IsHole() || replaced && kept >= later.Seq || replaced && later.Live() && later.Content == n.Content {
 			return nil
 		} else if yes, err := wanted(n.Content); !yes || err != nil {
 			return err
 		} else if replaced {
-			return visit(Use{n.Content, v.at(later.Seq - 1).pathOf(n.Links...), n.Seq})
+			return visit(Use{n.Content, v.at(kept).pathOf(n.Links...), kept})
 		}
 		return visit(Use{Content: n.Content, Path: v.at(max(n.Seq, v.Now().seq)).pathOf(n.Links...)})
 	})

@@ -104,7 +104,7 @@ func (c *verifier) entry(key, _ []byte) error {
 		return wire.ErrMalformed
 	}
 	seq := binary.BigEndian.Uint64(key)
-	if seq > c.seq {
+	if seq > c.seq || seq < c.v.Horizon() {
 		return nil
 	}
 	last := c.last
@@ -117,6 +117,10 @@ func (c *verifier) entry(key, _ []byte) error {
 		c.flaw("", fmt.Sprintf("the log lacks its entries from %d to %d", last.Seq+1, seq-1))
 	} else if record.position.Seq != seq || last != nil && last.Next(record.results) != record.position {
 		c.flaw("", fmt.Sprintf("log entry %d does not follow from the one before", seq))
+	}
+	if seq == c.v.Horizon() && seq > 0 {
+		// Only its position is kept.
+		return nil
 	}
 	for _, id := range record.nodes {
 		if held, err := c.v.store.Has(appendVersion(c.v.nodeKey(id), seq)); err != nil {

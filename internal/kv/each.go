@@ -8,12 +8,17 @@ import (
 // Pages passes the keys that start with prefix, and their values, to visit, a
 // page at a time. Unlike that of a scan, visit may use the store and keep the slices.
 func Pages(ctx context.Context, s Store, prefix []byte, visit func([]Change) error) error {
+	return PagesOf(ctx, s, Range{prefix, End(prefix)}, visit)
+}
+
+// PagesOf is Pages for a range of keys.
+func PagesOf(ctx context.Context, s Store, keys Range, visit func([]Change) error) error {
 	const mostKeys, mostBytes = 1024, 4 << 20
-	for from, more := prefix, true; more; {
+	for from, more := keys.From, true; more; {
 		var page []Change
 		size := 0
 		more = false
-		err := s.Scan(from, End(prefix), func(key, value []byte) bool {
+		err := s.Scan(from, keys.To, func(key, value []byte) bool {
 			page = append(page, Change{Key: bytes.Clone(key), Value: bytes.Clone(value)})
 			size += len(value)
 			more = len(page) == mostKeys || size > mostBytes

@@ -688,7 +688,9 @@ type LogEntry struct {
 	// Packed results.
 	Results []byte `protobuf:"bytes,1,opt,name=results,proto3" json:"results,omitempty"`
 	// Packed nodes.
-	Nodes         []byte `protobuf:"bytes,2,opt,name=nodes,proto3" json:"nodes,omitempty"`
+	Nodes []byte `protobuf:"bytes,2,opt,name=nodes,proto3" json:"nodes,omitempty"`
+	// In a heartbeat: a collection waits a moment for the cache to move its pin on.
+	RenewPin      bool `protobuf:"varint,3,opt,name=renew_pin,json=renewPin,proto3" json:"renew_pin,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -735,6 +737,13 @@ func (x *LogEntry) GetNodes() []byte {
 		return x.Nodes
 	}
 	return nil
+}
+
+func (x *LogEntry) GetRenewPin() bool {
+	if x != nil {
+		return x.RenewPin
+	}
+	return false
 }
 
 type FetchRequest struct {
@@ -847,7 +856,9 @@ type MissingRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Volume string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
 	// Packed wants.
-	Blocks        []byte `protobuf:"bytes,2,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	Blocks []byte `protobuf:"bytes,2,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	// From a writer who will drop the blocks: those that are held count as just stored.
+	Spare         bool `protobuf:"varint,3,opt,name=spare,proto3" json:"spare,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -894,6 +905,13 @@ func (x *MissingRequest) GetBlocks() []byte {
 		return x.Blocks
 	}
 	return nil
+}
+
+func (x *MissingRequest) GetSpare() bool {
+	if x != nil {
+		return x.Spare
+	}
+	return false
 }
 
 type MissingReply struct {
@@ -1388,19 +1406,21 @@ const file_volumes_proto_rawDesc = "" +
 	"\x05after\x18\x02 \x01(\fR\x05after\x12\x1f\n" +
 	"\vmost_behind\x18\x03 \x01(\rR\n" +
 	"mostBehind\x12\x16\n" +
-	"\x06paused\x18\x04 \x01(\bR\x06paused\":\n" +
+	"\x06paused\x18\x04 \x01(\bR\x06paused\"W\n" +
 	"\bLogEntry\x12\x18\n" +
 	"\aresults\x18\x01 \x01(\fR\aresults\x12\x14\n" +
-	"\x05nodes\x18\x02 \x01(\fR\x05nodes\"T\n" +
+	"\x05nodes\x18\x02 \x01(\fR\x05nodes\x12\x1b\n" +
+	"\trenew_pin\x18\x03 \x01(\bR\brenewPin\"T\n" +
 	"\fFetchRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x14\n" +
 	"\x05wants\x18\x02 \x01(\fR\x05wants\x12\x16\n" +
 	"\x06effort\x18\x03 \x01(\rR\x06effort\"\x1a\n" +
 	"\x04Data\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data\"@\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\"V\n" +
 	"\x0eMissingRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x16\n" +
-	"\x06blocks\x18\x02 \x01(\fR\x06blocks\"J\n" +
+	"\x06blocks\x18\x02 \x01(\fR\x06blocks\x12\x14\n" +
+	"\x05spare\x18\x03 \x01(\bR\x05spare\"J\n" +
 	"\fMissingReply\x12\x18\n" +
 	"\amissing\x18\x01 \x03(\bR\amissing\x12\x17\n" +
 	"\x04room\x18\x02 \x01(\x04H\x00R\x04room\x88\x01\x01B\a\n" +

@@ -60,7 +60,7 @@ type VolumesClient interface {
 	Conflicts(ctx context.Context, in *ConflictsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Nodes], error)
 	// Sends the log after a position, and then each entry as it is made. Fails
 	// with OUT_OF_RANGE if the position is not in the log, and with ABORTED if it
-	// is too far behind.
+	// is too far behind or has been collected.
 	Follow(ctx context.Context, in *FollowRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[LogEntry], error)
 	// Returns a parcel for each block wanted, in order, as one stream of bytes.
 	Fetch(ctx context.Context, in *FetchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Data], error)
@@ -312,7 +312,7 @@ type VolumesServer interface {
 	Conflicts(*ConflictsRequest, grpc.ServerStreamingServer[Nodes]) error
 	// Sends the log after a position, and then each entry as it is made. Fails
 	// with OUT_OF_RANGE if the position is not in the log, and with ABORTED if it
-	// is too far behind.
+	// is too far behind or has been collected.
 	Follow(*FollowRequest, grpc.ServerStreamingServer[LogEntry]) error
 	// Returns a parcel for each block wanted, in order, as one stream of bytes.
 	Fetch(*FetchRequest, grpc.ServerStreamingServer[Data]) error

@@ -74,6 +74,16 @@ func Open(store kv.Store, load content.Loader, host string) (*Copies, error) {
 // Keeper is how the home knows this host.
 func (c *Copies) Keeper() volume.Keeper { return c.keeper }
 
+// SaveKeeper makes that so for good, before the home first hears of it.
+func (c *Copies) SaveKeeper() error {
+	if saved, err := c.store.Has(table.Key(table.Keeper)); saved || err != nil {
+		return err
+	}
+	var b kv.Batch
+	b.Put(table.Key(table.Keeper), binary.BigEndian.AppendUint64(nil, c.keeper.ID))
+	return c.store.Write(&b)
+}
+
 // Add lists files whose blocks the caller has pinned. The promise may be made once the store is synced.
 func (c *Copies) Add(copies []Copy) error {
 	if len(copies) == 0 {
@@ -81,8 +91,10 @@ func (c *Copies) Add(copies []Copy) error {
 	}
 	c.writing.Lock()
 	defer c.writing.Unlock()
+	if err := c.SaveKeeper(); err != nil {
+		return err
+	}
 	var b kv.Batch
-	b.Put(table.Key(table.Keeper), binary.BigEndian.AppendUint64(nil, c.keeper.ID))
 	copies = slices.Clone(copies)
 	for i := range copies {
 		one := &copies[i]

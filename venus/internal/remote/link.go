@@ -202,7 +202,11 @@ func (l *Link) Do(ctx context.Context, request func(Home) error) (err error) {
 		if home, err = l.wait(ctx, home, false); err != nil {
 			return err
 		}
-		if err = request(home); !errors.Is(err, ErrOffline) || errors.Is(err, ErrElsewhere) {
+		if err = request(home); errors.Is(err, ErrFarBehind) {
+			// The state that it asked about has been collected, and the view has probably left that.
+			home = nil
+			continue
+		} else if !errors.Is(err, ErrOffline) || errors.Is(err, ErrElsewhere) {
 			return err
 		}
 		l.Broken(home, err)

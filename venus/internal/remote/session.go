@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +19,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
 // stalledAfter ends a connection whose heartbeats arrive but whose answers do not.
@@ -30,6 +32,12 @@ type Server struct {
 	// MostBehind is how many records of the log are worth catching up on.
 	MostBehind uint32
 	Requests   atomic.Int64
+	// PinAsked is raised when the server wants the cache's pin moved on, to PinDue if it can be.
+	PinAsked wake.Signal
+	PinDue   atomic.Uint64
+
+	// last is the address of the last connection.
+	last atomic.Pointer[string]
 }
 
 // A session is a Home on one connection.
@@ -54,12 +62,21 @@ type session struct {
 
 // Dial connects, and gives up once nothing has arrived for patience.
 func (s *Server) Dial(ctx context.Context, patience time.Duration) (Home, error) {
-	conn, err := s.Dialer.Dial(ctx, patience)
+	dialer := s.Dialer
+	// That server may take connections and yet be cut off from its store, so it comes last.
+	if last := s.last.Load(); last != nil {
+		addresses := strings.Split(dialer.Address, ",")
+		next := slices.Index(addresses, *last) + 1
+		dialer.Address = strings.Join(slices.Concat(addresses[next:], addresses[:next]), ",")
+	}
+	conn, err := dialer.Dial(ctx, patience)
 	if errors.Is(err, rpc.ErrWrongServer) {
 		return nil, kindError{ErrRefused, err.Error()}
 	} else if err != nil {
 		return nil, Offline(err)
 	}
+	s.last.Store(&conn.Address)
+	s.PinDue.Store(0)
 	session := &session{server: s, conn: conn, client: pb.NewVolumesClient(conn), meter: s.Dialer.Meter}
 	ctx, session.stop = context.WithCancel(ctx)
 	go session.watch(ctx)
@@ -171,7 +188,7 @@ func (s *session) Follow(ctx context.Context, after volume.Position, paused bool
 	inner, cancel := context.WithCancel(ctx)
 	defer cancel()
 	stream, err := s.client.Follow(inner, &pb.FollowRequest{Volume: s.server.Volume, After: after.Encode(), MostBehind: s.server.MostBehind, Paused: paused})
-	for err == nil {
+	for seq := after.Seq; err == nil; {
 		var message *pb.LogEntry
 		if message, err = stream.Recv(); err != nil {
 			break
@@ -179,6 +196,11 @@ func (s *session) Follow(ctx context.Context, after volume.Position, paused bool
 		var entry volume.Entry
 		if entry.Results, err = volume.DecodeResults(message.Results); err == nil && len(entry.Results) > 0 {
 			entry.Nodes, err = volume.DecodePlaced(message.Nodes)
+			seq++
+		}
+		if message.RenewPin {
+			s.server.PinDue.Store(seq)
+			s.server.PinAsked.Raise()
 		}
 		if err == nil {
 			err = apply(entry)

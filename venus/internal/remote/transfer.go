@@ -56,14 +56,18 @@ func (s *session) Fetch(ctx context.Context, wants []parcel.Want, take func(int,
 	})
 }
 
-func (s *session) Missing(ctx context.Context, blocks []content.Ref) (missing []bool, err error) {
+func (s *session) Missing(ctx context.Context, blocks []content.Ref) ([]bool, error) {
+	return s.missing(ctx, blocks, false)
+}
+
+func (s *session) missing(ctx context.Context, blocks []content.Ref, spare bool) (missing []bool, err error) {
 	for page := range slices.Chunk(blocks, parcel.MaxWants) {
 		wants := make([]parcel.Want, len(page))
 		for i, ref := range page {
 			wants[i].Ref = ref
 		}
 		if err := s.call(ctx, false, func(ctx context.Context) error {
-			reply, err := s.client.Missing(ctx, &pb.MissingRequest{Volume: s.server.Volume, Blocks: parcel.EncodeWants(wants...)})
+			reply, err := s.client.Missing(ctx, &pb.MissingRequest{Volume: s.server.Volume, Blocks: parcel.EncodeWants(wants...), Spare: spare})
 			if err == nil && len(reply.Missing) != len(wants) {
 				return wire.ErrMalformed
 			}

@@ -25,7 +25,7 @@ const (
 	VA         = 'V' // name → what this host knows of its Virtual-A
 	Carried    = 'c' // op → nothing; this pending operation is on the VA
 	Policy     = 'y' // → the volume's, as the home last gave it
-	Keeper     = 'K' // → the id by which the home knows this cache's golden copies
+	Keeper     = 'K' // → the id by which the home knows this cache's golden copies and its pin
 	Right      = 'A' // → the user's, as the home last gave it
 	Withheld   = 'W' // → nothing; some records may have come without their hashes
 	Golden     = 'G' // ref → nothing; every block of this file must stay

@@ -166,7 +166,7 @@ func (u *Uploader) Offload(ctx context.Context, chunks []content.Ref) error {
 		if err := u.send(ctx, home, jobs); err != nil {
 			return err
 		}
-		missing, err := home.Missing(ctx, chunks)
+		missing, err := remote.Entrust(ctx, home, chunks)
 		if err == nil && slices.Contains(missing, true) {
 			err = remote.ErrIncomplete
 		}

@@ -1,0 +1,78 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	mostAddresses = 32
+	// headStart is how long an address is tried alone before the next is tried beside it.
+	headStart = time.Second
+)
+
+// ParseAddresses is ParseAddress for a comma-separated list, as of servers that share a store.
+func ParseAddresses(list string) (string, error) {
+	var addresses []string
+	for one := range strings.SplitSeq(list, ",") {
+		address, err := ParseAddress(strings.TrimSpace(one))
+		if err != nil {
+			return "", err
+		} else if !slices.Contains(addresses, address) {
+			addresses = append(addresses, address)
+		}
+		if len(addresses) > mostAddresses {
+			return "", fmt.Errorf("a list may have %d addresses; give each client some of them", mostAddresses)
+		}
+	}
+	return strings.Join(addresses, ","), nil
+}
+
+// dialAny returns the first connection that it gets. An address has its turn
+// once that before it has failed, or has had its head start.
+func dialAny(ctx context.Context, addresses []string, dial func(context.Context, string) (*Conn, error)) (*Conn, error) {
+	type result struct {
+		conn *Conn
+		err  error
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var (
+		results = make(chan result)
+		open    int
+		failure error
+	)
+	for len(addresses) > 0 || open > 0 {
+		var next <-chan time.Time
+		if len(addresses) > 0 {
+			go func(address string) {
+				conn, err := dial(ctx, address)
+				results <- result{conn, err}
+			}(addresses[0])
+			addresses, open, next = addresses[1:], open+1, time.After(headStart)
+		}
+		select {
+		case <-next:
+		case r := <-results:
+			if open--; r.err == nil {
+				go func(late int) {
+					for range late {
+						if r := <-results; r.err == nil {
+							_ = r.conn.Close()
+						}
+					}
+				}(open)
+				return r.conn, nil
+			}
+			// One stranger in the list is no reason to give up on those that are down.
+			if failure == nil || errors.Is(failure, ErrWrongServer) {
+				failure = r.err
+			}
+		}
+	}
+	return nil, failure
+}

@@ -1,0 +1,78 @@
+package venus
+
+import (
+	"context"
+	"time"
+
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// pinEvery is how often a connected cache renews its pin unasked.
+const pinEvery = time.Hour
+
+// keepPinned has the server keep the history that this cache may come to need:
+// an offline edit rests on chunks of a version that others may have replaced long since.
+func (v *Venus) keepPinned(ctx context.Context) {
+	for home, err := v.link.Await(ctx, nil); err == nil; home, err = v.link.Await(ctx, nil) {
+		asked := v.server.PinAsked.Next()
+		turn, end := context.WithTimeout(ctx, pinEvery)
+		ended := make(chan struct{})
+		go func() {
+			defer close(ended)
+			defer end()
+			v.link.AwaitLoss(turn, home)
+		}()
+		// One that can only read has no work, and needs a pin only to stay behind.
+		if v.Right() >= rpc.MayWrite || v.Right() == rpc.MayRead && v.follower.Hold.Held() {
+			if err := v.pin(turn, home, asked); err != nil && turn.Err() == nil {
+				v.options.Logger.Debug("cannot pin history", "error", err)
+				wake.Sleep(turn, time.Minute)
+				end()
+			}
+		}
+		select {
+		case <-asked:
+			end()
+		case <-ended:
+		}
+		if <-ended; ctx.Err() != nil {
+			return
+		}
+	}
+}
+
+// pin makes sure of a pin at once, and moves it on when this cache has no unfinished work, unless asked again first.
+func (v *Venus) pin(ctx context.Context, home remote.Home, asked <-chan struct{}) error {
+	if err := v.golden.SaveKeeper(); err != nil {
+		return err
+	}
+	receipts, err := remote.Pin(ctx, home, v.golden.Keeper(), v.position().Seq, nil)
+	for pause := 10 * time.Millisecond; err == nil; pause = min(2*pause, time.Second) {
+		if seq, settled := v.settledAt(); settled && seq >= v.server.PinDue.Load() {
+			_, err := remote.Pin(ctx, home, v.golden.Keeper(), seq, &receipts)
+			return err
+		}
+		select {
+		case <-time.After(pause):
+		case <-asked:
+			return nil
+		case <-ctx.Done():
+			return nil
+		}
+	}
+	return err
+}
+
+// settledAt returns the position, and whether nothing here rests on an earlier one, or on blocks that no record names.
+func (v *Venus) settledAt() (seq uint64, settled bool) {
+	v.view.Lock()
+	defer v.view.Unlock()
+	for h := range v.tree.files.open {
+		if h.file.dirty || h.frozen != nil {
+			return 0, false
+		}
+	}
+	return v.view.Mirror().Position().Seq, v.view.Queue().Len() == 0
+}
