@@ -56,6 +56,10 @@ func (k *Key) tlsConfig(accept func(ed25519.PublicKey) bool) (*tls.Config, error
 // admits any key, so that a wrong one gets a clear answer: check Caller on
 // every call.
 func ServerOptions(identity ed25519.PrivateKey) ([]grpc.ServerOption, error) {
+	return serverOptions(identity, nil)
+}
+
+func serverOptions(identity ed25519.PrivateKey, verify func(tls.ConnectionState) error) ([]grpc.ServerOption, error) {
 	cert, err := certificate(identity)
 	return []grpc.ServerOption{
 		grpc.Creds(credentials.NewTLS(&tls.Config{
@@ -63,6 +67,7 @@ func ServerOptions(identity ed25519.PrivateKey) ([]grpc.ServerOption, error) {
 			Certificates:           []tls.Certificate{cert},
 			ClientAuth:             tls.RequireAnyClientCert,
 			SessionTicketsDisabled: true,
+			VerifyConnection:       verify,
 		})),
 		grpc.MaxRecvMsgSize(MaxMessage),
 		grpc.MaxConcurrentStreams(64),

@@ -76,6 +76,9 @@ var rules = map[string]rule{
 	pb.Retention_ReleasePins_FullMethodName: {right: rpc.MayAdminister},
 	pb.Retention_Collect_FullMethodName:     {ofServer: true},
 
+	pb.Geoplex_GeoplexStatus_FullMethodName: {ofServer: true, standing: true},
+	pb.Geoplex_Scrub_FullMethodName:         {ofServer: true},
+
 	health.Health_Check_FullMethodName: {},
 	health.Health_List_FullMethodName:  {},
 	health.Health_Watch_FullMethodName: {standing: true},

@@ -109,6 +109,9 @@ func (m *team) samples() map[string]sample {
 		pb.Retention_ReleasePins_FullMethodName: {needs: volumeAdmin, request: &pb.ReleasePinsRequest{Volume: main}},
 		pb.Retention_Collect_FullMethodName:     {needs: serverAdmin, request: new(pb.CollectRequest)},
 
+		pb.Geoplex_GeoplexStatus_FullMethodName: {needs: serverAdmin, request: new(pb.GeoplexStatusRequest), ends: codes.FailedPrecondition},
+		pb.Geoplex_Scrub_FullMethodName:         {needs: serverAdmin, request: new(pb.ScrubRequest), ends: codes.FailedPrecondition},
+
 		health.Health_Check_FullMethodName: {needs: anyUser, request: new(health.HealthCheckRequest)},
 		health.Health_List_FullMethodName:  {needs: anyUser, request: new(health.HealthListRequest)},
 		health.Health_Watch_FullMethodName: {needs: anyUser, request: new(health.HealthCheckRequest), replies: 1},

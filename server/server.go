@@ -42,6 +42,8 @@ type Options struct {
 	// History is how long that is kept, and CollectEvery how often the rest is freed, or zero
 	// for only on request. The store remembers both, for all its servers. Nil leaves them as they are.
 	History, CollectEvery *time.Duration
+	// Geoplex is a site's file from geoplex.Init. A folder that has joined with one stays that site.
+	Geoplex string
 }
 
 // A Server holds a data folder open.
@@ -97,6 +99,11 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	pb.RegisterUpkeepServer(s.grpc, &upkeepService{site: site, scratch: dir, logger: s.logger})
 	pb.RegisterIntroductionsServer(s.grpc, &introductions{service: service})
 	pb.RegisterRetentionServer(s.grpc, &retentionService{collector: collector, service: service})
+	pb.RegisterGeoplexServer(s.grpc, &geoplexService{site: s.store.site})
+	if s.store.site != nil {
+		s.metrics.MustRegister(s.store.site)
+		s.store.site.Start()
+	}
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(func() { sums.run(ctx) })
@@ -111,7 +118,9 @@ func Open(dir string, o Options) (_ *Server, err error) {
 func unstarted(dir string, o Options) (s *Server, err error) {
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	s = &Server{dir: dir, logger: o.Logger}
-	s.store, err = openStore(dir, o)
+	if s.store, err = openStore(dir, o); err == nil && s.store.site != nil {
+		s.suppliers = check.Suppliers{s.fromGeoplex}
+	}
 	return s, err
 }
 
@@ -130,11 +139,18 @@ func (s *Server) ResetAdmin() error {
 	return err
 }
 
-// Serve answers clients on l until Close.
+// Serve answers clients on l until Close, and any other sites of its geoplex too.
 func (s *Server) Serve(l net.Listener) error {
 	sockopt.ShortenQueue(l)
 	s.health.listening.Store(true)
 	s.noteHealth()
+	if s.store.site != nil {
+		return s.store.site.Serve(l, s.serveClients)
+	}
+	return s.serveClients(l)
+}
+
+func (s *Server) serveClients(l net.Listener) error {
 	if err := s.grpc.Serve(s.grpc.gate.Listen(l)); !errors.Is(err, grpc.ErrServerStopped) {
 		return err
 	}

@@ -7,10 +7,10 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/gofrs/flock"
-
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/server/internal/datadir"
+	"github.com/caravanfs/caravanfs/server/internal/geoplex/site"
 	"github.com/caravanfs/caravanfs/server/internal/pgs3"
 )
 
@@ -25,6 +25,8 @@ type backing struct {
 	opened kv.Store
 	// log is nil unless the store is the embedded one.
 	log *seglog.Log
+	// site is nil unless that is in a geoplex.
+	site *site.Site
 	// reclaim gives back the room of what has been deleted, and says how much.
 	reclaim func(context.Context) (int64, error)
 	Close   func() error
@@ -35,6 +37,8 @@ func openStore(dir string, o Options) (*backing, error) {
 	switch {
 	case o.Meta == "" && o.Blobs == "" && o.S3Endpoint == "":
 		return openEmbedded(dir, o)
+	case o.Geoplex != "":
+		return nil, errors.New("a geoplex protects the store in a data folder, and not one in PostgreSQL and S3; leave out --geoplex, and replicate those")
 	case o.Meta == "" || o.Blobs == "":
 		return nil, errors.New("a shared store needs both --meta postgres://… and --blobs s3://BUCKET")
 	}
@@ -51,24 +55,35 @@ func openStore(dir string, o Options) (*backing, error) {
 }
 
 func openEmbedded(dir string, o Options) (*backing, error) {
+	unlock, err := datadir.Lock(dir)
+	if err != nil {
+		return nil, err
+	}
+	b := new(backing)
+	closeLog, err := b.openLog(dir, o)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", dir, err), unlock())
+	}
+	b.Shared, b.opened, b.reclaim = kv.Share(b.log), b.log, b.log.Reclaim
+	b.Close = func() error { return errors.Join(closeLog(), unlock()) }
+	return b, nil
+}
+
+// openLog opens a folder that has joined a geoplex only as its site, since other sites' data depends on it.
+func (b *backing) openLog(dir string, o Options) (closeLog func() error, err error) {
+	options := seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: o.Logger}
+	if o.Geoplex != "" || site.Joined(dir) {
+		if b.site, err = site.Open(dir, o.Geoplex, options); err != nil {
+			return nil, err
+		}
+		b.log = b.site.Log()
+		return b.site.Close, nil
+	}
 	disk, err := seglog.Dir(filepath.Join(dir, "log"))
-	if err != nil {
-		return nil, err
+	if err == nil {
+		b.log, err = seglog.Open(disk, options)
 	}
-	lock := flock.New(filepath.Join(dir, "lock"))
-	if locked, err := lock.TryLock(); err != nil {
-		return nil, err
-	} else if !locked {
-		return nil, fmt.Errorf("%s: the data folder is in use by another server; stop it, or choose another --data", dir)
-	}
-	log, err := seglog.Open(disk, seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: o.Logger})
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", dir, err), lock.Unlock())
-	}
-	return &backing{
-		Shared: kv.Share(log), opened: log, log: log, reclaim: log.Reclaim,
-		Close: func() error { return errors.Join(log.Close(), lock.Unlock()) },
-	}, nil
+	return b.log.Close, err
 }
 
 // holdCollection waits for a collection on any server to end, and lets none begin

@@ -27,6 +27,7 @@ type serveFlags struct {
 	listen, folder   string
 	resetAdmin       bool
 	monitor          monitorFlags
+	geoplex          string
 }
 
 func serveCommand() *cobra.Command {
@@ -54,6 +55,7 @@ AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or ~/.aws/credentials.`,
 	cmd.Flags().Func("gc-every", "from now on, free the rest every `DURATION`, or with 0 only on cfs gc (at first 1d)", setDuration(&flags.gcEvery))
 	cmd.Flags().StringVar(&flags.listen, "listen", ":"+rpc.DefaultPort, "accept clients at `HOST:PORT`")
 	cmd.Flags().StringVar(&flags.folder, "import", "", "first bring `FOLDER` into the volume main")
+	cmd.Flags().StringVar(&flags.geoplex, "geoplex", "", "join a geoplex as the site in `FILE`, from cfs geoplex init")
 	cmd.Flags().BoolVar(&flags.resetAdmin, "reset-admin-key", false, "first replace the keys of the user admin by a new DIR/admin.key")
 	flags.monitor.add(cmd)
 	return longRunning(cmd)
@@ -85,6 +87,7 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 		return err
 	}
 	options.History, options.CollectEvery = f.history, f.gcEvery
+	options.Geoplex = f.geoplex
 	s, err := server.Open(dir, options)
 	if err != nil {
 		return err

@@ -227,6 +227,7 @@ func (c *cleaner) remove(emptied []segment.Info) error {
 		if err := k.checkpointTo(bothFiles); err != nil {
 			return err
 		}
+		k.cleanings++
 		for _, info := range emptied {
 			if err := k.files.Remove(info.ID); err != nil {
 				return err

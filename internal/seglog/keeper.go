@@ -34,6 +34,8 @@ type keeper struct {
 	saved  *checkpoint.Files
 	frozen *cut // set from a freeze until it is settled
 	closed bool
+	// cleanings counts the times that segments were removed.
+	cleanings int
 }
 
 // run takes the checkpoints that the intake asks for, until stop is closed.

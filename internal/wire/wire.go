@@ -119,6 +119,9 @@ func (r *Reader) Bytes(limit int) []byte { return r.take(r.Count(limit)) }
 // Text reads what Writer.Text wrote.
 func (r *Reader) Text(limit int) string { return string(r.Bytes(limit)) }
 
+// Rest returns all that is left. It shares the input's memory.
+func (r *Reader) Rest() []byte { return r.take(len(r.buf)) }
+
 func (r *Reader) take(n int) []byte {
 	if n > len(r.buf) {
 		r.Fail()

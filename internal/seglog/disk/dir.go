@@ -11,7 +11,7 @@ import (
 
 // Dir returns the folder at path, and makes it if it is missing. The folder
 // and the files made in it are private to their owner.
-func Dir(path string) (Disk, error) {
+func Dir(path string) (Renamer, error) {
 	path, err := filepath.Abs(path)
 	if err != nil {
 		return nil, err
@@ -43,6 +43,10 @@ func (f folder) Create(name string) (File, error) { return f.open(name, os.O_CRE
 func (f folder) Open(name string) (File, error)   { return f.open(name, 0) }
 func (f folder) Remove(name string) error         { return os.Remove(filepath.Join(string(f), name)) }
 func (f folder) Sync() error                      { return syncFolder(string(f)) }
+
+func (f folder) Rename(from, to string) error {
+	return os.Rename(filepath.Join(string(f), from), filepath.Join(string(f), to))
+}
 
 func (f folder) open(name string, flags int) (File, error) {
 	opened, err := os.OpenFile(filepath.Join(string(f), name), os.O_RDWR|flags, 0o600)

@@ -24,6 +24,13 @@ type Disk interface {
 	Sync() error
 }
 
+// A Renamer is a Disk that can rename a file in one step, over any that has
+// the new name. Sync makes that survive a power cut.
+type Renamer interface {
+	Disk
+	Rename(from, to string) error
+}
+
 // A File is safe for concurrent use.
 type File interface {
 	io.ReaderAt

@@ -16,13 +16,14 @@ import (
 // ErrPowerCut is the error of every mutating call once the power has gone.
 var ErrPowerCut = errors.New("the power is cut")
 
-// A Disk implements seglog.Disk. Its mutating calls are Create, Remove, Sync,
+// A Disk implements seglog.Disk. Its mutating calls are Create, Remove, Rename, Sync,
 // and a file's WriteAt, Truncate and Sync.
 type Disk struct {
 	mu        sync.Mutex
 	seed      uint64
 	files     map[string]*inode
 	synced    map[string]*inode // the folder as of its last Sync
+	renamed   [][2]string       // since then
 	writes    int
 	cutAt     int // the first mutating call to fail, or 0
 	capacity  int64
@@ -44,6 +45,11 @@ func (d *Disk) CutAfter(n int) {
 	if d.cutAt == 0 || d.writes < d.cutAt {
 		d.cutAt = d.writes + max(n, 1)
 	}
+}
+
+// IsCut reports whether a call has failed for lack of power.
+func (d *Disk) IsCut() bool {
+	return locked(d, func() bool { return d.cutAt != 0 && d.writes >= d.cutAt })
 }
 
 // SetCapacity makes a write that would take the files past a total size stop
@@ -104,9 +110,14 @@ func (d *Disk) Reboot() *Disk {
 
 	either := maps.Clone(d.synced)
 	maps.Copy(either, d.files)
+	// A rename happens to both names or to neither.
+	renamed, kept := map[string]bool{}, len(d.renamed) > 0 && luck.survives()
+	for _, names := range d.renamed {
+		renamed[names[0]], renamed[names[1]] = true, true
+	}
 	for _, name := range slices.Sorted(maps.Keys(either)) {
 		node := d.synced[name]
-		if luck.survives() {
+		if renamed[name] && kept || !renamed[name] && luck.survives() {
 			node = d.files[name]
 		}
 		if node != nil {
@@ -157,6 +168,22 @@ func (d *Disk) Remove(name string) error {
 	return nil
 }
 
+// Rename implements disk.Renamer.
+func (d *Disk) Rename(from, to string) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.mutate(); err != nil {
+		return err
+	}
+	if d.files[from] == nil {
+		return &fs.PathError{Op: "rename", Path: from, Err: fs.ErrNotExist}
+	}
+	d.files[to] = d.files[from]
+	delete(d.files, from)
+	d.renamed = append(d.renamed, [2]string{from, to})
+	return nil
+}
+
 // List implements seglog.Disk.
 func (d *Disk) List() ([]string, error) {
 	d.mu.Lock()
@@ -171,7 +198,7 @@ func (d *Disk) Sync() error {
 	if err := d.mutate(); err != nil {
 		return err
 	}
-	d.synced = maps.Clone(d.files)
+	d.synced, d.renamed = maps.Clone(d.files), nil
 	return nil
 }
 

@@ -1,0 +1,25 @@
+// Package datadir keeps two processes from using one server's data folder.
+package datadir
+
+import (
+	"fmt"
+	"path/filepath"
+
+	"github.com/gofrs/flock"
+
+	"github.com/caravanfs/caravanfs/internal/seglog"
+)
+
+// Lock takes the folder, and makes it if it is missing.
+func Lock(dir string) (unlock func() error, err error) {
+	if _, err := seglog.Dir(dir); err != nil {
+		return nil, err
+	}
+	lock := flock.New(filepath.Join(dir, "lock"))
+	if locked, err := lock.TryLock(); err != nil {
+		return nil, err
+	} else if !locked {
+		return nil, fmt.Errorf("%s: the data folder is in use by another server; stop it, or choose another --data", dir)
+	}
+	return lock.Unlock, nil
+}
