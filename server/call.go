@@ -54,6 +54,8 @@ type call struct {
 	end    context.CancelCauseFunc
 
 	allowed atomic.Pointer[caller]
+	// settled are accounts by which the call may go on for ever.
+	settled atomic.Pointer[accounts.Directory]
 }
 
 type callKey struct{}

@@ -160,8 +160,12 @@ func (g *guard) review() error {
 		return err
 	}
 	for i, c := range streams {
-		if why := c.review(d, allowed[i]); why != nil {
+		if c.settled.Load() == d {
+			continue
+		} else if why := c.review(d, allowed[i]); why != nil {
 			c.end(why)
+		} else if allowed[i] != nil && !d.Replaced(c.key) {
+			c.settled.Store(d)
 		}
 	}
 	return nil
