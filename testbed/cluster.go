@@ -46,8 +46,8 @@ func NewCluster(ctx context.Context, binary, parent string) (*Cluster, error) {
 // Dir is the scratch folder. Whatever is mounted in it is unmounted at the end.
 func (c *Cluster) Dir() string { return c.janitor.Dir }
 
-// Context ends when the cluster's commands and waits do.
-func (c *Cluster) Context() context.Context { return c.ctx }
+// Lifetime ends when the cluster's commands and waits do.
+func (c *Cluster) Lifetime() context.Context { return c.ctx }
 
 // Err is not nil once the cluster's context has ended.
 func (c *Cluster) Err() error { return c.ctx.Err() }

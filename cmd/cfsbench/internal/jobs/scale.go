@@ -54,7 +54,7 @@ func loaded(label string, store lab.System, do load) Arm {
 			if err != nil {
 				return err
 			}
-			return do(l.Cluster.Context(), s, crowd.Server{Address: s.Server().Addr, Admin: key})
+			return do(l.Cluster.Lifetime(), s, crowd.Server{Address: s.Server().Addr, Admin: key})
 		}, nil
 	}}
 }

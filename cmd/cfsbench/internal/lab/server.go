@@ -33,7 +33,7 @@ var Shared = System{Name: "PostgreSQL and S3", attach: func(s *Session) error {
 	if err != nil {
 		return err
 	}
-	s.stored = func() (int64, error) { return storeSize(s.Lab.Cluster.Context(), store) }
+	s.stored = func() (int64, error) { return storeSize(s.Lab.Cluster.Lifetime(), store) }
 	if s.server, err = s.Lab.Cluster.ServeOn(store); err == nil {
 		s.atEnd(s.server.Stop)
 	}
