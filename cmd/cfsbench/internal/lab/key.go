@@ -56,7 +56,7 @@ func (k *Key) plug(s *Session) (err error) {
 	second := time.Second
 	k.server, err = fs.Mount(k.Point, root, &fs.Options{
 		EntryTimeout: &second, AttrTimeout: &second,
-		MountOptions: fuse.MountOptions{DirectMount: os.Geteuid() == 0, MaxWrite: 1 << 20, ExplicitDataCacheControl: true},
+		MountOptions: fuse.MountOptions{DirectMount: os.Geteuid() == 0, MaxWrite: 1 << 20, DisableSplice: true, ExplicitDataCacheControl: true},
 	})
 	return err
 }
