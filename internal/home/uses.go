@@ -16,24 +16,28 @@ type Use struct {
 	Version uint64
 }
 
-// EachUse visits the versions whose content is wanted. Of those of one file
+// EachUse visits the kept versions whose content is wanted. Of those of one file
 // that have the same content in a row, it takes the newest. Both may use the volume.
 func (v *Volume) EachUse(ctx context.Context, wanted func(content.Ref) (bool, error), visit func(Use) error) error {
-	later := new(volume.Node)
-	return kv.Each(ctx, v.store, v.key(tableNodes), func(_, value []byte) error {
+	var (
+		rows  spans
+		later = new(volume.Node)
+	)
+	return kv.Each(ctx, v.store, v.key(tableNodes), func(key, value []byte) error {
 		n, err := volume.DecodeNode(value)
 		if err != nil {
 			return nil // it names nothing, and is for Verify
 		}
-		defer func() { later = n }()
-		replaced := later.ID == n.ID
-		kept := v.retained().atOrAfter(n.Seq)
-		if !n.Live() || n.Content.IsHole() || replaced && kept >= later.Seq || replaced && later.Live() && later.Content == n.Content {
+		end, present := rows.until(key)
+		first := v.retained().atOrAfter(n.Seq)
+		if first >= end || !n.Live() || n.Content.IsHole() || later.ID == n.ID && later.Content == n.Content {
 			return nil
-		} else if yes, err := wanted(n.Content); !yes || err != nil {
+		}
+		later = n
+		if yes, err := wanted(n.Content); !yes || err != nil {
 			return err
-		} else if replaced {
-			return visit(Use{n.Content, v.at(kept).pathOf(n.Links...), kept})
+		} else if !present {
+			return visit(Use{n.Content, v.at(first).pathOf(n.Links...), first})
 		}
 		return visit(Use{Content: n.Content, Path: v.at(max(n.Seq, v.Now().seq)).pathOf(n.Links...)})
 	})

@@ -58,6 +58,17 @@ func (in *inventory) take(key []byte, ref content.Ref, role home.Role) (list boo
 // addLost lists the blocks that the volume should have had. An earlier backup may
 // have them, and if not then this one must not pass for complete.
 func (in *inventory) addLost(ctx context.Context, store kv.Store, v *home.Volume, listing *backup.Listing) error {
+	if len(in.lost) > 0 {
+		// A collection that was cut off leaves versions that are not kept, without their content.
+		named := in.lost
+		in.lost = map[content.Ref]bool{}
+		if err := v.EachUse(ctx, func(file content.Ref) (bool, error) { return named[file], nil }, func(use home.Use) error {
+			in.lost[use.Content] = true
+			return nil
+		}); err != nil {
+			return err
+		}
+	}
 	keys := make([][]byte, len(in.recipes))
 	for i, ref := range in.recipes {
 		keys[i] = ref.AppendKey(v.BlockTable())

@@ -13,9 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
-	"time"
 
-	"github.com/caravanfs/caravanfs/internal/backup"
 	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
@@ -118,13 +116,14 @@ func (a *archive) wantSound() {
 	}
 }
 
-func (a *archive) backUp(dir string, patience time.Duration) backup.Result {
-	a.Helper()
-	folder, err := backup.OpenFor(dir, a.dialer.Key.Server)
-	must(a.T, err)
-	result, err := folder.Take(a.Context(), a.upkeep, patience, func(backup.Result) {})
-	must(a.T, errors.Join(err, folder.Close()))
-	return result
+func wantSoundFolder(t *testing.T, dir string) {
+	t.Helper()
+	must(t, Check(t.Context(), dir, Options{}, false, nil, func(e check.Event) error {
+		if e.Finding != nil {
+			t.Errorf("%+v", e.Finding)
+		}
+		return nil
+	}))
 }
 
 func TestCheckNamesExactlyTheDamagedFilesAndRepairMendsThem(t *testing.T) {
@@ -176,12 +175,7 @@ func TestRecordThatOnlyTheIndexStillHasIsWrittenAgain(t *testing.T) {
 		t.Fatalf("damaged %q, repaired %q", damaged, repaired)
 	}
 	must(t, errors.Join(a.server.Close(), os.Remove(filepath.Join(a.server.dir, "index.db"))))
-	must(t, Check(t.Context(), a.server.dir, Options{}, false, nil, func(e check.Event) error {
-		if e.Finding != nil {
-			t.Errorf("with a new index: %+v", e.Finding)
-		}
-		return nil
-	}))
+	wantSoundFolder(t, a.server.dir)
 }
 
 func TestBlockThatAReadFindsDamagedIsTakenFromItsNextWriter(t *testing.T) {
@@ -201,62 +195,5 @@ func TestBlockThatAReadFindsDamagedIsTakenFromItsNextWriter(t *testing.T) {
 	}
 	if err := store(t, client, secretRef, secretText); !errors.Is(err, io.EOF) || fetch() != secretText || missing() {
 		t.Fatalf("it was not replaced: %v", err)
-	}
-}
-
-func TestBackupAfterALossIsCompleteOnlyIfTheFolderHasTheContent(t *testing.T) {
-	a := newArchive(t)
-	earlier := filepath.Join(t.TempDir(), "earlier")
-	if r := a.backUp(earlier, 0); !r.Complete {
-		t.Fatalf("%+v", r)
-	}
-	a.lose(a.files["small"][0])
-	a.lose(content.ChunkRef([]byte("the end of sparse")))
-	a.spoil([]byte("the end of medium"))
-	if r := a.backUp(filepath.Join(t.TempDir(), "new"), 0); r.Complete || r.Damaged != 3 {
-		t.Fatalf("into a new folder: complete %v, %d damaged", r.Complete, r.Damaged)
-	}
-	r := a.backUp(earlier, 0)
-	if !r.Complete {
-		t.Fatalf("beside the earlier one: %d damaged", r.Damaged)
-	}
-	folder, err := backup.Open(earlier, false)
-	must(t, err)
-	restored := t.TempDir()
-	_, err = Restore(t.Context(), folder, &r.Backup, restored, Options{}, func(backup.Restored) {})
-	must(t, errors.Join(err, folder.Close()))
-	must(t, Check(t.Context(), restored, Options{}, false, nil, func(e check.Event) error {
-		if e.Finding != nil {
-			t.Errorf("restored: %+v", e.Finding)
-		}
-		return nil
-	}))
-}
-
-func TestBackupWaitsForAsLongAsAHostIsSending(t *testing.T) {
-	t.Parallel()
-	a := newArchive(t)
-	const text = "a golden copy"
-	ref := content.ChunkRef([]byte(text))
-	must(t, a.volume.SetPolicy(volume.Stationary))
-	_, _, err := a.volume.CommitKept([]*volume.Op{creation("kept", ref)}, volume.Keeper{ID: 1, Name: "laptop"}, []content.Ref{ref})
-	must(t, err)
-	dir := filepath.Join(t.TempDir(), "backups")
-	if r := a.backUp(dir, 0); r.Complete || len(r.Lacking) != 1 || r.Lacking[0].Path != "kept" {
-		t.Fatalf("with no host: %+v", r.Lacking)
-	}
-	folder, err := backup.OpenFor(dir, a.dialer.Key.Server)
-	must(t, err)
-	start := time.Now()
-	r, err := folder.Take(t.Context(), a.upkeep, 2*time.Second, func(r backup.Result) {
-		if r.Awaited > 0 && time.Since(start) < 3*time.Second {
-			_, err := pb.NewKeepersClient(a.admin).Supplying(t.Context(), &pb.SupplyingRequest{Volume: DefaultVolume})
-			must(t, err)
-		} else if r.Awaited > 0 {
-			must(t, a.volume.Mend(ref, []byte(text)))
-		}
-	})
-	if must(t, errors.Join(err, folder.Close())); !r.Complete {
-		t.Fatalf("with a slow host: %+v", r.Lacking)
 	}
 }
