@@ -114,32 +114,12 @@ func createVolume(c *accounts.Change, name string, quota int64, uid, gid uint32)
 	return err
 }
 
-// volumeNames returns them all, in order.
-func (r *registry) volumeNames() (names []string, err error) {
-	d, err := r.book.Since(time.Now())
-	if err != nil {
-		return nil, err
-	}
-	for _, v := range d.Volumes() {
-		names = append(names, v.Name)
-	}
-	return names, nil
-}
-
 func (r *registry) entry(name string) (accounts.Volume, error) {
 	d, err := r.book.Recent()
 	if err != nil {
 		return accounts.Volume{}, err
 	}
 	return d.Volume(name)
-}
-
-func (r *registry) prefix(name string) ([]byte, error) {
-	entry, err := r.entry(name)
-	if err != nil {
-		return nil, err
-	}
-	return entry.Prefix(), nil
 }
 
 func (r *registry) volume(name string) (*home.Volume, error) {

@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	hostsOfUser = 5
+	// Each user has leastHosts, or as many more as it takes to need only mostUsers.
+	leastHosts, mostUsers = 5, 200
 	// atOnce is how many clients connect at a time.
 	atOnce = 32
 )
@@ -30,7 +31,7 @@ type Crowd struct{ clients []*client }
 
 // Gather connects clients to new volumes, as many to each, and as new users.
 func (s Server) Gather(ctx context.Context, clients, volumes int) (*Crowd, error) {
-	return s.gather(ctx, clients, volumes, hostsOfUser)
+	return s.gather(ctx, clients, volumes, max(leastHosts, clients/mostUsers))
 }
 
 func (s Server) gather(ctx context.Context, clients, volumes, ofUser int) (*Crowd, error) {

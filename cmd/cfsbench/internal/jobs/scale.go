@@ -36,8 +36,8 @@ func scaleJobs(scale Scale) []Job {
 			atMost(greedy, report.SlowDelay, 1), atMost(deaf, report.ServerMemory, 1000*megabyte),
 		},
 	}, {
-		Name: "crowd-large", Title: fmt.Sprintf("A new file each second reaches %d clients of one volume", 20*scale.Clients), Treeless: true, Long: true,
-		Arms: []Arm{loaded("", lab.Embedded, spread(20*scale.Clients, at(1)))},
+		Name: "crowd-large", Title: fmt.Sprintf("A new file every two seconds reaches %d clients of one volume", 20*scale.Clients), Treeless: true, Long: true,
+		Arms: []Arm{loaded("", lab.Embedded, spread(20*scale.Clients, crowd.Spread{Changes: 10, Every: 2 * time.Second}))},
 	}, {
 		Name: "operations", Title: "What one server does in a second, flat out", Treeless: true,
 		Arms: []Arm{loaded("", lab.Embedded, operations(scale.Period)), loaded("", lab.Shared, operations(scale.Period))},
