@@ -2,8 +2,11 @@ package venus
 
 import (
 	"context"
+	"slices"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
@@ -43,13 +46,13 @@ func (v *Venus) keepPinned(ctx context.Context) {
 	}
 }
 
-// pin makes sure of a pin at once, and moves it on when this cache has no unfinished work, unless asked again first.
+// pin makes sure of a pin at once, and moves it on when this cache is settled, unless asked again first.
 func (v *Venus) pin(ctx context.Context, home remote.Home, asked <-chan struct{}) error {
 	if err := v.golden.SaveKeeper(); err != nil {
 		return err
 	}
 	receipts, err := remote.Pin(ctx, home, v.golden.Keeper(), v.position().Seq, nil)
-	for pause := 10 * time.Millisecond; err == nil; pause = min(2*pause, time.Second) {
+	for pause := 10 * time.Millisecond; err == nil; pause = min(2*pause, time.Minute) {
 		if seq, settled := v.settledAt(); settled && seq >= v.server.PinDue.Load() {
 			_, err := remote.Pin(ctx, home, v.golden.Keeper(), seq, &receipts)
 			return err
@@ -65,14 +68,49 @@ func (v *Venus) pin(ctx context.Context, home remote.Home, asked <-chan struct{}
 	return err
 }
 
-// settledAt returns the position, and whether nothing here rests on an earlier one, or on blocks that no record names.
+// settledAt returns the position, and whether nothing here rests on an earlier
+// one, or on blocks that no record names. Work that waits for room does not, if it is all here.
 func (v *Venus) settledAt() (seq uint64, settled bool) {
+	seq, files, settled := v.unfinished()
+	return seq, settled && !slices.ContainsFunc(files, func(file content.Ref) bool { return !v.pinsAll(content.Piece{Ref: file}) })
+}
+
+// unfinished returns the content of pending work, unless there is other work whose needs cannot be told.
+func (v *Venus) unfinished() (seq uint64, files []content.Ref, told bool) {
 	v.view.Lock()
 	defer v.view.Unlock()
 	for h := range v.tree.files.open {
 		if h.file.dirty || h.frozen != nil {
-			return 0, false
+			return 0, nil, false
 		}
 	}
-	return v.view.Mirror().Position().Seq, v.view.Queue().Len() == 0
+	for e := range v.view.Queue().All() {
+		for _, op := range e.Op.Steps() {
+			// A link may bring back a file that another host has deleted.
+			if op.Kind == volume.OpLink {
+				return 0, nil, false
+			} else if !op.New.Content.IsHole() {
+				files = append(files, op.New.Content)
+			}
+		}
+	}
+	return v.view.Mirror().Position().Seq, files, true
+}
+
+// pinsAll reports whether every block under a piece is safe from eviction.
+func (v *Venus) pinsAll(p content.Piece) bool {
+	if p.IsHole() {
+		return true
+	} else if !v.cache.Pinned(p.Ref) || !v.cache.Has(p.Ref) {
+		return false
+	} else if !p.IsRecipe() {
+		return true
+	}
+	recipe, err := v.cache.Get(p)
+	for child := range p.Children(recipe) {
+		if !v.pinsAll(child) {
+			return false
+		}
+	}
+	return err == nil
 }

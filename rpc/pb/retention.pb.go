@@ -32,7 +32,7 @@ type PinRequest struct {
 	// The cache's position.
 	Seq uint64 `protobuf:"varint,4,opt,name=seq,proto3" json:"seq,omitempty"`
 	// If set, it is from an earlier reply, and since then the cache has at some
-	// moment had no unfinished work, and was at seq or later. Only then does the pin move on.
+	// moment been at seq with no work that rests on the past. Only then does the pin move on.
 	Receipts      *uint64 `protobuf:"varint,5,opt,name=receipts,proto3,oneof" json:"receipts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -9,7 +9,7 @@ import (
 )
 
 // Pin tells a server where a cache stands. Receipts, from an earlier call, is for a cache that
-// has had no unfinished work at some moment since; without it the pin does not move on.
+// has at some moment since had no work that rests on the past; without it the pin does not move on.
 // No program waits for it, so it is not counted among the requests.
 func Pin(ctx context.Context, home Home, cache volume.Keeper, seq uint64, receipts *uint64) (uint64, error) {
 	s, ok := home.(*session)

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"slices"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
@@ -114,6 +116,23 @@ func (u *Uploader) order(ctx context.Context, home remote.Home, ops []*volume.Op
 	return seq, err
 }
 
+var errDropped = errors.New("the home has dropped content before its commit, as a collection may; it is sent again")
+
+// sentInVain reports whether all of an entry's content has been sent, and is sound here.
+func (u *Uploader) sentInVain(e *pending.Entry) bool {
+	u.View.Lock()
+	sent := e.Thorough && !e.Kept && u.View.Queue().Has(e)
+	u.View.Unlock()
+	return sent && !slices.ContainsFunc(filesOf(e), func(file content.Ref) bool {
+		return content.Walk(content.Piece{Ref: file}, u.Cache.Get, func(p content.Piece) (err error) {
+			if !p.IsHole() {
+				_, err = u.Cache.Get(p)
+			}
+			return err
+		}) != nil
+	})
+}
+
 // findIncomplete sends again all that the cache has of the files that the home
 // lacks. If that is not enough, the rest is sought elsewhere, or else the entry
 // is set aside, so that the others can go.
@@ -121,6 +140,11 @@ func (u *Uploader) findIncomplete(ctx context.Context, home remote.Home, entries
 	unavailable, err := u.unavailable(ctx, home, entries)
 	if err != nil {
 		return err
+	}
+	for _, e := range entries {
+		if unavailable[e] && u.sentInVain(e) {
+			return errDropped
+		}
 	}
 	u.View.Lock()
 	defer u.View.Unlock()
