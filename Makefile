@@ -14,7 +14,7 @@ RACE := clear_shadow_mmap_threshold=1073741824
 # go unwatched by the race detector, which makes them ten times slower.
 CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=github.com/klauspost/...=-race=false -gcflags=github.com/zeebo/...=-race=false"
 
-.PHONY: build dist promise test soak fuzz lint cross demo bench generate clean
+.PHONY: build dist promise test test-ceph soak fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
 
 # Builds the programs into bin/.
@@ -38,6 +38,11 @@ test: lint cross
 	@scripts/setup test
 	$(CHECKED) GORACE=$(RACE) go test -vet=off -p 3 -count=1 -timeout 15m ./...
 
+# Runs the tests of the shared store on real Ceph. make test-ceph [FAULTS=14]
+test-ceph:
+	@scripts/setup go test ceph
+	CARAVANFS_S3=ceph CARAVANFS_FAULTS=$${FAULTS:-14} go test -p 1 -count=1 -timeout 2h -v ./server/internal/conformance ./internal/e2e/stores -run 'PostgresAndS3|Servers'
+
 # The long runs: 1,000 seeds of the model, and 200 kills of real processes.
 soak:
 	@scripts/setup go test
@@ -45,6 +50,8 @@ soak:
 	CARAVANFS_KILLS=200 go test ./internal/e2e -count=1 -run Kills -timeout 2h
 	CARAVANFS_KILLS=200 go test ./internal/e2e/vm -count=1 -run CrashDuringSuspend -timeout 2h
 	go test ./server ./venus -run 'RepairMends|RepairHasPassed' -damage-seeds 500 -timeout 2h
+	go test ./server/internal/conformance -run 'Embedded/Collection' -seeds 2000 -timeout 2h
+	CARAVANFS_FAULTS=70 go test ./internal/e2e/stores -count=1 -run ThreeServers -timeout 2h
 	CARAVANFS_BACKUP_LOAD=300 go test ./internal/e2e -count=1 -run BackupUnderLoad -timeout 2h
 
 # make fuzz [TIME=5m] runs each fuzz target for that long.

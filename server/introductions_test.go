@@ -54,11 +54,11 @@ func TestOnlyAKnownKeyGetsATicket(t *testing.T) {
 
 func TestSharersOfTheSameVolumeAreIntroducedNearestFirst(t *testing.T) {
 	var all sharers
-	caller := &sharer{1, []string{"caller:1"}, "office"}
+	caller := &sharer{volume: 1, addresses: []string{"caller:1"}, site: "office"}
 	all.add(caller)
-	all.add(&sharer{1, []string{"127.0.0.1:1", "far:1"}, "home"})
-	all.add(&sharer{2, []string{"other:1"}, "office"})
-	leave := all.add(&sharer{1, []string{"near:1"}, "office"})
+	all.add(&sharer{volume: 1, addresses: []string{"127.0.0.1:1", "far:1"}, site: "home"})
+	all.add(&sharer{volume: 2, addresses: []string{"other:1"}, site: "office"})
+	leave := all.add(&sharer{volume: 1, addresses: []string{"near:1"}, site: "office"})
 	got, changed := all.around(caller)
 	leave()
 	<-changed

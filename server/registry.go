@@ -21,6 +21,7 @@ const (
 	keyFormat      = "F" // → format
 	keyIdentity    = "I" // → seed of the server's key
 	keyRegime      = "G" // → how the store is collected
+	tableSharers   = "S" // a running server → time, its sharers
 	tableDiscarded = "D" // prefix of a deleted volume → nothing, until its data is gone
 	// tableImported lies under a volume's prefix.
 	tableImported = 'M' // folder, name → what the last import saw there

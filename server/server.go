@@ -97,7 +97,8 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	pb.RegisterKeepersServer(s.grpc, keepers)
 	site := s.newSite(keepers.changed.ring)
 	pb.RegisterUpkeepServer(s.grpc, &upkeepService{site: site, scratch: dir, logger: s.logger})
-	pb.RegisterIntroductionsServer(s.grpc, &introductions{service: service})
+	introductions := &introductions{service: service}
+	pb.RegisterIntroductionsServer(s.grpc, introductions)
 	pb.RegisterRetentionServer(s.grpc, &retentionService{collector: collector, service: service})
 	pb.RegisterGeoplexServer(s.grpc, &geoplexService{site: s.store.site})
 	if s.store.site != nil {
@@ -108,6 +109,7 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(func() { sums.run(ctx) })
 	s.workers.Go(func() { collector.run(ctx) })
+	s.workers.Go(func() { relaySharers(ctx, s.store.Shared, &introductions.sharers) })
 	s.workers.Go(func() { s.grpc.watch(ctx) })
 	s.workers.Go(func() { s.reportHealth(ctx) })
 	s.workers.Go(func() { site.RunSchedules(ctx, s.registry.store, s.logger) })

@@ -23,6 +23,8 @@ type sharer struct {
 	addresses []string
 	// site is the address that it calls from, which hosts behind one router have in common.
 	site string
+	// relayed says that it is connected to another server.
+	relayed bool
 }
 
 func newSharer(ctx context.Context, request *pb.JoinRequest) (*sharer, error) {
@@ -43,7 +45,10 @@ type circle struct {
 	site   string
 }
 
-// sharers is who shares just now. It is not stored: mounts join again after a restart.
+// ownSharers is no volume's number, and rings when any that is connected to this server comes or goes.
+const ownSharers = 0
+
+// sharers is who shares just now. Mounts join again after a restart.
 type sharers struct {
 	changed bells
 	mu      sync.Mutex
@@ -69,6 +74,9 @@ func (s *sharers) change(one *sharer, edit func([]*sharer) []*sharer) {
 		circles = append(circles, circle{volume: one.volume})
 	}
 	defer s.changed.ring(one.volume)
+	if !one.relayed {
+		defer s.changed.ring(ownSharers)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.circles == nil {
@@ -88,7 +96,8 @@ func (s *sharers) around(caller *sharer) (addresses []string, changed <-chan str
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for near := s.circles[circle{caller.volume, caller.site}]; len(near) > 0 && len(addresses) < mostIntroduced; near = near[1:] {
-		if near[0] != caller {
+		// Another server may still list the caller itself.
+		if !slices.Equal(near[0].addresses, caller.addresses) {
 			addresses = append(addresses, near[0].addresses...)
 		}
 	}
@@ -98,6 +107,21 @@ func (s *sharers) around(caller *sharer) (addresses []string, changed <-chan str
 		}
 	}
 	return addresses[:min(len(addresses), mostIntroduced)], changed
+}
+
+// own encodes as many of those that are connected to this server as anyone would be told of, in order.
+func (s *sharers) own() (encoded []string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, members := range s.circles {
+		for left := mostIntroduced; len(members) > 0 && left > 0; members = members[1:] {
+			if !members[0].relayed {
+				encoded, left = append(encoded, members[0].encode()), left-1
+			}
+		}
+	}
+	slices.Sort(encoded)
+	return slices.Compact(encoded)
 }
 
 func (s *sharer) fromAfar() []string { return slices.DeleteFunc(slices.Clone(s.addresses), isLoopback) }

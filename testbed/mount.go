@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -18,6 +19,8 @@ import (
 type MountOptions struct {
 	// Via is the link to reach the server through.
 	Via *Link
+	// Also has the addresses of further servers of the same store.
+	Also []string
 	// Volume is VOLUME or VOLUME@SNAPSHOT.
 	Volume string
 	// Key is the key file.
@@ -47,6 +50,7 @@ func (c *Cluster) Mount(s *Server, options MountOptions) (*Mount, error) {
 	if options.Via != nil {
 		target = options.Via.Addr()
 	}
+	target = strings.Join(append([]string{target}, options.Also...), ",")
 	if options.Volume != "" {
 		target += "/" + options.Volume
 	}

@@ -123,7 +123,12 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	if err != nil {
 		return err
 	}
-	_, _ = fmt.Fprintf(out, "Ready. To mount the volume, here or wherever you copy the key:\n  cfs mount %s MOUNTPOINT --key %s\n", reachable(l.Addr()), quoted(s.AdminKeyPath()))
+	key := quoted(s.AdminKeyPath())
+	// Only the first server of a store has made one.
+	if _, err := os.Stat(s.AdminKeyPath()); err != nil {
+		key = "FILE"
+	}
+	_, _ = fmt.Fprintf(out, "Ready. To mount the volume, here or wherever you copy the key:\n  cfs mount %s MOUNTPOINT --key %s\n", reachable(l.Addr()), key)
 	logger.Info("serving", "address", l.Addr().String())
 	failed := make(chan error, 1)
 	go func() { failed <- s.Serve(l) }()
