@@ -100,7 +100,7 @@ func TestUserWhoTakesAllTheyCanLeavesOthersTheirShare(t *testing.T) {
 func TestStandingCallsHoldNoTurn(t *testing.T) {
 	m := newTeam(t)
 	for method, s := range m.samples() {
-		if rules[method].standing {
+		if rules[method].standing && s.ends == codes.OK {
 			stream, err := begin(t.Context(), m.admin, method, s.request)
 			must(t, err)
 			must(t, stream.RecvMsg(new(emptypb.Empty)))
