@@ -52,8 +52,8 @@ func (c *Cluster) startCeph() (string, error) {
 		return "", fmt.Errorf("ceph is %w; `make test-ceph` installs it", ErrNotInstalled)
 	}
 	host, errHost := c.NewHost("ceph")
-	monitor, errMonitor := freeAddr()
-	gateway, errGateway := freeAddr()
+	monitor, errMonitor := FreeAddr()
+	gateway, errGateway := FreeAddr()
 	if err := errors.Join(errHost, errMonitor, errGateway); err != nil {
 		return "", err
 	}

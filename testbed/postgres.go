@@ -39,8 +39,8 @@ func postgresPrograms() (string, error) {
 	return "", fmt.Errorf("PostgreSQL is %w; `make test` installs it", ErrNotInstalled)
 }
 
-// freeAddr returns a loopback address for a program that cannot choose its own.
-func freeAddr() (string, error) {
+// FreeAddr returns a loopback address that is free now, for a program that cannot choose one and say which.
+func FreeAddr() (string, error) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return "", err
@@ -70,7 +70,7 @@ func (c *Cluster) startPostgres() (p *Postgres, err error) {
 	}
 	if _, err := p.host.Output(p.command("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")); err != nil {
 		return nil, err
-	} else if p.Addr, err = freeAddr(); err != nil {
+	} else if p.Addr, err = FreeAddr(); err != nil {
 		return nil, err
 	}
 	return p, p.Start()

@@ -11,6 +11,8 @@ import (
 
 const unpack = `tar --no-same-owner -xf "$INPUT"`
 
+const writeLarge = `dd if="$INPUT/` + lab.LargeName + `" of=` + lab.LargeName + " bs=1M conv=fsync status=none"
+
 func writeJobs() []Job {
 	upload := lab.Setup{Shape: slow}
 	return []Job{{
@@ -72,10 +74,7 @@ func uploadWithRsync(s *lab.Session) error {
 }
 
 func largeJobs(size int64) []Job {
-	const (
-		read  = "dd if=" + lab.LargeName + " bs=1M status=none"
-		write = `dd if="$INPUT/` + lab.LargeName + `" of=` + lab.LargeName + " bs=1M conv=fsync status=none"
-	)
+	const read = "dd if=" + lab.LargeName + " bs=1M status=none"
 	large, file := lab.Large(size), "a file of "+humanize.Bytes(uint64(size))
 	// A pipe to the checksum would be slower than the read, so that has its own pass.
 	coldRead := checked(read, func(s *lab.Session, check func() error) error {
@@ -90,7 +89,7 @@ func largeJobs(size int64) []Job {
 		Targets: []report.Target{asFastAs(ours, 1, sshfs)},
 	}, {
 		Name: "large-write", Title: "Write " + file + " to the server's disk (unshaped, sshfs over ssh)",
-		Arms:    on(lab.Setup{}, written(large, large, untilOnServer(write)), lab.CaravanFS, lab.SSHFSOverSSH),
+		Arms:    on(lab.Setup{}, written(large, large, untilOnServer(writeLarge)), lab.CaravanFS, lab.SSHFSOverSSH),
 		Targets: []report.Target{asFastAs(ours, 1, sshfs)},
 	}, {
 		Name: "large-warm", Title: "Read " + file + " again",

@@ -58,6 +58,8 @@ type Session struct {
 	Dir, Source string
 	// Sample collects what the run measures.
 	Sample report.Sample
+	// Sites are those of a geoplex, if the system is one.
+	Sites []*testbed.Site
 
 	setup  Setup
 	settle sync.Once

@@ -32,6 +32,9 @@ const (
 	KeyShare       Metric = "percent_of_key_used"
 	Traffic        Metric = "bytes"
 	DeviceBytes    Metric = "device_bytes"
+	Overhead       Metric = "percent_more_disk"
+	MirrorTraffic  Metric = "traffic_in_mirrors"
+	RecoveryTime   Metric = "recovery_seconds"
 	Requests       Metric = "requests"
 	RoundTrips     Metric = "round_trips"
 	Memory         Metric = "memory_bytes"
@@ -64,6 +67,7 @@ var columns = []column{
 	{UsualDelay, "median delay", formatSeconds}, {SlowDelay, "99th percentile", formatSeconds}, {DeliveryTime, "CPU per delivery", formatSeconds},
 	{CommitRate, "commits", threeDigits}, {SpreadCommitRate, "in 16 volumes", threeDigits}, {BatchRate, "files in batches", threeDigits},
 	{LookUpRate, "lookups", threeDigits}, {FetchRate, "fetches", threeDigits}, {FileBytes, "stored per file", formatBytes},
+	{Overhead, "% more disk", threeDigits}, {MirrorTraffic, "traffic ÷ mirrors'", threeDigits}, {RecoveryTime, "recovery", formatSeconds},
 	{Memory, "memory", formatBytes}, {ServerMemory, "server memory", formatBytes},
 }
 

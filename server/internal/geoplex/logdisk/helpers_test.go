@@ -154,7 +154,8 @@ func (p *plex) put(key, size int) error {
 
 // step finishes a round and begins one, and reports whether there was any to begin.
 func (p *plex) step(blocks int) (bool, error) {
-	if err := p.sites[0].Finish(p.Context()); err != nil && !errors.Is(err, protocol.ErrAbandoned) {
+	// As after a start, or at a heartbeat.
+	if err := errors.Join(p.sites[0].node.Survey(p.Context()), p.sites[0].Finish(p.Context())); err != nil && !errors.Is(err, protocol.ErrAbandoned) {
 		return false, err
 	}
 	return p.sites[0].Begin(p.now, blocks, true)

@@ -33,8 +33,9 @@ func newer(a, b *sitepb.Member) bool {
 	return order > 0 || order == 0 && b.Deciding && !a.Deciding
 }
 
+// knowsMore overlooks that a folder has become established, which changes nothing for a message.
 func knowsMore(a, b []*sitepb.Member) bool {
-	return !slices.EqualFunc(a, b, func(a, b *sitepb.Member) bool { return !newer(a, b) })
+	return !slices.EqualFunc(a, b, func(a, b *sitepb.Member) bool { return !newer(a, b) || a.Token == b.Token && a.Deciding == b.Deciding })
 }
 
 func (n *Node) header() *sitepb.Header {

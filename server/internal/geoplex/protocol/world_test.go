@@ -46,6 +46,8 @@ type world struct {
 	// history has, by site and round, the logical disk after that round. confirmed has the last that Push finished.
 	history   []map[uint64]image
 	confirmed []uint64
+	// verdicts has, by site, the last recovery that has chosen its level.
+	verdicts map[int]*sitepb.Member
 	// seen counts what has happened, to show that the seeds cover it.
 	seen map[string]int
 }
@@ -92,7 +94,7 @@ type message struct {
 func newWorld(t *testing.T, seed uint64, sites, checksums int) *world {
 	l, err := layout.New(sites, checksums)
 	must(t, err)
-	w := &world{T: t, random: rand.New(rand.NewPCG(seed, 0)), layout: l, cut: map[int]bool{}, confirmed: make([]uint64, sites), seen: map[string]int{}}
+	w := &world{T: t, random: rand.New(rand.NewPCG(seed, 0)), layout: l, cut: map[int]bool{}, confirmed: make([]uint64, sites), verdicts: map[int]*sitepb.Member{}, seen: map[string]int{}}
 	for site := range sites {
 		w.history = append(w.history, map[uint64]image{0: {}})
 		w.hosts = append(w.hosts, w.boot(site, faultdisk.New(w.random.Uint64()), false))
@@ -159,7 +161,7 @@ func (w *world) close() {
 
 // fork returns the world after a power cut at every site, with a sound network.
 func (w *world) fork() *world {
-	f := &world{T: w.T, random: rand.New(rand.NewPCG(1, 2)), layout: w.layout, now: w.now, confirmed: slices.Clone(w.confirmed), seen: w.seen}
+	f := &world{T: w.T, random: rand.New(rand.NewPCG(1, 2)), layout: w.layout, now: w.now, confirmed: slices.Clone(w.confirmed), verdicts: maps.Clone(w.verdicts), seen: w.seen}
 	for site, h := range w.hosts {
 		f.history, f.hosts = append(f.history, maps.Clone(w.history[site])), append(f.hosts, nil)
 		if h != nil {
@@ -310,6 +312,7 @@ func repair(h *host) error {
 		} else if level := n.snapshot().Stable; level < h.w.confirmed[h.site] {
 			h.w.Errorf("site %d is being recovered at round %d, though %d was confirmed", h.site, level, h.w.confirmed[h.site])
 		}
+		h.w.verdicts[h.site] = n.snapshot().Roster[h.site]
 		if err := n.Restore(ctx, noMeter); err != nil {
 			return err
 		}
