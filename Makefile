@@ -10,9 +10,8 @@ SHELL := /usr/bin/env sh
 # the page faults take most of a test's time. The testbed passes the same option on.
 RACE := clear_shadow_mmap_threshold=1073741824
 
-# The checks all compile with these flags, and so share one build. Compression and hashing
-# go unwatched by the race detector, which makes them ten times slower.
-CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=github.com/klauspost/...=-race=false -gcflags=github.com/zeebo/...=-race=false"
+# The checks all compile with the race detector, and so share one build.
+CHECKED := GOFLAGS="$(GOFLAGS) -race"
 
 .PHONY: build dist promise test test-ceph soak fuzz lint cross demo bench generate clean
 .NOTPARALLEL:

@@ -176,6 +176,8 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 		MaxWrite: 1 << 20, MaxBackground: 64, DisableSplice: true,
 		EnableSymlinkCaching: true, ExplicitDataCacheControl: true, ExtraCapabilities: adapter.Capabilities,
 		Logger: slog.NewLogLogger(o.Logger.Handler(), slog.LevelDebug),
+		// Going on could leave locks held for good. Dying leaves a trace in the log, and recovery does the rest.
+		PanicHandler: func(cause any) fuse.Status { panic(cause) },
 	}
 	if o.ReadOnly || o.Snapshot != "" || d.venus.Right() < rpc.MayWrite {
 		options.Options = append(options.Options, "ro")

@@ -10,6 +10,7 @@ import (
 	"os"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"google.golang.org/grpc"
@@ -100,15 +101,7 @@ func (d *Dialer) dialOne(ctx context.Context, address string, patience time.Dura
 }
 
 func (d *Dialer) connect(ctx context.Context, address string, patience time.Duration) (*meteredConn, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	dial := d.Net
-	if dial == nil {
-		dial = func(ctx context.Context, address string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "tcp", address)
-		}
-	}
-	conn, err := dial(ctx, address)
+	conn, err := d.reach(ctx, address, patience)
 	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, os.ErrDeadlineExceeded) {
 		return nil, ErrSilent
 	} else if failed := new(net.OpError); errors.As(err, &failed) {
@@ -123,6 +116,30 @@ func (d *Dialer) connect(ctx context.Context, address string, patience time.Dura
 	}
 	raw.patience.Store(int64(patience))
 	return raw, nil
+}
+
+// reach gives the name's lookup a time of its own: a resolver waits five seconds for each dead server.
+func (d *Dialer) reach(ctx context.Context, address string, patience time.Duration) (net.Conn, error) {
+	const lookup = 12 * time.Second
+	if d.Net != nil {
+		ctx, cancel := context.WithTimeout(ctx, patience)
+		defer cancel()
+		return d.Net(ctx, address)
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	timer := time.AfterFunc(max(lookup, patience), func() { cancel(context.DeadlineExceeded) })
+	defer timer.Stop()
+	// Each of the name's addresses gets the patience, or a share of the whole time if that is less.
+	dialer := net.Dialer{Timeout: max(lookup, patience) + time.Second, Control: func(string, string, syscall.RawConn) error {
+		timer.Reset(patience)
+		return nil
+	}}
+	conn, err := dialer.DialContext(ctx, "tcp", address)
+	if err != nil && ctx.Err() != nil {
+		err = context.Cause(ctx)
+	}
+	return conn, err
 }
 
 // Close ends the connection at once, without waiting to say goodbye.
@@ -153,7 +170,13 @@ func (c *meteredConn) Read(p []byte) (int, error) {
 }
 
 func (c *meteredConn) Write(p []byte) (int, error) {
+	const bulk, blocked = 1 << 10, 250 * time.Millisecond
+	start := time.Now()
 	n, err := c.Conn.Write(p)
 	c.meter.sent.Add(int64(n))
+	// A long request draws no answer until its end. Room that comes free in a full queue shows that the link lives.
+	if err == nil && n > bulk && time.Since(start) > blocked {
+		err = c.SetReadDeadline(time.Now().Add(time.Duration(c.patience.Load())))
+	}
 	return n, err
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"syscall"
 
+	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -20,9 +21,18 @@ import (
 
 // statusOf is the one place where an error becomes a gRPC status.
 func statusOf(err error) *status.Status {
-	if s, isStatus := status.FromError(err); isStatus {
+	s, isStatus := status.FromError(err)
+	if isStatus {
 		return s
-	} else if code, told := codeOf(err); told {
+	} else if s = describe(err); s.Code() == codes.Unavailable {
+		// The detail tells the server's own words from gRPC's for a broken connection.
+		s, _ = s.WithDetails(new(errdetails.RetryInfo))
+	}
+	return s
+}
+
+func describe(err error) *status.Status {
+	if code, told := codeOf(err); told {
 		return status.New(code, err.Error())
 	}
 	// The details of the server's own troubles are for its log.

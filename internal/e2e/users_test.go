@@ -72,7 +72,7 @@ func TestSetIDBitsFollowTheirRules(t *testing.T) {
 		mkdir team; chgrp 4242 team; chmod 2777 team; cp "$(command -v id)" id; chmod 4755 id
 		chown 1 given; echo y >> byroot`)
 	said := asGuest(t, a, `umask 022; echo y >> written; truncate -s 1 truncated; : > emptied; fallocate -l 9 allocated
-		mkdir team/dir; touch team/file; chmod 2755 team/file`)
+		mkdir team/dir; touch team/file; chmod 2755 team/file; chown : team/dir`)
 	wantEqual(t, "what the guest's commands said", said, "")
 	settle(t, a, b)
 	for _, m := range []*cfstest.Mount{a, b} {

@@ -155,6 +155,18 @@ func TestFlippedBitInTheIndexIsNeverSeen(t *testing.T) {
 	}
 }
 
+func TestIndexThatClaimsEndlessFreePagesIsRebuilt(t *testing.T) {
+	t.Parallel()
+	o := withBolt(t)
+	b := emptyBackup().next(t, o, func(l *seglog.Log, want model) { want.churn(t, l, 1, 20, 50) })
+	for meta := range 2 {
+		freelist := b.index[boltPage*binary.NativeEndian.Uint64(b.index[meta*boltPage+48:]):]
+		binary.NativeEndian.PutUint16(freelist[10:], 0xffff)
+		binary.NativeEndian.PutUint64(freelist[16:], 1<<40)
+	}
+	b.next(t, o, func(l *seglog.Log, want model) { expect(t, l, want) })
+}
+
 func TestIndexEmptiedDuringAScanIsRebuilt(t *testing.T) {
 	o := withBolt(t)
 	emptyBackup().next(t, o, func(l *seglog.Log, want model) {

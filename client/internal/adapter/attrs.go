@@ -65,7 +65,7 @@ func (fs *FS) dropPrivileges(ctx context.Context, file venus.Handle, setID bool)
 	if mode&syscall.S_IXGRP != 0 {
 		mode &^= syscall.S_ISGID
 	}
-	if err == nil && setID && mode != a.Mode {
+	if err == nil && setID && mode != a.Mode && a.Mode&syscall.S_IFMT != syscall.S_IFDIR {
 		_, err = fs.tree.SetAttr(ctx, file, venus.Change{Mode: &mode})
 		// The kernel would go on using the old mode. Dropping only attributes waits for no request.
 		fs.server.InodeNotify(uint64(file), -1, 0)

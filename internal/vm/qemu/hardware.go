@@ -112,6 +112,8 @@ func (c Config) commandLine(monitor *os.File, incoming bool) (l commandLine) {
 		"-object", fmt.Sprintf("memory-backend-file,id=ram,share=on,dump=off,size=%d,mem-path=%s", c.Memory, l.path(c.RAM)),
 		"-blockdev", "node-name=disk,driver=raw,discard=unmap,file.driver=file,file.locking=off,file.filename="+l.path(c.Disk),
 		"-device", disk,
+		// Nothing could wake a guest that went to sleep.
+		"-global", "PIIX4_PM.disable_s3=1",
 		"-chardev", "socket,id=serial,fd="+l.descriptor(c.Serial), "-serial", "chardev:serial",
 		"-chardev", "socket,id=monitor,fd="+l.descriptor(monitor), "-mon", "chardev=monitor,mode=control")
 	switch {

@@ -121,6 +121,8 @@ func translate(ctx context.Context, err error) error {
 		return err
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
+	case s.Code() == codes.Unavailable && len(s.Details()) > 0:
+		return kindError{ErrOffline, s.Message()}
 	case s.Code() == codes.Unavailable || s.Code() == codes.Canceled:
 		return kindError{ErrOffline, "the connection to the server was lost"}
 	case kinds[s.Code()] != nil:

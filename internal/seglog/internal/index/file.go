@@ -84,7 +84,12 @@ func (f *file) openBolt(path string) (err error) {
 	f.db, err = bolt.Open(path, 0o600, &bolt.Options{
 		Timeout: lockTimeout, PageSize: pageSize, FreelistType: bolt.FreelistMapType, NoStatistics: true,
 		OpenFile: func(name string, flags int, mode os.FileMode) (_ *os.File, err error) {
-			f.raw, err = os.OpenFile(name, flags, mode)
+			if f.raw, err = os.OpenFile(name, flags, mode); err == nil {
+				if err = checkFreeCount(f.raw); err != nil {
+					_ = f.raw.Close()
+					return nil, err
+				}
+			}
 			return f.raw, err
 		},
 	})

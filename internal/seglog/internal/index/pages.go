@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"sort"
 	"sync"
@@ -16,12 +17,13 @@ import (
 // until the stack overflows, or hang holding its locks. So readers walk the
 // pages here, and bbolt is handed only pages that have just been checked.
 const (
-	pageSize    = 4096
-	pageHead    = 16
-	elementSize = 16
-	branchFlag  = 1
-	leafFlag    = 2
-	maxDepth    = 16
+	pageSize     = 4096
+	pageHead     = 16
+	elementSize  = 16
+	branchFlag   = 1
+	leafFlag     = 2
+	freelistFlag = 16
+	maxDepth     = 16
 )
 
 var native = binary.NativeEndian
@@ -232,6 +234,34 @@ func (w *walker) checkNeighbours() error {
 					return err
 				}
 			}
+		}
+	}
+	return nil
+}
+
+// checkFreeCount looks at the one length that bbolt allocates from as it opens
+// a file. What cannot be read here, bbolt refuses by itself.
+func checkFreeCount(file *os.File) error {
+	const countFollows = 0xffff
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	var (
+		pages    = uint64(info.Size() / pageSize)
+		meta     [pageHead + 64]byte
+		freelist [pageHead + 8]byte
+	)
+	for i := range int64(2) {
+		if _, err := file.ReadAt(meta[:], i*pageSize); err != nil {
+			continue
+		}
+		id := native.Uint64(meta[pageHead+32:])
+		if _, err := file.ReadAt(freelist[:], int64(min(id, pages))*pageSize); err != nil {
+			continue
+		}
+		if p := page(freelist[:]); p.flags() == freelistFlag && p.count() == countFollows && native.Uint64(p[pageHead:]) > pages {
+			return damaged("its list of free pages is too long")
 		}
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/zeebo/blake3"
 
@@ -20,7 +21,8 @@ import (
 
 const magic = "CaravanFS geoplex"
 
-var validName = regexp.MustCompile(`^[\pL\pN][\pL\pN\pM._-]{0,39}$`)
+// Every start of cfs would otherwise pay for compiling it.
+var validName = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^[\pL\pN][\pL\pN\pM._-]{0,39}$`) })
 
 // A Member is what every site knows of one.
 type Member struct {
@@ -56,7 +58,7 @@ func Generate(checksums int, members []Member) (files []*File, err error) {
 func checkMembers(members []Member) (err error) {
 	for i := range members {
 		m := &members[i]
-		if !validName.MatchString(m.Name) {
+		if !validName().MatchString(m.Name) {
 			return fmt.Errorf("%.50q cannot name a site; use up to 40 letters, digits, dots, dashes and underscores", m.Name)
 		} else if m.Address, err = rpc.ParseAddress(m.Address); err != nil {
 			return err
