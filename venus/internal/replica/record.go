@@ -97,11 +97,15 @@ func (h *recorder) Fetch(_ context.Context, wants []parcel.Want, take func(int, 
 
 // has reports whether a block is in a pack, and so on its way to every host.
 func (h *recorder) has(ref content.Ref) (bool, error) {
-	if _, held, err := h.r.packs.held(ref); ref.IsHole() || held && h.r.Cache.Has(ref) || err != nil {
+	pack, held, err := h.r.packs.held(ref)
+	if ref.IsHole() || held && h.r.Cache.Has(ref) || err != nil {
 		return err == nil, err
 	}
-	if _, found, err := h.visit.Locate(ref); found || err != nil {
-		return found, err
+	// A large VA's index outgrows the memory for it, and has no news for a host that holds all its packs.
+	if pack != (va.Name{}) || len(h.visit.Root().Here.Packs().Without(h.r.Dock.Ledger.Holdings().Has)) > 0 {
+		if _, found, err := h.visit.Locate(ref); found || err != nil {
+			return found, err
+		}
 	}
 	// Work here can rest on content that only other hosts have so far.
 	return !h.r.Cache.Pinned(ref) && !h.r.Cache.Has(ref) && h.lacksPacks(), nil
