@@ -18,6 +18,7 @@ func longRunning(cmd *cobra.Command) *cobra.Command {
 	run := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		go cli.SteerHeap(cmd.Context())
+		reportVitals()
 		dir := os.Getenv("CARAVANFS_PROFILES")
 		if dir == "" {
 			return run(cmd, args)
