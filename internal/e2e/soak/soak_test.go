@@ -14,15 +14,14 @@ import (
 
 var (
 	length = flag.Duration("length", 2*time.Second, "how long the faults go on, the pauses to verify not counted")
-	seed   = flag.Uint64("seed", 1, "fixes each program's steps and the order of faults, but not how they interleave")
+	// The default leaves room for a cut that outlasts the 15 s after which a link counts as dead.
+	longestStorm = flag.Duration("storm", time.Minute, "the time between pauses; a shorter storm has as many faults")
+	seed         = flag.Uint64("seed", 1, "fixes each program's steps and the order of faults, but not how they interleave")
 )
-
-// longestStorm leaves room for a cut that outlasts the 15 s after which a link counts as dead.
-const longestStorm = time.Minute
 
 func TestFaultsTogetherLoseNothingAndLeakNothing(t *testing.T) {
 	w := newWorld(t)
-	storm := min(*length, longestStorm)
+	storm := min(*length, *longestStorm)
 	rounds := int(*length / storm)
 	weather := newWeather(w, storm)
 	desk, server := newChart(w, "desk"), newChart(w, "server")
@@ -74,10 +73,19 @@ func (w *world) work(storm func()) {
 
 // settle returns once every host has all the others' work.
 func (w *world) settle() {
-	for range 2 {
+	// A host cannot sync while it has another's change whose content that one has yet to deliver.
+	cfstest.Eventually(w.t, "every host to deliver its work", func() bool {
+		delivered := true
 		for _, h := range w.hosts {
-			h.Sync()
+			if _, err := h.Mount.Mount.Run("sync", "--timeout", "1m"); err != nil {
+				w.t.Log(err)
+				delivered = false
+			}
 		}
+		return delivered
+	})
+	for _, h := range w.hosts {
+		h.Sync()
 	}
 }
 

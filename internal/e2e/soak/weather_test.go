@@ -47,15 +47,15 @@ func (w *weather) blow() {
 		w.cutLink, w.cutLink, w.loseReplies, w.cutPeers, w.disconnect, w.killDaemon,
 		w.killServer, w.carryVA, w.carryVA, w.unplugDevice, w.flush, w.collect,
 	}
-	for end := time.Now().Add(w.storm); time.Now().Before(end) && !w.t.Failed(); {
-		for _, card := range w.random.Perm(len(deck)) {
-			deck[card]()
-			time.Sleep(w.storm / faultsPerStorm)
-			w.mendBy(time.Now())
-			if w.storm == longestStorm && time.Now().After(end) {
-				break
-			}
+	end := time.Now().Add(w.storm)
+	// Even the shortest storm goes through the deck once.
+	for dealt := 0; (dealt < len(deck) || time.Now().Before(end)) && !w.t.Failed(); dealt++ {
+		if dealt%len(deck) == 0 {
+			w.random.Shuffle(len(deck), func(i, j int) { deck[i], deck[j] = deck[j], deck[i] })
 		}
+		deck[dealt%len(deck)]()
+		time.Sleep(w.storm / faultsPerStorm)
+		w.mendBy(time.Now())
 	}
 	w.mendBy(time.Now().Add(w.storm))
 }
