@@ -43,7 +43,7 @@ test-ceph:
 	CARAVANFS_S3=ceph CARAVANFS_FAULTS=$${FAULTS:-14} go test -p 1 -count=1 -timeout 2h -v ./server/internal/conformance ./internal/e2e/stores -run 'PostgresAndS3|Servers'
 
 # The long runs: 1,000 seeds of the model, and 200 kills of real processes.
-soak:
+soak: soak-together
 	@scripts/setup go test
 	go test ./venus -run Model -seeds 1000 -timeout 2h
 	CARAVANFS_KILLS=200 go test ./internal/e2e -count=1 -run Kills -timeout 2h
@@ -52,6 +52,11 @@ soak:
 	go test ./server/internal/conformance -run 'Embedded/Collection' -seeds 2000 -timeout 2h
 	CARAVANFS_FAULTS=70 go test ./internal/e2e/stores -count=1 -run ThreeServers -timeout 2h
 	CARAVANFS_BACKUP_LOAD=300 go test ./internal/e2e -count=1 -run BackupUnderLoad -timeout 2h
+
+# make soak-together [TIME=30m] [SEED=1] runs mounts, peers, a device and a VA under all faults at once.
+soak-together:
+	@scripts/setup go test
+	go test ./internal/e2e/soak -v -count=1 -timeout 0 -length "$${TIME:-30m}" -seed "$${SEED:-1}"
 
 # make fuzz [TIME=5m] runs each fuzz target for that long.
 fuzz:
