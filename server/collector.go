@@ -182,12 +182,13 @@ func (c *collector) collectVolume(ctx context.Context, r *round, entry accounts.
 
 // run collects whenever that is due, unless another server gets there first.
 func (c *collector) run(ctx context.Context) {
-	for {
+	for again := false; ; {
 		pause := time.Minute
 		if r, err := readRegime(c.store); err == nil && r.every > 0 {
 			pause = min(pause, max(r.every/2, 100*time.Millisecond))
-			if r.isDue() {
-				if err := c.collectOnSchedule(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, kv.ErrLeased) {
+			if again || r.isDue() {
+				err := c.collectOnSchedule(ctx, again)
+				if again = errors.Is(err, kv.ErrUnavailable); err != nil && ctx.Err() == nil && !errors.Is(err, kv.ErrLeased) {
 					c.logger.Error("the store could not be collected", "error", err)
 				}
 			}
@@ -200,18 +201,36 @@ func (c *collector) run(ctx context.Context) {
 	}
 }
 
+// begin moves the clock towards now.
+func (r *regime) begin(now time.Time) {
+	leap := longestLeap + min(r.every, 365*24*time.Hour)
+	r.ran, r.clock = now, r.clock.Add(max(-longestLeap, min(now.Sub(r.clock), leap)))
+}
+
+// atLeast returns now, unless that is earlier than the store has known it to be.
+func (r regime) atLeast(now time.Time) time.Time {
+	if now.Before(r.clock) {
+		return r.clock
+	}
+	return now
+}
+
 func (r regime) isDue() bool { return r.every > 0 && time.Since(r.ran).Abs() >= r.every }
 
-func (c *collector) collectOnSchedule(ctx context.Context) error {
-	one := &round{report: func(string, home.Collected, error) error { return nil }}
+func (c *collector) collectOnSchedule(ctx context.Context, again bool) error {
+	one := &round{report: func(_ string, _ home.Collected, failed error) error {
+		if errors.Is(failed, kv.ErrUnavailable) {
+			return failed
+		}
+		return nil
+	}}
 	return c.collect(ctx, one, func() (due bool, err error) {
 		r, err := c.changeRegime(func(r *regime) {
-			if due = r.isDue(); due {
-				r.ran = time.Now()
-				r.clock = r.clock.Add(min(r.ran.Sub(r.clock), longestLeap+r.every))
+			if due = again || r.isDue(); due {
+				r.begin(time.Now())
 			}
 		})
-		one.Retention = home.Retention{Now: r.clock, History: r.history, Uploads: unpinnedUploads, Patience: pinPatience}
+		one.Retention = home.Retention{Now: slices.MinFunc([]time.Time{r.clock, r.ran}, time.Time.Compare), History: r.history, Uploads: unpinnedUploads, Patience: pinPatience}
 		return due, err
 	})
 }

@@ -39,6 +39,7 @@ type registry struct {
 	book     *accounts.Book
 	identity ed25519.PrivateKey
 
+	opening kv.Locks
 	mu      sync.Mutex
 	volumes map[uint32]*home.Volume
 }
@@ -132,15 +133,20 @@ func (r *registry) volume(name string) (*home.Volume, error) {
 }
 
 func (r *registry) open(entry accounts.Volume) (*home.Volume, error) {
+	// A store that hangs must not hold up the volumes that are open.
+	defer r.opening.Lock(string(entry.Prefix()))()
 	r.mu.Lock()
-	defer r.mu.Unlock()
-	if v := r.volumes[entry.Number]; v != nil && !errors.Is(v.Err(), kv.ErrUnavailable) {
+	v := r.volumes[entry.Number]
+	r.mu.Unlock()
+	if v != nil && !errors.Is(v.Err(), kv.ErrUnavailable) {
 		return v, nil
 	} else if v != nil {
 		v.Close()
 	}
 	v, err := home.Open(r.store, entry.Prefix())
 	if err == nil {
+		r.mu.Lock()
+		defer r.mu.Unlock()
 		r.volumes[entry.Number] = v
 	}
 	return v, err

@@ -30,7 +30,11 @@ func (s *retentionService) Pin(ctx context.Context, request *pb.PinRequest) (*pb
 	} else if request.Cache == 0 || len(request.Host) > volume.MaxHost {
 		return nil, wire.ErrMalformed
 	}
-	pin := home.Pin{User: callerOf(ctx).user.Name, Cache: request.Cache, Host: string(request.Host), Seq: request.Seq, Receipts: request.GetReceipts(), Renewed: time.Now()}
+	r, err := readRegime(s.store)
+	if err != nil {
+		return nil, err
+	}
+	pin := home.Pin{User: callerOf(ctx).user.Name, Cache: request.Cache, Host: string(request.Host), Seq: request.Seq, Receipts: request.GetReceipts(), Renewed: r.atLeast(time.Now())}
 	if err := v.Pin(pin, request.Receipts != nil); err != nil {
 		return nil, err
 	}

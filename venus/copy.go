@@ -73,6 +73,10 @@ func (t *Tree) share(ctx context.Context, source Handle, from int64, target Hand
 		}
 		return err
 	})
+	// A snapshot keeps its state by itself.
+	if h, _ := t.files.find(source); shared > 0 && h != nil && h.id.Era() != 0 && !h.id.Era().IsSnapshot() {
+		t.files.pinBack(h.id.Era().Seq())
+	}
 	return shared, err
 }
 

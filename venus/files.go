@@ -66,6 +66,9 @@ type files struct {
 	buffered atomic.Int64
 	// turns orders the first uses of chunks.
 	turns atomic.Uint64
+	// borrowedFrom is the earliest state that a copy has shared chunks of, until the cache is settled again.
+	borrowedFrom atomic.Pointer[uint64]
+	pinAsked     *wake.Signal
 	// open has the handles with a file, under the view's lock. One whose save
 	// failed stays after its release, to be tried again.
 	open map[*handle]bool

@@ -93,6 +93,12 @@ func (v *Venus) Fork(ctx context.Context, snapshot string) error {
 	if err := v.awaitLog(ctx, v.follower.Hold.MoveTo(top.ID.Era().Seq())); err != nil {
 		return errors.Join(err, v.setFork(false))
 	}
+	// The host may leave the network as soon as this returns. Failing that, the next connection pins the base.
+	_ = v.link.Do(ctx, func(home remote.Home) error {
+		_, err := remote.Pin(ctx, home, v.golden.Keeper(), v.position().Seq, nil)
+		return err
+	})
+	v.server.PinAsked.Raise()
 	return v.tree.handles.drain(ctx)
 }
 

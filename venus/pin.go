@@ -51,9 +51,14 @@ func (v *Venus) pin(ctx context.Context, home remote.Home, asked <-chan struct{}
 	if err := v.golden.SaveKeeper(); err != nil {
 		return err
 	}
-	receipts, err := remote.Pin(ctx, home, v.golden.Keeper(), v.position().Seq, nil)
+	oldest, borrowed := v.position().Seq, v.tree.files.borrowedFrom.Load()
+	if borrowed != nil {
+		oldest = min(oldest, *borrowed)
+	}
+	receipts, err := remote.Pin(ctx, home, v.golden.Keeper(), oldest, nil)
 	for pause := 10 * time.Millisecond; err == nil; pause = min(2*pause, time.Minute) {
 		if seq, settled := v.settledAt(); settled && seq >= v.server.PinDue.Load() {
+			v.tree.files.borrowedFrom.CompareAndSwap(borrowed, nil)
 			_, err := remote.Pin(ctx, home, v.golden.Keeper(), seq, &receipts)
 			return err
 		}
@@ -66,6 +71,20 @@ func (v *Venus) pin(ctx context.Context, home remote.Home, asked <-chan struct{}
 		}
 	}
 	return err
+}
+
+// pinBack is for work that has come to rest on an earlier state than the cache's.
+func (fs *files) pinBack(seq uint64) {
+	for {
+		last := fs.borrowedFrom.Load()
+		if last != nil {
+			seq = min(seq, *last)
+		}
+		if fs.borrowedFrom.CompareAndSwap(last, &seq) {
+			break
+		}
+	}
+	fs.pinAsked.Raise()
 }
 
 // settledAt returns the position, and whether nothing here rests on an earlier

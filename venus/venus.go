@@ -246,6 +246,7 @@ func (v *Venus) assemble() {
 		Window: supply.window, Fetch: supply.soon, Start: v.tasks.start,
 	}
 	v.tree = newTree(v, supply, planner)
+	v.tree.files.pinAsked = &v.server.PinAsked
 	v.hoard = &hoard.Hoard{Store: v.store, View: v.view, Cache: v.cache, Names: v.lister, Link: v.link, Fetcher: v.fetcher, Describe: supply.describeAll, Logger: o.Logger}
 	v.hoard.Everything = func() bool { return v.steward.Policy() == volume.Mobile && !o.Metered && o.Snapshot == "" }
 

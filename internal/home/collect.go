@@ -40,12 +40,10 @@ func (c cut) heldBy(p Pin) bool { return p.Seq < c.seq || p.Receipts < c.receipt
 // A collection is one run. It may stop anywhere, and the next finishes its work.
 type collection struct {
 	Collected
-	ctx  context.Context
-	v    *Volume
-	kept *retained
-	// receipts is the last that goes.
-	receipts uint64
-	marks    *marks
+	ctx   context.Context
+	v     *Volume
+	kept  *retained
+	marks *marks
 }
 
 // Collect removes the versions and the content that need not be kept, while others commit.
@@ -56,7 +54,7 @@ func (v *Volume) Collect(ctx context.Context, r Retention) (Collected, error) {
 		err = c.poll(r, wanted)
 	}
 	if err == nil {
-		c.kept, err = v.reviseRetained(func(s *section, kept *retained, b *kv.Batch) error { return c.plan(s, kept, b, r.Now, wanted) })
+		c.kept, err = v.reviseRetained(func(s *section, kept *retained) error { return c.plan(s, kept, r.Now, wanted) })
 	}
 	if err != nil {
 		return c.Collected, err
@@ -106,7 +104,7 @@ func (c *collection) poll(r Retention, wanted cut) error {
 			return err
 		}
 		if !asked {
-			if _, err := c.v.reviseRetained(func(_ *section, kept *retained, _ *kv.Batch) error {
+			if _, err := c.v.reviseRetained(func(_ *section, kept *retained) error {
 				kept.polls++
 				return nil
 			}); err != nil {
@@ -123,16 +121,15 @@ func (c *collection) poll(r Retention, wanted cut) error {
 }
 
 // plan decides what is kept. From the end of its section on, nothing else can be pinned, named or read.
-func (c *collection) plan(s *section, kept *retained, b *kv.Batch, now time.Time, wanted cut) error {
+func (c *collection) plan(s *section, kept *retained, now time.Time, wanted cut) error {
 	pins, err := s.pinsUnder(s.key(tablePins))
 	if err != nil {
 		return err
 	}
 	floor := wanted
 	for _, p := range pins {
-		if !p.Holds(now) {
-			b.Delete(s.pinKey(p))
-		} else if wanted.heldBy(p) {
+		// The row of one that no longer holds stays, or a cache that is stuck would make it anew.
+		if p.Holds(now) && wanted.heldBy(p) {
 			floor, c.HeldBy = cut{min(floor.seq, p.Seq), min(floor.receipts, p.Receipts)}, append(c.HeldBy, p)
 		}
 	}
@@ -143,8 +140,8 @@ func (c *collection) plan(s *section, kept *retained, b *kv.Batch, now time.Time
 	horizon := max(kept.horizon, floor.seq)
 	points = slices.DeleteFunc(points, func(point uint64) bool { return point >= horizon || !kept.has(point) })
 	slices.Sort(points)
-	kept.horizon, kept.points = horizon, slices.Compact(points)
-	c.Horizon, c.receipts, c.marks = horizon, floor.receipts, newMarks(c.v, cut{s.head.Seq, floor.receipts})
+	kept.horizon, kept.points, kept.receipts = horizon, slices.Compact(points), max(kept.receipts, floor.receipts)
+	c.Horizon, c.marks = horizon, newMarks(c.v, cut{s.head.Seq, kept.receipts})
 	return err
 }
 

@@ -86,7 +86,7 @@ func (m *marks) open(t tables, recipe content.Ref, got kv.Got) error {
 	return fmt.Errorf("%w (%v)", ErrUnsure, recipe)
 }
 
-// catchUp marks what has been committed up to head, and all that has been received.
+// catchUp marks what has been committed up to head, and all that has been received, but reads no recipe.
 func (m *marks) catchUp(t tables, head uint64) error {
 	for ; m.seen.seq < head; m.seen.seq++ {
 		entry, err := State{t, m.v, m.seen.seq + 1, true}.entry()
@@ -100,7 +100,7 @@ func (m *marks) catchUp(t tables, head uint64) error {
 		}
 	}
 	var malformed error
-	if err := t.store.Scan(t.numbered(tableReceipts, m.seen.receipts+1), kv.End(t.key(tableReceipts)), func(key, value []byte) bool {
+	err := t.store.Scan(t.numbered(tableReceipts, m.seen.receipts+1), kv.End(t.key(tableReceipts)), func(key, value []byte) bool {
 		var refs []content.Ref
 		refs, malformed = decodeReceipt(value)
 		for _, ref := range refs {
@@ -108,8 +108,6 @@ func (m *marks) catchUp(t tables, head uint64) error {
 		}
 		m.seen.receipts = numberOf(key)
 		return malformed == nil
-	}); err != nil || malformed != nil {
-		return cmp.Or(err, malformed)
-	}
-	return m.descend(t)
+	})
+	return cmp.Or(err, malformed)
 }

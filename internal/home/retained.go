@@ -17,6 +17,8 @@ type retained struct {
 	edition, polls uint64
 	// horizon is the first of the states that are all kept, with the log after it.
 	horizon uint64
+	// receipts is the last of those that no longer keep their blocks.
+	receipts uint64
 	// points are the kept states before that, in order.
 	points []uint64
 }
@@ -30,7 +32,7 @@ func decodeRetained(row kv.Got) (*retained, error) {
 		return nil, row.Err
 	}
 	r := wire.NewReader(row.Value)
-	kept := &retained{edition: r.Uint(), polls: r.Uint(), horizon: r.Uint()}
+	kept := &retained{edition: r.Uint(), polls: r.Uint(), horizon: r.Uint(), receipts: r.Uint()}
 	for point := uint64(0); r.More(); kept.points = append(kept.points, point) {
 		point += r.Uint()
 	}
@@ -38,12 +40,12 @@ func decodeRetained(row kv.Got) (*retained, error) {
 }
 
 // reviseRetained changes the row durably, and returns what it has become.
-func (v *Volume) reviseRetained(revise func(*section, *retained, *kv.Batch) error) (*retained, error) {
+func (v *Volume) reviseRetained(revise func(*section, *retained) error) (*retained, error) {
 	var next retained
 	_, err := v.extend(func(s *section) error {
 		var b kv.Batch
 		next = *v.retained()
-		if err := revise(s, &next, &b); err != nil {
+		if err := revise(s, &next); err != nil {
 			return err
 		}
 		next.edition++
@@ -51,6 +53,7 @@ func (v *Volume) reviseRetained(revise func(*section, *retained, *kv.Batch) erro
 		w.Uint(next.edition)
 		w.Uint(next.polls)
 		w.Uint(next.horizon)
+		w.Uint(next.receipts)
 		last := uint64(0)
 		for _, point := range next.points {
 			w.Uint(point - last)

@@ -108,35 +108,46 @@ func (c *collection) sweepChunks() error {
 // remove deletes those rows that are still unmarked once every commit and upload
 // so far has been. No other can come between that and the deletion.
 func (c *collection) remove(rows []garbage, blocks bool) error {
-	if len(rows) == 0 {
-		return nil
-	}
-	// Most of the catching up need not keep writers waiting.
-	head, _ := c.v.Head()
-	if err := c.marks.catchUp(c.v.tables, head.Seq); err != nil {
-		return err
-	}
-	var count, size int64
-	err := c.step(func(s *section, b *kv.Batch) error {
-		if err := c.marks.catchUp(s.tables, s.head.Seq); err != nil {
+	// Writers should not have to wait while recipes are read, unless they leave no moment for that.
+	const politeTries = 8
+	for try, done := 0, len(rows) == 0; !done; try++ {
+		head, _ := c.v.Head()
+		if err := c.marks.catchUp(c.v.tables, head.Seq); err != nil {
+			return err
+		} else if err := c.marks.descend(c.v.tables); err != nil {
 			return err
 		}
-		for _, row := range rows {
-			if !c.marks.has(row.ref) {
-				b.Delete(row.key)
-				count, size = count+1, size+int64(row.ref.BlockSize())
+		var count, size int64
+		if err := c.step(func(s *section, b *kv.Batch) (err error) {
+			if err := c.marks.catchUp(s.tables, s.head.Seq); err != nil || len(c.marks.unread) > 0 && try < politeTries {
+				return err
+			} else if err := c.marks.descend(s.tables); err != nil {
+				return err
 			}
+			done = true
+			count, size, err = c.deleteUnmarked(s, b, rows, blocks)
+			return err
+		}); err != nil {
+			return err
 		}
-		if !blocks || count == 0 {
-			return nil
-		}
-		l, err := s.ledger()
-		l.bytes -= size
-		s.putLedger(b, l)
-		return err
-	})
-	if blocks && err == nil {
 		c.Blocks, c.Bytes = c.Blocks+count, c.Bytes+size
 	}
-	return err
+	return nil
+}
+
+// deleteUnmarked counts what it deletes if that is blocks.
+func (c *collection) deleteUnmarked(s *section, b *kv.Batch, rows []garbage, blocks bool) (count, size int64, err error) {
+	for _, row := range rows {
+		if !c.marks.has(row.ref) {
+			b.Delete(row.key)
+			count, size = count+1, size+int64(row.ref.BlockSize())
+		}
+	}
+	if !blocks || count == 0 {
+		return 0, 0, nil
+	}
+	l, err := s.ledger()
+	l.bytes -= size
+	s.putLedger(b, l)
+	return count, size, err
 }

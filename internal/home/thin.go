@@ -87,7 +87,7 @@ func (c *collection) trimLog() error {
 }
 
 func (c *collection) dropReceipts() error {
-	return c.dropUpTo(tableReceipts, c.receipts+1, func(*kv.Batch, []kv.Change) error { return nil })
+	return c.dropUpTo(tableReceipts, c.kept.receipts+1, func(*kv.Batch, []kv.Change) error { return nil })
 }
 
 // dropUpTo deletes a table's rows before a number. With each page of them goes what note adds.

@@ -2,9 +2,11 @@ package stores
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -93,6 +95,27 @@ func TestPinKeepsWhatAnOfflineEditRestsOnUntilItIsReleased(t *testing.T) {
 	if _, err := s.Server.Run("pin", "release", "main", "nobody"); !strings.Contains(cfstest.Failure(t, err).Stderr, "cfs pin list main") {
 		t.Errorf("got %v", err)
 	}
+}
+
+func TestCopyOutOfAnEarlierStatePinsIt(t *testing.T) {
+	t.Parallel()
+	c := cfstest.New(t)
+	s := c.Serve()
+	desk := c.Mount(s, testbed.MountOptions{Name: "desk"})
+	write(t, desk, "image", noise(1, mib))
+	desk.Sync()
+	then := desk.Status().Sequence
+	desk.Shell("rm image")
+	desk.Sync()
+	laptop := c.Mount(s, testbed.MountOptions{Name: "laptop"})
+	laptop.Run("fork")
+	laptop.Shell(fmt.Sprintf("cp .snapshots/@%d/image back", then))
+	cfstest.Eventually(t, "the pin to go back", func() bool {
+		return regexp.MustCompile(fmt.Sprintf(`laptop +admin +@%d `, then)).MatchString(s.Run("pin", "list", "main"))
+	})
+	gcAll(t, s, "laptop")
+	laptop.Run("merge")
+	wantFile(t, laptop, "back", noise(1, mib))
 }
 
 func TestChunksOfAFileLargerThanTheCacheOutlastACollection(t *testing.T) {

@@ -1,6 +1,7 @@
 package stores
 
 import (
+	"fmt"
 	"os"
 	"strings"
 	"testing"
@@ -30,7 +31,7 @@ func TestHostsOnDifferentServersShareGoldenCopiesAndLeaveOneThatIsCutOff(t *test
 		data, _ := os.ReadFile(reader.Path("golden"))
 		return string(data) == string(noise(1, mib/2))
 	})
-	if objects, err := store.Objects(); len(objects) != 1 {
+	if objects, err := store.Objects(); err != nil || strings.Contains(fmt.Sprint(objects), "/packs/") {
 		t.Errorf("the bucket has %v (%v)", objects, err)
 	}
 

@@ -25,6 +25,7 @@ var faults = map[string]func(*testing.T, *testbed.Store){
 	"ChangedOrLostObjectIsDamage":        changedOrLostObjectIsDamage,
 	"SectionThatStandsStillIsEnded":      sectionThatStandsStillIsEnded,
 	"CrashOfPostgresEndsLeasesOnly":      crashOfPostgresEndsLeasesOnly,
+	"CopyOfTheDatabaseDeletesNothing":    copyOfTheDatabaseDeletesNothing,
 	"StoresInOneBucketLeaveEachOther":    storesInOneBucketLeaveEachOther,
 	"WrongPlaceOrNewerFormatIsRefused":   wrongPlaceOrNewerFormatIsRefused,
 	"DatabaseThatWasPutBackEndsAVolume":  databaseThatWasPutBackEndsAVolume,
@@ -178,6 +179,27 @@ func storesInOneBucketLeaveEachOther(t *testing.T, place *testbed.Store) {
 	_, err = other.Reclaim(t.Context())
 	check(t, err)
 	want(t, one, "a", []byte("1"))
+}
+
+func copyOfTheDatabaseDeletesNothing(t *testing.T, place *testbed.Store) {
+	check(t, open(t, place, 0).Close())
+	clone := *place
+	clone.Meta = place.Postgres.URL("clone")
+	check(t, place.Postgres.Exec(place.Postgres.URL("postgres"), "create database clone template "+place.Bucket))
+	original, copied := open(t, place, 0), open(t, &clone, 0)
+	check(t, original.Write(batch(blob("a", []byte("1")))))
+	if _, err := copied.Reclaim(t.Context()); !errors.Is(err, pgs3.ErrCopy) {
+		t.Errorf("in another database: %v", err)
+	}
+	_, err := original.Reclaim(t.Context())
+	check(t, errors.Join(err, place.Postgres.Exec(place.Meta, `update caravanfs_format set generation = 0`)))
+	if _, err := original.Reclaim(t.Context()); !errors.Is(err, pgs3.ErrCopy) {
+		t.Errorf("in the same one, put back: %v", err)
+	}
+	check(t, place.Postgres.Exec(place.Meta, `update caravanfs_format set place = null`))
+	_, err = original.Reclaim(t.Context())
+	check(t, err)
+	want(t, original, "a", []byte("1"))
 }
 
 func wrongPlaceOrNewerFormatIsRefused(t *testing.T, place *testbed.Store) {

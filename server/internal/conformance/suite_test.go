@@ -3,6 +3,7 @@ package conformance
 import (
 	"context"
 	"math/rand/v2"
+	"strings"
 	"testing"
 	"time"
 
@@ -24,21 +25,22 @@ type subject struct {
 }
 
 var suite = map[string]func(*testing.T, subject){
-	"IsAnOrderedMap":                      isAnOrderedMap,
-	"ScansPastEveryPage":                  scansPastEveryPage,
-	"RefusesABadBatchWhole":               refusesABadBatchWhole,
-	"SectionsExcludeEachOther":            sectionsExcludeEachOther,
-	"FailedSectionKeepsItsWrites":         failedSectionKeepsItsWrites,
-	"WatchersHearOfBatches":               watchersHearOfBatches,
-	"SoleLeaseExcludesAllOthers":          soleLeaseExcludesAllOthers,
-	"DumpIsOfOneMoment":                   dumpIsOfOneMoment,
-	"ReclaimsRoomUnderReaders":            reclaimsRoomUnderReaders,
-	"KeepsOneLogOrder":                    keepsOneLogOrder,
-	"QuotaHoldsForAllWritersTogether":     quotaHoldsForAllWritersTogether,
-	"DeletedVolumeEndsAndLeavesNothing":   deletedVolumeEndsAndLeavesNothing,
-	"PromisesHoldUntilCollected":          promisesHoldUntilCollected,
-	"CollectionKeepsWhatItMustAndNoMore":  collectionKeepsWhatItMustAndNoMore,
-	"ReadOfACollectedStateIsNotConfirmed": readOfACollectedStateIsNotConfirmed,
+	"IsAnOrderedMap":                       isAnOrderedMap,
+	"ScansPastEveryPage":                   scansPastEveryPage,
+	"RefusesABadBatchWhole":                refusesABadBatchWhole,
+	"SectionsExcludeEachOther":             sectionsExcludeEachOther,
+	"FailedSectionKeepsItsWrites":          failedSectionKeepsItsWrites,
+	"WatchersHearOfBatches":                watchersHearOfBatches,
+	"SoleLeaseExcludesAllOthers":           soleLeaseExcludesAllOthers,
+	"DumpIsOfOneMoment":                    dumpIsOfOneMoment,
+	"ReclaimsRoomUnderReaders":             reclaimsRoomUnderReaders,
+	"KeepsOneLogOrder":                     keepsOneLogOrder,
+	"QuotaHoldsForAllWritersTogether":      quotaHoldsForAllWritersTogether,
+	"DeletedVolumeEndsAndLeavesNothing":    deletedVolumeEndsAndLeavesNothing,
+	"ReleasedPinStaysSoUntilItsCacheMoves": releasedPinStaysSoUntilItsCacheMoves,
+	"PromisesHoldUntilCollected":           promisesHoldUntilCollected,
+	"CollectionKeepsWhatItMustAndNoMore":   collectionKeepsWhatItMustAndNoMore,
+	"ReadOfACollectedStateIsNotConfirmed":  readOfACollectedStateIsNotConfirmed,
 }
 
 func TestEmbedded(t *testing.T) {
@@ -92,8 +94,10 @@ func open(t *testing.T, place *testbed.Store, patience time.Duration) *pgs3.Stor
 func bucketSize(t *testing.T, place *testbed.Store) (total int64) {
 	objects, err := place.Objects()
 	check(t, err)
-	for _, size := range objects {
-		total += size
+	for name, size := range objects {
+		if strings.Contains(name, "/packs/") {
+			total += size
+		}
 	}
 	return total
 }

@@ -159,6 +159,26 @@ func promisesHoldUntilCollected(t *testing.T, s subject) {
 	}
 }
 
+func releasedPinStaysSoUntilItsCacheMoves(t *testing.T, s subject) {
+	v, _ := newVolume(t, s)
+	pin := home.Pin{User: "ana", Cache: 1, Seq: commit(t, v, creation("a", content.Ref{})).Seq, Renewed: time.Now()}
+	head := commit(t, v, creation("b", content.Ref{}))
+	check(t, v.Pin(pin, true))
+	if held := collectAll(t, v); held.Horizon != pin.Seq || len(held.HeldBy) != 1 {
+		t.Errorf("with the pin: %+v", held)
+	}
+	_, err := v.ReleasePins(time.Now(), func(home.Pin) bool { return true })
+	check(t, err)
+	collectAll(t, v)
+	for want, settled := range []bool{false, true} {
+		pin.Seq = head.Seq
+		check(t, v.Pin(pin, settled))
+		if pins, err := v.Pins(time.Now()); len(pins) != want || err != nil {
+			t.Errorf("after a renewal (settled: %v) there are %v (%v)", settled, pins, err)
+		}
+	}
+}
+
 func readOfACollectedStateIsNotConfirmed(t *testing.T, s subject) {
 	one, other := newVolume(t, s)
 	made := creation("a", store(t, one, 1))

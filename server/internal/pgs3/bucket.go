@@ -30,7 +30,7 @@ const (
 	packFolder   = "packs/"
 	attempts     = 4
 	// slowest is the rate in bytes a second below which a transfer counts as stalled.
-	slowest = 256 << 10
+	slowest = 64 << 10
 )
 
 func packName(id int64) string { return fmt.Sprintf("%s%016x", packFolder, id) }

@@ -26,7 +26,12 @@ const (
 )
 
 const schema = `
-create table caravanfs_format (magic text not null, version integer not null, id text not null);
+create table caravanfs_format (
+	magic text not null,
+	version integer not null,
+	id text not null,
+	place text,
+	generation bigint not null default 0);
 create table caravanfs_packs (
 	id bigint primary key,
 	size bigint not null,
@@ -43,10 +48,15 @@ create table caravanfs_records (
 ) with (autovacuum_vacuum_scale_factor = 0.02);
 create index caravanfs_records_by_pack on caravanfs_records (pack) where pack is not null`
 
+// A lock must not outlast a machine that vanishes, also in the middle of a statement.
 // Every query is by key, and the planner must not go by statistics from when the table was empty.
 // An acknowledged commit must be on disk, whatever the server's default.
 const settings = `
 select set_config('idle_in_transaction_session_timeout', $1, false),
+	set_config('tcp_keepalives_idle', '5', false),
+	set_config('tcp_keepalives_interval', '5', false),
+	set_config('tcp_keepalives_count', '3', false),
+	set_config('tcp_user_timeout', '20000', false),
 	set_config('default_transaction_isolation', 'read committed', false),
 	set_config('enable_seqscan', 'off', false),
 	set_config('enable_bitmapscan', 'off', false),
@@ -103,9 +113,12 @@ func (s *Store) prepare() error {
 		if _, err := tx.Exec(ctx, `select pg_advisory_xact_lock($1), set_config('idle_in_transaction_session_timeout', $2, true)`, s.lockNumber(magic, ""), milliseconds(6*s.patience)); err != nil {
 			return err
 		}
-		var made bool
-		if err := tx.QueryRow(ctx, `select exists (select from pg_tables where tablename = 'caravanfs_format' and schemaname = any(current_schemas(false)))`).Scan(&made); err != nil {
+		var made, recent bool
+		if err := tx.QueryRow(ctx, `select exists (select from pg_tables where tablename = 'caravanfs_format' and schemaname = any(current_schemas(false))),
+			current_setting('server_version_num')::integer >= 140000`).Scan(&made, &recent); err != nil {
 			return err
+		} else if !recent {
+			return errors.New("this PostgreSQL is too old; use version 14 or later")
 		} else if made {
 			if err := s.readFormat(ctx, tx); err != nil {
 				return err
@@ -116,7 +129,7 @@ func (s *Store) prepare() error {
 		s.id = strings.ToLower(rand.Text())
 		if _, err := tx.Exec(ctx, schema); err != nil {
 			return err
-		} else if _, err := tx.Exec(ctx, `insert into caravanfs_format values ($1, $2, $3)`, magic, version, s.id); err != nil {
+		} else if _, err := tx.Exec(ctx, `insert into caravanfs_format values ($1, $2, $3, `+here+`)`, magic, version, s.id); err != nil {
 			return err
 		}
 		errBucket = s.bucket.claim(ctx, s.id)
@@ -172,6 +185,8 @@ func (s *Store) fault(err error) error {
 		return fmt.Errorf("PostgreSQL: %w: %w", kv.ErrDamaged, err)
 	case refused && !passing(refusal.Code):
 		return fmt.Errorf("PostgreSQL: %w", err)
+	case errors.Is(err, context.DeadlineExceeded):
+		// It may only be busy.
 	case !refused || refusal.Severity == "FATAL" || refusal.Code == "25006":
 		// After a restart or a failover the other connections are no better.
 		s.pool.Reset()

@@ -20,6 +20,9 @@ const smallPack = packSize / 16
 // shrunk. It is safe beside any other use of the store, its own included.
 func (s *Store) Reclaim(ctx context.Context) (freed int64, err error) {
 	r := repacker{store: s}
+	if err := s.own(ctx); err != nil {
+		return 0, err
+	}
 	// On a full bucket, deleting must come before writing.
 	if freed, err = s.dropEmpty(ctx); err != nil {
 		return freed, err

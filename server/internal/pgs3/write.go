@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -22,7 +23,12 @@ type section struct {
 // Exclusive implements kv.Shared with a transaction that holds an advisory lock.
 // So whatever it numbers is committed in the order of the numbers.
 func (s *Store) Exclusive(name string, do func(kv.Store) error) error {
+	start := time.Now()
 	defer s.turns.Lock(name)()
+	// Else each in a long queue would wait out a hung database by itself.
+	if time.Since(start) > 2*s.patience {
+		return fmt.Errorf("%w: PostgreSQL is too slow for the changes that wait", kv.ErrUnavailable)
+	}
 	return s.transact(fmt.Sprintf(`begin; select pg_advisory_xact_lock(%d)`, s.lockNumber("section", name)), func(tx records) error { return do(tx) })
 }
 

@@ -3,8 +3,8 @@ package upload
 import (
 	"context"
 	"errors"
-	"sync"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
