@@ -174,7 +174,7 @@ func (s *storm) startWriters() (resting *atomic.Int64) {
 func (s *storm) startCollector() {
 	c := &caller{key: s.key, addresses: s.addresses}
 	s.clients.Go(func() (err error) {
-		for ; err == nil; s.pause(300*time.Millisecond, 50*time.Millisecond) {
+		for ; err == nil && !s.calm.Load(); s.pause(300*time.Millisecond, 50*time.Millisecond) {
 			err = c.persist(s.ctx, s.collect)
 			c.hangUp()
 		}
