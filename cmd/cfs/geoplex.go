@@ -102,6 +102,7 @@ Once it has begun, the geoplex refuses the site's old folder for good.`,
 	cmd.Flags().StringVar(&file, "geoplex", "", "the site's `FILE`, from cfs geoplex init")
 	cmd.Flags().StringVar(&dir, "data", "", "the `DIR` to rebuild it in")
 	cmd.Flags().StringVar(&options.Address, "address", "", "tell the other sites that this one is now at `HOST:PORT`")
+	cmd.Flags().BoolVar(&options.Salvage, "salvage", false, "go on without blocks that are damaged beyond repair; then run cfs check")
 	cmd.Flags().StringVar(&options.Listen, "listen", "", "answer them at `HOST:PORT` meanwhile (default: the site's address)")
 	cmd.Flags().BoolVar(&t.asJSON, "json", false, "report as JSON")
 	return cmd

@@ -24,6 +24,7 @@ type geoplexStatus struct {
 	LagSeconds    float64       `json:"lag_seconds"`
 	Problem       string        `json:"problem,omitempty"`
 	LogBytes      int64         `json:"log_bytes"`
+	HeldBytes     int64         `json:"held_bytes"`
 	SentBytes     int64         `json:"sent_bytes"`
 	ReceivedBytes int64         `json:"received_bytes"`
 	Sites         []geoplexSite `json:"sites"`
@@ -41,14 +42,14 @@ type geoplexSite struct {
 func newGeoplexStatus(reply *pb.GeoplexStatusReply) geoplexStatus {
 	s := geoplexStatus{
 		Site: reply.Site, Checksums: int(reply.Checksums), Protected: reply.LagBytes == 0, LagBytes: reply.LagBytes, LagSeconds: reply.LagSeconds,
-		Problem: reply.Problem, LogBytes: reply.LogBytes, SentBytes: reply.SentBytes, ReceivedBytes: reply.ReceivedBytes,
+		Problem: reply.Problem, LogBytes: reply.LogBytes, HeldBytes: reply.HeldBytes, SentBytes: reply.SentBytes, ReceivedBytes: reply.ReceivedBytes,
 	}
 	for _, site := range reply.Sites {
 		one := geoplexSite{site.Name, site.Address, strings.ToLower(strings.TrimPrefix(site.State.String(), "STATE_")), site.Problem, nil, site.Recoveries}
 		if site.SilentSeconds >= 0 {
 			one.SilentSeconds = &site.SilentSeconds
 		}
-		s.Sites = append(s.Sites, one)
+		s.Sites, s.Protected = append(s.Sites, one), s.Protected && site.State == pb.GeoplexSite_STATE_UP
 	}
 	return s
 }
@@ -91,6 +92,9 @@ func (s geoplexStatus) print(t *target) {
 		t.printf(", and for now of %d more", max(spare, 0))
 	}
 	t.printf(".\n%s has %s, and %s.\n", cli.Safe(s.Site), size(s.LogBytes), cli.Safe(s.lag()))
+	if s.HeldBytes > 0 {
+		t.printf("%s that collection has freed stays on its disk until it is reused or erased.\n", size(s.HeldBytes))
+	}
 }
 
 // receiveLast shows each message of a stream as progress, and returns the last, also with an error.
@@ -157,7 +161,7 @@ func geoplexScrubCommand() *cobra.Command {
 		Short: "Verify and repair a site's blocks, and the checksums that it keeps",
 		Long: `Verify and repair a site's blocks, and the checksums that it keeps for the others.
 
-Run it for each site to cover the geoplex. A server also does it after each week that it has run.`,
+Run it for each site to cover the geoplex. A server also does it once a week.`,
 		Example: "  cfs geoplex scrub --server oslo.example",
 		Args:    cobra.NoArgs,
 	}, func(cmd *cobra.Command, t *serverTarget, _ []string) error {

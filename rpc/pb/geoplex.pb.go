@@ -135,6 +135,8 @@ type GeoplexStatusReply struct {
 	LogBytes      int64 `protobuf:"varint,7,opt,name=log_bytes,json=logBytes,proto3" json:"log_bytes,omitempty"`
 	SentBytes     int64 `protobuf:"varint,8,opt,name=sent_bytes,json=sentBytes,proto3" json:"sent_bytes,omitempty"`
 	ReceivedBytes int64 `protobuf:"varint,9,opt,name=received_bytes,json=receivedBytes,proto3" json:"received_bytes,omitempty"`
+	// Segments that collection has freed, and that the checksums still include.
+	HeldBytes     int64 `protobuf:"varint,10,opt,name=held_bytes,json=heldBytes,proto3" json:"held_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -228,6 +230,13 @@ func (x *GeoplexStatusReply) GetSentBytes() int64 {
 func (x *GeoplexStatusReply) GetReceivedBytes() int64 {
 	if x != nil {
 		return x.ReceivedBytes
+	}
+	return 0
+}
+
+func (x *GeoplexStatusReply) GetHeldBytes() int64 {
+	if x != nil {
+		return x.HeldBytes
 	}
 	return 0
 }
@@ -480,7 +489,7 @@ const file_geoplex_proto_rawDesc = "" +
 	"\n" +
 	"\rgeoplex.proto\x12\fcaravanfs.v1\"*\n" +
 	"\x14GeoplexStatusRequest\x12\x12\n" +
-	"\x04wait\x18\x01 \x01(\bR\x04wait\"\xb2\x02\n" +
+	"\x04wait\x18\x01 \x01(\bR\x04wait\"\xd1\x02\n" +
 	"\x12GeoplexStatusReply\x12\x12\n" +
 	"\x04site\x18\x01 \x01(\tR\x04site\x12\x1c\n" +
 	"\tchecksums\x18\x02 \x01(\rR\tchecksums\x12/\n" +
@@ -492,7 +501,10 @@ const file_geoplex_proto_rawDesc = "" +
 	"\tlog_bytes\x18\a \x01(\x03R\blogBytes\x12\x1d\n" +
 	"\n" +
 	"sent_bytes\x18\b \x01(\x03R\tsentBytes\x12%\n" +
-	"\x0ereceived_bytes\x18\t \x01(\x03R\rreceivedBytes\"\xad\x02\n" +
+	"\x0ereceived_bytes\x18\t \x01(\x03R\rreceivedBytes\x12\x1d\n" +
+	"\n" +
+	"held_bytes\x18\n" +
+	" \x01(\x03R\theldBytes\"\xad\x02\n" +
 	"\vGeoplexSite\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x125\n" +

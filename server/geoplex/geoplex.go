@@ -64,6 +64,8 @@ type RecoverOptions struct {
 	Address string
 	// Listen is where to answer them during the recovery, if not at that address.
 	Listen string
+	// Salvage goes on without blocks that are damaged beyond repair. The result may then lack files, or be an earlier state.
+	Salvage bool
 	// Progress is told how many of all groups are done: first for the site's data, and then for its checksums.
 	Progress func(ofData bool, done, all uint64)
 	Logger   *slog.Logger
@@ -72,7 +74,7 @@ type RecoverOptions struct {
 // Recover rebuilds the site in a file, in a data folder that is empty or has a recovery that was cut off.
 // From then on the geoplex refuses the site's earlier folder.
 func Recover(ctx context.Context, file, dir string, o RecoverOptions) (m Member, err error) {
-	r := site.Recovery{Listen: o.Listen, Progress: o.Progress, Logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
+	r := site.Recovery{Listen: o.Listen, Salvage: o.Salvage, Progress: o.Progress, Logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
 	if r.Progress == nil {
 		r.Progress = func(bool, uint64, uint64) {}
 	}

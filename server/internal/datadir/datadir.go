@@ -1,4 +1,4 @@
-// Package datadir keeps two processes from using one server's data folder.
+// Package datadir keeps two processes from using one server's data folder, and says how full its disk is.
 package datadir
 
 import (

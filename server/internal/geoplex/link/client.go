@@ -26,9 +26,13 @@ const (
 	// marker starts a connection between sites. No TLS record does, so they can share the clients' port.
 	marker       = 0xc7
 	dialPatience = 5 * time.Second
+	callPatience = time.Minute
+	leastRate    = 4 << 10 // bytes a second
 	frameSize    = 256 << 10
 	maxMessage   = 2 * protocol.MaxBlocks * layout.BlockSize
 )
+
+var errStuck = errors.New("it takes calls, but does not answer them")
 
 // A Client is a protocol.Network.
 type Client struct {
@@ -91,7 +95,7 @@ func (c *Client) call(ctx context.Context, site int, request *sitepb.Request) (*
 		}
 		reply, err := callOn(ctx, conn, request)
 		// An old connection may have died unnoticed, or lead to a folder that was replaced.
-		if err == nil || fresh || broken != nil || ctx.Err() != nil {
+		if err == nil || fresh || broken != nil || ctx.Err() != nil || errors.Is(err, errStuck) {
 			return reply, err
 		}
 		broken = conn
@@ -99,18 +103,26 @@ func (c *Client) call(ctx context.Context, site int, request *sitepb.Request) (*
 }
 
 func callOn(ctx context.Context, conn *rpc.Conn, request *sitepb.Request) (*sitepb.Reply, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	// A site whose disk hangs still answers pings. What has been sent may be long in the queues.
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	stuck := time.AfterFunc(callPatience+time.Duration(proto.Size(request))*time.Second/leastRate, func() { cancel(errStuck) })
+	defer stuck.Stop()
 	reply := new(sitepb.Reply)
 	stream, err := sitepb.NewSitesClient(conn).Call(ctx)
 	if err == nil {
 		// Why a send failed comes with the reply.
 		if err = send(stream.Send, request); err == nil || errors.Is(err, io.EOF) {
 			_ = stream.CloseSend()
-			err = receive(stream.Recv, reply)
+			err = receive(func() (*sitepb.Frame, error) {
+				defer stuck.Reset(callPatience)
+				return stream.Recv()
+			}, reply)
 		}
 	}
-	if err != nil {
+	if err != nil && ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	} else if err != nil {
 		return nil, errors.New(status.Convert(err).Message())
 	}
 	return reply, nil

@@ -69,6 +69,12 @@ func (d *Disk) Read(block uint64, encoded []byte) (content []byte, err error) {
 	return content, nil
 }
 
+// Genuine implements protocol.Medium.
+func (d *Disk) Genuine(block uint64, content []byte) bool {
+	_, _, err := d.key.open(block, content)
+	return err == nil
+}
+
 // Mend implements protocol.Medium.
 func (d *Disk) Mend(block uint64, encoded, content []byte) error {
 	place, data, err := d.key.open(block, content)

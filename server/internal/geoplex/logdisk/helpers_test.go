@@ -23,9 +23,10 @@ import (
 // A plex is three sites with one checksum, which call each other directly. Only the first has a log.
 type plex struct {
 	*testing.T
-	random *rand.Rand
-	sites  [3]*site
-	now    time.Time
+	random  *rand.Rand
+	sites   [3]*site
+	now     time.Time
+	cramped bool
 	// sent counts the bytes of all deltas.
 	sent int
 	// states has the log's content after each record that ended a batch.
@@ -158,7 +159,7 @@ func (p *plex) step(blocks int) (bool, error) {
 	if err := errors.Join(p.sites[0].node.Survey(p.Context()), p.sites[0].Finish(p.Context())); err != nil && !errors.Is(err, protocol.ErrAbandoned) {
 		return false, err
 	}
-	return p.sites[0].Begin(p.now, blocks, true)
+	return p.sites[0].Begin(Terms{Now: p.now, Blocks: blocks, Cramped: p.cramped})
 }
 
 func (p *plex) protect() {
@@ -191,7 +192,7 @@ func (p *plex) recover(i, cutAfter int) {
 	run := func() error {
 		n, noMeter := p.sites[i].node, func(uint64, uint64) {}
 		p.must(n.Claim(p.Context(), ""))
-		if err := n.Restore(p.Context(), noMeter); err != nil {
+		if err := n.Restore(p.Context(), false, noMeter); err != nil {
 			return err
 		}
 		return n.Rebuild(p.Context(), noMeter)

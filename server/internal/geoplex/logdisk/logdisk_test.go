@@ -50,7 +50,7 @@ func (p *plex) act() (err error) {
 	case roll < 84:
 		_, err = s.Log.Reclaim(p.Context())
 	case roll < 86:
-		p.now = p.now.Add(longWait)
+		p.now, p.cramped = p.now.Add(longWait), !p.cramped
 	case roll < 89:
 		s.folder.CutAfter(1 + p.random.IntN(10))
 	case roll < 92:

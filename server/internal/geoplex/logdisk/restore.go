@@ -17,6 +17,9 @@ import (
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitepb"
 )
 
+// ErrHoles says that the restored blocks lack some of the last seal's bytes.
+var ErrHoles = errors.New("the log is incomplete")
+
 // Restore implements protocol.Medium. Each block says which bytes of which file it has.
 func (d *Disk) Restore(blocks []protocol.Write, batch *kv.Batch) (places [][]byte, err error) {
 	last, errSeal := d.seal(keySeal)
@@ -55,7 +58,7 @@ func (d *Disk) Sealed() (bool, error) {
 }
 
 // Assemble implements protocol.Medium. It makes the folder the log as of the last seal, or no log if there is none.
-func (d *Disk) Assemble() error {
+func (d *Disk) Assemble(salvage bool) error {
 	seal, err := d.seal(keySeal)
 	base := &sitepb.Base{Next: math.MaxUint64}
 	if seal == nil {
@@ -67,9 +70,9 @@ func (d *Disk) Assemble() error {
 		return err
 	}
 	files, strays, err := d.survey(seal, base)
-	if err != nil {
+	if err != nil && (!salvage || !errors.Is(err, ErrHoles)) {
 		return err
-	} else if err := d.cutTail(seal); err != nil {
+	} else if err = d.cutTail(seal); err != nil {
 		return err
 	}
 	batch := new(kv.Batch)
@@ -123,7 +126,7 @@ func (d *Disk) survey(seal *sitepb.Seal, base *sitepb.Base) (files map[uint64]fi
 		return true
 	})
 	if err == nil && (total != seal.Total || !gapless) {
-		err = fmt.Errorf("the other sites gave %d bytes of a log of %d: %w", total, seal.Total, kv.ErrDamaged)
+		err = fmt.Errorf("%w: the other sites gave %d bytes of %d", ErrHoles, total, seal.Total)
 	}
 	return files, slices.Compact(strays), err
 }

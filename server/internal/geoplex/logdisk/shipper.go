@@ -50,7 +50,7 @@ type base struct {
 	total     int64
 }
 
-// A Shipper turns the changes of an open log into rounds. Only Log, Protected, Lag and Repair are for concurrent use.
+// A Shipper turns the changes of an open log into rounds. Only Log, Protected, Lag, Held and Repair are for concurrent use.
 type Shipper struct {
 	Log *seglog.Log
 
@@ -92,6 +92,18 @@ func (s *Shipper) Lag() (bytes int64) {
 	return max(bytes, 1)
 }
 
+// Held returns the size of the files that the log is done with, and that are still on the logical disk.
+func (s *Shipper) Held() (bytes int64) {
+	files, _ := s.disk.files()
+	kept := &target{files: s.Log.Extents()}
+	for file, f := range files {
+		if file < baseFile && !kept.has(file) {
+			bytes += f.length
+		}
+	}
+	return bytes
+}
+
 // Shipping reports whether a state of the log has been chosen, and is not yet protected.
 func (s *Shipper) Shipping() bool { return s.target != nil }
 
@@ -117,16 +129,30 @@ func (s *Shipper) Finish(ctx context.Context) error {
 	return s.tidy()
 }
 
-// Begin starts a round of up to so many blocks, at least three, if there is anything to do.
-// It follows a Finish that succeeded. Unless mayCut, it leaves new writes for later.
-func (s *Shipper) Begin(now time.Time, blocks int, mayCut bool) (begun bool, err error) {
+// Terms are those of a round.
+type Terms struct {
+	Now time.Time
+	// Blocks is the most that it may have, and at least three.
+	Blocks int
+	// Later leaves new writes for another round.
+	Later bool
+	// Cramped says that the disk is nearly full, so that dead blocks must go at once.
+	Cramped bool
+}
+
+// Begin starts a round if there is anything to do. It follows a Finish that succeeded.
+func (s *Shipper) Begin(terms Terms) (begun bool, err error) {
+	blocks := terms.Blocks
 	r := &draft{Disk: s.disk, node: s.node}
 	if r.files, err = s.disk.files(); err != nil {
 		return false, err
 	} else if err := s.eraseStrays(r, blocks); err != nil {
 		return false, err
 	}
-	if len(r.writes) == 0 && s.target == nil && mayCut && s.outdated(r.files) {
+	if len(r.writes) == 0 && terms.Cramped {
+		err = s.eraseDead(r, terms)
+	}
+	if err == nil && len(r.writes) == 0 && s.target == nil && !terms.Later && s.outdated(r.files) {
 		err = s.cut(r.files)
 	}
 	if err == nil && len(r.writes) == 0 && s.target != nil {
@@ -134,7 +160,7 @@ func (s *Shipper) Begin(now time.Time, blocks int, mayCut bool) (begun bool, err
 			s.target = nil
 		}
 	} else if err == nil && len(r.writes) == 0 {
-		err = s.eraseDead(r, now, blocks)
+		err = s.eraseDead(r, terms)
 	}
 	if err != nil || len(r.writes) == 0 {
 		return false, err
@@ -162,13 +188,13 @@ func (s *Shipper) eraseStrays(r *draft, blocks int) error {
 	return nil
 }
 
-func (s *Shipper) eraseDead(r *draft, now time.Time, blocks int) error {
+func (s *Shipper) eraseDead(r *draft, terms Terms) error {
 	var live, dead int64
 	for file, f := range r.files {
 		if !f.dead {
 			live += f.length
 		} else if dead += f.length; s.deadSince[file].IsZero() {
-			s.deadSince[file] = now
+			s.deadSince[file] = terms.Now
 		}
 	}
 	wait := longWait
@@ -176,8 +202,8 @@ func (s *Shipper) eraseDead(r *draft, now time.Time, blocks int) error {
 		wait = shortWait
 	}
 	for _, file := range slices.Sorted(maps.Keys(r.files)) {
-		if r.files[file].dead && now.Sub(s.deadSince[file]) >= wait {
-			spans, err := r.spans(span{file: file}, file+1, blocks)
+		if r.files[file].dead && (terms.Cramped || terms.Now.Sub(s.deadSince[file]) >= wait) {
+			spans, err := r.spans(span{file: file}, file+1, terms.Blocks)
 			if r.erase(spans); err != nil || len(spans) > 0 {
 				return err
 			}

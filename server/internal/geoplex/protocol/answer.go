@@ -86,8 +86,8 @@ func (n *Node) prepare(from int, round *sitepb.Prepare) error {
 		}
 		seen[d.Group] = true
 	}
-	logged := n.sums.Prepared(from)
-	if round.GetVersion() <= n.state.Levels[from] || round.Version < logged.GetVersion() || round.Version == logged.GetVersion() && round.Stamp == logged.Stamp {
+	// Commits go by number alone, so a copy of the site's folder must not put its own round under one.
+	if round.GetVersion() <= max(n.state.Levels[from], n.sums.Prepared(from).GetVersion()) {
 		return nil
 	}
 	return n.sums.Prepare(from, round)
@@ -143,10 +143,17 @@ func (n *Node) readStable(block uint64) (number uint64, content []byte, err erro
 	v, err := n.version(block)
 	if err != nil {
 		return 0, nil, err
-	} else if content, err = n.content(block, v.Place); errors.Is(err, kv.ErrDamaged) {
+	} else if content, err = n.contentOf(block, v); errors.Is(err, kv.ErrDamaged) && !v.Lost {
 		n.damaged[block] = true
 	}
 	return v.Number, content, err
+}
+
+func (n *Node) contentOf(block uint64, v *sitepb.Version) ([]byte, error) {
+	if v.GetLost() {
+		return nil, kv.ErrDamaged
+	}
+	return n.content(block, v.GetPlace())
 }
 
 func (n *Node) content(block uint64, place []byte) ([]byte, error) {

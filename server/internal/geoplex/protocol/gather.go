@@ -18,21 +18,28 @@ type TooFewError struct {
 	// Missing describes the other sites that cannot help, and Spare is how many may be so.
 	Missing []string
 	Spare   int
-	// Group is the first that could not be read.
-	Group uint64
+	// Groups are those that could not be read.
+	Groups []uint64
 }
+
+// Damage reports whether enough sites answered, so that single blocks must be at fault.
+func (e *TooFewError) Damage() bool { return len(e.Missing) <= e.Spare }
 
 func (e *TooFewError) Error() string {
-	if len(e.Missing) > e.Spare {
+	if !e.Damage() {
 		return fmt.Sprintf("too many sites are gone: %s; bring back at least %d of them", strings.Join(e.Missing, ", "), len(e.Missing)-e.Spare)
 	}
-	return fmt.Sprintf("too few blocks of group %d can be read; %s", e.Group, strings.Join(append(e.Missing, "try again when all sites answer"), ", "))
+	text := "the other sites have too few sound blocks"
+	if len(e.Groups) > 0 {
+		text += fmt.Sprintf(" of group %d", e.Groups[0])
+	}
+	return strings.Join(append([]string{text}, e.Missing...), ", without ")
 }
 
-func (n *Node) tooFew(group uint64) error {
+func (n *Node) tooFew(groups ...uint64) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	e := &TooFewError{Spare: n.Layout.Checksums - 1, Group: group}
+	e := &TooFewError{Spare: n.Layout.Checksums - 1, Groups: groups}
 	for _, site := range n.others() {
 		if p := n.peers[site]; p.err != nil {
 			e.Missing = append(e.Missing, fmt.Sprintf("%s (%v)", n.Names[site], p.err))
@@ -48,8 +55,8 @@ type stripe struct {
 	group  uint64
 	vector []uint64
 	known  map[int][]byte // by position
-	// next is the position of the next checksum to ask for, and summed says that one has come.
-	next   int
+	// tried counts the checksums that have had their turn, and summed says that one has come.
+	tried  int
 	summed bool
 	// data is set once there are enough blocks.
 	data [][]byte
@@ -61,6 +68,8 @@ type reading struct {
 	stripes map[uint64]*stripe
 	levels  []uint64
 	epoch   int
+	// attempt decides which checksum is asked for first, in case one is wrong.
+	attempt int
 }
 
 // gather reads the data of groups, or its fingerprints, and works out that of missing sites.
@@ -68,13 +77,13 @@ type reading struct {
 func (n *Node) gather(ctx context.Context, groups []uint64, fingerprints bool, use func(*reading, []*stripe) ([]uint64, error)) error {
 	for attempt := 0; len(groups) > 0; attempt++ {
 		if attempt == attempts {
-			return n.tooFew(groups[0])
+			return n.tooFew(groups...)
 		} else if attempt > 0 {
 			if err := n.Survey(ctx); err != nil {
 				return err
 			}
 		}
-		r := &reading{Node: n, stripes: map[uint64]*stripe{}}
+		r := &reading{Node: n, stripes: map[uint64]*stripe{}, attempt: attempt}
 		if err := r.readData(ctx, groups, fingerprints); err != nil {
 			return err
 		}
@@ -107,7 +116,7 @@ func (n *Node) mayAsk(site int) bool { return site == n.Self || n.peers[site].in
 func (r *reading) readData(ctx context.Context, groups []uint64, fingerprints bool) error {
 	l := r.Layout
 	for _, group := range groups {
-		r.stripes[group] = &stripe{group: group, vector: make([]uint64, l.Data), known: map[int][]byte{}, next: l.Data}
+		r.stripes[group] = &stripe{group: group, vector: make([]uint64, l.Data), known: map[int][]byte{}}
 	}
 	replies, err := r.exchange(ctx, func(site int) *sitepb.Request {
 		if r.epoch = r.Node.epoch; !r.mayAsk(site) {
@@ -147,8 +156,8 @@ func (r *reading) readSums(ctx context.Context, groups []uint64) (asked bool, er
 	r.mu.Lock()
 	for _, group := range groups {
 		s := r.stripes[group]
-		for lacking := l.Data - len(s.known); lacking > 0 && s.next < l.Sites; s.next++ {
-			if site := l.Site(s.next, group); r.mayAsk(site) && !r.peers[site].progress.GetRebuilding() {
+		for lacking := l.Data - len(s.known); lacking > 0 && s.tried < l.Checksums; s.tried++ {
+			if site := l.Site(l.Data+(s.tried+r.attempt)%l.Checksums, group); r.mayAsk(site) && !r.peers[site].progress.GetRebuilding() {
 				wanted[site], asked = append(wanted[site], group), true
 				lacking--
 			}
@@ -185,9 +194,13 @@ func (s *stripe) addSum(position int, b *sitepb.Block) {
 }
 
 func (r *reading) decode(groups []uint64) (whole []*stripe, rest []uint64, err error) {
+	restoring := r.Restoring()
 	for _, group := range groups {
 		s := r.stripes[group]
-		if len(s.known) < r.Layout.Data {
+		if own := r.Layout.Position(r.Self, group); restoring && s.summed && s.vector[own] == 0 {
+			// A block that was never written needs none of the others.
+			s.data = make([][]byte, r.Layout.Data)
+		} else if len(s.known) < r.Layout.Data {
 			rest = append(rest, group)
 			continue
 		} else if s.data, err = r.Layout.Reconstruct(s.known); err != nil {
@@ -234,7 +247,7 @@ func (n *Node) extent(ctx context.Context) (end uint64, err error) {
 		}
 	}
 	if withSums < n.Layout.Data && withData+count(!own.Restoring) < n.Layout.Sites {
-		return 0, n.tooFew(0)
+		return 0, n.tooFew()
 	}
 	return end, nil
 }

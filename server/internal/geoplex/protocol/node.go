@@ -46,10 +46,12 @@ type Medium interface {
 	Read(block uint64, place []byte) ([]byte, error)
 	// Mend durably writes again what Read should have returned.
 	Mend(block uint64, place, content []byte) error
+	// Genuine reports whether content is what this site might have written to a block.
+	Genuine(block uint64, content []byte) bool
 	// Restore durably stores blocks, and returns their places. It may add to the batch that records those.
 	Restore(blocks []Write, batch *kv.Batch) ([][]byte, error)
-	// Assemble follows the last Restore. It may be run again.
-	Assemble() error
+	// Assemble follows the last Restore. It may be run again. Unless it may salvage, it fails if anything is missing.
+	Assemble(salvage bool) error
 }
 
 // A Write is a new version of a block. With no place it is all zeros.

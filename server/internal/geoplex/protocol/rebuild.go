@@ -55,7 +55,12 @@ func (n *Node) rebuildAll(ctx context.Context, meter Meter) error {
 	for from < end {
 		meter(from, end)
 		groups, next := n.batch(from, end, false)
-		if err := n.gather(ctx, groups, false, (*reading).install); err != nil {
+		err := n.gather(ctx, groups, false, (*reading).install)
+		if few, ok := errors.AsType[*TooFewError](err); ok && few.Damage() {
+			// A few damaged groups must not keep all other checksums from counting.
+			err = n.locked(func() error { return n.markFlawed(few.Groups) })
+		}
+		if err != nil {
 			return err
 		} else if err := record(func(s *sitepb.State) { s.Rebuilt = next }); err != nil {
 			return err
@@ -63,6 +68,18 @@ func (n *Node) rebuildAll(ctx context.Context, meter Meter) error {
 		from = next
 	}
 	return record(func(s *sitepb.State) { s.Rebuilding = false })
+}
+
+func (n *Node) markFlawed(groups []uint64) error {
+	var blocks []*sums.Block
+	for _, group := range groups {
+		b, err := n.sums.Get(group)
+		if err != nil {
+			return err
+		}
+		b.Flawed, blocks = true, append(blocks, b)
+	}
+	return n.saveSums(blocks)
 }
 
 // install stores the checksums of stripes, and returns the groups that have changed since they were read.

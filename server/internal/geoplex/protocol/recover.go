@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -16,6 +17,9 @@ func (n *Node) Restoring() bool { return n.snapshot().Restoring }
 
 // Claimed reports whether the other sites may have heard of this folder.
 func (n *Node) Claimed() bool { return !n.snapshot().Unclaimed }
+
+// Decided reports whether a recovery has chosen its level.
+func (n *Node) Decided() bool { return n.Claimed() && !n.snapshot().Roster[n.Self].Deciding }
 
 // Claim makes this folder the site, at a new address unless that is empty, and chooses the level to recover.
 // It changes nothing while too few sites answer. Like Restore and Rebuild, it goes on where it stopped.
@@ -47,13 +51,13 @@ func (n *Node) Claim(ctx context.Context, address string) error {
 	}
 	level, found := n.choose(replies)
 	if !found {
-		return n.tooFew(0)
+		return n.tooFew()
 	}
 	return n.locked(func() error {
 		return n.change(nil, func(s *sitepb.State) {
 			own := s.Roster[n.Self]
 			own.Deciding, own.Level = false, level
-			s.Stable, s.Levels[n.Self], s.Counter = level, level, own.Generation<<roundBits
+			s.Stable, s.Levels[n.Self], s.Counter = level, level, max(own.Generation<<roundBits, level)
 		})
 	})
 }
@@ -74,7 +78,8 @@ func (n *Node) choose(replies []*sitepb.Reply) (best uint64, found bool) {
 }
 
 // Restore works out the site's own blocks from the other sites. It follows Claim.
-func (n *Node) Restore(ctx context.Context, meter Meter) error {
+// If it may salvage, it goes on without the blocks of groups that are damaged beyond repair.
+func (n *Node) Restore(ctx context.Context, salvage bool, meter Meter) error {
 	if !n.Restoring() {
 		return nil
 	}
@@ -87,23 +92,34 @@ func (n *Node) Restore(ctx context.Context, meter Meter) error {
 		meter(from, end)
 		groups, next := n.batch(from, end, true)
 		var stripes []*stripe
-		if err := n.gather(ctx, groups, false, func(_ *reading, some []*stripe) ([]uint64, error) {
-			stripes = append(stripes, some...)
-			return nil, nil
-		}); err != nil {
+		err := n.gather(ctx, groups, false, func(_ *reading, some []*stripe) (again []uint64, _ error) {
+			for _, s := range some {
+				if n.Medium.Genuine(n.Layout.Block(n.Self, s.group), s.data[n.Layout.Position(n.Self, s.group)]) {
+					stripes = append(stripes, s)
+				} else {
+					again = append(again, s.group)
+				}
+			}
+			return again, nil
+		})
+		var lost []uint64
+		if few, ok := errors.AsType[*TooFewError](err); ok && few.Damage() && salvage {
+			lost, err = few.Groups, nil
+		}
+		if err != nil {
 			return err
-		} else if err := n.restore(stripes, next); err != nil {
+		} else if err := n.restore(stripes, lost, next); err != nil {
 			return err
 		}
 		from = next
 	}
-	if err := n.Medium.Assemble(); err != nil {
+	if err := n.Medium.Assemble(salvage); err != nil {
 		return err
 	}
 	return n.locked(func() error { return n.change(nil, func(s *sitepb.State) { s.Restoring = false }) })
 }
 
-func (n *Node) restore(stripes []*stripe, next uint64) error {
+func (n *Node) restore(stripes []*stripe, lost []uint64, next uint64) error {
 	var (
 		blocks  []Write
 		numbers []uint64
@@ -115,13 +131,16 @@ func (n *Node) restore(stripes []*stripe, next uint64) error {
 			numbers, groups = append(numbers, s.vector[position]), max(groups, s.group+1)
 		}
 	}
+	for _, group := range lost {
+		blocks, numbers, groups = append(blocks, Write{Block: n.Layout.Block(n.Self, group)}), append(numbers, 0), max(groups, group+1)
+	}
 	batch := new(kv.Batch)
 	places, err := n.Medium.Restore(blocks, batch)
 	if err != nil {
 		return err
 	}
 	for i, w := range blocks {
-		put(batch, blockKey(w.Block), &sitepb.Version{Number: numbers[i], Place: places[i]})
+		put(batch, blockKey(w.Block), &sitepb.Version{Number: numbers[i], Place: places[i], Lost: numbers[i] == 0})
 	}
 	return n.locked(func() error {
 		return n.change(batch, func(s *sitepb.State) { s.Restored, s.Groups = next, max(s.Groups, groups) })

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -14,6 +15,9 @@ import (
 // ErrAbandoned says that a round was given up before its commit, and is to be planned anew.
 var ErrAbandoned = errors.New("a round was abandoned")
 
+// noVersion stands for an old version that is lost for good. Its group's checksums are rebuilt from the new one.
+const noVersion = math.MaxUint64
+
 // A round is a set of writes that commits as a whole. A site has one at a time, which orders them.
 type round struct {
 	*sitepb.Round
@@ -23,6 +27,8 @@ type round struct {
 	prepares []*sitepb.Prepare
 	// void says that the round is committed, and its deltas are lost.
 	void bool
+	// failedMends counts the times that all sites together could not give an old version.
+	failedMends int
 }
 
 // NextVersion returns a number above that of every round so far, also of the site's earlier folders.
@@ -143,16 +149,20 @@ func (n *Node) workOutDeltas(ctx context.Context, r *round) error {
 		prepares[site] = &sitepb.Prepare{Version: r.Version, Stamp: r.Stamp}
 	}
 	for i, u := range r.Updates {
-		old, err := n.content(u.Block, u.Old.GetPlace())
-		if errors.Is(err, kv.ErrDamaged) && !committed {
+		from := u.Old.GetNumber()
+		old, err := n.contentOf(u.Block, u.Old)
+		if errors.Is(err, kv.ErrDamaged) && !committed && !u.Old.GetLost() && r.failedMends < attempts {
 			// A delta against damaged bytes would spoil the checksums for every site of the group.
-			if err := n.mendAmong(ctx, r.Updates[i:]); err != nil {
+			if err := n.mendAmong(ctx, r, r.Updates[i:]); err != nil {
 				return err
 			}
-			old, err = n.content(u.Block, u.Old.GetPlace())
+			old, err = n.contentOf(u.Block, u.Old)
+		}
+		if errors.Is(err, kv.ErrDamaged) && (!committed || u.Old.GetLost()) {
+			from, err = noVersion, nil
 		}
 		var updated []byte
-		if r.contents != nil {
+		if r.contents != nil && err == nil {
 			updated = r.contents[i]
 		} else if err == nil {
 			updated, err = n.content(u.Block, u.Place)
@@ -165,7 +175,7 @@ func (n *Node) workOutDeltas(ctx context.Context, r *round) error {
 			return err
 		}
 		offset, change := layout.Difference(old, updated)
-		delta := &sitepb.Delta{Group: n.Layout.Group(n.Self, u.Block), From: u.Old.GetNumber(), Offset: uint32(offset), Change: change}
+		delta := &sitepb.Delta{Group: n.Layout.Group(n.Self, u.Block), From: from, Offset: uint32(offset), Change: change}
 		for position := n.Layout.Data; position < n.Layout.Sites; position++ {
 			p := prepares[n.Layout.Site(position, delta.Group)]
 			p.Deltas = append(p.Deltas, delta)
@@ -175,12 +185,17 @@ func (n *Node) workOutDeltas(ctx context.Context, r *round) error {
 	return nil
 }
 
-func (n *Node) mendAmong(ctx context.Context, updates []*sitepb.Update) error {
+func (n *Node) mendAmong(ctx context.Context, r *round, updates []*sitepb.Update) error {
 	var blocks []uint64
 	for _, u := range updates {
-		blocks = append(blocks, u.Block)
+		if !u.Old.GetLost() {
+			blocks = append(blocks, u.Block)
+		}
 	}
 	_, err := n.Mend(ctx, blocks)
+	if few, ok := errors.AsType[*TooFewError](err); ok && len(few.Missing) == 0 {
+		r.failedMends++
+	}
 	return err
 }
 
@@ -208,9 +223,14 @@ func (n *Node) decide(r *round) error {
 		return n.unprepared(r)
 	}
 	for site, p := range n.peers {
-		if prepared := p.progress.GetPrepared(); prepared > r.Version {
-			return n.abandon(prepared, fmt.Errorf("%s has a later one, from a copy of this folder", n.Names[site]))
+		prepared := p.progress.GetPrepared()
+		if prepared < r.Version || p.has(r) {
+			continue
+		} else if n.state.Roster[n.Self].Generation == joined {
+			return n.abandon(prepared, fmt.Errorf("%s has a later one, from a folder that never committed", n.Names[site]))
 		}
+		// That round is another copy's, and may have been committed somewhere.
+		return n.refuse(sitepb.State_ROLLED_BACK)
 	}
 	if err := n.unprepared(r); err != nil {
 		return err

@@ -44,7 +44,7 @@ func (n *Node) Mend(ctx context.Context, blocks []uint64) (t Tally, err error) {
 			for _, s := range stripes {
 				block, position := n.Layout.Block(n.Self, s.group), n.Layout.Position(n.Self, s.group)
 				v, err := n.version(block)
-				if err == nil && v.Number != s.vector[position] {
+				if err == nil && (v.Number != s.vector[position] || !n.Medium.Genuine(block, s.data[position])) {
 					again = append(again, s.group)
 					continue
 				} else if err == nil && len(v.Place) > 0 {

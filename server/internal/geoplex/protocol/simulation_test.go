@@ -12,9 +12,9 @@ import (
 )
 
 var (
-	seeds      = flag.Int("seeds", 5, "the number of simulated worlds")
-	steps      = flag.Int("steps", 1500, "the steps of each")
-	drillEvery = flag.Int("drill-every", 250, "the steps between recoveries from a copy of the world")
+	seeds      = flag.Int("seeds", len(shapes), "the number of simulated worlds")
+	steps      = flag.Int("steps", 400, "the steps of each")
+	drillEvery = flag.Int("drill-every", 133, "the steps between recoveries from a copy of the world")
 	drillAll   = flag.Bool("drill-all", false, "lose every possible set of sites in each of those, and not just one")
 )
 

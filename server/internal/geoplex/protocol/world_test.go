@@ -48,6 +48,7 @@ type world struct {
 	confirmed []uint64
 	// verdicts has, by site, the last recovery that has chosen its level.
 	verdicts map[int]*sitepb.Member
+	salvage  bool
 	// seen counts what has happened, to show that the seeds cover it.
 	seen map[string]int
 }
@@ -197,7 +198,12 @@ func (h *host) Restore(blocks []Write, _ *kv.Batch) (places [][]byte, _ error) {
 	return places, nil
 }
 
-func (h *host) Assemble() error { return nil }
+func (h *host) Assemble(bool) error { return nil }
+
+// Genuine knows that content here repeats every eight bytes.
+func (h *host) Genuine(_ uint64, content []byte) bool {
+	return len(content) <= 8 || bytes.HasPrefix(content, content[8:])
+}
 
 func (h *host) Exchange(_ context.Context, requests []*sitepb.Request) []Outcome {
 	t, outcomes := h.running, slices.Repeat([]Outcome{{Err: errLost}}, len(requests))
@@ -313,7 +319,7 @@ func repair(h *host) error {
 			h.w.Errorf("site %d is being recovered at round %d, though %d was confirmed", h.site, level, h.w.confirmed[h.site])
 		}
 		h.w.verdicts[h.site] = n.snapshot().Roster[h.site]
-		if err := n.Restore(ctx, noMeter); err != nil {
+		if err := n.Restore(ctx, h.w.salvage, noMeter); err != nil {
 			return err
 		}
 		h.w.seen["a recovery"]++

@@ -2,6 +2,7 @@
 package site
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -33,6 +34,7 @@ const (
 
 const (
 	keyFormat   = "G" // → format, and the check of the site's file
+	keyScrubbed = "H" // → when the last scrub ended
 	formatMagic = "CaravanFS geoplex data "
 	format      = formatMagic + "1 "
 	// tableSegment is small, since most of the table is soon dead.
@@ -77,7 +79,7 @@ func openFolder(dir string, file *sitefile.File, lost bool, logger *slog.Logger)
 	}()
 	if err := f.checkFormat(); err != nil {
 		return nil, err
-	} else if err := atomicfile.Write(filepath.Join(dir, ownFolder, savedFile), file.Marshal(), 0o600); err != nil {
+	} else if err := f.saveFile(); err != nil {
 		return nil, err
 	} else if f.disk, err = logdisk.Open(file.BlockKey(), log, f.table); err != nil {
 		return nil, err
@@ -90,6 +92,15 @@ func openFolder(dir string, file *sitefile.File, lost bool, logger *slog.Logger)
 	f.client.Moved = f.node.Address
 	f.server, err = link.NewServer(file, f.answer)
 	return f, err
+}
+
+// saveFile writes only a change, so that a server can start on a full disk.
+func (f *folder) saveFile() error {
+	path := filepath.Join(f.dir, ownFolder, savedFile)
+	if saved, _ := os.ReadFile(path); bytes.Equal(saved, f.file.Marshal()) {
+		return nil
+	}
+	return atomicfile.Write(path, f.file.Marshal(), 0o600)
 }
 
 func (f *folder) checkFormat() error {
@@ -113,7 +124,7 @@ func (f *folder) checkFormat() error {
 	case !strings.HasPrefix(string(stored), format):
 		return fmt.Errorf("the folder geoplex is from a newer version (%.26q); upgrade cfs", stored)
 	}
-	return fmt.Errorf("the folder is another site than %s, or of another geoplex; use its own file, or delete the folder geoplex in it to join anew", f.file.Name())
+	return fmt.Errorf("the folder is another site than %s, or of another geoplex; use its own file, or to join a new geoplex, first delete the folder geoplex in it", f.file.Name())
 }
 
 func (f *folder) answer(from int, request *sitepb.Request) (*sitepb.Reply, error) {

@@ -9,6 +9,8 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/caravanfs/caravanfs/server/internal/geoplex/logdisk"
+	"github.com/caravanfs/caravanfs/server/internal/geoplex/protocol"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitefile"
 )
 
@@ -20,6 +22,8 @@ type Recovery struct {
 	File *sitefile.File
 	// Address is a new one for the site, and Listen where it answers meanwhile. Either may be empty.
 	Address, Listen string
+	// Salvage allows a log with holes where blocks are damaged beyond repair.
+	Salvage bool
 	// Progress is told how many groups have been done, first for the site's data and then for its checksums.
 	Progress func(ofData bool, done, all uint64)
 	Logger   *slog.Logger
@@ -45,13 +49,18 @@ func (r Recovery) run(ctx context.Context, f *folder) error {
 	self := r.File.Self
 	if own := f.node.Standings()[self]; own.Err != nil {
 		return own.Err
-	} else if !own.Progress.Rebuilding && !own.Progress.Restoring {
+	} else if !own.Progress.Rebuilding && !own.Progress.Restoring && !own.Progress.Flawed {
 		return fmt.Errorf("the folder is the site %s already; serve it, or recover into an empty one", r.File.Name())
 	} else if f.node.Claimed() && r.Address != "" && r.Address != f.address(self) {
 		return fmt.Errorf("this recovery was begun for the address %s; go on with that, or begin again in an empty folder", f.address(self))
-	} else if err := f.node.Survey(ctx); err != nil {
-		return err
-	} else if !f.node.Claimed() && f.client.Answers(ctx, self) {
+	}
+	// This may tell of a later address. After a claim it would spread that.
+	if !f.node.Claimed() {
+		if err := f.node.Survey(ctx); err != nil {
+			return err
+		}
+	}
+	if f.node.Restoring() && !f.node.Decided() && f.client.Answers(ctx, self) {
 		return fmt.Errorf("the site %s is running at %s; stop it first, if you mean to replace it", r.File.Name(), f.address(self))
 	}
 	if r.Listen != "" {
@@ -69,15 +78,24 @@ func (r Recovery) run(ctx context.Context, f *folder) error {
 			r.Logger.Warn("the other sites' new writes stay unprotected until this one is served, unless you name a --listen", "error", err)
 		}
 	}
-	err := f.node.Restore(ctx, func(done, all uint64) { r.Progress(true, done, all) })
-	if err == nil {
+	err := f.node.Restore(ctx, r.Salvage, func(done, all uint64) { r.Progress(true, done, all) })
+	if isDamage(err) || errors.Is(err, logdisk.ErrHoles) {
+		return fmt.Errorf("%w; run it again when all sites answer and have been scrubbed, or add --salvage to do without those blocks", err)
+	} else if err == nil {
 		err = f.node.Rebuild(ctx, func(done, all uint64) { r.Progress(false, done, all) })
 	}
-	if err != nil {
+	if isDamage(err) && !f.node.Standings()[self].Progress.GetRebuilding() {
+		r.Logger.Warn("some checksums for other sites are missing, and the server will go on trying to rebuild them", "error", err)
+	} else if err != nil {
 		return fmt.Errorf("%w; the same command goes on from here", err)
 	}
 	if sealed, err := f.disk.Sealed(); err != nil || sealed {
 		return err
 	}
 	return ErrNothing
+}
+
+func isDamage(err error) bool {
+	few, ok := errors.AsType[*protocol.TooFewError](err)
+	return ok && few.Damage()
 }

@@ -28,7 +28,7 @@ func (s *Site) status(since time.Time) *pb.GeoplexStatusReply {
 	age, _ := s.pace.look()
 	reply := &pb.GeoplexStatusReply{
 		Site: s.file.Name(), Checksums: uint32(s.file.Layout.Checksums), LagBytes: s.shipper.Lag(), LagSeconds: age.Seconds(),
-		LogBytes: s.Log().Usage().Disk, SentBytes: s.client.Meter.Sent(), ReceivedBytes: s.client.Meter.Received(),
+		LogBytes: s.Log().Usage().Disk, HeldBytes: s.shipper.Held(), SentBytes: s.client.Meter.Sent(), ReceivedBytes: s.client.Meter.Received(),
 	}
 	s.pace.with(func() { reply.Problem = words(s.pace.problem) })
 	for site, standing := range s.node.Standings() {
@@ -52,9 +52,9 @@ func (s *Site) status(since time.Time) *pb.GeoplexStatusReply {
 }
 
 // Status asks the other sites how they are, and sends the result. If it is to wait, it does so
-// again until all that the log has now is protected, and no site is known to lack checksums.
+// again until all that the log has now is protected, and every site has been heard to be up.
 func (s *Site) Status(ctx context.Context, wait bool, send func(*pb.GeoplexStatusReply) error) error {
-	goal := s.Log().Seq()
+	goal, began := s.Log().Seq(), time.Now()
 	if wait {
 		defer s.pace.hurry()()
 		// A call keeps its turn until its first reply.
@@ -66,14 +66,13 @@ func (s *Site) Status(ctx context.Context, wait bool, send func(*pb.GeoplexStatu
 		for next := time.Now().Add(reportEvery); wait && s.shipper.Protected() < goal && time.Now().Before(next) && ctx.Err() == nil; {
 			sleep(ctx, 10*time.Millisecond, nil)
 		}
-		asked, protected := time.Now(), s.shipper.Protected() >= goal
+		protected := s.shipper.Protected() >= goal
 		if err := s.ask(ctx); err != nil {
 			return err
 		}
-		lacking := slices.ContainsFunc(s.node.Standings(), func(site protocol.Standing) bool {
-			return site.Progress.GetRebuilding() || site.Progress.GetFlawed()
-		})
-		if err := send(s.status(asked)); err != nil || !wait || protected && !lacking {
+		status := s.status(began)
+		lacking := slices.ContainsFunc(status.Sites, func(site *pb.GeoplexSite) bool { return site.State != pb.GeoplexSite_STATE_UP })
+		if err := send(status); err != nil || !wait || protected && !lacking {
 			return err
 		} else if protected {
 			sleep(ctx, reportEvery, nil)
@@ -109,6 +108,9 @@ func (s *Site) scrub(ctx context.Context, progress func(*pb.ScrubReply)) *pb.Scr
 	}
 	err := cmp.Or(s.node.ScrubData(ctx, addTo(&data)), s.node.ScrubSums(ctx, addTo(&sums)))
 	s.logger.Info("geoplex scrubbed", "blocks", data.Read+sums.Read, "damaged", data.Damaged+sums.Damaged, "repaired", data.Repaired+sums.Repaired, "error", err)
+	if ctx.Err() == nil {
+		s.noteScrub()
+	}
 	reply := counts()
 	reply.Problem = words(err)
 	return reply
@@ -125,6 +127,7 @@ func (s *Site) Collect(out chan<- prometheus.Metric) {
 	status := s.status(time.Now().Add(-12 * heartbeat))
 	send(prometheus.GaugeValue, "lag_bytes", "What a recovery of this site would lack.", float64(status.LagBytes), nil)
 	send(prometheus.GaugeValue, "lag_seconds", "The age of the oldest write that a recovery would lack.", status.LagSeconds, nil)
+	send(prometheus.GaugeValue, "held_bytes", "What collection has freed, and the checksums still include.", float64(status.HeldBytes), nil)
 	send(prometheus.CounterValue, "sent_bytes_total", "Bytes sent in this site's calls to others.", float64(status.SentBytes), nil)
 	send(prometheus.CounterValue, "received_bytes_total", "Bytes received in this site's calls to others.", float64(status.ReceivedBytes), nil)
 	for _, site := range status.Sites {

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/caravanfs/caravanfs/server/internal/datadir"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/logdisk"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/protocol"
 )
@@ -23,6 +24,9 @@ const (
 	leastBlocks = 16
 	firstRetry  = 20 * time.Millisecond
 	lastRetry   = 10 * time.Second
+
+	// cramped is the free room below which freed blocks are erased at once.
+	cramped = 1 << 30
 )
 
 // A pace knows since when writes have been waiting, and says when they should go.
@@ -59,7 +63,7 @@ func (p *pace) look() (age time.Duration, due bool) {
 	} else if p.oldest.IsZero() {
 		p.oldest = now
 	}
-	age = now.Sub(p.oldest)
+	age = max(now.Sub(p.oldest), 1)
 	return age, p.waiters > 0 || now.Sub(p.changed) >= stillFor || age >= longest
 }
 
@@ -98,11 +102,13 @@ func (s *Site) ship() {
 		}
 		begun := false
 		if err == nil {
-			_, due := s.pace.look()
+			age, due := s.pace.look()
 			if began = time.Now(); !s.shipper.Shipping() {
 				s.pace.with(func() { s.pace.cut = began })
 			}
-			begun, err = s.shipper.Begin(began, blocks, due)
+			room, unknown := datadir.Room(s.dir)
+			// A segment that was cleaned with no write since makes nothing due.
+			begun, err = s.shipper.Begin(logdisk.Terms{Now: began, Blocks: blocks, Later: age > 0 && !due, Cramped: unknown == nil && room < cramped})
 		}
 		if s.life.Err() != nil {
 			return

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/seglog"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/logdisk"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/protocol"
@@ -123,7 +124,7 @@ func (s *Site) Repair(ctx context.Context, key []byte) ([]byte, error) {
 // lookAfter hears from the other sites, and repairs what is known to be wrong.
 func (s *Site) lookAfter() {
 	trouble := nag{logger: s.logger, message: "the geoplex has repairs to make"}
-	scrubbed, tidied := time.Now(), uint64(0)
+	tidied := uint64(0)
 	for sleep(s.life, heartbeat, nil) {
 		err := s.heed(s.node.Survey(s.life))
 		if err == nil {
@@ -136,11 +137,26 @@ func (s *Site) lookAfter() {
 		}
 		if s.life.Err() != nil {
 			return
-		} else if trouble.note(err); time.Since(scrubbed) > scrubEvery {
+		} else if trouble.note(err); s.scrubIsDue() {
 			s.scrub(s.life, nil)
-			scrubbed = time.Now()
 		}
 	}
+}
+
+func (s *Site) scrubIsDue() bool {
+	var last time.Time
+	if text, err := s.table.Get([]byte(keyScrubbed)); err != nil || last.UnmarshalText(text) != nil {
+		s.noteScrub()
+		return false
+	}
+	// A clock that was set back must not put it off.
+	return time.Since(last).Abs() > scrubEvery
+}
+
+func (s *Site) noteScrub() {
+	var batch kv.Batch
+	batch.Put([]byte(keyScrubbed), time.Now().AppendFormat(nil, time.RFC3339))
+	_ = s.table.Write(&batch) // a table that fails is reported by the rounds
 }
 
 // sleep reports whether ctx is still alive. It ends early at a bell, which may be nil.

@@ -395,7 +395,7 @@ func (x *Prepare) GetDeltas() []*Delta {
 type Delta struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Group uint64                 `protobuf:"varint,1,opt,name=group,proto3" json:"group,omitempty"`
-	// The version of the block that it applies to.
+	// The version of the block that it applies to. If that is lost it is none that exists, and the checksum must be rebuilt.
 	From uint64 `protobuf:"varint,2,opt,name=from,proto3" json:"from,omitempty"`
 	// The XOR of both versions, from this offset on.
 	Offset        uint32 `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`

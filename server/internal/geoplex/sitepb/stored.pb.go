@@ -209,7 +209,9 @@ type Version struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Number uint64                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
 	// Empty for a block of zeros.
-	Place         []byte `protobuf:"bytes,2,opt,name=place,proto3" json:"place,omitempty"`
+	Place []byte `protobuf:"bytes,2,opt,name=place,proto3" json:"place,omitempty"`
+	// A recovery went on without it.
+	Lost          bool `protobuf:"varint,3,opt,name=lost,proto3" json:"lost,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -256,6 +258,13 @@ func (x *Version) GetPlace() []byte {
 		return x.Place
 	}
 	return nil
+}
+
+func (x *Version) GetLost() bool {
+	if x != nil {
+		return x.Lost
+	}
+	return false
 }
 
 // A Round is the data site's redo log.
@@ -867,10 +876,11 @@ const file_stored_proto_rawDesc = "" +
 	"\x04NONE\x10\x00\x12\f\n" +
 	"\bREPLACED\x10\x01\x12\f\n" +
 	"\bNEWCOMER\x10\x02\x12\x0f\n" +
-	"\vROLLED_BACK\x10\x03\"7\n" +
+	"\vROLLED_BACK\x10\x03\"K\n" +
 	"\aVersion\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x14\n" +
-	"\x05place\x18\x02 \x01(\fR\x05place\"\xa7\x01\n" +
+	"\x05place\x18\x02 \x01(\fR\x05place\x12\x12\n" +
+	"\x04lost\x18\x03 \x01(\bR\x04lost\"\xa7\x01\n" +
 	"\x05Round\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x06R\x05stamp\x126\n" +
