@@ -46,6 +46,10 @@ test-ceph:
 soak: soak-together
 	@scripts/setup go test
 	go test ./venus -run Model -seeds 1000 -timeout 2h
+	go test ./server/internal/geoplex/protocol -seeds 500 -steps 1500 -timeout 2h
+	go test ./server/internal/geoplex/protocol -drill-every 1 -drill-all -timeout 2h
+	go test ./server/internal/geoplex/logdisk -seeds 500 -timeout 2h
+	CARAVANFS_GEOPLEX_LARGE=1 go test ./internal/e2e/geoplex -count=1 -timeout 2h
 	CARAVANFS_KILLS=200 go test ./internal/e2e -count=1 -run Kills -timeout 2h
 	CARAVANFS_KILLS=200 go test ./internal/e2e/vm -count=1 -run CrashDuringSuspend -timeout 2h
 	go test ./server ./venus -run 'RepairMends|RepairHasPassed' -damage-seeds 500 -timeout 2h

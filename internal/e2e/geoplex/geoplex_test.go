@@ -43,7 +43,7 @@ func (p *plex) confirm(w *writer, s *testbed.Site) int {
 
 func TestTwoSitesAndThenTwoOthersAreDestroyedMidWrite(t *testing.T) {
 	size := 150_000
-	if os.Getenv("CARAVANFS_SOAK") != "" {
+	if os.Getenv("CARAVANFS_GEOPLEX_LARGE") != "" {
 		size = 8_000_000
 	}
 	p := newPlex(t, 5, 2, size)
