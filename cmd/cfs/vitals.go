@@ -8,6 +8,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime"
+	"runtime/debug"
 	"runtime/pprof"
 	"syscall"
 )
@@ -32,9 +33,9 @@ func reportVitals() {
 }
 
 func writeVitals(stem string) error {
-	// It takes two collections to empty a sync.Pool.
+	// It takes two collections to empty a sync.Pool. After the second, only what is in use stays resident.
 	runtime.GC()
-	runtime.GC()
+	debug.FreeOSMemory()
 	var memory runtime.MemStats
 	runtime.ReadMemStats(&memory)
 	var heap, text bytes.Buffer
