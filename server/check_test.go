@@ -197,3 +197,22 @@ func TestBlockThatAReadFindsDamagedIsTakenFromItsNextWriter(t *testing.T) {
 		t.Fatalf("it was not replaced: %v", err)
 	}
 }
+
+func TestRecipeThatComesBackWithoutAPieceHasThatAskedFor(t *testing.T) {
+	a := newArchive(t)
+	recipe, piece := a.files["medium"][2], content.ChunkRef([]byte("the end of medium"))
+	a.lose(recipe)
+	a.lose(piece)
+	must(t, a.volume.WantAgain([]content.Ref{recipe}))
+	if err := store(t, pb.NewVolumesClient(a.admin), recipe, string(a.blocks[recipe])); !errors.Is(err, io.EOF) {
+		t.Fatal(err)
+	}
+	var wanted []content.Ref
+	must(t, a.volume.Wanted(func(ref content.Ref) error {
+		wanted = append(wanted, ref)
+		return nil
+	}))
+	if !slices.Equal(wanted, []content.Ref{piece}) {
+		t.Errorf("wanted: %v", wanted)
+	}
+}

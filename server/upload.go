@@ -135,7 +135,10 @@ func (u *upload) takeNext() error {
 		return u.intake.Take(ref, block)
 	}
 	// A recipe's pieces go first.
-	return cmp.Or(u.intake.Flush(), u.volume.Mend(ref, block))
+	if err := u.intake.Flush(); err != nil {
+		return err
+	}
+	return u.volume.Mend(ref, block)
 }
 
 func (u *upload) pass(p, label parcel.Parcel) error {

@@ -79,10 +79,33 @@ func (v *Volume) DiscountDamage(refs []content.Ref, held []bool) error {
 }
 
 // Mend stores a block that the caller has hashed in place of a damaged or lost one, whatever the quota.
+// A recipe is taken even without its pieces, since only it can name them, and those are then wanted again.
 func (v *Volume) Mend(ref content.Ref, block []byte) error {
+	if ref.IsRecipe() {
+		if err := v.wantPieces(ref, block); err != nil {
+			return err
+		}
+	}
 	var b kv.Batch
 	b.Delete(v.wantedKey(ref))
 	return v.replaceBlock(&b, ref, block)
+}
+
+func (v *Volume) wantPieces(ref content.Ref, recipe []byte) error {
+	var pieces, absent []content.Ref
+	for p := range (content.Piece{Ref: ref}).Children(recipe) {
+		pieces = append(pieces, p.Ref)
+	}
+	held, err := v.Holds(pieces)
+	if err != nil {
+		return err
+	}
+	for i, piece := range pieces {
+		if !held[i] {
+			absent = append(absent, piece)
+		}
+	}
+	return v.WantAgain(absent)
 }
 
 func (v *Volume) supplyingKey() []byte { return append(v.key(tableNotice), 's') }
