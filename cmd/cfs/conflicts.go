@@ -73,6 +73,6 @@ the files as they are. cfs conflicts shows which side is "mine" on this host.`,
 		}
 		return report(t, conflict, func() { t.printf("%s: settled, keeping %s.\n", shown(c, conflict.Path), keep) })
 	})
-	cmd.Flags().StringVar(&keep, "keep", "", "the `SIDE` to keep: mine, theirs or both")
+	cmd.Flags().StringVar(&keep, "keep", "", "the side to keep: `mine|theirs|both`")
 	return cmd
 }

@@ -116,15 +116,7 @@ func checkCacheDisk(dir string) error {
 }
 
 func (e *examination) keys(named string) {
-	var paths []string
-	if example, err := rememberedKeyPath("any"); err == nil {
-		files, _ := os.ReadDir(filepath.Dir(example))
-		for _, file := range files {
-			if filepath.Ext(file.Name()) == ".key" {
-				paths = append(paths, filepath.Join(filepath.Dir(example), file.Name()))
-			}
-		}
-	}
+	paths := rememberedKeys()
 	if named != "" {
 		paths = append(paths, named)
 	}
@@ -142,7 +134,7 @@ func (e *examination) server(ctx context.Context, address, keyFile string) {
 		return
 	}
 	var key *rpc.Key
-	parsed, err := rpc.ParseAddress(address)
+	parsed, err := rpc.ParseAddresses(address)
 	if err == nil {
 		key, err = keyFor(parsed, keyFile)
 	}

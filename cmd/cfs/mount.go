@@ -120,7 +120,9 @@ var portFirst = regexp.MustCompile(`^[0-9]+(/|$)`)
 // completeServer names the cache for the server's identity, so that any address finds the pending work.
 func completeServer(o *client.Options, source, keyFile string) (cacheName string, err error) {
 	address, volume, _ := strings.Cut(source, "/")
-	if o.Address, err = rpc.ParseAddresses(address); err != nil {
+	if address == "" || address == "." || address == ".." {
+		return "", cli.Usagef("%s is a path; the server comes first, as in cfs mount HOST:PORT MOUNTPOINT", source)
+	} else if o.Address, err = rpc.ParseAddresses(address); err != nil {
 		return "", cli.Usagef("%w", err)
 	}
 	name, snapshot, ofSnapshot := strings.Cut(volume, "@")
@@ -151,7 +153,7 @@ func completeVA(o *client.Options, device, keyFile string) (cacheName string, er
 	return fmt.Sprintf("va-%s-%s", o.VAKey.Fingerprint(), url.QueryEscape(o.Host)), nil
 }
 
-// warnOfLack says so if a new mount has to do without its VA, or without a right.
+// warnOfLack says so if a new mount has to do without its server, its VA or a right.
 func warnOfLack(cmd *cobra.Command, mountPoint string) {
 	c, _, err := client.Find(mountPoint)
 	if err != nil {
@@ -165,6 +167,8 @@ func warnOfLack(cmd *cobra.Command, mountPoint string) {
 		cmd.PrintErrf("Mounted only the cache, so that cfs checkpointml can save your work: %s\n", cli.Safe(s.Problem))
 	case s.Right < rpc.MayWrite:
 		cmd.PrintErrf("Mounted read-only, since your right to the volume is %v.\n", s.Right)
+	case !s.Connected:
+		cmd.PrintErrf("Mounted from the cache. Your changes wait here until the server answers (%s).\n", describeLink(s))
 	}
 }
 

@@ -148,7 +148,7 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 		line("Traffic", size(s.BytesFromServer)+" from the server, "+size(s.BytesToServer)+" to it, "+size(s.BytesFromLookaside)+" from lookaside")
 	}
 	for _, miss := range s.Misses {
-		why := ", offline "
+		why := ", wanted while offline, "
 		if miss.Host != "" {
 			why = ", which is on the host " + cli.Safe(miss.Host) + ", "
 		}

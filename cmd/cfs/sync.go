@@ -3,10 +3,12 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
 	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
@@ -42,6 +44,8 @@ only the names: see cfs host.`,
 			}
 			if status.Conflicts > 0 {
 				t.printf("In sync, with %s to settle; see cfs conflicts.\n", count(status.Conflicts, "conflict"))
+			} else if status.Golden.Files == 0 && term.IsTerminal(int(os.Stdout.Fd())) {
+				t.printf("In sync.\n")
 			}
 		})
 	})

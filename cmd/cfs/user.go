@@ -101,7 +101,7 @@ func userRotateCommand() *cobra.Command {
 		grace time.Duration
 	)
 	cmd := aboutServer(&cobra.Command{
-		Use:   "rotate [NAME] --out FILE",
+		Use:   "rotate [USER] --out FILE",
 		Short: "Replace your key, or another user's",
 		Long: `Replace your key, or as an administrator another user's. Rights stay as they are.
 
@@ -149,7 +149,7 @@ sealed with an old key must be made afresh.`,
 
 func userRevokeCommand() *cobra.Command {
 	return aboutServer(&cobra.Command{
-		Use:     "revoke NAME",
+		Use:     "revoke USER",
 		Short:   "End a user's keys and rights, also for open mounts",
 		Example: "  cfs user revoke ana",
 		Args:    cobra.ExactArgs(1),

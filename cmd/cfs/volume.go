@@ -68,7 +68,7 @@ func volumeCreateCommand() *cobra.Command {
 func volumeQuotaCommand() *cobra.Command {
 	var quota quotaFlag
 	return aboutServer(&cobra.Command{
-		Use:     "quota NAME SIZE|none",
+		Use:     "quota VOLUME SIZE|none",
 		Short:   "Change how much content a volume may hold, with its history",
 		Example: "  cfs volume quota photos 500G",
 		Args:    cobra.ExactArgs(2),
@@ -117,7 +117,7 @@ func volumeDeleteCommand() *cobra.Command {
 	}
 	var force bool
 	cmd := aboutServer(&cobra.Command{
-		Use:     "delete NAME [--force]",
+		Use:     "delete VOLUME [--force]",
 		Short:   "Delete a volume for good, with its history and snapshots",
 		Example: "  cfs volume export photos /backup/photos\n  cfs volume delete photos --force",
 		Args:    cobra.ExactArgs(1),

@@ -38,6 +38,7 @@ func run(ctx context.Context, root *cobra.Command) int {
 	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, ThisBuild().Version
 	started := false
 	prepare(root, &started)
+	refuseUnknownTopics(root)
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0
@@ -77,6 +78,19 @@ func prepare(cmd *cobra.Command, started *bool) {
 	}
 	for _, child := range cmd.Commands() {
 		prepare(child, started)
+	}
+}
+
+// refuseUnknownTopics does the same for "help WORD".
+func refuseUnknownTopics(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	if help, _, _ := root.Find([]string{"help"}); help != root {
+		help.Args = func(_ *cobra.Command, topic []string) error {
+			if group, rest, _ := root.Find(topic); group.HasSubCommands() && len(rest) > 0 {
+				return runGroup(group, rest)
+			}
+			return nil
+		}
 	}
 }
 

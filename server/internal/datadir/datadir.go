@@ -2,7 +2,9 @@
 package datadir
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 
 	"github.com/gofrs/flock"
@@ -12,11 +14,15 @@ import (
 
 // Lock takes the folder, and makes it if it is missing.
 func Lock(dir string) (unlock func() error, err error) {
-	if _, err := seglog.Dir(dir); err != nil {
+	if _, err := seglog.Dir(dir); errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("%w; choose a --data that this user may write to", err)
+	} else if err != nil {
 		return nil, err
 	}
 	lock := flock.New(filepath.Join(dir, "lock"))
-	if locked, err := lock.TryLock(); err != nil {
+	if locked, err := lock.TryLock(); errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("%w; run this as the folder's owner, or choose another --data", err)
+	} else if err != nil {
 		return nil, err
 	} else if !locked {
 		return nil, fmt.Errorf("%s: the data folder is in use by another server; stop it, or choose another --data", dir)
