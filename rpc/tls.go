@@ -73,7 +73,7 @@ func serverOptions(identity ed25519.PrivateKey, verify func(tls.ConnectionState)
 		grpc.MaxConcurrentStreams(64),
 		// TLS has buffers of its own, and writes no more than this at a time. A change
 		// makes every connection take one at the same moment.
-		grpc.WriteBufferSize(16<<10), grpc.ReadBufferSize(4<<10),
+		grpc.WriteBufferSize(16 << 10), grpc.ReadBufferSize(4 << 10),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
 		// Frees what a vanished client held, long after any queue has drained.
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: 5 * time.Minute}),
