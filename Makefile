@@ -7,13 +7,13 @@ export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/local/go/bin:/usr/sbin:/sbin
 SHELL := /usr/bin/env sh
 
 # By default the race detector maps fresh memory for each large allocation, and
-# the page faults take most of a test's time. The testbed passes the same option on.
+# the page faults take most of a test's time. The rig passes the same option on.
 RACE := clear_shadow_mmap_threshold=1073741824
 
 # The checks all compile with the race detector, and so share one build.
 CHECKED := GOFLAGS="$(GOFLAGS) -race"
 
-.PHONY: build dist promise test test-ceph soak fuzz lint cross demo bench generate clean
+.PHONY: build dist promise samples test test-ceph soak soak-together fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
 
 # Builds the programs into bin/.
@@ -31,6 +31,11 @@ dist:
 promise:
 	@scripts/setup go
 	CARAVANFS_PROMISE=1 go test -count=1 -run Promised ./internal/promises ./cmd/cfs
+
+# make samples NAME=2 stores a sample of each format as it is now, which all later code must open.
+samples:
+	@scripts/setup go test
+	go test -count=1 ./internal/e2e/formats -new-samples "$${NAME:?name them, as in make samples NAME=2}"
 
 # Runs every check.
 test: lint cross
@@ -75,11 +80,10 @@ lint:
 	$(CHECKED) go vet ./...
 	$(CHECKED) golangci-lint run ./...
 
-# Devices are indexed, and volumes served, on systems that cannot mount.
+# Devices are indexed, and volumes served, on systems that cannot mount. Windows is the furthest from Linux.
 cross:
 	@scripts/setup go
-	GOOS=darwin GOARCH=arm64 go build ./cmd/mkindex ./server
-	GOOS=windows GOARCH=amd64 go build ./cmd/mkindex ./server
+	GOOS=windows GOARCH=amd64 go build ./cmd/cfs ./cmd/mkindex
 
 # make demo [FOLDER=/some/folder]
 demo: build

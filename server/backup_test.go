@@ -31,11 +31,9 @@ func (a *archive) wantRestorable(dir string, r backup.Result) {
 	if !r.Complete {
 		a.Fatalf("the backup lacks %d blocks and %v", r.Damaged, r.Lacking)
 	}
-	folder, err := backup.Open(dir, false)
-	must(a.T, err)
 	restored := a.TempDir()
-	_, err = Restore(a.Context(), folder, &r.Backup, restored, Options{}, func(backup.Restored) {})
-	must(a.T, errors.Join(err, folder.Close()))
+	_, err := Restore(a.Context(), dir, r.Number, restored, Options{}, func(Restored) {})
+	must(a.T, err)
 	wantSoundFolder(a.T, restored)
 }
 

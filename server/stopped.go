@@ -14,11 +14,35 @@ import (
 	"github.com/caravanfs/caravanfs/server/internal/upkeep"
 )
 
+// The types of Restore and Check.
+type (
+	Backup   = backup.Backup
+	Restored = backup.Restored
+
+	CheckEvent   = check.Event
+	CheckCounts  = check.Counts
+	CheckFinding = check.Finding
+	Supplier     = check.Supplier
+	Suppliers    = check.Suppliers
+	Need         = check.Need
+	NeededFile   = check.File
+)
+
 // Restore writes a backup into a store that is new or empty, for Open to serve.
-func Restore(ctx context.Context, from *backup.Folder, b *backup.Backup, dir string, o Options, progress func(backup.Restored)) (backup.Restored, error) {
+// The number zero stands for the folder's newest.
+func Restore(ctx context.Context, folder string, number int, dir string, o Options, progress func(Restored)) (Restored, error) {
+	from, err := backup.Open(folder, false)
+	if err != nil {
+		return Restored{}, err
+	}
+	defer func() { _ = from.Close() }() // nothing was written
+	b, err := from.Backup(number)
+	if err != nil {
+		return Restored{}, err
+	}
 	s, err := unstarted(dir, o)
 	if err != nil {
-		return backup.Restored{}, err
+		return Restored{}, err
 	}
 	restored, err := from.Restore(ctx, b, s.store.Shared, []byte(keyFormat), progress)
 	if err = errors.Join(err, s.store.Close()); err != nil {
@@ -28,7 +52,7 @@ func Restore(ctx context.Context, from *backup.Folder, b *backup.Backup, dir str
 }
 
 // Check verifies a store without serving it, or collecting anything. A repair takes what the suppliers have.
-func Check(ctx context.Context, dir string, o Options, repair bool, from check.Suppliers, emit func(check.Event) error) (err error) {
+func Check(ctx context.Context, dir string, o Options, repair bool, from Suppliers, emit func(CheckEvent) error) (err error) {
 	// Opening would make what is not there.
 	if _, err := os.Stat(filepath.Join(dir, "log")); err != nil && o.Meta == "" {
 		return fmt.Errorf("%s is no server's data folder: %w", dir, err)

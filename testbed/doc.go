@@ -1,7 +1,3 @@
-// Package testbed runs CaravanFS as its users do, on one Linux machine: a
-// [Cluster] starts servers and mounts as real processes, and a [Link] puts a
-// slow or broken network between them. Everything listens on loopback only.
-//
-// The demo and the benchmarks use it directly. Tests use package cfstest, which
-// turns its errors into failures.
+// Package testbed imitates slow and broken networks: a [Link] is a TCP proxy on
+// loopback with a rate, a round trip, cuts and a count of its traffic.
 package testbed

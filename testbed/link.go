@@ -47,6 +47,13 @@ func (s Shape) pace() wire.Pace {
 	return wire.Pace{BytesPerSecond: float64(s.Rate) / 8, Delay: s.RoundTrip / 2}
 }
 
+// smallestSendBuffer, which the kernel doubles, is about what a connection starts with.
+const smallestSendBuffer = 32 << 10
+
+func (s Shape) sendBuffer() int {
+	return max(smallestSendBuffer, int(float64(s.Rate)/8*s.RoundTrip.Seconds()))
+}
+
 // Traffic counts the bytes that have crossed a link.
 type Traffic struct{ ToServer, FromServer int64 }
 
@@ -57,11 +64,10 @@ func (t Traffic) Total() int64 { return t.ToServer + t.FromServer }
 // connections share its rate, and connecting costs a round trip. It does not
 // imitate packet loss or slow start.
 type Link struct {
-	target   string
-	listener *net.TCPListener
-	up, down *wire.Wire
-	running  sync.WaitGroup
-	// limitSender sets the send buffer at a connection's far end. It may be nil.
+	target      string
+	listener    *net.TCPListener
+	up, down    *wire.Wire
+	running     sync.WaitGroup
 	limitSender func(conn net.Conn, size int) bool
 
 	mu    sync.Mutex
@@ -72,15 +78,27 @@ type Link struct {
 	closed bool
 }
 
-// NewLink starts a link to the server at target. For real processes prefer
-// [Cluster.Link], which also keeps their send buffers realistic.
-func NewLink(target string, shape Shape) (*Link, error) { return newLink(target, shape, nil) }
-
-func newLink(target string, shape Shape, limitSender func(net.Conn, int) bool) (*Link, error) {
-	return (&Link{up: new(wire.Wire), down: new(wire.Wire), limitSender: limitSender}).branch(target, shape)
+// LinkOptions vary a Link. The zero value is fine.
+type LinkOptions struct {
+	// LimitSender sets the send buffer at a connection's far end, and reports whether it found that end.
+	// Without it the kernel sizes the buffer for loopback, which queues far more than the link would.
+	LimitSender func(conn net.Conn, size int) bool
 }
 
-// branch starts a link to target over the same wires as l.
+// NewLink starts a link to the server at target.
+func NewLink(target string, shape Shape, o LinkOptions) (*Link, error) {
+	return (&Link{up: new(wire.Wire), down: new(wire.Wire), limitSender: o.LimitSender}).branch(target, shape)
+}
+
+// Branch starts a link to another target that shares this one's rate, its traffic
+// count and its cuts, as all that a host reaches through one modem does.
+func (l *Link) Branch(target string) (*Link, error) {
+	l.mu.Lock()
+	shape := l.shape
+	l.mu.Unlock()
+	return l.branch(target, shape)
+}
+
 func (l *Link) branch(target string, shape Shape) (*Link, error) {
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	if err != nil {

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // These tests ask only that a link is never too fast, which no load can break.
@@ -30,7 +30,7 @@ func newEcho(t *testing.T, shape testbed.Shape) *echo {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	cfstest.Check(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
-	link, err := testbed.NewLink(listener.Addr().String(), shape)
+	link, err := testbed.NewLink(listener.Addr().String(), shape, testbed.LinkOptions{})
 	cfstest.Check(t, err)
 	t.Cleanup(link.Close)
 	e := &echo{Link: link, t: t}

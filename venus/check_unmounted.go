@@ -7,20 +7,28 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/keyfile"
 	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/sources"
 	"github.com/caravanfs/caravanfs/internal/va"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/audit"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+)
+
+// The types of the checks.
+type (
+	CheckEvent   = check.Event
+	CheckCounts  = check.Counts
+	CheckFinding = check.Finding
+	Supplier     = check.Supplier
+	Suppliers    = check.Suppliers
+	Need         = check.Need
 )
 
 // settingHome is the ADDRESS/VOLUME that a cache was last mounted from.
@@ -48,11 +56,11 @@ func CheckCache(ctx context.Context, dir string, more func(address, volume strin
 	defer func() { err = errors.Join(err, s.NoteLosses(), s.Close()) }()
 	a := audit.Audit{Store: s, Tally: check.NewTally(emit), Repair: more != nil}
 	if a.Repair {
-		sources := lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(dir, sourcesDir), Open: OpenSource})
-		defer func() { _ = sources.Close() }() // it never fails
+		own := lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(dir, sourcesDir), Open: sources.Open})
+		defer func() { _ = own.Close() }() // it never fails
 		home, _ := s.Get(settingKey(settingHome))
 		address, volume, _ := strings.Cut(string(home), "/")
-		a.Suppliers = append(check.Suppliers{SupplierOf(sources)}, more(address, volume)...)
+		a.Suppliers = append(check.Suppliers{sources.Supplier(own)}, more(address, volume)...)
 		a.Drop = func(ref content.Ref) error { return s.Lose(audit.BlockKey(ref)) }
 		a.Save = func(ref content.Ref, block []byte) error {
 			var b kv.Batch
@@ -64,19 +72,6 @@ func CheckCache(ctx context.Context, dir string, more func(address, volume strin
 		return err
 	}
 	return a.Tally.Finish()
-}
-
-// SupplierOf lets a repair search some sources, however slow they are. It gives up only once all are indexed.
-func SupplierOf(sources *lookaside.Set) check.Supplier {
-	return func(ctx context.Context, need check.Need) []byte {
-		for {
-			settled := !slices.ContainsFunc(sources.List(), func(s lookaside.Stats) bool { return s.State == lookaside.Loading || s.State == lookaside.Indexing })
-			block, found := sources.Fetch(ctx, lookaside.Want{Block: need.Block, File: need.Content, SHA1: need.SHA1, Path: need.Path}, 0)
-			if found || settled || !wake.Sleep(ctx, 100*time.Millisecond) {
-				return block
-			}
-		}
-	}
 }
 
 // CheckVA verifies the VA on a device that no mount has connected. The key

@@ -1,8 +1,7 @@
 package venus
 
 import (
-	"errors"
-
+	"github.com/caravanfs/caravanfs/internal/sources"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/venus/internal/courier"
@@ -10,8 +9,6 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
-
-var errNoPeers = errors.New("a volume with no server has no peers; mount one from a server")
 
 // joinPeers leaves v.peers nil for a volume that has no server.
 func (v *Venus) joinPeers() (err error) {
@@ -27,7 +24,7 @@ func (v *Venus) joinPeers() (err error) {
 			Share: o.Share, Advertise: o.Advertise, Discover: o.Discover, Thrifty: o.Metered, Logger: o.Logger, Start: v.tasks.start,
 		})
 	} else if o.Share != "" || o.Discover {
-		err = errNoPeers
+		err = sources.ErrNoPeers
 	}
 	return err
 }
@@ -35,7 +32,7 @@ func (v *Venus) joinPeers() (err error) {
 // Peers describes the other mounts that this one knows. It never waits for the network.
 func (v *Venus) Peers() (peer.Report, error) {
 	if v.peers == nil {
-		return peer.Report{}, errNoPeers
+		return peer.Report{}, sources.ErrNoPeers
 	}
 	return v.peers.Report(), nil
 }

@@ -2,14 +2,11 @@ package venus
 
 import (
 	"context"
-	"fmt"
-	"path/filepath"
 	"strings"
 
+	"github.com/caravanfs/caravanfs/internal/sources"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/device"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
-	"github.com/caravanfs/caravanfs/lookaside/web"
 	"github.com/caravanfs/caravanfs/venus/internal/courier"
 )
 
@@ -20,26 +17,10 @@ const sourcesDir = "lookaside"
 func (v *Venus) Sources() *lookaside.Set { return v.sources }
 
 func (v *Venus) openSource(ctx context.Context, request lookaside.Request) (lookaside.Source, error) {
-	if request.Path == courier.SourceName {
+	if request.Path == sources.VA {
 		return courier.OpenSource(v.va.dock)
 	} else if strings.HasPrefix(request.Path, "peer://") && v.peers != nil {
 		return peer.Open(ctx, request, v.peers)
 	}
-	return OpenSource(ctx, request)
-}
-
-// OpenSource is a lookaside.Opener for the kinds of source that need no mount.
-func OpenSource(ctx context.Context, request lookaside.Request) (lookaside.Source, error) {
-	switch scheme, _, isURL := strings.Cut(request.Path, "://"); {
-	case request.Path == courier.SourceName:
-		return nil, lookaside.ErrAbsent
-	case !isURL || filepath.IsAbs(request.Path):
-		return device.Open(ctx, request)
-	case scheme == "http" || scheme == "https":
-		return web.Open(ctx, request)
-	case scheme == "peer":
-		return nil, errNoPeers
-	default:
-		return nil, fmt.Errorf("%s:// is no kind of source; use a path, http://, https:// or peer://", scheme)
-	}
+	return sources.Open(ctx, request)
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/sources"
 	"github.com/caravanfs/caravanfs/internal/va"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/courier"
@@ -107,7 +108,7 @@ func (v *Venus) watchVA(ctx context.Context) {
 // holds, under no lock, once the VA's newest tree is shown.
 func (v *Venus) use(ctx context.Context, visit *dock.Visit) (shown func() bool) {
 	if v.va.replica == nil {
-		if err := v.sources.Include(ctx, courier.SourceName); err != nil {
+		if err := v.sources.Include(ctx, sources.VA); err != nil {
 			v.options.Logger.Warn("cannot use the VA as a source", "error", err)
 		}
 		bundles := visit.Root().Here.Of(va.Log)

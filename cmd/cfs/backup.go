@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/backup"
 	"github.com/caravanfs/caravanfs/internal/cli"
 )
@@ -54,8 +53,8 @@ The folder is not encrypted: guard it as you do the server.`,
 }
 
 func (f backupFlags) run(cmd *cobra.Command, t *serverTarget, dir string) (err error) {
-	if c, _, err := client.Find(dir); err == nil {
-		return fmt.Errorf("%s is in the mount %s, and a backup must outlast its server; put it on a disk", dir, c.MountPoint())
+	if mount := mountHolding(dir); mount != "" {
+		return fmt.Errorf("%s is in the mount %s, and a backup must outlast its server; put it on a disk", dir, mount)
 	}
 	folder, err := backup.OpenFor(dir, t.key.Server)
 	if err != nil {

@@ -13,13 +13,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/backup"
 	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/va"
 	"github.com/caravanfs/caravanfs/server"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A checker is the command's flags, and what it has found.
@@ -96,25 +93,15 @@ func (c *checker) run(ctx context.Context, args []string) error {
 		return c.withSources(ctx, c.checkCache)
 	case c.store.given():
 		return c.withSources(ctx, c.checkData)
-	case c.address != "" || named == 0 && (c.keyFile != "" || lastLogin() != "" && !hasMount()):
+	case c.address != "" || named == 0 && (c.keyFile != "" || lastLogin() != "" && mountHolding(".") == "" && len(myMountPoints()) == 0):
 		return c.withSources(ctx, c.checkServer)
 	}
-	mount, err := c.find()
-	if err != nil {
-		return err
-	}
-	return c.checkMount(ctx, mount)
-}
-
-func hasMount() bool {
-	_, _, errHere := client.Find(".")
-	mine, _ := client.Mine()
-	return errHere == nil || len(mine) > 0
+	return c.checkMount(ctx)
 }
 
 func (c *checker) checkPath(ctx context.Context, path string) error {
-	if mount, _, err := client.Find(path); err == nil {
-		return c.checkMount(ctx, mount)
+	if mountHolding(path) != "" {
+		return c.checkMount(ctx, path)
 	}
 	has := func(name string) bool {
 		_, err := os.Stat(filepath.Join(path, name))
@@ -130,20 +117,12 @@ func (c *checker) checkPath(ctx context.Context, path string) error {
 		return cli.Usagef("--from is for --server, --data and --cache")
 	case backup.Is(path):
 		return c.checkBackups(ctx, path)
-	case has(va.FolderName):
+	case holdsVA(path):
 		return c.checkVA(ctx, path)
 	case has("log"):
 		return cli.Usagef("if %s is a cache, name it with --cache; if a stopped server's folder, with --data", path)
 	}
 	return fmt.Errorf("%s is no mount, and holds no VA and no backups; see 'cfs check --help'", path)
-}
-
-func (c *checker) checkMount(ctx context.Context, mount *client.Control) error {
-	if len(c.from) > 0 {
-		return cli.Usagef("a mount repairs from its own sources; include yours with cfs lka +SOURCE, or for a server add --server HOST:PORT")
-	}
-	c.begin("mount", mount.MountPoint())
-	return mount.Check(ctx, c.repair, c.take)
 }
 
 func (c *checker) checkServer(ctx context.Context, from check.Suppliers) error {
@@ -160,29 +139,6 @@ func (c *checker) checkData(ctx context.Context, from check.Suppliers) error {
 	}
 	c.begin("server", cmp.Or(options.Blobs, dir))
 	return server.Check(ctx, dir, options, c.repair, from, c.take)
-}
-
-func (c *checker) checkCache(ctx context.Context, from check.Suppliers) error {
-	c.begin("cache", c.cache)
-	if !c.repair {
-		return venus.CheckCache(ctx, c.cache, nil, c.take)
-	}
-	home := &lazyHome{keyFile: c.keyFile, logger: c.logger}
-	defer home.close()
-	return venus.CheckCache(ctx, c.cache, func(address, volume string) check.Suppliers {
-		home.address, home.volume = address, volume
-		return append(from, home.supply)
-	}, c.take)
-}
-
-func (c *checker) checkVA(ctx context.Context, device string) (err error) {
-	if c.keyFile == "" {
-		return cli.Usagef("a VA is encrypted; add --key FILE")
-	} else if device, err = absolute(device); err != nil {
-		return err
-	}
-	c.begin("VA", device)
-	return venus.CheckVA(ctx, device, c.keyFile, c.volume, c.repair, c.take)
 }
 
 func (c *checker) checkBackups(ctx context.Context, dir string) error {

@@ -2,9 +2,6 @@ package main
 
 import (
 	"context"
-	"net/url"
-	"os"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -13,7 +10,6 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -72,10 +68,7 @@ func complete(cmd *cobra.Command, word string) (offers []string, _ cobra.ShellCo
 	case "DIR", "FOLDER", "DEVICE":
 		return nil, cobra.ShellCompDirectiveFilterDirs
 	case "MOUNTPOINT":
-		mine, _ := client.Mine()
-		for _, c := range mine {
-			offers = append(offers, c.MountPoint())
-		}
+		offers = myMountPoints()
 	case "HOST:PORT":
 		offers = rememberedServers()
 	case "VOLUME", "USER":
@@ -87,30 +80,6 @@ func complete(cmd *cobra.Command, word string) (offers []string, _ cobra.ShellCo
 	}
 	// Others chose some of these names, and they go to a terminal.
 	return slices.DeleteFunc(offers, func(offer string) bool { return cli.Safe(offer) != offer }), cobra.ShellCompDirectiveNoFileComp
-}
-
-// rememberedKeys returns the files in which cfs login has kept them.
-func rememberedKeys() (paths []string) {
-	example, err := rememberedKeyPath("any")
-	if err != nil {
-		return nil
-	}
-	files, _ := os.ReadDir(filepath.Dir(example))
-	for _, file := range files {
-		if filepath.Ext(file.Name()) == ".key" {
-			paths = append(paths, filepath.Join(filepath.Dir(example), file.Name()))
-		}
-	}
-	return paths
-}
-
-func rememberedServers() (addresses []string) {
-	for _, path := range rememberedKeys() {
-		if address, err := url.QueryUnescape(strings.TrimSuffix(filepath.Base(path), ".key")); err == nil {
-			addresses = append(addresses, address)
-		}
-	}
-	return addresses
 }
 
 // namesOnServer lists its volumes or its users, as far as it says in time.

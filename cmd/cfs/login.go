@@ -103,3 +103,27 @@ func keyFor(address, keyFile string) (*rpc.Key, error) {
 	}
 	return nil, fmt.Errorf("%s: there is no key for this server; add --key FILE, or run cfs login", address)
 }
+
+// rememberedKeys returns the files in which cfs login has kept them.
+func rememberedKeys() (paths []string) {
+	example, err := rememberedKeyPath("any")
+	if err != nil {
+		return nil
+	}
+	files, _ := os.ReadDir(filepath.Dir(example))
+	for _, file := range files {
+		if filepath.Ext(file.Name()) == ".key" {
+			paths = append(paths, filepath.Join(filepath.Dir(example), file.Name()))
+		}
+	}
+	return paths
+}
+
+func rememberedServers() (addresses []string) {
+	for _, path := range rememberedKeys() {
+		if address, err := url.QueryUnescape(strings.TrimSuffix(filepath.Base(path), ".key")); err == nil {
+			addresses = append(addresses, address)
+		}
+	}
+	return addresses
+}

@@ -1,10 +1,9 @@
+//go:build linux
+
 package main
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
-	"regexp"
 	"strings"
 	"text/tabwriter"
 
@@ -103,19 +102,6 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 		}
 	}
 	return r, nil
-}
-
-var urlStart = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
-
-// absolute also expands ~, which a shell leaves alone after a sign.
-func absolute(path string) (string, error) {
-	if path == vaPrefix {
-		return path, nil
-	} else if rest, ok := strings.CutPrefix(path+"/", "~/"); ok {
-		home, err := os.UserHomeDir()
-		return filepath.Join(home, rest), err
-	}
-	return filepath.Abs(path)
 }
 
 func describeSources(t *target, sources client.Sources) {

@@ -11,10 +11,13 @@ import (
 )
 
 func main() {
-	if filepath.Base(os.Args[0]) == mountHelperName {
-		cli.Main(mountHelperCommand())
-	}
-	cli.Main(rootCommand())
+	cli.Main(programNamed(filepath.Base(os.Args[0])))
+}
+
+// A commandGroup is one task's heading in the help.
+type commandGroup struct {
+	title    string
+	commands []*cobra.Command
 }
 
 func rootCommand() *cobra.Command {
@@ -24,22 +27,7 @@ func rootCommand() *cobra.Command {
 		Long: `CaravanFS mounts a server's volume as a folder, caches it, and keeps working offline.
 Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 	}
-	for _, group := range []struct {
-		title    string
-		commands []*cobra.Command
-	}{
-		{"Start", []*cobra.Command{demoCommand(), serveCommand(), loginCommand(), mountCommand(), unmountCommand()}},
-		{"Keep work safe", []*cobra.Command{statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(), adaptiveCommand(), checkpointCommand(), checkCommand()}},
-		{"Work offline", []*cobra.Command{hoardCommand(), listCacheCommand(), flushCommand(), disconnectCommand(), reconnectCommand(), checkServersCommand()}},
-		{"Go back and branch", []*cobra.Command{snapshotCommand(), logCommand(), refreshCommand(), forkCommand(), mergeCommand()}},
-		{"Use devices", []*cobra.Command{cli.Mkindex(), lookasideCommand(), carryCommand()}},
-		{"Use neighbours", []*cobra.Command{peersCommand(), hostCommand(), casCommand()}},
-		{"Carry a volume", []*cobra.Command{vaCommand()}},
-		{"Run a server", []*cobra.Command{userCommand(), volumeCommand(), aclCommand(), gcCommand(), pinCommand(), backupCommand(), restoreCommand(), geoplexCommand()}},
-		{"Measure", []*cobra.Command{traceCommand()}},
-		{"Move machines", []*cobra.Command{vmCommand()}},
-		{"Set up", []*cobra.Command{doctorCommand(), versionCommand(), manualCommand()}},
-	} {
+	for _, group := range commandGroups() {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
 		for _, cmd := range group.commands {
 			cmd.GroupID = group.title
@@ -50,6 +38,7 @@ Before it fetches a file it looks for it on USB keys, discs and old checkouts.`,
 	root.SetHelpCommandGroupID("Set up")
 	cobra.EnableCommandSorting = false
 	explainArguments(root)
+	offerCompletions(root)
 	return root
 }
 

@@ -33,21 +33,16 @@ clients offer it again the newer files that they hold. Never serve both the old
 store and the restored one.`,
 		Example: "  cfs restore /media/disk/caravan --list\n  cfs restore /media/disk/caravan --data /srv/caravan\n  cfs restore /media/disk/caravan --meta postgres://caravan@db/caravan --blobs s3://caravan",
 		Args:    cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) (err error) {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			if f.out = cmd.OutOrStdout(); f.list == f.store.given() {
 				return cli.Usagef("name the new store with --data DIR or with --meta and --blobs, or else give --list")
 			} else if cmd.Flags().Changed("number") && f.number == 0 {
 				return cli.Usagef("backups are numbered from 1")
 			}
-			folder, err := backup.Open(args[0], false)
-			if err != nil {
-				return err
-			}
-			defer func() { err = errors.Join(err, folder.Close()) }()
 			if f.list {
-				return f.listBackups(folder)
+				return f.listBackups(args[0])
 			}
-			return f.restore(cmd, folder)
+			return f.restore(cmd, args[0])
 		},
 	}
 	f.store.add(cmd)
@@ -62,7 +57,12 @@ func warnings(cmd *cobra.Command) *slog.Logger {
 	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
-func (f *restoreFlags) listBackups(folder *backup.Folder) error {
+func (f *restoreFlags) listBackups(dir string) error {
+	folder, err := backup.Open(dir, false)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = folder.Close() }() // nothing was written
 	numbers, err := folder.Numbers()
 	if err != nil {
 		return err
@@ -84,17 +84,13 @@ func (f *restoreFlags) listBackups(folder *backup.Folder) error {
 	return errors.Join(report(&f.target, backups, func() { f.columns(rows) }), unreadable)
 }
 
-func (f *restoreFlags) restore(cmd *cobra.Command, folder *backup.Folder) error {
+func (f *restoreFlags) restore(cmd *cobra.Command, folder string) error {
 	dir, options, err := f.store.options(warnings(cmd))
 	if err != nil {
 		return err
 	}
-	b, err := folder.Backup(int(f.number))
-	if err != nil {
-		return err
-	}
 	progress := cli.NewProgress(cmd.ErrOrStderr())
-	r, err := server.Restore(cmd.Context(), folder, b, dir, options, func(r backup.Restored) {
+	r, err := server.Restore(cmd.Context(), folder, int(f.number), dir, options, func(r server.Restored) {
 		progress.Update("Restoring: " + size(r.Written) + " of " + size(r.Bytes))
 	})
 	if progress.Done(); err != nil {

@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -86,8 +85,10 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	if err != nil {
 		return err
 	}
-	options.History, options.CollectEvery = f.history, f.gcEvery
-	options.Geoplex = f.geoplex
+	if err := f.checkFolders(); err != nil {
+		return err
+	}
+	options.History, options.CollectEvery, options.Geoplex = f.history, f.gcEvery, f.geoplex
 	s, err := server.Open(dir, options)
 	if err != nil {
 		return err
@@ -162,12 +163,4 @@ func reachable(address net.Addr) string {
 		return net.JoinHostPort(name, fmt.Sprint(tcp.Port))
 	}
 	return tcp.String()
-}
-
-// quoted makes a path safe to paste into a shell.
-func quoted(path string) string {
-	if strings.Trim(path, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-") == "" {
-		return path
-	}
-	return cli.Safe("'" + strings.ReplaceAll(path, "'", `'\''`) + "'")
 }

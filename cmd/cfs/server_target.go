@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc"
@@ -94,16 +93,4 @@ func receiveAll[T any](stream grpc.ServerStreamingClient[T], err error) (all []*
 		all = append(all, message)
 	}
 	return nil, err
-}
-
-// columns prints rows under their headings.
-func (t *target) columns(rows [][]string) {
-	w := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		for i := range row {
-			row[i] = cli.Safe(row[i])
-		}
-		_, _ = fmt.Fprintln(w, strings.TrimRight(strings.Join(row, "\t"), "\t"))
-	}
-	_ = w.Flush()
 }

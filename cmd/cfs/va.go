@@ -1,3 +1,5 @@
+//go:build linux
+
 package main
 
 import (
@@ -12,9 +14,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/venus"
 )
-
-// vaPrefix stands before a device where a server's address would.
-const vaPrefix = "va:"
 
 func vaCommand() *cobra.Command {
 	cmd := &cobra.Command{

@@ -1,3 +1,5 @@
+//go:build linux
+
 package main
 
 import (
@@ -5,7 +7,6 @@ import (
 	"path/filepath"
 	"strings"
 	"text/tabwriter"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -28,13 +29,6 @@ func (t *target) printRows(rows [][]string, problems []string) {
 			t.printf("%s\n", cli.Safe(problem))
 		}
 	}
-}
-
-func localTime(t time.Time) string {
-	if t.IsZero() {
-		return ""
-	}
-	return t.Local().Format(time.DateTime)
 }
 
 func vmListCommand() *cobra.Command {

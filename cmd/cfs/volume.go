@@ -133,3 +133,10 @@ func volumeDeleteCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&force, "force", false, "also if it has ever held anything")
 	return cmd
 }
+
+func namedVolumeAndFolder(_ *cobra.Command, args []string) error {
+	if name, snapshot, ofSnapshot := strings.Cut(args[0], "@"); name == "" || args[1] == "" || ofSnapshot && snapshot == "" {
+		return cli.Usagef("a name is empty")
+	}
+	return nil
+}

@@ -21,7 +21,7 @@ import (
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/trees"
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/rig"
 )
 
 func run(cmd *cobra.Command, o options, chosen []jobs.Job) (err error) {
@@ -42,7 +42,7 @@ func run(cmd *cobra.Command, o options, chosen []jobs.Job) (err error) {
 		return err
 	}
 	defer remove()
-	cluster, err := testbed.NewCluster(ctx, binary, o.scratch)
+	cluster, err := rig.NewCluster(ctx, binary, o.scratch)
 	if err != nil {
 		return err
 	}
@@ -101,7 +101,7 @@ func (o *options) findCfs(ctx context.Context) (binary string, remove func(), er
 		return "", nil, err
 	}
 	remove = func() { _ = os.RemoveAll(dir) }
-	if binary, err = testbed.Build(ctx, dir); err != nil {
+	if binary, err = rig.Build(ctx, dir); err != nil {
 		remove()
 		return "", nil, fmt.Errorf("%w; name one with --cfs", err)
 	}

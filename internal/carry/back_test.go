@@ -5,7 +5,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -24,7 +24,7 @@ func TestBackCopiesEditsAndAdditionsAndDeletesNothing(t *testing.T) {
 	tr.equal("mode", tr.stat(tr.work+"/script").Mode(), os.FileMode(0o750))
 	tr.equal("copied again", tr.mustBack().Copied, []string{})
 	tr.mount.Sync()
-	tr.holds(tr.cluster.Mount(tr.server, testbed.MountOptions{}).Path("work"), want)
+	tr.holds(tr.cluster.Mount(tr.server, rig.MountOptions{}).Path("work"), want)
 	tr.equal("conflicts", len(tr.conflicts()), 0)
 
 	want["script"], want["new/deep/file"] = "later", "later"
@@ -37,7 +37,7 @@ func TestBackCopiesEditsAndAdditionsAndDeletesNothing(t *testing.T) {
 func TestBackMakesConflictsThatRepairSettles(t *testing.T) {
 	tr := newTrip(t, files{"a.txt": "1", "b.txt": "2", "gone/c": "3", "emptied": "4"})
 	tr.mustFill()
-	other := tr.cluster.Mount(tr.server, testbed.MountOptions{})
+	other := tr.cluster.Mount(tr.server, rig.MountOptions{})
 	other.Shell("cd work; for f in a.txt b.txt twice; do printf theirs > $f; done; rm -r gone emptied")
 	other.Sync()
 	tr.mount.Sync()
@@ -74,7 +74,7 @@ func TestBackOfflineKeepsAnEditThatTheServerGotMeanwhile(t *testing.T) {
 	tr := newTrip(t, files{"notes": "1"})
 	tr.mustFill()
 	tr.mount.Run("disconnect")
-	other := tr.cluster.Mount(tr.server, testbed.MountOptions{})
+	other := tr.cluster.Mount(tr.server, rig.MountOptions{})
 	other.Shell("printf theirs > work/notes")
 	other.Sync()
 	tr.write(tr.Device, files{"notes": "mine"})

@@ -12,8 +12,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/carry/record"
 	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func TestFillWritesOnlyWhatChanged(t *testing.T) {
@@ -38,7 +38,7 @@ func TestFillWritesOnlyWhatChanged(t *testing.T) {
 	tr.equal("written and removed", []int{r.Written, r.Removed}, []int{3, 3})
 	tr.indexed()
 	tr.check(errors.Join(os.RemoveAll(tr.Device+"/"+workFolder), os.Remove(tr.Device+"/.caravanfs-index")))
-	cfstest.SameTrees(t, tr.work, tr.Device, testbed.FolderTimes)
+	cfstest.SameTrees(t, tr.work, tr.Device, rig.FolderTimes)
 }
 
 func TestEditsAndOtherFilesAreLeftAlone(t *testing.T) {
@@ -73,7 +73,7 @@ func TestWhatCannotBeReadOfflineStaysOnTheDevice(t *testing.T) {
 	tr.mustFill()
 	tr.mount.Shell("mkdir work/later; echo 3 > work/later/file")
 	tr.mount.Sync()
-	fresh := tr.cluster.Mount(tr.server, testbed.MountOptions{Flags: []string{"--metered"}})
+	fresh := tr.cluster.Mount(tr.server, rig.MountOptions{Flags: []string{"--metered"}})
 	tr.stat(fresh.Path("work"))
 	fresh.Run("disconnect")
 	tr.use(fresh)
@@ -122,7 +122,7 @@ func TestWrongDeviceIsRefused(t *testing.T) {
 	tr.refuses("another cfs carry")
 	busy.end()
 
-	other := tr.cluster.Mount(tr.cluster.Serve(), testbed.MountOptions{})
+	other := tr.cluster.Mount(tr.cluster.Serve(), rig.MountOptions{})
 	other.Shell("mkdir work")
 	tr.use(other)
 	tr.refuses("another volume")

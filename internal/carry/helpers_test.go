@@ -14,8 +14,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/index"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -42,7 +42,7 @@ func newTrip(t *testing.T, tree files) *trip {
 	tr.shiftTimes(source, -1000*time.Hour)
 	tr.server = c.Serve("--import", source)
 	tr.Job = Job{Folder: "work", Device: c.NewDir("device"), Memory: c.NewDir("memory")}
-	tr.use(c.Mount(tr.server, testbed.MountOptions{}))
+	tr.use(c.Mount(tr.server, rig.MountOptions{}))
 	return tr
 }
 

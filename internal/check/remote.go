@@ -52,7 +52,7 @@ func NewCaller(stream pb.Upkeep_CheckServer, fail func(error)) *Caller { return 
 
 // Emit passes an event on.
 func (c *Caller) Emit(e Event) error {
-	return c.stream.Send(&pb.CheckReply{Records: e.Records, Blocks: e.Blocks, Bytes: e.Bytes, Finding: e.Finding.Message()})
+	return c.stream.Send(&pb.CheckReply{Records: e.Records, Blocks: e.Blocks, Bytes: e.Bytes, Finding: Message(e.Finding)})
 }
 
 // Supply is a Supplier.

@@ -13,8 +13,8 @@ import (
 // Seconds is a time in the protocol, rounded up.
 func Seconds(d time.Duration) uint32 { return uint32(min(math.Ceil(d.Seconds()), math.MaxUint32)) }
 
-// Message is the finding in the protocol. It accepts nil.
-func (f *Finding) Message() *pb.Finding {
+// Message is a finding in the protocol. It accepts nil.
+func Message(f *Finding) *pb.Finding {
 	if f == nil {
 		return nil
 	}

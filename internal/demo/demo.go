@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
@@ -26,10 +27,10 @@ type Demo struct {
 	Program string
 
 	ctx     context.Context
-	cluster *testbed.Cluster
-	server  *testbed.Server
+	cluster *rig.Cluster
+	server  *rig.Server
 	link    *testbed.Link
-	mount   *testbed.Mount
+	mount   *rig.Mount
 }
 
 // DefaultFolder picks a folder of real files that this machine has.
@@ -64,7 +65,7 @@ func Start(ctx context.Context, folder string) (*Demo, error) {
 	if d.Program, err = os.Executable(); err != nil {
 		return nil, err
 	}
-	if d.cluster, err = testbed.NewCluster(ctx, d.Program, parent); err != nil {
+	if d.cluster, err = rig.NewCluster(ctx, d.Program, parent); err != nil {
 		return nil, err
 	}
 	if err := d.prepare(); err != nil {
@@ -117,7 +118,7 @@ func (d *Demo) prepare() (err error) {
 // plain leaves only a child's own line of error: its command line means
 // nothing to someone who did not type it.
 func plain(err error) error {
-	if failed, ok := errors.AsType[*testbed.CommandError](err); ok && strings.HasPrefix(failed.Stderr, "cfs: ") {
+	if failed, ok := errors.AsType[*rig.CommandError](err); ok && strings.HasPrefix(failed.Stderr, "cfs: ") {
 		return errors.New(strings.TrimSpace(strings.TrimPrefix(failed.Stderr, "cfs: ")))
 	}
 	return err
@@ -182,7 +183,7 @@ func (s Scene) play() (Reading, error) {
 		return Reading{}, err
 	}
 	start := time.Now()
-	if err := testbed.CompareTrees(d.path(originalCopy), d.mount.Dir); err != nil {
+	if err := rig.CompareTrees(d.path(originalCopy), d.mount.Dir); err != nil {
 		return Reading{}, err
 	}
 	reading := Reading{Name: s.Name, Seconds: time.Since(start).Seconds()}
@@ -193,7 +194,7 @@ func (s Scene) play() (Reading, error) {
 }
 
 func (d *Demo) mountAfresh(device string) (err error) {
-	d.mount, err = d.cluster.Mount(d.server, testbed.MountOptions{Via: d.link, Name: "demo"})
+	d.mount, err = d.cluster.Mount(d.server, rig.MountOptions{Via: d.link, Name: "demo"})
 	if err == nil && device != "" {
 		_, err = d.mount.Run("lka", "+"+d.path(device))
 	}

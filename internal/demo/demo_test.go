@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/demo"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func TestDemoShowsWhatDevicesSaveAndLeavesNoTrace(t *testing.T) {

@@ -15,8 +15,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -155,7 +156,7 @@ func TestBackupUnderLoadRestoresToPostgreSQLAndBackWithTheOldKeys(t *testing.T) 
 	first.Run("user", "add", "ana", "--out", key)
 	first.Run("acl", "set", "main", "ana", "write")
 	first.Run("snapshot", "schedule", "set", "main", "yearly", "--every", "366d", "--keep", "2")
-	mount := func(s *cfstest.Server) *cfstest.Mount { return o.Mount(s, testbed.MountOptions{Key: key}) }
+	mount := func(s *cfstest.Server) *cfstest.Mount { return o.Mount(s, rig.MountOptions{Key: key}) }
 	onFirst := mount(first)
 	cfstest.Eventually(t, "the scheduled snapshot", func() bool { return len(names(t, onFirst.Path(".snapshots"))) > 0 })
 	backUpUnderLoad(t, first, backups, onFirst)

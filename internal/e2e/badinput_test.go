@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/testbed"
 )
@@ -17,7 +18,7 @@ func wantNoAccess(o *office, address, key string, parts ...string) {
 		_, err := host.Cfs(append(args, "--key", key)...)
 		wantRefusal(o.t, err, 1, parts...)
 	}
-	wantEqual(o.t, "whether it is mounted", testbed.Mounted(filepath.Join(host.Home, "mnt")), false)
+	wantEqual(o.t, "whether it is mounted", rig.Mounted(filepath.Join(host.Home, "mnt")), false)
 	_, err := host.Cfs("mount", address, "mnt")
 	wantRefusal(o.t, err, 1, "no key", "cfs login")
 }

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 type checked struct {

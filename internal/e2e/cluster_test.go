@@ -7,8 +7,9 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -46,14 +47,14 @@ func (o *office) folder(content files) string {
 
 func (o *office) mount(flags ...string) *cfstest.Mount {
 	o.t.Helper()
-	return o.Mount(o.server, testbed.MountOptions{Flags: flags})
+	return o.Mount(o.server, rig.MountOptions{Flags: flags})
 }
 
 // mountFar mounts through a link of its own.
 func (o *office) mountFar(shape testbed.Shape, flags ...string) (*cfstest.Mount, *testbed.Link) {
 	o.t.Helper()
 	link := o.Link(o.server, shape)
-	return o.Mount(o.server, testbed.MountOptions{Via: link, Flags: flags}), link
+	return o.Mount(o.server, rig.MountOptions{Via: link, Flags: flags}), link
 }
 
 // goOffline disconnects a mount that knows the names in its top folder.

@@ -7,8 +7,8 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -21,7 +21,7 @@ type quarrel struct {
 func newQuarrel(t *testing.T, early, late string) quarrel {
 	t.Helper()
 	o := newOffice(t, files{"f.txt": "base\n", "x/in": "x\n", "y/in": "y\n"})
-	q := quarrel{o, o.Mount(o.server, testbed.MountOptions{Name: "early"}), o.Mount(o.server, testbed.MountOptions{Name: "late"})}
+	q := quarrel{o, o.Mount(o.server, rig.MountOptions{Name: "early"}), o.Mount(o.server, rig.MountOptions{Name: "late"})}
 	cfstest.SameTrees(t, o.source, q.late.Dir)
 	q.late.Run("disconnect")
 	q.early.Shell(early)

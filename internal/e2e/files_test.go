@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 const (

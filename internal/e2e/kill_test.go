@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 // A scribe rewrites a set of files for ever, and remembers what it was promised.

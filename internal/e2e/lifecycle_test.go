@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/need"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func TestCopiedTreeIsIdenticalOnASecondHostAlsoAfterEverythingRestarts(t *testing.T) {
@@ -104,7 +104,7 @@ func TestTerminatedDaemonUnmountsAndKeepsWhatWasWrittenToOpenFiles(t *testing.T)
 	m := newOffice(t, nil).mount()
 	writeAt(t, open(t, m.Path("f"), os.O_WRONLY|os.O_CREATE), 0, "unsaved")
 	check(t, m.Process.Stop())
-	wantEqual(t, "whether it is mounted", testbed.Mounted(m.Dir), false)
+	wantEqual(t, "whether it is mounted", rig.Mounted(m.Dir), false)
 	m.Start()
 	wantContent(t, m.Path("f"), "unsaved")
 }

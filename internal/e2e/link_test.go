@@ -7,8 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -81,7 +82,7 @@ func TestKnownVolumeMountsAndTakesEveryChangeWithNoServer(t *testing.T) {
 	o.server.Start()
 	a.Run("checkservers")
 	a.Run("forcereintegrate")
-	cfstest.SameTrees(t, o.source, o.mount().Dir, testbed.FileTimes, testbed.FolderTimes)
+	cfstest.SameTrees(t, o.source, o.mount().Dir, rig.FileTimes, rig.FolderTimes)
 }
 
 func TestWhatIsNotCachedFailsOfflineAndIsListedAsMissed(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // broadband is slow enough that a device is always worth reading.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func TestTabOffersWhatFits(t *testing.T) {

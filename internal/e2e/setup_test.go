@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func TestMountHelperMountsAsFstabSays(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -14,7 +14,7 @@ func TestSnapshotsForksAndRefreshesThroughRealMounts(t *testing.T) {
 	t.Parallel()
 	c := cfstest.New(t)
 	server := c.Serve()
-	ana, ben := c.Mount(server, testbed.MountOptions{}), c.Mount(server, testbed.MountOptions{Flags: []string{"--follow", "manual"}})
+	ana, ben := c.Mount(server, rig.MountOptions{}), c.Mount(server, rig.MountOptions{Flags: []string{"--follow", "manual"}})
 	want := func(m *cfstest.Mount, script, output string) {
 		t.Helper()
 		if got := strings.Join(strings.Fields(m.Shell(script)), " "); got != output {
@@ -30,7 +30,7 @@ func TestSnapshotsForksAndRefreshesThroughRealMounts(t *testing.T) {
 	ben.Run("refresh")
 	want(ben, "cat dir/file", "two")
 
-	old := c.Mount(server, testbed.MountOptions{Volume: "main@day 1"})
+	old := c.Mount(server, rig.MountOptions{Volume: "main@day 1"})
 	cfstest.SameTrees(t, ana.Path(".snapshots/day 1"), old.Dir)
 	want(old, "rm link 2>&1 | grep -c Read-only", "1")
 	var versions []venus.Version

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/need"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 // The guest is an ordinary user, whom fusermount3 can find by name.
@@ -87,7 +87,7 @@ func TestSetIDBitsFollowTheirRules(t *testing.T) {
 // A guestMachine runs scripts as the guest in a mount namespace of their own,
 // so that its devices and programs can differ from the machine's.
 type guestMachine struct {
-	*testbed.Host
+	*rig.Host
 	server string
 }
 

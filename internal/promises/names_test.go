@@ -5,7 +5,9 @@ import (
 	"go/ast"
 	"go/token"
 	"go/types"
+	"path"
 	"reflect"
+	"regexp"
 	"strings"
 	"testing"
 )
@@ -86,17 +88,71 @@ func exportedType(spec *ast.TypeSpec) []string {
 }
 
 func TestPromisedGoNames(t *testing.T) {
-	var offered []string
+	var public []name
+	inner := map[typeName][]name{}
 	for _, s := range sources(t) {
 		for _, decl := range s.Decls {
-			for _, name := range exported(decl) {
-				if s.public() {
-					offered = append(offered, s.dir+": "+name)
+			for _, line := range exported(decl) {
+				if n := (name{s, line}); s.public() {
+					public = append(public, n)
+				} else if !strings.HasSuffix(line, " const") {
+					inner[n.owner()] = append(inner[n.owner()], n)
 				}
 			}
 		}
 	}
+	// An internal type that a promised name shows is promised too, and programs must be able to write it.
+	var offered []string
+	shown, aliased := map[typeName]bool{}, map[typeName]bool{}
+	for i := 0; i < len(public); i++ {
+		n := public[i]
+		offered = append(offered, n.dir+": "+n.line)
+		for _, used := range n.uses() {
+			if fields := strings.Fields(n.line); n.public() && len(fields) == 3 && fields[1] == "type" {
+				aliased[used] = true
+			}
+			if len(inner[used]) > 0 && !shown[used] {
+				shown[used], public = true, append(public, inner[used]...)
+			}
+		}
+	}
+	for used := range shown {
+		if !aliased[used] {
+			t.Errorf("a promised name shows %s of %s, which has no alias in a public package", used.name, used.dir)
+		}
+	}
 	Hold(t, "testdata/go.txt", offered)
+}
+
+// A name is a line from exported, in its file.
+type name struct {
+	source
+	line string
+}
+
+type typeName struct{ dir, name string }
+
+var mention = regexp.MustCompile(`(?:(\w+)\.)?\b([A-Z]\w*)`)
+
+func (n name) owner() typeName {
+	first, _, _ := strings.Cut(strings.TrimPrefix(strings.Fields(n.line)[0], "*"), ".")
+	return typeName{n.dir, first}
+}
+
+// uses returns the project's types that the line may mention.
+func (n name) uses() (types []typeName) {
+	_, kind, _ := strings.Cut(n.line, " ")
+	for _, m := range mention.FindAllStringSubmatch(kind, -1) {
+		if m[1] == "" {
+			types = append(types, typeName{n.dir, m[2]})
+		}
+		for _, spec := range n.Imports {
+			if dir, ours := strings.CutPrefix(strings.Trim(spec.Path.Value, `"`), module); ours && path.Base(dir) == m[1] {
+				types = append(types, typeName{dir, m[2]})
+			}
+		}
+	}
+	return types
 }
 
 // A field is listed under the type or function that declares it, so moving one means editing its line.

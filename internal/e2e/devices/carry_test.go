@@ -9,8 +9,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/carry"
 	"github.com/caravanfs/caravanfs/internal/media/mediatest"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func holds(path, want string) bool {
@@ -79,7 +79,7 @@ func TestKilledCarryIsFinishedByTheNext(t *testing.T) {
 	if report.Files != 100 || report.Written == 0 || len(report.Kept) > 0 {
 		t.Errorf("%+v", report)
 	}
-	cfstest.SameTrees(t, s.source+"/src", device+"/src", testbed.FolderTimes)
+	cfstest.SameTrees(t, s.source+"/src", device+"/src", rig.FolderTimes)
 }
 
 func TestFollowKeepsOneKeyCurrentAsItComesAndGoes(t *testing.T) {

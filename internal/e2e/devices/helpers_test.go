@@ -12,9 +12,10 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 type files = map[string]string
@@ -22,7 +23,7 @@ type files = map[string]string
 var (
 	slowLink = testbed.Shape{Rate: 10 * testbed.Mbps, RoundTrip: 40 * time.Millisecond}
 	// On a metered link a source is never passed over, however busy the machine.
-	metered = testbed.MountOptions{Flags: []string{"--metered"}}
+	metered = rig.MountOptions{Flags: []string{"--metered"}}
 )
 
 // noise does not compress, so only a source or a delta can save traffic.
@@ -118,14 +119,14 @@ type laptop struct {
 	site *site
 }
 
-func (s *site) mount(options testbed.MountOptions) *laptop {
+func (s *site) mount(options rig.MountOptions) *laptop {
 	s.Helper()
 	return &laptop{s.cluster.Mount(s.server, options), s}
 }
 
 func (s *site) mountSlowly() *laptop {
 	s.Helper()
-	return s.mount(testbed.MountOptions{Via: s.cluster.Link(s.server, slowLink)})
+	return s.mount(rig.MountOptions{Via: s.cluster.Link(s.server, slowLink)})
 }
 
 func (l *laptop) include(source string) *laptop {

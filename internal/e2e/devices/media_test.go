@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/caravanfs/caravanfs/internal/media/mediatest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // key returns an exFAT key that cfs carry has filled with the whole volume.

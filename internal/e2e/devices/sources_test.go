@@ -12,8 +12,8 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/testbed"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -55,7 +55,7 @@ func TestListsAndUnindexedFoldersGiveHits(t *testing.T) {
 	for _, source := range []string{device + "/SHA1SUMS", device + "/B3SUMS", device} {
 		s.mount(metered).include(source).readFromSources()
 	}
-	s.check(testbed.CompareTrees(before, device))
+	s.check(rig.CompareTrees(before, device))
 }
 
 func TestDeviceSavesTrafficOnASlowLinkThatIsNotMetered(t *testing.T) {
@@ -96,7 +96,7 @@ func TestMeteredMountReadsLessAhead(t *testing.T) {
 	unrelated := s.indexed(files{"other": "file"})
 	start := func(flags ...string) *laptop {
 		// A file under this size would be fetched whole on any link.
-		l := s.mount(testbed.MountOptions{Flags: append(flags, "--whole-file-size", "1M")}).include(unrelated)
+		l := s.mount(rig.MountOptions{Flags: append(flags, "--whole-file-size", "1M")}).include(unrelated)
 		f, err := os.Open(l.Path("film"))
 		s.check(err)
 		_, err = io.CopyN(io.Discard, f, wanted)

@@ -14,13 +14,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // A writer adds numbered files to a mount until it is stopped.
 type writer struct {
-	*testbed.Mount
+	*rig.Mount
 	mu    sync.Mutex
 	files [][]byte
 }
@@ -33,11 +34,11 @@ func (w *writer) write(size int) error {
 }
 
 // confirm returns how many of the files the geoplex has said are protected.
-func (p *plex) confirm(w *writer, s *testbed.Site) int {
+func (p *plex) confirm(w *writer, s *rig.Site) int {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	_, err := w.Run("sync", "--timeout", "90s")
-	p.check(errors.Join(err, testbed.AwaitProtection(s)))
+	p.check(errors.Join(err, rig.AwaitProtection(s)))
 	return len(w.files)
 }
 
@@ -75,7 +76,8 @@ func TestTwoSitesAndThenTwoOthersAreDestroyedMidWrite(t *testing.T) {
 			})
 		}
 		// A caller that waits makes a site send at once, so rounds are under way too.
-		running.Go(func() { _, _ = p.sites[lost[0]].Run("geoplex", "status", "--wait") })
+		asked := *p.sites[lost[0]].Server
+		running.Go(func() { _, _ = asked.Run("geoplex", "status", "--wait") })
 		_, err := writers[lost[1]].Run("sync", "--timeout", "90s")
 		err = errors.Join(err, p.sites[lost[0]].Destroy(), p.sites[lost[1]].Destroy())
 		for _, i := range lost {
@@ -100,7 +102,7 @@ func TestTwoSitesAndThenTwoOthersAreDestroyedMidWrite(t *testing.T) {
 			}
 		}
 	}
-	p.check(testbed.AwaitProtection(p.sites[3]))
+	p.check(rig.AwaitProtection(p.sites[3]))
 	if out := p.run(p.sites[0], "geoplex", "scrub"); strings.Count(out, ": 0 damaged") != 2 {
 		t.Error(out)
 	}
@@ -116,8 +118,8 @@ func (p *plex) compare(want, got string) {
 }
 
 // moveAndRecover rebuilds a site at a new address, which its clients and the other sites share.
-func (p *plex) moveAndRecover(s *testbed.Site) (err error) {
-	if s.Addr, err = testbed.FreeAddr(); err != nil {
+func (p *plex) moveAndRecover(s *rig.Site) (err error) {
+	if s.Addr, err = rig.FreeAddr(); err != nil {
 		return err
 	}
 	return s.Recover("--address", s.Addr)
@@ -126,7 +128,7 @@ func (p *plex) moveAndRecover(s *testbed.Site) (err error) {
 func TestRecoveryResumesAndRefusesWhatIsWrong(t *testing.T) {
 	p := newPlex(t, 3, 1, 600_000)
 	a, b, c := p.sites[0], p.sites[1], p.sites[2]
-	p.check(testbed.AwaitProtection(p.sites...))
+	p.check(rig.AwaitProtection(p.sites...))
 	fresh := filepath.Join(a.Home, "fresh")
 	recovery := []string{"geoplex", "recover", "--geoplex", a.File, "--data", fresh}
 	_, err := a.Cfs(recovery...)
@@ -164,7 +166,7 @@ func TestRecoveryResumesAndRefusesWhatIsWrong(t *testing.T) {
 	old := a.Data
 	a.Data = fresh
 	p.check(a.Recover())
-	p.check(testbed.AwaitProtection(c))
+	p.check(rig.AwaitProtection(c))
 	_, err = a.Cfs("serve", "--data", old, "--listen", "127.0.0.1:0", "--geoplex", a.File)
 	refused(t, err, 1, "has been replaced")
 

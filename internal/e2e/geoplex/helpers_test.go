@@ -8,22 +8,23 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // A plex is sites that each had a file "old" before they joined.
 type plex struct {
 	*testing.T
 	cluster *cfstest.Cluster
-	sites   []*testbed.Site
+	sites   []*rig.Site
 	sources []string
 }
 
 func newPlex(t *testing.T, sites, checksums, oldSize int) *plex {
 	t.Parallel()
 	p := &plex{T: t, cluster: cfstest.New(t)}
-	var servers []*testbed.Server
+	var servers []*rig.Server
 	for range sites {
 		source := p.cluster.NewDir("source")
 		p.check(os.WriteFile(filepath.Join(source, "old"), noise(oldSize), 0o644))
@@ -46,16 +47,16 @@ func (p *plex) check(err error) {
 	cfstest.Check(p.T, err)
 }
 
-func (p *plex) run(s *testbed.Site, args ...string) string {
+func (p *plex) run(s *rig.Site, args ...string) string {
 	p.Helper()
 	out, err := s.Run(args...)
 	p.check(err)
 	return out
 }
 
-func (p *plex) mount(s *testbed.Site) *testbed.Mount {
+func (p *plex) mount(s *rig.Site) *rig.Mount {
 	p.Helper()
-	m, err := p.cluster.Cluster.Mount(s.Server, testbed.MountOptions{})
+	m, err := p.cluster.Cluster.Mount(s.Server, rig.MountOptions{})
 	p.check(err)
 	return m
 }
@@ -66,7 +67,7 @@ type status struct {
 	Sites     []struct{ Address, State string }
 }
 
-func (p *plex) status(s *testbed.Site) (got status) {
+func (p *plex) status(s *rig.Site) (got status) {
 	p.Helper()
 	p.check(json.Unmarshal([]byte(p.run(s, "geoplex", "status", "--json")), &got))
 	return got

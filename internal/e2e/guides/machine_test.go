@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 const (
@@ -28,7 +28,7 @@ type machine struct {
 	*site
 	name, root, home string
 	uid              int
-	shell            *testbed.Process
+	shell            *rig.Process
 	keyboard         io.Writer
 	statuses         *os.File
 	typed            int

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/caravanfs/caravanfs/internal/need"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 const (
@@ -29,7 +29,7 @@ const (
 type site struct {
 	*cfstest.Cluster
 	t    *testing.T
-	host *testbed.Host
+	host *rig.Host
 	// lan is the path of the namespace that has the bridge.
 	lan      string
 	programs string

@@ -9,8 +9,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // A site is a server whose volume has the folders a, b and c. Nothing in them compresses.
@@ -48,7 +49,7 @@ func (s *site) check(err error) {
 // mount is metered, so that the server is the last choice however busy the machine.
 func (s *site) mount(via *testbed.Link, flags ...string) *cfstest.Mount {
 	s.Helper()
-	return s.Mount(s.server, testbed.MountOptions{Via: via, Flags: append(flags, "--metered")})
+	return s.Mount(s.server, rig.MountOptions{Via: via, Flags: append(flags, "--metered")})
 }
 
 func (s *site) read(m *cfstest.Mount, folder string) {
@@ -62,7 +63,7 @@ func (s *site) readAside(m *cfstest.Mount, folder string) {
 	s.Helper()
 	cfstest.Eventually(s.T, "a read from elsewhere than the server", func() bool {
 		before := m.Status().BytesFromLookaside
-		err := testbed.CompareTrees(filepath.Join(s.source, folder), m.Path(folder))
+		err := rig.CompareTrees(filepath.Join(s.source, folder), m.Path(folder))
 		got := m.Status().BytesFromLookaside - before
 		if err == nil && got > folderSize*3/4 {
 			return true

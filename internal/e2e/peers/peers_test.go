@@ -13,10 +13,11 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/need"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 const anyPort = "127.0.0.1:0"
@@ -73,7 +74,7 @@ func TestNamedPeerRelaysForAHostThatCannotReachTheServer(t *testing.T) {
 	link := s.Link(s.server, testbed.Shape{})
 	reader := s.mount(link)
 	reader.Shell("ls -R >/dev/null")
-	relay := s.Mount(s.server, testbed.MountOptions{Flags: []string{"--share", anyPort, "--advertise", "none"}})
+	relay := s.Mount(s.server, rig.MountOptions{Flags: []string{"--share", anyPort, "--advertise", "none"}})
 	source := "peer://" + s.peers(relay).Sharing
 	if got := s.peers(reader).Peers; len(got) > 0 {
 		t.Errorf("the server gave away %+v", got)
@@ -106,8 +107,8 @@ func TestNamedPeerRelaysForAHostThatCannotReachTheServer(t *testing.T) {
 func TestServerIsAskedThroughAPeerOnlyWhileThatIsFaster(t *testing.T) {
 	s := newSite(t)
 	slow := testbed.Shape{Rate: 300 * testbed.Kbps, RoundTrip: 200 * time.Millisecond}
-	relay := s.Mount(s.server, testbed.MountOptions{Flags: []string{"--share", anyPort, "--advertise", "none"}})
-	reader := s.Mount(s.server, testbed.MountOptions{Via: s.Link(s.server, slow)})
+	relay := s.Mount(s.server, rig.MountOptions{Flags: []string{"--share", anyPort, "--advertise", "none"}})
+	reader := s.Mount(s.server, rig.MountOptions{Via: s.Link(s.server, slow)})
 	toRelay, err := s.Cluster.Cluster.Link(s.peers(relay).Sharing, testbed.Shape{})
 	s.check(err)
 	reader.Run("lka", "+peer://"+toRelay.Addr())

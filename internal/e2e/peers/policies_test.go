@@ -8,8 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -30,7 +31,7 @@ func TestGoldenCopiesAreReportedTakenRetiredAndLost(t *testing.T) {
 		t.Fatal(err)
 	}
 	mount := func(name string) *cfstest.Mount {
-		return c.Mount(server, testbed.MountOptions{Flags: []string{"--host", name, "--share", anyPort}})
+		return c.Mount(server, rig.MountOptions{Flags: []string{"--host", name, "--share", anyPort}})
 	}
 	ana, ben := mount("ana"), mount("ben")
 	ana.Shell("echo old >notes")
@@ -86,7 +87,7 @@ func TestTheReadAfterARefreshWaitsForTheLog(t *testing.T) {
 	c := cfstest.New(t)
 	server := c.Serve()
 	link := c.Link(server, testbed.Shape{})
-	writer, reader := c.Mount(server, testbed.MountOptions{}), c.Mount(server, testbed.MountOptions{Via: link, Flags: []string{"--follow", "manual"}})
+	writer, reader := c.Mount(server, rig.MountOptions{}), c.Mount(server, rig.MountOptions{Via: link, Flags: []string{"--follow", "manual"}})
 	writer.Shell("mkdir -p a/b; echo old >a/b/f; echo old >a/b/gone")
 	writer.Sync()
 	reader.Run("refresh", "--wait")

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func (s *site) index() {

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 const (

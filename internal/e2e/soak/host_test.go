@@ -7,8 +7,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // pause, between a program's steps, holds the whole run to about half a core.
@@ -33,7 +34,7 @@ func (w *world) addHost(name, key string, shape testbed.Shape, flags ...string) 
 	h := &host{w: w, link: w.Link(w.server, shape)}
 	// The cache is small, so that it evicts and cleans all the time.
 	flags = append(flags, "--share", "127.0.0.1:0", "--cache-size", "64MiB")
-	h.Mount = w.Mount(w.server, testbed.MountOptions{Via: h.link, Name: name, Key: key, Flags: flags})
+	h.Mount = w.Mount(w.server, rig.MountOptions{Via: h.link, Name: name, Key: key, Flags: flags})
 	h.author, h.reader = newAuthor(h), &reader{host: h, random: newRandom(name + " reads")}
 	w.hosts = append(w.hosts, h)
 	return h

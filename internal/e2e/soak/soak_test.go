@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 var (
@@ -127,7 +127,7 @@ func (w *world) finish() {
 	}
 	w.cfs("check", w.carrier.path, "--key", w.server.Key, "--volume", "main")
 	// The desk is no peer to a host that has not been told of it.
-	newcomer := w.Mount(w.server, testbed.MountOptions{})
+	newcomer := w.Mount(w.server, rig.MountOptions{})
 	w.wantAllIn(newcomer.Dir)
 	cfstest.SameTrees(w.t, w.desk.Dir, newcomer.Dir)
 	newcomer.Stop()

@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 // leastSamples is the shortest life, in rounds, in which a leak can be told from a warm-up.
@@ -34,12 +34,12 @@ type chart struct {
 	*world
 	name string
 	// lives has the samples of each process that has run it.
-	lives map[*testbed.Process][]sample
+	lives map[*rig.Process][]sample
 }
 
-func newChart(w *world, name string) *chart { return &chart{w, name, map[*testbed.Process][]sample{}} }
+func newChart(w *world, name string) *chart { return &chart{w, name, map[*rig.Process][]sample{}} }
 
-func (c *chart) measure(round int, p *testbed.Process) {
+func (c *chart) measure(round int, p *rig.Process) {
 	var heap, resident, goroutines int64
 	cfstest.Check(c.t, p.Signal(syscall.SIGUSR1))
 	report := filepath.Join(c.vitals, fmt.Sprintf("%d-%d.txt", p.Pid(), len(c.lives[p])+1))
@@ -69,7 +69,7 @@ func (c *chart) measure(round int, p *testbed.Process) {
 }
 
 // openFiles counts the logs' segments apart, since their number swings. One that has been deleted is among the others.
-func (c *chart) openFiles(p *testbed.Process) (segments, others int64) {
+func (c *chart) openFiles(p *rig.Process) (segments, others int64) {
 	dir := fmt.Sprintf("/proc/%d/fd", p.Pid())
 	descriptors, err := os.ReadDir(dir)
 	cfstest.Check(c.t, err)

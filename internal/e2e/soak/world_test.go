@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 const (

@@ -17,11 +17,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // A storm is three servers on one store, their clients, and what goes wrong.
@@ -30,7 +30,7 @@ type storm struct {
 	// long says that faults last, and that the clients hurry.
 	long      bool
 	random    *rand.Rand
-	store     *testbed.Store
+	store     *rig.Store
 	servers   []*cfstest.Server
 	addresses []string
 	key       *rpc.Key
@@ -67,10 +67,10 @@ func TestThreeServersLoseNothingAndKeepOneOrderWhileAllFails(t *testing.T) {
 	s.startWitnesses()
 	s.startCollector()
 	resting := s.startWriters()
-	laptop := c.Mount(s.servers[0], testbed.MountOptions{Also: s.addresses[1:]})
+	laptop := c.Mount(s.servers[0], rig.MountOptions{Also: s.addresses[1:]})
 	files := map[string][]byte{}
 
-	faults := []func(){s.killServer, s.crashPostgres, s.spoil(testbed.S3Busy), s.spoil(testbed.S3Silent), s.restartPostgres, s.spoil(testbed.S3Forgetful), s.freezeServer}
+	faults := []func(){s.killServer, s.crashPostgres, s.spoil(rig.S3Busy), s.spoil(rig.S3Silent), s.restartPostgres, s.spoil(rig.S3Forgetful), s.freezeServer}
 	if !s.long {
 		rounds = 4
 	}
@@ -88,7 +88,7 @@ func TestThreeServersLoseNothingAndKeepOneOrderWhileAllFails(t *testing.T) {
 
 	acks := 0
 	s.servers[1].Run("gc")
-	fresh := c.Mount(s.servers[2], testbed.MountOptions{})
+	fresh := c.Mount(s.servers[2], rig.MountOptions{})
 	for _, w := range s.writers {
 		acks += len(w.acks)
 		for name, data := range w.data {
@@ -241,14 +241,14 @@ func (s *storm) restartPostgres() {
 	cfstest.Check(s, errors.Join(s.store.Postgres.Stop(), s.store.Postgres.Start()))
 }
 
-func (s *storm) spoil(fault testbed.S3Fault) func() {
+func (s *storm) spoil(fault rig.S3Fault) func() {
 	return func() {
 		goal := s.store.S3.Spoiled.Load() + 2
 		s.store.S3.Fail(fault)
-		defer s.store.S3.Fail(testbed.S3Healthy)
+		defer s.store.S3.Fail(rig.S3Healthy)
 		s.await("requests to S3", func() bool { return s.store.S3.Spoiled.Load() >= goal })
 		// At times that is longer than a server goes on trying.
-		if s.pause(0, time.Duration(s.random.IntN(4000))*time.Millisecond); fault == testbed.S3Silent {
+		if s.pause(0, time.Duration(s.random.IntN(4000))*time.Millisecond); fault == rig.S3Silent {
 			s.pause(0, time.Duration(s.random.IntN(2))*22*time.Second)
 		}
 	}

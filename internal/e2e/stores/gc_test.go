@@ -14,8 +14,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/caravanfs/caravanfs/internal/need"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -23,7 +23,7 @@ func TestHistoryLastsItsTimeAndSnapshotsLonger(t *testing.T) {
 	t.Parallel()
 	c := cfstest.New(t)
 	s := c.Serve("--keep-history", "2w")
-	m := c.Mount(s, testbed.MountOptions{})
+	m := c.Mount(s, rig.MountOptions{})
 	write(t, m, "kept", noise(1, mib/2))
 	m.Run("snapshot", "create", "early")
 	write(t, m, "passing", noise(2, 2*mib))
@@ -38,7 +38,7 @@ func TestHistoryLastsItsTimeAndSnapshotsLonger(t *testing.T) {
 	if gcAll(t, s); logSize(s) > mib {
 		t.Errorf("the log still has %d bytes", logSize(s))
 	}
-	fresh := c.Mount(s, testbed.MountOptions{})
+	fresh := c.Mount(s, rig.MountOptions{})
 	if _, err := os.Stat(fresh.Path(".snapshots/@0")); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("a collected state gives %v", err)
 	}
@@ -54,13 +54,13 @@ func TestPinKeepsWhatAnOfflineEditRestsOnUntilItIsReleased(t *testing.T) {
 	t.Parallel()
 	c := cfstest.New(t)
 	s := c.Serve()
-	desk, old := c.Mount(s, testbed.MountOptions{Name: "desk"}), noise(1, mib)
+	desk, old := c.Mount(s, rig.MountOptions{Name: "desk"}), noise(1, mib)
 	write(t, desk, "image", old)
 	write(t, desk, "note", []byte("first"))
 	desk.Sync()
 	away := map[string]*cfstest.Mount{}
 	for _, name := range []string{"laptop", "drawer"} {
-		away[name] = c.Mount(s, testbed.MountOptions{Name: name, Flags: []string{"--whole-file-size", "1"}})
+		away[name] = c.Mount(s, rig.MountOptions{Name: name, Flags: []string{"--whole-file-size", "1"}})
 		wantFile(t, away[name], "note", []byte("first"))
 	}
 	laptop, drawer := away["laptop"], away["drawer"]
@@ -101,13 +101,13 @@ func TestCopyOutOfAnEarlierStatePinsIt(t *testing.T) {
 	t.Parallel()
 	c := cfstest.New(t)
 	s := c.Serve()
-	desk := c.Mount(s, testbed.MountOptions{Name: "desk"})
+	desk := c.Mount(s, rig.MountOptions{Name: "desk"})
 	write(t, desk, "image", noise(1, mib))
 	desk.Sync()
 	then := desk.Status().Sequence
 	desk.Shell("rm image")
 	desk.Sync()
-	laptop := c.Mount(s, testbed.MountOptions{Name: "laptop"})
+	laptop := c.Mount(s, rig.MountOptions{Name: "laptop"})
 	laptop.Run("fork")
 	laptop.Shell(fmt.Sprintf("cp .snapshots/@%d/image back", then))
 	cfstest.Eventually(t, "the pin to go back", func() bool {
@@ -122,7 +122,7 @@ func TestChunksOfAFileLargerThanTheCacheOutlastACollection(t *testing.T) {
 	t.Parallel()
 	c := cfstest.New(t)
 	s := c.Serve()
-	m, data := c.Mount(s, testbed.MountOptions{Name: "small", Flags: []string{"--cache-size", "8MiB"}}), noise(1, 10*mib)
+	m, data := c.Mount(s, rig.MountOptions{Name: "small", Flags: []string{"--cache-size", "8MiB"}}), noise(1, 10*mib)
 	// No record names the file's content before its last writer has gone.
 	writer := m.Command("sh", "-c", `exec cat > "$0"`, m.Path("large"))
 	in, err := writer.StdinPipe()
@@ -147,7 +147,7 @@ func TestCollectionMakesRoomOnAFullDisk(t *testing.T) {
 	s.Data = filepath.Join(disk, "data")
 	s.Key = filepath.Join(s.Data, "admin.key")
 	s.Start()
-	m := c.Mount(s, testbed.MountOptions{Name: "only"})
+	m := c.Mount(s, rig.MountOptions{Name: "only"})
 	write(t, m, "a", noise(1, 4*mib))
 	m.Sync()
 	write(t, m, "a", nil)

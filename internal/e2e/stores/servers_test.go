@@ -6,8 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 func TestHostsOnDifferentServersShareGoldenCopiesAndLeaveOneThatIsCutOff(t *testing.T) {
@@ -22,8 +23,8 @@ func TestHostsOnDifferentServersShareGoldenCopiesAndLeaveOneThatIsCutOff(t *test
 	other := c.ServeOn(&afar)
 
 	one.Run("volume", "policy", "main", "stationary")
-	keeper := c.Mount(one, testbed.MountOptions{Flags: []string{"--share", "127.0.0.1:0"}})
-	reader := c.Mount(other, testbed.MountOptions{Also: []string{one.Addr}})
+	keeper := c.Mount(one, rig.MountOptions{Flags: []string{"--share", "127.0.0.1:0"}})
+	reader := c.Mount(other, rig.MountOptions{Also: []string{one.Addr}})
 	write(t, keeper, "golden", noise(1, mib/2))
 	keeper.Sync()
 	gcAll(t, other)

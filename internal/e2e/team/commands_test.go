@@ -14,8 +14,8 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	health "google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func TestExportGivesBackWhatWasImported(t *testing.T) {
@@ -90,7 +90,7 @@ func TestServerReportsOnItselfAndStopsCleanly(t *testing.T) {
 		cfstest.Check(t, err)
 		return response.Status + "\n" + string(body)
 	}
-	m := s.Mount(s.server, testbed.MountOptions{})
+	m := s.Mount(s.server, rig.MountOptions{})
 	s.wantText(get("/healthz"), "200 OK")
 	s.wantText(get("/metrics"), "\ncaravanfs_connections 1\n", `caravanfs_volume_used_bytes{volume="main"} `, `caravanfs_calls_total{code="OK",method="Volumes/Hello"} `)
 	_, err := s.server.Cfs("user", "list", "--server", s.server.Addr, "--key", s.strangersKey())

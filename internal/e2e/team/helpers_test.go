@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -44,7 +44,7 @@ func (s *site) mountAs(user, right string) *cfstest.Mount {
 	key := filepath.Join(s.server.Home, user+".key")
 	s.server.Run("user", "add", user, "--out", key)
 	s.server.Run("acl", "set", "main", user, right)
-	return s.Mount(s.server, testbed.MountOptions{Key: key})
+	return s.Mount(s.server, rig.MountOptions{Key: key})
 }
 
 // saved returns a folder with what cfs checkpointml saves of a mount.

@@ -7,9 +7,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -95,7 +95,7 @@ func TestWorkOutlivesTheLossOfARightAndOfTheKey(t *testing.T) {
 func TestWorkOverTheQuotaWaitsForRoom(t *testing.T) {
 	s := newSite(t)
 	s.server.Run("volume", "quota", "main", "300k")
-	m, large := s.Mount(s.server, testbed.MountOptions{}), make([]byte, 600<<10)
+	m, large := s.Mount(s.server, rig.MountOptions{}), make([]byte, 600<<10)
 	_, _ = rand.Read(large)
 	s.write(m.Path("small"), "fits")
 	m.Sync()
@@ -116,7 +116,7 @@ func TestWorkOverTheQuotaWaitsForRoom(t *testing.T) {
 
 func TestWorkOutlivesItsVolume(t *testing.T) {
 	s := newSite(t)
-	m := s.Mount(s.server, testbed.MountOptions{})
+	m := s.Mount(s.server, rig.MountOptions{})
 	s.server.Run("volume", "policy", "main", "stationary")
 	m.AwaitStatus("the policy", func(s venus.Status) bool { return s.Policy == "stationary" })
 	s.write(m.Path("kept"), "only its name has gone")

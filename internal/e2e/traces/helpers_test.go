@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/trace/replay"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 const makeTree = `mkdir -p src/deep docs; seq 300 >src/small; seq 90000 >src/large; seq 9 >src/deep/leaf; seq 7 >src/unread
@@ -30,7 +30,7 @@ func newWorld(t *testing.T) *world {
 	cmd.Dir = twin
 	_, err := host.Output(cmd)
 	cfstest.Check(t, err)
-	return &world{c.Mount(c.Serve("--import", twin), testbed.MountOptions{}), t, c, twin}
+	return &world{c.Mount(c.Serve("--import", twin), rig.MountOptions{}), t, c, twin}
 }
 
 // record runs a script in the mount under cfs trace record.
@@ -44,7 +44,7 @@ func (w *world) record(file, script string) (trace string) {
 }
 
 // startRecording returns once the trace has its header, which says that recording has begun.
-func (w *world) startRecording(file string) *testbed.Process {
+func (w *world) startRecording(file string) *rig.Process {
 	w.t.Helper()
 	recorder, err := w.Spawn(w.Command("cfs", "trace", "record", file, "--mount", w.Dir))
 	cfstest.Check(w.t, err)

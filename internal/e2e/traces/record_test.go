@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/trace/tracetest"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 func TestRecordingReplaysToTheSameTree(t *testing.T) {

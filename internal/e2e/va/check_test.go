@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 // spoil flips a bit in the middle of the largest file under a folder.

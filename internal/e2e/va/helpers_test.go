@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -51,7 +51,7 @@ func (w *town) join(name string) *host {
 	w.t.Helper()
 	h := &host{t: w.t, port: w.newPort()}
 	w.plug(h)
-	h.Mount = w.MountVA(h.port, testbed.MountOptions{Name: name, Key: w.keyFile})
+	h.Mount = w.MountVA(h.port, rig.MountOptions{Name: name, Key: w.keyFile})
 	return h
 }
 
@@ -113,7 +113,7 @@ func (w *town) checkAlike(want string) {
 	w.t.Helper()
 	w.leave()
 	for _, h := range w.hosts {
-		cfstest.SameTrees(w.t, want, h.Dir, testbed.FileTimes, testbed.FolderTimes)
+		cfstest.SameTrees(w.t, want, h.Dir, rig.FileTimes, rig.FolderTimes)
 		cfstest.SameTrees(w.t, w.hosts[0].Dir, h.Dir)
 	}
 }

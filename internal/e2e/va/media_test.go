@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/media/mediatest"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -21,7 +21,7 @@ func TestExFATKeyRevealsNothingAndCanBePulledOrFrozen(t *testing.T) {
 	_, err := c.NewHost().Cfs("va", "init", key.Point, "--hosts", "headquarters,hideaway", "--key", keyFile)
 	cfstest.Check(t, err)
 	mount := func(name string) *host {
-		return &host{t: t, Mount: c.MountVA(key.Point, testbed.MountOptions{Name: name, Key: keyFile})}
+		return &host{t: t, Mount: c.MountVA(key.Point, rig.MountOptions{Name: name, Key: keyFile})}
 	}
 	first := mount("headquarters")
 	secret := noise(1, 1<<20)
@@ -50,11 +50,11 @@ func TestExFATKeyRevealsNothingAndCanBePulledOrFrozen(t *testing.T) {
 	}
 
 	second := mount("hideaway")
-	cfstest.SameTrees(t, want, second.Dir, testbed.FileTimes, testbed.FolderTimes)
+	cfstest.SameTrees(t, want, second.Dir, rig.FileTimes, rig.FolderTimes)
 	second.Run("va", "replay")
 	key.Freeze()
 	write(t, "while frozen", noise(2, 1<<20), want, second.Dir)
-	cfstest.SameTrees(t, want, second.Dir, testbed.FileTimes, testbed.FolderTimes)
+	cfstest.SameTrees(t, want, second.Dir, rig.FileTimes, rig.FolderTimes)
 	key.Thaw()
 	second.Run("va", "connect")
 	second.Sync()
@@ -82,5 +82,5 @@ func TestExFATKeyRevealsNothingAndCanBePulledOrFrozen(t *testing.T) {
 	}
 	key.Eject()
 	first.Start()
-	cfstest.SameTrees(t, want, first.Dir, testbed.FileTimes, testbed.FolderTimes)
+	cfstest.SameTrees(t, want, first.Dir, rig.FileTimes, rig.FolderTimes)
 }

@@ -7,9 +7,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/vm"
 	"github.com/caravanfs/caravanfs/internal/vm/qemu"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 func TestFolderCannotMakeTheHostRunOrOpenAnything(t *testing.T) {

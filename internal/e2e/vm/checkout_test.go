@@ -6,8 +6,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/vm"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 const smallDisk = 1 << 20

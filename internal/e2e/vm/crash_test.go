@@ -10,13 +10,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/vm"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // qemuOf waits for the one child of the process that runs a guest.
-func qemuOf(t *testing.T, runner *testbed.Process) (pid int) {
+func qemuOf(t *testing.T, runner *rig.Process) (pid int) {
 	t.Helper()
 	cfstest.Eventually(t, "QEMU", func() bool {
 		lists, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", runner.Pid()))

@@ -9,7 +9,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/need"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 // chatter is more than names and a checkout take, and less than the devices' state.

@@ -11,10 +11,11 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/carry"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/vm"
 	"github.com/caravanfs/caravanfs/internal/vm/qemu"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -50,7 +51,7 @@ type host struct {
 
 func (s site) host(name string, flags ...string) host {
 	link := s.Link(s.server, testbed.Shape{})
-	m := s.Mount(s.server, testbed.MountOptions{Name: name, Via: link, Flags: flags})
+	m := s.Mount(s.server, rig.MountOptions{Name: name, Via: link, Flags: flags})
 	// The comma and the space would end a path in QEMU's options, or in a shell.
 	return host{m, s.t, m.Path("my vm,share=off"), link}
 }
@@ -127,7 +128,7 @@ func (h host) wantHistory(want ...string) {
 }
 
 // runInForeground returns the process that runs the guest.
-func (h host) runInForeground() *testbed.Process {
+func (h host) runInForeground() *rig.Process {
 	h.t.Helper()
 	p, err := h.Spawn(h.Command("cfs", "vm", "resume", h.dir, "--foreground"))
 	cfstest.Check(h.t, err)

@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/need"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/guest"
 	"github.com/caravanfs/caravanfs/internal/vm"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
-	"github.com/caravanfs/caravanfs/testbed/guest"
 )
 
 func TestLinuxGuestKeepsItsVariablesAndFilesOnAnotherHost(t *testing.T) {

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
 func isAnOrderedMap(t *testing.T, s subject) {

@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/seglog"
 	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
 	"github.com/caravanfs/caravanfs/server/internal/pgs3"
-	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 // A subject is one new store, as two servers have it. The embedded one has only one.
@@ -66,23 +66,23 @@ func TestPostgresAndS3(t *testing.T) {
 	}
 	for name, test := range faults {
 		t.Run(name, func(t *testing.T) {
-			defer services.S3.Fail(testbed.S3Healthy)
+			defer services.S3.Fail(rig.S3Healthy)
 			test(t, newPlace(t, services))
 		})
 	}
 }
 
-func newPlace(t *testing.T, services *cfstest.Services) *testbed.Store {
+func newPlace(t *testing.T, services *cfstest.Services) *rig.Store {
 	place, err := services.Services.NewStore()
 	check(t, err)
 	return place
 }
 
-func optionsFor(place *testbed.Store) pgs3.Options {
+func optionsFor(place *rig.Store) pgs3.Options {
 	return pgs3.Options{Database: place.Meta, Bucket: place.Blobs(), Endpoint: place.S3.Endpoint}
 }
 
-func open(t *testing.T, place *testbed.Store, patience time.Duration) *pgs3.Store {
+func open(t *testing.T, place *rig.Store, patience time.Duration) *pgs3.Store {
 	o := optionsFor(place)
 	o.Patience = patience
 	s, err := pgs3.Open(o)
@@ -91,7 +91,7 @@ func open(t *testing.T, place *testbed.Store, patience time.Duration) *pgs3.Stor
 	return s
 }
 
-func bucketSize(t *testing.T, place *testbed.Store) (total int64) {
+func bucketSize(t *testing.T, place *rig.Store) (total int64) {
 	objects, err := place.Objects()
 	check(t, err)
 	for name, size := range objects {

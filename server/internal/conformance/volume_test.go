@@ -11,8 +11,8 @@ import (
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 var prefix = []byte("v\x00\x00\x00\x01")

@@ -131,7 +131,7 @@ func (c *collection) run(ctx context.Context, patience time.Duration) error {
 	}
 	return c.volume.EachUse(ctx, func(file content.Ref) (bool, error) { return lacking[file] != nil, nil }, func(use home.Use) error {
 		finding := check.Finding{Volume: c.entry.Name, Path: use.Path, Version: use.Version, Problem: "its content is only on " + strings.Join(lacking[use.Content], " and ")}
-		return c.stream.Send(&pb.BackupReply{Lacking: finding.Message()})
+		return c.stream.Send(&pb.BackupReply{Lacking: check.Message(&finding)})
 	})
 }
 

@@ -5,12 +5,10 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/caravanfs/caravanfs/internal/sources"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/venus/internal/dock"
 )
-
-// SourceName stands for the VA among the lookaside sources.
-const SourceName = "va:"
 
 // A source offers the content on a VA while that is connected.
 type source struct{ dock *dock.Dock }
@@ -24,7 +22,7 @@ func OpenSource(d *dock.Dock) (lookaside.Source, error) {
 	return s, nil
 }
 
-func (s source) Info() lookaside.Info { return lookaside.Info{Path: SourceName, Kind: "VA"} }
+func (s source) Info() lookaside.Info { return lookaside.Info{Path: sources.VA, Kind: "VA"} }
 func (s source) Close() error         { return nil }
 
 func (s source) MayHave(lookaside.Want) bool {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
@@ -34,7 +35,7 @@ func geoplexWriteJob(name string, size int64, client testbed.Shape) Job {
 		if err := untilOnServer(writeLarge)(s); err != nil || s.Sites == nil {
 			return err
 		}
-		return testbed.AwaitProtection(s.Sites[0])
+		return rig.AwaitProtection(s.Sites[0])
 	}
 	return Job{
 		Name: name, Long: true, Treeless: true, Title: fmt.Sprintf("Write %s to a server, alone and with sites 100 ms away (%s)", humanize.Bytes(uint64(size)), client),
@@ -51,7 +52,7 @@ func fillAndRecover(size int64, checksums int) func(*lab.Session) error {
 				return err
 			}
 		}
-		if err := testbed.AwaitProtection(s.Sites...); err != nil {
+		if err := rig.AwaitProtection(s.Sites...); err != nil {
 			return err
 		}
 		traffic, segments, added, err := s.GeoplexUse()

@@ -11,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
@@ -78,14 +79,14 @@ func sharingJob(name, title string, roundTrips float64, do func(s *lab.Session, 
 	return job
 }
 
-func writeAndSync(m *testbed.Mount, levels, size int) error {
+func writeAndSync(m *rig.Mount, levels, size int) error {
 	err := writeLevels(m.Path("tree"), levels, size)
 	_, errSync := m.Run(syncAll...)
 	return errors.Join(err, errSync)
 }
 
 // readsSecond fails unless a mount shows the last file that was written as it is now.
-func readsSecond(m *testbed.Mount, levels int) error {
+func readsSecond(m *rig.Mount, levels int) error {
 	info, err := os.Stat(m.Path("tree/" + strings.Repeat("d4/", levels-1) + "f9"))
 	if err == nil && info.Size() != secondSize {
 		return errors.New("the mount shows a stale file")

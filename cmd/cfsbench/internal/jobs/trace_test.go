@@ -9,9 +9,9 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/trees"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/internal/trace/tracetest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/cfstest"
 )
 
 func TestRecordedTraceIsReplayedWithPartOfItsWorkingSet(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/rig"
 )
 
 // nearlyFull is the paper's share of the VA that is in use.
@@ -64,7 +64,7 @@ func runMMAB(s *lab.Session) error {
 }
 
 // timed records how long some commands about a mount take.
-func timed(s *lab.Session, metric report.Metric, m *testbed.Mount, commands ...[]string) (err error) {
+func timed(s *lab.Session, metric report.Metric, m *rig.Mount, commands ...[]string) (err error) {
 	s.Sample[metric], err = s.Timed(func() (err error) {
 		for i := 0; i < len(commands) && err == nil; i++ {
 			_, err = m.Run(commands[i]...)

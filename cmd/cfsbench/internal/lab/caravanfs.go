@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
@@ -45,8 +46,8 @@ func (s *Session) serveCaravanFS() (err error) {
 }
 
 // serverOf returns a server that has imported earlier, if any, and then tree.
-func (l *Lab) serverOf(earlier, tree Input) (*testbed.Server, error) {
-	return once(l, "server of "+earlier.name+", "+tree.name, func() (server *testbed.Server, err error) {
+func (l *Lab) serverOf(earlier, tree Input) (*rig.Server, error) {
+	return once(l, "server of "+earlier.name+", "+tree.name, func() (server *rig.Server, err error) {
 		for _, input := range []Input{earlier, tree} {
 			dir, err := l.Path(input)
 			if err != nil {
@@ -68,7 +69,7 @@ func (l *Lab) serverOf(earlier, tree Input) (*testbed.Server, error) {
 	})
 }
 
-func (s *Session) mountCaravanFS(via *testbed.Link) (*testbed.Mount, error) {
+func (s *Session) mountCaravanFS(via *testbed.Link) (*rig.Mount, error) {
 	flags := s.Lab.MountFlags
 	if s.setup.CacheSize != "" {
 		flags = append(slices.Clone(flags), "--cache-size", s.setup.CacheSize)
@@ -76,7 +77,7 @@ func (s *Session) mountCaravanFS(via *testbed.Link) (*testbed.Mount, error) {
 	if s.setup.Share {
 		flags = append(slices.Clone(flags), "--share", "127.0.0.1:0")
 	}
-	m, err := s.Lab.Cluster.Mount(s.server, testbed.MountOptions{Via: via, Flags: flags})
+	m, err := s.Lab.Cluster.Mount(s.server, rig.MountOptions{Via: via, Flags: flags})
 	if err != nil {
 		return nil, err
 	}

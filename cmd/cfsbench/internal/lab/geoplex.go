@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
@@ -18,7 +19,7 @@ var apart = testbed.Shape{RoundTrip: 100 * time.Millisecond}
 // Geoplex is a mount of the first of several empty sites, 100 ms apart.
 func Geoplex(data, checksums int) System {
 	return System{Name: fmt.Sprintf("geoplex of %d + %d", data, checksums), attach: func(s *Session) (err error) {
-		var servers []*testbed.Server
+		var servers []*rig.Server
 		for range data + checksums {
 			if err := s.serveCaravanFS(); err != nil {
 				return err
@@ -32,7 +33,7 @@ func Geoplex(data, checksums int) System {
 			s.closeAtEnd(site.Link)
 		}
 		s.server = servers[0]
-		if err := errors.Join(testbed.AwaitProtection(s.Sites...), s.connect(s.server.Addr)); err != nil {
+		if err := errors.Join(rig.AwaitProtection(s.Sites...), s.connect(s.server.Addr)); err != nil {
 			return err
 		}
 		s.mount, err = s.mountCaravanFS(s.link)
@@ -41,7 +42,7 @@ func Geoplex(data, checksums int) System {
 }
 
 // SwitchToSite makes Dir show a new mount of one of the Sites.
-func (s *Session) SwitchToSite(site *testbed.Site) (err error) {
+func (s *Session) SwitchToSite(site *rig.Site) (err error) {
 	s.server = site.Server
 	s.mount, err = s.mountCaravanFS(nil)
 	return err

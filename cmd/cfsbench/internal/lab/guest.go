@@ -6,8 +6,9 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/guest"
 	"github.com/caravanfs/caravanfs/testbed"
-	"github.com/caravanfs/caravanfs/testbed/guest"
 )
 
 // A Desk is a VM as its user leaves it.
@@ -43,13 +44,13 @@ func (d Desk) DVD() Input { return d.Part(deskDVD) }
 
 // Part is one of the things that packing makes.
 func (d Desk) Part(name string) Input {
-	return Input{"a VM's " + name, func(l *Lab, _ *testbed.Host) (string, error) {
+	return Input{"a VM's " + name, func(l *Lab, _ *rig.Host) (string, error) {
 		packed, err := l.Path(Input{"a suspended VM", d.pack})
 		return filepath.Join(packed, name), err
 	}}
 }
 
-func (d Desk) pack(l *Lab, host *testbed.Host) (string, error) {
+func (d Desk) pack(l *Lab, host *rig.Host) (string, error) {
 	dvd, err := mkdir(host, deskDVD)
 	if err != nil {
 		return "", err

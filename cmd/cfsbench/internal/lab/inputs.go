@@ -9,14 +9,15 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
 var (
 	// Current is the Linux tree that is served.
-	Current = Input{"the current tree", func(l *Lab, _ *testbed.Host) (string, error) { return l.Trees.Current, nil }}
+	Current = Input{"the current tree", func(l *Lab, _ *rig.Host) (string, error) { return l.Trees.Current, nil }}
 	// Stale is an older version of Current.
-	Stale = Input{"the stale tree", func(l *Lab, _ *testbed.Host) (string, error) { return l.Trees.Stale, nil }}
+	Stale = Input{"the stale tree", func(l *Lab, _ *rig.Host) (string, error) { return l.Trees.Stale, nil }}
 	// Archive is a tar file of Current. It has no symbolic links, which rclone cannot make.
 	Archive = scripted("an archive of the tree", Current, `find . ! -type l -print0 | tar --null --no-recursion -T - -cf "$MADE"`)
 	// Repository is Current as a git work tree in which one file is edited.
@@ -34,7 +35,7 @@ var (
 
 // scripted makes an input by running, in the folder from, a script that creates $MADE.
 func scripted(name string, from Input, script string) Input {
-	return Input{name, func(l *Lab, host *testbed.Host) (string, error) {
+	return Input{name, func(l *Lab, host *rig.Host) (string, error) {
 		dir, err := l.Path(from)
 		if err != nil {
 			return "", err
@@ -48,7 +49,7 @@ func scripted(name string, from Input, script string) Input {
 
 // Index is an index of a folder, kept outside it.
 func Index(of Input) Input {
-	return Input{"an index of " + of.name, func(l *Lab, host *testbed.Host) (string, error) {
+	return Input{"an index of " + of.name, func(l *Lab, host *rig.Host) (string, error) {
 		dir, err := l.Path(of)
 		if err != nil {
 			return "", err
@@ -65,7 +66,7 @@ var slowKey = testbed.Shape{Rate: 30 * testbed.Mbps, RoundTrip: 2 * time.Millise
 // SlowIndex is an index of one folder of Current on a slow device: an uncached
 // sshfs behind a link of its own.
 func SlowIndex(folder string) Input {
-	return Input{"a slow device with " + folder, func(l *Lab, host *testbed.Host) (string, error) {
+	return Input{"a slow device with " + folder, func(l *Lab, host *rig.Host) (string, error) {
 		tree, err := l.Path(Current)
 		if err != nil {
 			return "", err
@@ -91,7 +92,7 @@ const LargeName = "large"
 
 // Large is a folder with one file of random bytes.
 func Large(size int64) Input {
-	return Input{fmt.Sprintf("a file of %d bytes", size), func(_ *Lab, host *testbed.Host) (string, error) {
+	return Input{fmt.Sprintf("a file of %d bytes", size), func(_ *Lab, host *rig.Host) (string, error) {
 		dir, err := mkdir(host, "made")
 		if err != nil {
 			return "", err
@@ -107,7 +108,7 @@ func Large(size int64) Input {
 
 // Many is a tree of small files that all differ, with perFolder to a folder.
 func Many(files, perFolder int) Input {
-	return Input{fmt.Sprintf("%d files, %d to a folder", files, perFolder), func(l *Lab, host *testbed.Host) (string, error) {
+	return Input{fmt.Sprintf("%d files, %d to a folder", files, perFolder), func(l *Lab, host *rig.Host) (string, error) {
 		root, err := mkdir(host, "made")
 		for i := 0; i < files && err == nil; i++ {
 			folder := filepath.Join(root, fmt.Sprintf("folder%04d", i/perFolder))

@@ -9,13 +9,13 @@ import (
 	"path/filepath"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/trees"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/rig"
 )
 
 // A Lab makes each input and server when it is first needed, and keeps it for
 // later runs. It is for one goroutine.
 type Lab struct {
-	Cluster *testbed.Cluster
+	Cluster *rig.Cluster
 	Trees   trees.Pair
 	// MountFlags are added to each `cfs mount`.
 	MountFlags []string
@@ -45,7 +45,7 @@ func once[T any](l *Lab, key string, build func() (T, error)) (T, error) {
 type Input struct {
 	name string
 	// make may build the input on the given host, and returns its path.
-	make func(*Lab, *testbed.Host) (string, error)
+	make func(*Lab, *rig.Host) (string, error)
 }
 
 // Path returns where an input is, or "" for none.
@@ -67,7 +67,7 @@ func (l *Lab) Path(input Input) (string, error) {
 	})
 }
 
-func mkdir(host *testbed.Host, name string) (string, error) {
+func mkdir(host *rig.Host, name string) (string, error) {
 	dir := filepath.Join(host.Home, name)
 	return dir, os.Mkdir(dir, 0o755)
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/testbed"
 )
@@ -119,7 +120,7 @@ func (m Mesh) start(l *Lab) ([]string, error) {
 			return nil, err
 		}
 		l.Progress("Starting " + m.Name)
-		mounts, addresses := make([]*testbed.Mount, m.Nodes-1), make([]string, m.Nodes-1)
+		mounts, addresses := make([]*rig.Mount, m.Nodes-1), make([]string, m.Nodes-1)
 		for node := range mounts {
 			if mounts[node], addresses[node], err = m.startNode(l, server, node, files); err != nil {
 				return nil, err
@@ -133,8 +134,8 @@ func (m Mesh) start(l *Lab) ([]string, error) {
 	})
 }
 
-func (m Mesh) startNode(l *Lab, server *testbed.Server, node int, files []string) (mount *testbed.Mount, address string, err error) {
-	if mount, err = l.Cluster.Mount(server, testbed.MountOptions{}); err != nil {
+func (m Mesh) startNode(l *Lab, server *rig.Server, node int, files []string) (mount *rig.Mount, address string, err error) {
+	if mount, err = l.Cluster.Mount(server, rig.MountOptions{}); err != nil {
 		return nil, "", err
 	}
 	// Reading ahead would bring more than the node's own files, so it reads all and drops the others.
@@ -161,7 +162,7 @@ func (m Mesh) startNode(l *Lab, server *testbed.Server, node int, files []string
 	return mount, report.Sharing, err
 }
 
-func (m Mesh) introduce(l *Lab, node int, mount *testbed.Mount, addresses []string) error {
+func (m Mesh) introduce(l *Lab, node int, mount *rig.Mount, addresses []string) error {
 	args := []string{"lka"}
 	for other, address := range addresses {
 		if other != node {
@@ -178,10 +179,10 @@ func (m Mesh) introduce(l *Lab, node int, mount *testbed.Mount, addresses []stri
 	return awaitMeasured(mount)
 }
 
-func awaitMeasured(mount *testbed.Mount) (failure error) {
+func awaitMeasured(mount *rig.Mount) (failure error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
 	defer cancel()
-	if err := testbed.Await(ctx, "the peers of "+mount.Name+" to be measured", func() bool {
+	if err := rig.Await(ctx, "the peers of "+mount.Name+" to be measured", func() bool {
 		time.Sleep(time.Second / 2)
 		var report peer.Report
 		report, failure = mount.Peers()
@@ -202,7 +203,7 @@ func filesIn(root, folder string) ([]string, error) {
 
 // SmallAndLarge is a tree of random bytes: files of 4 KiB in small/, and one of the same total size in large/.
 func SmallAndLarge(size int) Input {
-	return Input{fmt.Sprintf("%d bytes in small files and in a large one", size), func(_ *Lab, host *testbed.Host) (string, error) {
+	return Input{fmt.Sprintf("%d bytes in small files and in a large one", size), func(_ *Lab, host *rig.Host) (string, error) {
 		root, noise := filepath.Join(host.Home, "made"), rand.NewChaCha8([32]byte{})
 		for folder, each := range map[string]int{"small": 4 << 10, "large": size} {
 			err, data := os.MkdirAll(filepath.Join(root, folder), 0o755), make([]byte, each)

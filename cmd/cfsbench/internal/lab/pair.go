@@ -4,13 +4,14 @@ import (
 	"errors"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
 // A Pair is two mounts of a stationary volume that share their caches.
 type Pair struct {
 	// Near is beside the server. Far follows it by hand, over Link, which starts unshaped.
-	Near, Far *testbed.Mount
+	Near, Far *rig.Mount
 	Link      *testbed.Link
 	// Control reaches Far's daemon without starting a process, which would take longer than a round trip.
 	Control *client.Control
@@ -25,8 +26,8 @@ func (s *Session) Pair() (p Pair, err error) {
 	if err := errors.Join(errPolicy, s.connect(s.server.Addr)); err != nil {
 		return p, err
 	}
-	mount := func(via *testbed.Link, flags ...string) (*testbed.Mount, error) {
-		m, err := s.Lab.Cluster.Mount(s.server, testbed.MountOptions{Via: via, Flags: append(flags, "--advertise", "none", "--share", "127.0.0.1:0")})
+	mount := func(via *testbed.Link, flags ...string) (*rig.Mount, error) {
+		m, err := s.Lab.Cluster.Mount(s.server, rig.MountOptions{Via: via, Flags: append(flags, "--advertise", "none", "--share", "127.0.0.1:0")})
 		if err == nil {
 			s.removeAtEnd(m.Host)
 			s.atEnd(m.Stop)

@@ -4,7 +4,7 @@ import (
 	"os/exec"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/rig"
 )
 
 func (s *Session) startServer(cmd *exec.Cmd, ready func() bool) error {
@@ -27,7 +27,7 @@ func (s *Session) mountPeer(command func(dir string) *exec.Cmd) error {
 		if err != nil {
 			return err
 		}
-		if err := daemon.Await(func() bool { return testbed.Mounted(dir) }); err != nil {
+		if err := daemon.Await(func() bool { return rig.Mounted(dir) }); err != nil {
 			return err
 		}
 		s.atEnd(func() error {

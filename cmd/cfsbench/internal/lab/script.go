@@ -7,10 +7,10 @@ import (
 	"os"
 	"os/exec"
 
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/rig"
 )
 
-func shell(host *testbed.Host, dir, script string) *exec.Cmd {
+func shell(host *rig.Host, dir, script string) *exec.Cmd {
 	cmd := host.Command("bash", "-e", "-o", "pipefail", "-c", script)
 	cmd.Dir, cmd.Env = dir, append(cmd.Env, "LC_ALL=C")
 	return cmd

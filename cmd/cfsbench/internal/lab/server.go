@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/rig"
 )
 
 // Embedded is a new server with its default store, and no mount.
@@ -41,7 +41,7 @@ var Shared = System{Name: "PostgreSQL and S3", attach: func(s *Session) error {
 }}
 
 // storeSize leaves out PostgreSQL's write-ahead log.
-func storeSize(ctx context.Context, store *testbed.Store) (size int64, err error) {
+func storeSize(ctx context.Context, store *rig.Store) (size int64, err error) {
 	conn, err := pgx.Connect(ctx, store.Meta)
 	if err != nil {
 		return 0, err
@@ -55,7 +55,7 @@ func storeSize(ctx context.Context, store *testbed.Store) (size int64, err error
 }
 
 // Server returns CaravanFS's.
-func (s *Session) Server() *testbed.Server { return s.server }
+func (s *Session) Server() *rig.Server { return s.server }
 
 // Stored returns the room that a server without a mount takes. It may end its connections.
 func (s *Session) Stored() (int64, error) { return s.stored() }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 
@@ -53,20 +54,20 @@ var LocalDisk = System{Name: "local disk", attach: func(s *Session) error {
 type Session struct {
 	Lab *Lab
 	// Host runs the job.
-	Host *testbed.Host
+	Host *rig.Host
 	// Dir is where the system shows the files, and Source where they are on the server's disk.
 	Dir, Source string
 	// Sample collects what the run measures.
 	Sample report.Sample
 	// Sites are those of a geoplex, if the system is one.
-	Sites []*testbed.Site
+	Sites []*rig.Site
 
 	setup  Setup
 	settle sync.Once
 	link   *testbed.Link
 	// Only CaravanFS has these.
-	mount  *testbed.Mount
-	server *testbed.Server
+	mount  *rig.Mount
+	server *rig.Server
 	stored func() (int64, error)
 	// undo runs backwards at the end.
 	undo []func() error
@@ -107,11 +108,11 @@ func (s *Session) writable() bool { return s.setup.Tree.make == nil }
 
 func (s *Session) atEnd(undo func() error) { s.undo = append(s.undo, undo) }
 
-func (s *Session) removeAtEnd(host *testbed.Host) {
+func (s *Session) removeAtEnd(host *rig.Host) {
 	s.atEnd(func() error { return os.RemoveAll(host.Home) })
 }
 
-func (s *Session) killAtEnd(p *testbed.Process) {
+func (s *Session) killAtEnd(p *rig.Process) {
 	s.atEnd(func() error {
 		p.Kill()
 		return nil

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/internal/trace/replay"
 	"github.com/caravanfs/caravanfs/internal/trace/snapshot"
 	"github.com/caravanfs/caravanfs/internal/trace/tracefile"
@@ -36,7 +37,7 @@ func (w Workload) Setup(shape testbed.Shape, percent int) Setup {
 // share is a folder with a random part of the files that the trace uses. As in
 // the paper, a larger share holds all of a smaller one.
 func (w Workload) share(percent int) Input {
-	return Input{fmt.Sprintf("%d %% of the working set of %s", percent, w.Trace.name), func(l *Lab, host *testbed.Host) (string, error) {
+	return Input{fmt.Sprintf("%d %% of the working set of %s", percent, w.Trace.name), func(l *Lab, host *rig.Host) (string, error) {
 		files, err := w.workingSet(l)
 		if err != nil {
 			return "", err

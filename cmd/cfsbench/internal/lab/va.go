@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/rig"
 )
 
 // Unmounted starts with nothing but an empty folder on the local disk, for jobs that mount for themselves.
@@ -22,7 +22,7 @@ var Offline = System{Name: CaravanFS.Name, attach: func(s *Session) error {
 // A Commute is two hosts with no server, and the key that goes between them.
 type Commute struct {
 	Key          *Key
-	Office, Home *testbed.Mount
+	Office, Home *rig.Mount
 }
 
 // Commute makes a VA of some size, or of any with zero. It leaves that connected
@@ -39,8 +39,8 @@ func (s *Session) Commute(size int64) (c Commute, err error) {
 	if _, err := s.Host.Cfs(args...); err != nil {
 		return c, err
 	}
-	mount := func(name string) (*testbed.Mount, error) {
-		m, err := s.Lab.Cluster.MountVA(c.Key.Point, testbed.MountOptions{Name: name, Key: key, Flags: s.Lab.MountFlags})
+	mount := func(name string) (*rig.Mount, error) {
+		m, err := s.Lab.Cluster.MountVA(c.Key.Point, rig.MountOptions{Name: name, Key: key, Flags: s.Lab.MountFlags})
 		if err == nil {
 			s.removeAtEnd(m.Host)
 			s.atEnd(func() error {

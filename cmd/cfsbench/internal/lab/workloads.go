@@ -8,15 +8,15 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/internal/trace"
 	"github.com/caravanfs/caravanfs/internal/trace/tracefile"
-	"github.com/caravanfs/caravanfs/testbed"
 )
 
 // Recorded is the workload of a script, as `cfs trace record` sees it on a new
 // mount. The prelude runs there first, unrecorded, and may not change the tree.
 func Recorded(name string, tree Input, changes bool, prelude, script string) Workload {
-	return Workload{tree, Input{"a recording of " + name, func(l *Lab, host *testbed.Host) (string, error) {
+	return Workload{tree, Input{"a recording of " + name, func(l *Lab, host *rig.Host) (string, error) {
 		file := filepath.Join(host.Home, "trace")
 		_, err := l.Run(CaravanFS, Setup{Tree: tree, Private: changes}, func(s *Session) error {
 			if _, err := s.mount.Output(shell(s.mount.Host, s.Dir, prelude)); err != nil {
@@ -39,7 +39,7 @@ func History(folders string) Input {
 		(cd "$MADE"; rm -rf $FOLDERS); cp -R --parents $FOLDERS "$MADE"; cd "$MADE"
 		git add -A; git -c user.name=cfsbench -c user.email=cfsbench@example.org commit -q --allow-empty -m Linux
 		git gc -q`
-	return Input{"a git history of " + folders, func(l *Lab, host *testbed.Host) (string, error) {
+	return Input{"a git history of " + folders, func(l *Lab, host *rig.Host) (string, error) {
 		made := filepath.Join(host.Home, "made")
 		host.Env = append(host.Env, "MADE="+made, "FOLDERS="+folders)
 		for _, tree := range []string{l.Trees.Stale, l.Trees.Current} {
@@ -55,12 +55,12 @@ func History(folders string) Input {
 // another. Its tree is what the lines before have made.
 func LoadFile(file string, from, to int) Workload {
 	part := func(from, to int) Input {
-		return Input{fmt.Sprintf("lines %d to %d of %s", from, to, file), func(_ *Lab, host *testbed.Host) (string, error) {
+		return Input{fmt.Sprintf("lines %d to %d of %s", from, to, file), func(_ *Lab, host *rig.Host) (string, error) {
 			made := filepath.Join(host.Home, "load")
 			return made, cutLoadFile(file, made, from, to)
 		}}
 	}
-	tree := Input{fmt.Sprintf("the tree at line %d of %s", from, file), func(l *Lab, host *testbed.Host) (string, error) {
+	tree := Input{fmt.Sprintf("the tree at line %d of %s", from, file), func(l *Lab, host *rig.Host) (string, error) {
 		dir, err := mkdir(host, "made")
 		if err != nil || from == 0 {
 			return dir, err

@@ -1,0 +1,49 @@
+//go:build linux
+
+package main
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/exporter"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+func volumeExportCommand() *cobra.Command {
+	var job exporter.Job
+	describe := func(stats exporter.Stats) string { return count(int(stats.Items), "item") + ", " + size(stats.Bytes) }
+	cmd := aboutServer(&cobra.Command{
+		Use:     "export VOLUME[@SNAPSHOT] FOLDER",
+		Short:   "Write a volume to a new folder, as plain files",
+		Example: "  cfs volume export photos /media/disk/photos",
+		Args:    cobra.ExactArgs(2),
+		PreRunE: namedVolumeAndFolder,
+	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
+		progress := cli.NewProgress(cmd.ErrOrStderr())
+		job.Server, job.Progress = pb.NewVolumesClient(t.conn), func(stats exporter.Stats) { progress.Update("Exporting: " + describe(stats)) }
+		job.Volume, job.Snapshot, _ = strings.Cut(args[0], "@")
+		stats, err := job.Run(cmd.Context(), args[1])
+		if progress.Done(); err != nil {
+			return fmt.Errorf("exporting: %w", err)
+		}
+		err = report(t.target, stats, func() {
+			t.printf("Exported %s to %s: %s\n", cli.Safe(args[0]), cli.Safe(args[1]), describe(stats))
+			if stats.Plain > 0 {
+				t.printf("Left out the device nodes, set-id bits or extended attributes of %s. They need root, --privileged and a disk that has them.\n", count(int(stats.Plain), "item"))
+			}
+			for _, failure := range stats.Missing {
+				t.printf("MISSING %s: %s\n", cli.Safe(failure.Path), cli.Safe(failure.Reason))
+			}
+		})
+		if err == nil && len(stats.Missing) > 0 {
+			return fmt.Errorf("%s lacks %s of the volume", args[1], count(len(stats.Missing), "item"))
+		}
+		return err
+	})
+	cmd.Flags().BoolVar(&job.Privileged, "privileged", false, "keep set-id bits, device nodes and all extended attributes")
+	return cmd
+}
