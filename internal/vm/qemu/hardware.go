@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"os"
 	"regexp"
-	"runtime"
 	"strconv"
 )
 
@@ -55,15 +54,6 @@ func (h Hardware) Check() error {
 	return nil
 }
 
-// HasKVM reports whether this user can run a guest on the processor itself.
-func HasKVM() bool {
-	device, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0)
-	if err != nil {
-		return false
-	}
-	_ = device.Close()
-	return runtime.GOARCH == "amd64"
-}
 
 // A Config is all that a machine is made of.
 type Config struct {
