@@ -11,7 +11,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/zeebo/blake3"
@@ -19,6 +18,7 @@ import (
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/watchdog"
 	"github.com/caravanfs/caravanfs/lookaside"
+	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
 const (
@@ -126,7 +126,7 @@ func witnessOf(folder string) (string, error) {
 
 // firstNames takes an empty folder for the mount point of an unplugged device.
 func firstNames(folder string, limit int) ([]string, error) {
-	f, err := os.OpenFile(folder, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	f, err := os.OpenFile(folder, os.O_RDONLY|tree.OnlyFolder, 0)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, lookaside.ErrAbsent
 	} else if err != nil {

@@ -54,7 +54,6 @@ func (h Hardware) Check() error {
 	return nil
 }
 
-
 // A Config is all that a machine is made of.
 type Config struct {
 	Hardware

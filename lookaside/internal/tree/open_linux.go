@@ -8,6 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// OnlyFolder is the flag that refuses to open anything else.
+const OnlyFolder = unix.O_DIRECTORY
+
 // openBeneath opens name without leaving root, not even by a symbolic link.
 func openBeneath(root, name string, flags int) (*os.File, error) {
 	folder, err := uninterrupted(func() (int, error) {

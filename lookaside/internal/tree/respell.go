@@ -3,7 +3,6 @@ package tree
 import (
 	"path"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/caravanfs/caravanfs/lookaside/internal/spelling"
@@ -38,7 +37,7 @@ func (t *Tree) respell(name string) []string {
 
 // list returns a folder's names by their keys.
 func (t *Tree) list(folder string) (map[string][]string, bool) {
-	f, err := openBeneath(t.root, folder, openFlags|syscall.O_DIRECTORY)
+	f, err := openBeneath(t.root, folder, openFlags|OnlyFolder)
 	if err != nil {
 		return nil, false
 	}

@@ -120,8 +120,6 @@ func blob(key string, value []byte) kv.Change {
 	return kv.Change{Action: kv.PutBlob, Key: []byte(key), Value: value}
 }
 
-func deletion(key string) kv.Change { return kv.Change{Action: kv.Delete, Key: []byte(key)} }
-
 func want(t *testing.T, s kv.Store, key string, value []byte) {
 	t.Helper()
 	if got, err := s.Get([]byte(key)); err != nil || string(got) != string(value) {
