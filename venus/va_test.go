@@ -7,6 +7,7 @@ import (
 	"maps"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/va"
@@ -231,6 +232,12 @@ func TestChangesWaitUntilTheRebuildHasSeenEveryHost(t *testing.T) {
 	r.rebuild(ana)
 	ana.put("ana's", "waits")
 	wantError(t, ana.Sync(context.Background()), "on ben and cyd")
+	// Each new attempt sends the content again, which goes well, and must not look like a recovery.
+	for start := time.Now(); time.Since(start) < 3*time.Second; time.Sleep(100 * time.Microsecond) {
+		if ana.problem() == nil {
+			t.Fatal("the problem has gone for a moment, so that a sync could wait for ever")
+		}
+	}
 	wantError(t, ana.RemoveVAHost(patiently(t), "ben", false), "only copy")
 	if packed := ana.va.dock.Ledger.Holdings().Has.Size(); packed != int64(len("waits")) {
 		t.Fatalf("trying again has recorded %d bytes", packed)

@@ -51,7 +51,7 @@ func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
 		} else if err != nil {
 			return err
 		}
-		u.problem.Store(nil)
+		u.noteBlocksSent()
 		u.View.Lock()
 		for _, j := range jobs {
 			if j.entry != nil {

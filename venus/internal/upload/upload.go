@@ -74,6 +74,19 @@ func (u *Uploader) Problem() error {
 	return nil
 }
 
+// A commitFailure says why commitOps has stopped.
+type commitFailure struct{ error }
+
+func (f commitFailure) Unwrap() error { return f.error }
+
+// noteBlocksSent leaves a problem with committing in place. Each attempt gets this far,
+// and whoever waits would take that for progress, for ever.
+func (u *Uploader) noteBlocksSent() {
+	if p := u.problem.Load(); p != nil && !errors.As(*p, new(commitFailure)) {
+		u.problem.CompareAndSwap(p, nil)
+	}
+}
+
 // Pause keeps all work on this host, for a reason. Nil lets it go again.
 func (u *Uploader) Pause(why error) {
 	u.paused.Store(&why)
@@ -161,7 +174,7 @@ func (u *Uploader) serve(ctx context.Context, home remote.Home) error {
 		})
 	}
 	work(func() error { return u.sendBlocks(ctx, home) })
-	work(func() error { return u.commitOps(ctx, home) })
+	work(func() error { return commitFailure{u.commitOps(ctx, home)} })
 	work(func() error { return u.seekContent(ctx) })
 	// The link knows first when an idle connection has gone.
 	u.Link.AwaitLoss(ctx, home)
