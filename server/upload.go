@@ -55,18 +55,14 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 		return err
 	}
 	u.intake.Quota = entry.Quota
-	var broken error
-	u.in, err = parcel.NewReader(parcel.Messages(func() ([]byte, error) {
+	u.in, err = parcel.Receive(func() (*pb.StoreRequest, error) {
 		message, err := stream.Recv()
 		if err == nil {
 			// The client paces itself by these.
 			err = stream.Send(&pb.StoreReply{})
 		}
-		if !errors.Is(err, io.EOF) {
-			broken = err
-		}
-		return message.GetData(), err
-	}), first.Compressed)
+		return message, err
+	}, first.Compressed)
 	for err == nil {
 		err = cmp.Or(pace(stream.Context()), u.takeNext())
 	}
@@ -75,8 +71,8 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 		err = flushErr
 	}
 	switch {
-	case broken != nil:
-		return broken
+	case u.in.Broken() != nil:
+		return u.in.Broken()
 	case errors.As(err, new(*home.MissingError)):
 		return nil
 	case errors.Is(err, home.ErrOverQuota):

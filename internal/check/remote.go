@@ -80,10 +80,7 @@ func FromHome(server pb.VolumesClient, volume string) Supplier {
 		if err != nil {
 			return nil
 		}
-		in, err := parcel.NewReader(parcel.Messages(func() ([]byte, error) {
-			message, err := stream.Recv()
-			return message.GetData(), err
-		}), false)
+		in, err := parcel.Receive(stream.Recv, false)
 		if err != nil {
 			return nil
 		}

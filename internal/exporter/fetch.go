@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/parcel"
@@ -128,21 +127,14 @@ func (f *fetcher) fetch(ctx context.Context, wants []parcel.Want, use func(next 
 	if err != nil {
 		return err
 	}
-	var broken error
-	in, err := parcel.NewReader(parcel.Messages(func() ([]byte, error) {
-		message, err := stream.Recv()
-		if !errors.Is(err, io.EOF) {
-			broken = err
-		}
-		return message.GetData(), err
-	}), f.compress)
+	in, err := parcel.Receive(stream.Recv, f.compress)
 	if err != nil {
 		return err
 	}
 	err = use(func() (parcel.Parcel, error) {
 		p, err := in.Next()
 		if err != nil {
-			err = cmp.Or(broken, wire.ErrMalformed)
+			err = cmp.Or(in.Broken(), wire.ErrMalformed)
 		}
 		return p, err
 	})

@@ -180,16 +180,38 @@ func (w *Writer) Put(p Parcel) error {
 func (w *Writer) Close() error { return w.close() }
 
 // A Reader reads a stream of parcels.
-type Reader struct{ in *bufio.Reader }
+type Reader struct {
+	in     *bufio.Reader
+	broken error
+}
 
 // NewReader reads the stream in r.
 func NewReader(r io.Reader, compressed bool) (*Reader, error) {
-	var err error
-	if compressed {
-		r, err = Decompress(r)
-	}
-	return &Reader{bufio.NewReader(r)}, err
+	return new(Reader).open(r, compressed)
 }
+
+func (r *Reader) open(stream io.Reader, compressed bool) (_ *Reader, err error) {
+	if compressed {
+		stream, err = Decompress(stream)
+	}
+	r.in = bufio.NewReader(stream)
+	return r, err
+}
+
+// Receive reads the stream in the messages of a call.
+func Receive[M interface{ GetData() []byte }](recv func() (M, error), compressed bool) (*Reader, error) {
+	r := new(Reader)
+	return r.open(Messages(func() ([]byte, error) {
+		message, err := recv()
+		if !errors.Is(err, io.EOF) {
+			r.broken = err
+		}
+		return message.GetData(), err
+	}), compressed)
+}
+
+// Broken returns the error of Receive's call, if that has failed. Any other from Next is the sender's fault.
+func (r *Reader) Broken() error { return r.broken }
 
 // Next returns the next parcel, or io.EOF at the stream's proper end.
 func (r *Reader) Next() (Parcel, error) {

@@ -156,10 +156,7 @@ func fetch(ctx context.Context, conn *rpc.Conn, ref content.Ref) ([]byte, error)
 	if err != nil {
 		return nil, err
 	}
-	in, err := parcel.NewReader(parcel.Messages(func() ([]byte, error) {
-		message, err := stream.Recv()
-		return message.GetData(), err
-	}), false)
+	in, err := parcel.Receive(stream.Recv, false)
 	if err != nil {
 		return nil, err
 	}

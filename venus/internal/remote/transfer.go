@@ -1,6 +1,7 @@
 package remote
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -29,14 +30,7 @@ func (s *session) Fetch(ctx context.Context, wants []parcel.Want, take func(int,
 		if err != nil {
 			return err
 		}
-		var broken error
-		in, err := parcel.NewReader(parcel.Messages(func() ([]byte, error) {
-			message, err := stream.Recv()
-			if !errors.Is(err, io.EOF) {
-				broken = err
-			}
-			return message.GetData(), err
-		}), effort != parcel.Plain)
+		in, err := parcel.Receive(stream.Recv, effort != parcel.Plain)
 		for i := 0; err == nil; i++ {
 			var p parcel.Parcel
 			p, err = in.Next()
@@ -49,10 +43,7 @@ func (s *session) Fetch(ctx context.Context, wants []parcel.Want, take func(int,
 				take(i, p)
 			}
 		}
-		if broken != nil {
-			return broken
-		}
-		return err
+		return cmp.Or(in.Broken(), err)
 	})
 }
 

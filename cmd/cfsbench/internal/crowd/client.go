@@ -118,10 +118,7 @@ func (c *client) receive(ctx context.Context, wants ...parcel.Want) (*parcel.Rea
 	if err != nil {
 		return nil, err
 	}
-	return parcel.NewReader(parcel.Messages(func() ([]byte, error) {
-		message, err := stream.Recv()
-		return message.GetData(), err
-	}), false)
+	return parcel.Receive(stream.Recv, false)
 }
 
 // fetch fails unless the block matches its hash.
