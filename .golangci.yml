@@ -6,6 +6,8 @@ run:
 
 linters:
   default: standard
+  disable:
+    - govet # make lint runs go vet itself
   enable:
     - bidichk # text that reads otherwise than it compiles
     - durationcheck # a duration times a duration

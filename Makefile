@@ -11,7 +11,7 @@ SHELL := /usr/bin/env sh
 RACE := clear_shadow_mmap_threshold=1073741824
 
 # The checks all compile with the race detector, and so share one build.
-CHECKED := GOFLAGS="$(GOFLAGS) -race"
+CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=all=-dwarf=false"
 
 .PHONY: build dist promise samples test test-ceph soak soak-together fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
@@ -37,10 +37,10 @@ samples:
 	@scripts/setup go test
 	go test -count=1 ./internal/e2e/formats -new-samples "$${NAME:?name them, as in make samples NAME=2}"
 
-# Runs every check.
+# Runs every check. The longest tests start first, so that no core is idle at the end.
 test: lint cross
 	@scripts/setup test
-	$(CHECKED) GORACE=$(RACE) go test -vet=off -p 3 -count=1 -timeout 15m ./...
+	$(CHECKED) GORACE=$(RACE) go test -vet=off -p 3 -count=1 -timeout 15m ./internal/e2e ./venus ./internal/e2e/... ./...
 
 # Runs the tests of the shared store on real Ceph. make test-ceph [FAULTS=14]
 test-ceph:
@@ -83,7 +83,7 @@ lint:
 # Devices are indexed, and volumes served, on systems that cannot mount. Windows is the furthest from Linux.
 cross:
 	@scripts/setup go
-	GOOS=windows GOARCH=amd64 go build ./cmd/cfs ./cmd/mkindex
+	GOOS=windows GOARCH=amd64 go build -gcflags='all=-N -l -dwarf=false' ./cmd/cfs ./cmd/mkindex
 
 # make demo [FOLDER=/some/folder]
 demo: build

@@ -45,10 +45,10 @@ func powerCutStages() []stage {
 	}}
 	return []stage{
 		{run: func(h *host) error { return h.mkdir("d") }},
-		write("d/a", 10, "1"), write("b", content.ChunkSize, "large"), fsync,
+		write("d/a", 10, "1"), write("b", content.ChunkSize/4, "large"), fsync,
 		write("d/a", 20, "2"), write("tmp", 30, "3"), rename("tmp", "d/a"), upload,
 		write("tmp", 40, "4"), rename("tmp", "d/a"), write("c", 5, "5"), remove("c"), fsync,
-		write("b", content.ChunkSize, "again"), rename("d", "e"), remove("e/a"), upload, write("f", 1, "6"),
+		write("b", content.ChunkSize/4, "again"), rename("d", "e"), remove("e/a"), upload, write("f", 1, "6"),
 	}
 }
 

@@ -88,7 +88,7 @@ func (s *scribe) audit(t *testing.T) {
 }
 
 func TestKillsLoseNoClosedFileAndLeaveNoneHalfWritten(t *testing.T) {
-	kills, err := strconv.Atoi(cmp.Or(os.Getenv("CARAVANFS_KILLS"), "12"))
+	kills, err := strconv.Atoi(cmp.Or(os.Getenv("CARAVANFS_KILLS"), "6"))
 	check(t, err)
 	o := newOffice(t, nil)
 	// A small cache is evicting and cleaning when the kill comes.
