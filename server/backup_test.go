@@ -15,6 +15,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc/pb"
+	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
 
 func (a *archive) backUp(dir string, patience time.Duration) backup.Result {
@@ -165,3 +166,40 @@ func TestBackupWaitsForAsLongAsAHostIsSending(t *testing.T) {
 		t.Fatalf("with a slow host: %+v", r.Lacking)
 	}
 }
+
+func TestBackupIsIncompleteWhileARecipeIsLost(t *testing.T) {
+	a := newArchive(t)
+	dir := filepath.Join(t.TempDir(), "backups")
+	a.wantRestorable(dir, a.backUp(dir, 0))
+	for _, ref := range a.files["medium"] {
+		if ref.IsRecipe() {
+			a.lose(ref)
+		}
+	}
+	a.lose(content.ChunkRef([]byte("the end of medium")))
+	if r := a.backUp(dir, 0); r.Complete {
+		t.Error("it passes for complete without the chunk, so that --keep would delete the last copy")
+	}
+}
+
+func TestBackupFailsIfAVolumeIsDeletedBeforeItHasItsGoldenCopies(t *testing.T) {
+	a := newArchive(t)
+	ref := content.ChunkRef([]byte("a golden copy"))
+	must(t, a.volume.SetPolicy(volume.Stationary))
+	_, _, err := a.volume.CommitKept([]*volume.Op{creation("kept", ref)}, volume.Keeper{ID: 1, Name: "laptop"}, []content.Ref{ref})
+	must(t, err)
+	site := a.server.newSite(func(uint32) {})
+	site.Open = func(accounts.Volume) (*home.Volume, error) { return nil, home.ErrDeleted }
+	if err := site.Backup(mutedCaller{ctx: t.Context()}, 0, t.TempDir()); !errors.Is(err, home.ErrDeleted) {
+		t.Errorf("got %v", err)
+	}
+}
+
+// A mutedCaller hangs up as soon as it is sent anything.
+type mutedCaller struct {
+	pb.Upkeep_BackupServer
+	ctx context.Context
+}
+
+func (c mutedCaller) Context() context.Context { return c.ctx }
+func (mutedCaller) Send(*pb.BackupReply) error { return io.ErrClosedPipe }

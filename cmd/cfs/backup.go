@@ -3,11 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/backup"
+	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/cli"
 )
 
@@ -82,6 +84,8 @@ func (f backupFlags) run(cmd *cobra.Command, t *serverTarget, dir string) (err e
 		return err
 	case r.Damaged > 0:
 		return fmt.Errorf("backup %d lacks %s that the server has lost; run cfs check --repair on the server, and back up again", r.Number, count(r.Damaged, "block"))
+	case slices.ContainsFunc(r.Lacking, func(f check.Finding) bool { return f.Path == "" }):
+		return fmt.Errorf("backup %d may lack content that the server has lost; run cfs check --repair on the server, and back up again", r.Number)
 	case len(r.Lacking) > 0:
 		first := r.Lacking[0]
 		return fmt.Errorf("backup %d lacks the golden copies of %s, such as %s; connect their hosts and back up again, or run cfs host lost",

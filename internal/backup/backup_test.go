@@ -268,3 +268,16 @@ func FuzzFiles(f *testing.F) {
 		})
 	})
 }
+
+func TestPackThatTheDiskFailsToReadIsNotRemoved(t *testing.T) {
+	p, err := openPacks(t.TempDir())
+	must(t, err)
+	// A folder opens, fails every read, and can be removed.
+	unreadable := filepath.Join(p.dir, "unreadable"+packSuffix)
+	must(t, os.Mkdir(unreadable, 0o700))
+	err = p.repack(t.Context(), []string{filepath.Base(unreadable)}, func(content.Ref) bool { return true })
+	if _, gone := os.Stat(unreadable); gone != nil || !errors.Is(err, errMisread) {
+		t.Errorf("got %v, and then %v", err, gone)
+	}
+	must(t, p.close())
+}

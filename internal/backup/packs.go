@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -45,7 +47,9 @@ func (p *packs) load() error {
 			continue
 		}
 		var entries []entry
-		if entries, _, err = p.list(file.Name()); err == nil {
+		// A restore goes on with what can be read.
+		if entries, _, err = p.list(file.Name()); err == nil || errors.Is(err, errMisread) {
+			err = nil
 			p.names = append(p.names, file.Name())
 			p.note(len(p.names)-1, entries...)
 		}
@@ -77,6 +81,23 @@ func (p *packs) stopReading() {
 	}
 }
 
+// errMisread comes with a list that a disk's error may have cut short.
+var errMisread = errors.New("the pack cannot be read")
+
+// A watchedFile remembers a disk's error, which listPack takes for damage.
+type watchedFile struct {
+	*os.File
+	failed error
+}
+
+func (f *watchedFile) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := f.File.ReadAt(p, offset)
+	if err != nil && !errors.Is(err, io.EOF) {
+		f.failed = fmt.Errorf("%w: %w", errMisread, err)
+	}
+	return n, err
+}
+
 func (p *packs) list(name string) (entries []entry, intact bool, err error) {
 	file, err := p.open(name)
 	if err != nil {
@@ -86,8 +107,9 @@ func (p *packs) list(name string) (entries []entry, intact bool, err error) {
 	if err != nil {
 		return nil, false, err
 	}
-	entries, intact = listPack(file, info.Size())
-	return entries, intact, nil
+	watched := &watchedFile{File: file}
+	entries, intact = listPack(watched, info.Size())
+	return entries, intact, watched.failed
 }
 
 func (p *packs) has(ref content.Ref) bool {

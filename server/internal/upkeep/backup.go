@@ -32,6 +32,10 @@ func (s *Site) dump(visit func(kv.Change) error) error {
 // answers until the caller hangs up. The listing waits in a file in scratch.
 func (s *Site) Backup(stream pb.Upkeep_BackupServer, patience time.Duration, scratch string) error {
 	return s.holding(stream.Context(), func(ctx context.Context) error {
+		volumes, err := s.Volumes()
+		if err != nil {
+			return err
+		}
 		listing, inventories, err := s.list(ctx, scratch)
 		if errors.As(err, new(*fs.PathError)) {
 			// A server whose disk is full or failing needs its backup most.
@@ -50,9 +54,21 @@ func (s *Site) Backup(stream pb.Upkeep_BackupServer, patience time.Duration, scr
 			if err := c.run(ctx, patience); err != nil {
 				return err
 			}
-			return in.addLost(ctx, s.Store, v, listing)
+			if err := in.addLost(ctx, s.Store, v, listing); err != nil {
+				return err
+			}
+			if delete(inventories, string(entry.Prefix())); !in.blind {
+				return nil
+			}
+			return stream.Send(&pb.BackupReply{Lacking: check.Message(&check.Finding{Volume: entry.Name, Problem: "the list of a file's chunks is damaged on the server"})})
 		}); err != nil {
 			return err
+		}
+		for _, entry := range volumes {
+			// Restored without its promises, it would have its hosts drop their golden copies.
+			if in := inventories[string(entry.Prefix())]; in != nil && len(in.promises) > 0 {
+				return fmt.Errorf("%s, before its golden copies were in the backup: %w", entry.Name, home.ErrDeleted)
+			}
 		}
 		return listing.Serve(stream, s.Store, func(key []byte) content.Ref {
 			_, rest := accounts.SplitKey(key)

@@ -27,6 +27,8 @@ type inventory struct {
 	lost map[content.Ref]bool
 	// added has the blocks that are listed after the dump.
 	added map[content.Ref]bool
+	// blind says that a recipe could not be read, so that its pieces may be lost unnoticed.
+	blind bool
 }
 
 func newInventory() *inventory {
@@ -74,6 +76,7 @@ func (in *inventory) addLost(ctx context.Context, store kv.Store, v *home.Volume
 		keys[i] = ref.AppendKey(v.BlockTable())
 	}
 	if err := check.ReadBlocks(store, keys, in.recipes, func(ref content.Ref, recipe []byte, _ error) error {
+		in.blind = in.blind || recipe == nil
 		for p := range (content.Piece{Ref: ref}).Children(recipe) {
 			if !in.has(p.Ref) {
 				in.lost[p.Ref] = true
@@ -98,7 +101,7 @@ func (in *inventory) add(v *home.Volume, listing *backup.Listing, ref content.Re
 		return nil
 	}
 	in.added[ref] = true
-	pieces, err := piecesOf(v, ref)
+	pieces, err := in.piecesOf(v, ref)
 	for i := 0; i < len(pieces) && err == nil; i++ {
 		err = in.add(v, listing, pieces[i].Ref)
 	}
@@ -109,13 +112,14 @@ func (in *inventory) add(v *home.Volume, listing *backup.Listing, ref content.Re
 }
 
 // piecesOf gives none for a chunk, or for a recipe that is damaged.
-func piecesOf(v *home.Volume, ref content.Ref) ([]content.Piece, error) {
+func (in *inventory) piecesOf(v *home.Volume, ref content.Ref) ([]content.Piece, error) {
 	if !ref.IsRecipe() {
 		return nil, nil
 	}
 	p := content.Piece{Ref: ref}
 	recipe, err := v.Block(p)
 	if errors.Is(err, kv.ErrNotFound) || errors.Is(err, kv.ErrDamaged) || err == nil && !ref.Matches(recipe) {
+		in.blind = true
 		return nil, nil
 	}
 	return slices.Collect(p.Children(recipe)), err
