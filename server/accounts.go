@@ -18,8 +18,6 @@ import (
 // rotationsADay bounds what users can add to the accounts by themselves, since every key is remembered.
 const rotationsADay = 10
 
-var errHasData = errors.New("the volume holds data")
-
 // accountsService lets administrators manage users, volumes and rights.
 type accountsService struct {
 	pb.UnimplementedAccountsServer
@@ -110,17 +108,12 @@ func (s *accountsService) DeleteVolume(ctx context.Context, r *pb.DeleteVolumeRe
 			return err
 		}
 		v, err := s.registry.open(entry)
-		if err == nil {
-			err = v.Refresh()
-		}
 		if err != nil {
 			return err
-		} else if head, _ := v.Head(); head.Seq > 0 && !r.WithData {
-			return fmt.Errorf("%s: %w", r.Volume, errHasData)
 		}
 		c.RemoveVolume(entry)
 		c.Batch.Put(append([]byte(tableDiscarded), entry.Prefix()...), nil)
-		c.Write = v.Delete
+		c.Write = func(b *kv.Batch) error { return v.Delete(b, r.WithData) }
 		return nil
 	}, "volume deleted", slog.String("volume", r.Volume))
 	if err == nil {

@@ -63,7 +63,10 @@ func TestLosingAKeyOrARightEndsOpenStreams(t *testing.T) {
 			}
 			for method, stream := range streams {
 				// gRPC has its own answer for a call that was waiting for its client.
-				if err := end(stream); status.Code(err) != codes.Canceled || method != pb.Volumes_Store_FullMethodName {
+				// A follower may hear of a deletion from the volume before it does from the guard.
+				if err := end(stream); name == "volume deleted" && status.Code(err) == codes.NotFound {
+					continue
+				} else if status.Code(err) != codes.Canceled || method != pb.Volumes_Store_FullMethodName {
 					m.wantCode(method, err, loss.ends)
 				}
 			}
@@ -102,9 +105,13 @@ func TestReaderWhoMayNowOnlyListGetsNoFurtherHash(t *testing.T) {
 func TestNewVolumeOrUserInheritsNothingWithAnOldName(t *testing.T) {
 	m := newTeam(t)
 	ana, old := m.connect(m.add("ana", DefaultVolume, rpc.MayWrite)), m.add("bo", "other", rpc.MayWrite)
+	before, err := pb.NewVolumesClient(m.admin).Hello(t.Context(), &pb.HelloRequest{Volume: DefaultVolume})
+	must(t, err)
 	m.done(m.accounts.DeleteVolume(t.Context(), &pb.DeleteVolumeRequest{Volume: DefaultVolume, WithData: true}))
 	m.done(m.accounts.CreateVolume(t.Context(), &pb.CreateVolumeRequest{Volume: DefaultVolume}))
-	_, err := pb.NewVolumesClient(ana).Hello(t.Context(), &pb.HelloRequest{Volume: DefaultVolume})
+	_, err = pb.NewVolumesClient(m.admin).Commit(rpc.ForVolume(t.Context(), before.Identity), &pb.CommitRequest{Volume: DefaultVolume, Ops: volume.EncodeOps(creation("empty", content.Ref{}))})
+	m.wantCode("a commit that was meant for the old volume", err, codes.Unavailable)
+	_, err = pb.NewVolumesClient(ana).Hello(t.Context(), &pb.HelloRequest{Volume: DefaultVolume})
 	m.wantCode("the old volume's right", err, codes.PermissionDenied)
 	_, err = pb.NewVolumesClient(m.admin).Commit(t.Context(), &pb.CommitRequest{Volume: DefaultVolume, Ops: volume.EncodeOps(creation("f", secretRef))})
 	m.wantCode("the old volume's content", err, codes.FailedPrecondition)

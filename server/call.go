@@ -27,7 +27,7 @@ const heavyRequest = 128 << 10
 var (
 	errTooLarge  = errors.New("the request is too large")
 	errUnchecked = errors.New("a handler answered before it had read its request")
-	errChanged   = errors.New("the user's right to the volume has changed; connect again")
+	errChanged   = errors.New("the volume, or the user's right to it, has changed; connect again")
 )
 
 // A denial refuses a known user, in words for that user.

@@ -52,7 +52,11 @@ func (s *service) compress(ctx context.Context) {
 
 // volume returns the one that the call was allowed on. Its name may be another's by now.
 func (s *service) volume(ctx context.Context) (*home.Volume, error) {
-	return s.registry.open(callerOf(ctx).volume)
+	v, err := s.registry.open(callerOf(ctx).volume)
+	if err == nil && !rpc.MeansVolume(ctx, v.Identity()) {
+		return nil, errChanged
+	}
+	return v, err
 }
 
 func (s *service) state(ctx context.Context, state *pb.State) (*home.Volume, home.State, error) {

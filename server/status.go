@@ -81,7 +81,7 @@ func codeOf(err error) (code codes.Code, told bool) {
 		return codes.OutOfRange, true
 	case is(errFarBehind, home.ErrCollected):
 		return codes.Aborted, true
-	case errors.As(err, new(*home.MissingError)), is(accounts.ErrLastAdmin, errHasData, pgs3.ErrCopy):
+	case errors.As(err, new(*home.MissingError)), is(accounts.ErrLastAdmin, home.ErrHasData, pgs3.ErrCopy):
 		return codes.FailedPrecondition, true
 	case is(wire.ErrMalformed, content.ErrMismatch, io.ErrUnexpectedEOF, accounts.ErrInvalid, home.ErrWithLostHost, home.ErrDisturbed, home.ErrBadSchedule):
 		return codes.InvalidArgument, true

@@ -46,7 +46,7 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 		return err
 	}
 	entry := callerOf(stream.Context()).volume
-	v, err := s.registry.open(entry)
+	v, err := s.volume(stream.Context())
 	if err != nil {
 		return err
 	}

@@ -133,7 +133,7 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 	v.cache = cache.New(v.store.Log, o.CacheSize, v.store.Space, o.Logger)
 	v.author = &author{origin: volume.NewOrigin(), host: o.Host, store: v.store, skew: o.skew}
 	if v.view, err = view.Open(v.store, v.cache, v.author.origin, v.store.Damaged(), o.tailSize()); err == nil {
-		v.follower = &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Host: o.Host, Logger: o.Logger, Greeted: v.greeted.Store}
+		v.follower = &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Host: o.Host, Logger: o.Logger, Greeted: v.greeted.Store, Wrote: v.author.wrote}
 		v.golden, err = golden.Open(v.store, v.cache.Get, o.Host)
 	}
 	if err == nil {

@@ -61,7 +61,8 @@ func (t *serverTarget) issueKey(user, path string, register func(public []byte) 
 	case codes.Unauthenticated, codes.PermissionDenied, codes.InvalidArgument, codes.NotFound, codes.AlreadyExists, codes.Unimplemented:
 		return nil, errors.Join(err, os.Remove(path))
 	default:
-		return nil, fmt.Errorf("%w; keep %s until cfs user list shows whether the key %s was taken", err, path, rpc.Fingerprint(key.Public()))
+		// Not wrapped, since an interruption must not replace this advice.
+		return nil, fmt.Errorf("%s; the server may have taken the new key, so keep %s, and try it with cfs doctor --server %s --key %[2]s", status.Convert(err).Message(), quoted(path), t.address)
 	}
 }
 

@@ -51,7 +51,11 @@ func (r *run) make(at int, it item) (err error) {
 	switch it.Kind {
 	case volume.Dir:
 		if err = unix.Mkdirat(at, it.name, 0o700); it.path() == "lost+found" && errors.Is(err, fs.ErrExist) {
-			return nil
+			// Setting the mode would follow a link of that name.
+			var there unix.Stat_t
+			if unix.Fstatat(at, it.name, &there, unix.AT_SYMLINK_NOFOLLOW) == nil && there.Mode&unix.S_IFMT == unix.S_IFDIR {
+				return nil
+			}
 		}
 		return err
 	case volume.Symlink:

@@ -2,6 +2,7 @@ package home
 
 import (
 	"cmp"
+	"errors"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -69,11 +70,17 @@ func (v *Volume) durably(change func(*section, *kv.Batch) error) error {
 // mayUseReserve lets a full disk take a batch that is a step towards making room. Only one that deletes is taken.
 func (t tables) mayUseReserve(b *kv.Batch) { b.Delete(t.key(0)) }
 
+// ErrHasData refuses to delete a volume that has been changed.
+var ErrHasData = errors.New("the volume holds data")
+
 // Delete writes b together with the end of the volume. Its data stays until Purge.
-func (v *Volume) Delete(b *kv.Batch) error {
+func (v *Volume) Delete(b *kv.Batch, withData bool) error {
 	b.Delete(v.key(tableHead))
 	b.Announce(v.name())
 	return v.locked(func(s *section) error {
+		if s.head.Seq > 0 && !withData {
+			return ErrHasData
+		}
 		err := s.store.Write(b)
 		if err == nil && v.shared.Alone() {
 			_ = v.tip.end(ErrDeleted)

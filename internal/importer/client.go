@@ -1,7 +1,6 @@
 package importer
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -46,6 +45,7 @@ func (c Client) Run(ctx context.Context, folder string) (_ Stats, err error) {
 	} else if right := rpc.Right(hello.Right); right < rpc.MayWrite {
 		return Stats{}, fmt.Errorf("%s may only %v the volume %q; ask its administrator for the right write", hello.User, right, c.Volume)
 	}
+	ctx = rpc.ForVolume(ctx, hello.Identity)
 	if folder, err = filepath.Abs(folder); err == nil {
 		folder, err = filepath.EvalSymlinks(folder)
 	}
@@ -110,15 +110,18 @@ func (c Client) current(ctx context.Context, notes kv.Store) (bool, error) {
 	if err = cmp.Or(err, errNoted); err != nil {
 		return false, err
 	}
-	then, err := c.Server.Hello(ctx, &pb.HelloRequest{Volume: c.Volume, At: &noted.Seq})
+	// This compares the position with the log's chain, which outlasts collection.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	log, err := c.Server.Follow(ctx, &pb.FollowRequest{Volume: c.Volume, After: noted.Encode(), Paused: true})
+	if err == nil {
+		_, err = log.Recv()
+	}
 	switch status.Code(err) {
-	case codes.OK:
-		return bytes.Equal(then.Head, packed), nil
+	case codes.OK, codes.Aborted:
+		return true, nil
 	case codes.OutOfRange:
 		return false, nil
-	case codes.Aborted:
-		// That state is no longer kept, so the log has gone far past it.
-		return true, nil
 	}
 	return false, err
 }

@@ -130,7 +130,7 @@ func blocksOf(t *testing.T, s kv.Store, v *home.Volume) map[content.Ref]bool {
 func deletedVolumeEndsAndLeavesNothing(t *testing.T, s subject) {
 	one, other := newVolume(t, s)
 	commit(t, one, creation("a", store(t, one, 1)))
-	check(t, errors.Join(one.Delete(new(kv.Batch)), home.Purge(t.Context(), s.one, prefix)))
+	check(t, errors.Join(one.Delete(new(kv.Batch), true), home.Purge(t.Context(), s.one, prefix)))
 	_, errCommit := other.Commit([]*volume.Op{creation("b", content.Ref{})})
 	in := one.Intake()
 	for _, err := range []error{errCommit, errors.Join(in.Put(content.ChunkRef([]byte("b")), []byte("b")), in.Flush()), other.Refresh()} {

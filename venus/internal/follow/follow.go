@@ -30,7 +30,9 @@ type Follower struct {
 	Logger *slog.Logger
 	// Greeted hears of the home's head on each new connection, before it is ready.
 	Greeted func(head uint64)
-	Hold    Hold
+	// Wrote reports whether an operation came from this cache.
+	Wrote func(volume.ID) bool
+	Hold  Hold
 
 	jumping sync.Mutex
 }

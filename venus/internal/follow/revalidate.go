@@ -63,7 +63,7 @@ func (f *Follower) revalidate(ctx context.Context, home remote.Home, g remote.Gr
 		return err
 	}
 	var offers []*pending.Entry
-	if diverged && f.View.Right() >= rpc.MayWrite {
+	if diverged {
 		offers = f.offers(&d)
 	}
 	return f.View.Jump(mirror.Update{Nodes: slices.Collect(maps.Values(d.nodes)), Forget: d.unknown, Listed: d.listed, Position: head, Revalidated: true}, offers)
@@ -102,6 +102,10 @@ func (f *Follower) offers(d *difference) []*pending.Entry {
 		held, _ := f.View.Mirror().Node(id)
 		theirs := d.nodes[id]
 		if len(held.Names()) == 0 || id.ReadOnly() || theirs != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live()) || !f.Cache.HasAll(held.Content) {
+			continue
+		}
+		// The restore may also have taken away the right with which this host wrote. Its work then waits for that.
+		if f.View.Right() < rpc.MayWrite && !f.Wrote(held.Writer) {
 			continue
 		}
 		var base *volume.Version

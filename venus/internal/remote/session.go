@@ -54,6 +54,7 @@ type session struct {
 
 	greeted      sync.Once
 	capabilities []string
+	identity     atomic.Pointer[[]byte]
 	// listsOnly spares the server, and its log, the standing calls that it would refuse.
 	listsOnly    bool
 	calls, ended atomic.Int64
@@ -139,6 +140,9 @@ func (s *session) call(ctx context.Context, timed bool, do func(context.Context)
 	defer s.calls.Add(-1)
 	inner, cancel := context.WithCancel(ctx)
 	defer cancel()
+	if identity := s.identity.Load(); identity != nil {
+		inner = rpc.ForVolume(inner, *identity)
+	}
 	inner, done := s.meter.Time(inner)
 	err := do(inner)
 	if err == nil && timed {
@@ -172,6 +176,7 @@ func (s *session) hello(ctx context.Context, at *uint64) (g Greeting, err error)
 		}
 		s.greeted.Do(func() {
 			s.capabilities, s.listsOnly = reply.Capabilities, reply.Right == pb.Right_RIGHT_LIST
+			s.identity.Store(&reply.Identity)
 			s.meter.Reset(time.Since(start))
 		})
 		var errHead, errRoot error
