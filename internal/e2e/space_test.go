@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -119,7 +120,13 @@ func TestFullServerLeavesWorkPendingUntilThereIsRoom(t *testing.T) {
 	disk.fillUp()
 	late.writeTo(t, a.Dir)
 	a.AwaitStatus("the server's refusal", func(s venus.Status) bool { return s.Problem != "" })
-	wantRefusal(t, attempt(a, "sync", "--timeout", "1s"), 1, "server", "space", "pending")
+	// A sync tries afresh, and may run out of time before the server has refused again.
+	var refusal error
+	cfstest.Eventually(t, "a sync to name the cause", func() bool {
+		refusal = attempt(a, "sync", "--timeout", "3s")
+		return refusal == nil || strings.Contains(refusal.Error(), "space")
+	})
+	wantRefusal(t, refusal, 1, "server", "space", "pending")
 	b := o.mount()
 	early.wantIn(t, b.Dir)
 
