@@ -99,13 +99,13 @@ func (k *keeper) checkpointTo(files int) error {
 	if err := k.settle(); err != nil {
 		return err
 	}
-	if err := k.intake.writer.Sync(); err != nil {
-		return err
-	}
 	for ; files > 0 || k.table.Unsaved(); files-- {
 		if err := k.save(); err != nil {
 			return err
 		}
+	}
+	if err := k.intake.writer.Sync(); err != nil {
+		return err
 	}
 	err = k.withIndex(func() error {
 		return k.index.Store(index.Stamp{Token: k.table.Token, Position: k.table.Position})
@@ -121,6 +121,10 @@ func (k *keeper) checkpointTo(files int) error {
 }
 
 func (k *keeper) save() error {
+	// The table's lengths count marks too, which a power cut must then not take.
+	if err := k.intake.writer.SyncAll(); err != nil {
+		return err
+	}
 	return k.reserve.Spend(segment.Checkpointing, func() error { return k.saved.Save(k.table, k.index.Stamp().Token) })
 }
 

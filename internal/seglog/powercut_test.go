@@ -149,3 +149,32 @@ func TestPowerCutAfterAFailedWriteNeverMixesTwoBatches(t *testing.T) {
 	expect(t, l, want)
 	must(t, l.Close())
 }
+
+// The geoplex copies each extent whole, and could not if a checkpoint had counted a mark that was never synced.
+func TestPowerCutLeavesNoFileShorterThanItsExtent(t *testing.T) {
+	for _, restart := range []bool{false, true} {
+		for seed := range uint64(30) {
+			d, state := faultdisk.New(seed), model{}
+			first := open(t, d, seglog.Options{})
+			state.write(t, first, kv.Put, "key", []byte("value"))
+			must(t, first.Sync())
+			l := first
+			if restart {
+				// As after a kill, the mark is in the page cache alone.
+				l = open(t, d, seglog.Options{})
+			}
+			must(t, l.Checkpoint())
+			d = cutPower(l, d)
+			_ = first.Close()
+
+			l = open(t, d, seglog.Options{})
+			expect(t, l, state)
+			for _, e := range l.Extents() {
+				if size := int64(len(readFile(d, seglog.SegmentName(e.ID)))); size < e.Length {
+					t.Errorf("seed %d, restart %t: segment %d has %d bytes of %d", seed, restart, e.ID, size, e.Length)
+				}
+			}
+			must(t, l.Close())
+		}
+	}
+}

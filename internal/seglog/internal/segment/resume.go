@@ -70,15 +70,12 @@ func (t *Tail) resumeSegment(files *Files, id uint64) error {
 		return err
 	}
 	end := t.ends[id]
-	unsynced := t.End.Seq > t.durable && id >= t.unsynced.Segment
 	if size > end {
 		if err := h.Truncate(end); err != nil {
 			return err
 		}
-	} else if !unsynced {
-		return nil
 	}
-	if unsynced {
+	if t.End.Seq > t.durable && id >= t.unsynced.Segment {
 		var from int64
 		if id == t.unsynced.Segment {
 			from = t.unsynced.Offset

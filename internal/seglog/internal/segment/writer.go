@@ -156,6 +156,9 @@ func (w *Writer) fail(what string, err error) {
 // arrive during one fsync share the next.
 func (w *Writer) Sync() error { return w.sync(false) }
 
+// SyncAll is Sync, and also covers the marks and summaries written so far.
+func (w *Writer) SyncAll() error { return w.sync(true) }
+
 // sync, if thorough, also syncs files in which no batch is waiting.
 func (w *Writer) sync(thorough bool) error {
 	target := w.Position().Seq
@@ -205,7 +208,7 @@ func (w *Writer) synced(seq uint64) (bool, error) {
 }
 
 // writeMark lets recovery tell damage in synced records from a torn tail.
-// Nothing else depends on the mark, so it is not synced and may fail.
+// No batch depends on the mark, so it waits for a later sync and may fail.
 func (w *Writer) writeMark() {
 	if w.active == nil || w.next.Offset == 0 || w.failure != nil {
 		return
@@ -213,6 +216,7 @@ func (w *Writer) writeMark() {
 	at := w.next
 	at.Seq = w.durable
 	if n, err := w.active.WriteAt(record.EncodeMark(w.files.log, at), at.Offset); err == nil {
+		w.needsSync(w.active)
 		w.advance(n, 0)
 	}
 }
