@@ -222,6 +222,39 @@ func TestRetiringMovesGoldenCopiesFirst(t *testing.T) {
 	ana.open()
 }
 
+// untilGolden is a context that ends as soon as a host has a golden copy.
+type untilGolden struct {
+	context.Context
+	host *host
+	end  context.CancelFunc
+}
+
+func (c untilGolden) Done() <-chan struct{} {
+	if files, _ := c.host.golden.Count(); files > 0 {
+		c.end()
+	}
+	return c.Context.Done()
+}
+
+func TestRetiringAfterAnInterruptedTakeGivesTheServerThoseCopies(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t)
+	w.setPolicy(volume.Stationary)
+	ana, ben, data := w.host("ana", sharing), w.host("ben", sharing), []byte("only at ana")
+	must(t, ana.write("f", data))
+	ana.sync()
+	ben.meets(ana)
+	ctx, end := context.WithCancel(patiently(t))
+	defer end()
+	if err := ben.TakeFrom(untilGolden{ctx, ben, end}, "ana"); err == nil || ben.Status().Golden.Files != 1 {
+		t.Fatalf("the take should have ended between its copy and its promise: %v", err)
+	}
+	must(t, ben.Retire(patiently(t)))
+	if ben.Status().Golden.Files != 0 || !ben.serverHas(data) {
+		t.Fatal("ben's promise may yet arrive, so the server must have the file")
+	}
+}
+
 func TestALostHostsFilesGoBackToWhatCanBeHad(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)

@@ -51,7 +51,12 @@ func copiesOf(files []content.Ref) []golden.Copy {
 
 // settled lists the copies of which no promise can be on its way. The home's
 // word that it has none is good only for those. It needs duty.
-func (s *Steward) settled() []golden.Copy {
+func (s *Steward) settled() []golden.Copy { return slices.DeleteFunc(s.outsideCommits(), s.isUnsure) }
+
+func (s *Steward) isUnsure(one golden.Copy) bool { return time.Now().Before(s.unsure[one.File]) }
+
+// outsideCommits lists the copies that no commit under way names.
+func (s *Steward) outsideCommits() []golden.Copy {
 	if files, _ := s.Golden.Count(); files == 0 {
 		return nil
 	}
@@ -63,9 +68,7 @@ func (s *Steward) settled() []golden.Copy {
 			named[op.New.Content] = named[op.New.Content] || e.Sealed && e.Committed == 0
 		}
 	}
-	return slices.DeleteFunc(s.Golden.All(), func(one golden.Copy) bool {
-		return named[one.File] || time.Now().Before(s.unsure[one.File])
-	})
+	return slices.DeleteFunc(s.Golden.All(), func(one golden.Copy) bool { return named[one.File] })
 }
 
 // release drops the copies that the home frees, and returns the others.
@@ -98,6 +101,8 @@ func (s *Steward) handOver(ctx context.Context, k *remote.Keepers, leaving bool)
 	copies := s.settled()
 	if leaving {
 		copies, err = s.release(ctx, k, copies, true)
+		// A promise that arrives late does no harm once the home has the file itself.
+		copies = append(copies, slices.DeleteFunc(s.outsideCommits(), func(one golden.Copy) bool { return !s.isUnsure(one) })...)
 	} else {
 		s.mu.Lock()
 		copies = slices.DeleteFunc(copies, func(one golden.Copy) bool { return s.unsound[one.File] })
