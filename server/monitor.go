@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/health"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/status"
 
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
@@ -90,13 +91,42 @@ type pulse struct {
 	*health.Server
 	// listening is false during a first import, and broken is true once the store takes no more writes.
 	listening, broken atomic.Bool
+	// running ends when the server starts to drain.
+	running context.Context
+	end     context.CancelFunc
 }
 
 func newPulse() *pulse {
 	p := &pulse{Server: health.NewServer()}
+	p.running, p.end = context.WithCancel(context.Background())
 	p.SetServingStatus("", healthpb.HealthCheckResponse_NOT_SERVING)
 	return p
 }
+
+func (p *pulse) Shutdown() {
+	p.Server.Shutdown()
+	p.end()
+}
+
+// Watch ends with NOT_SERVING when the server drains, so that a stop can wait until that is sent.
+func (p *pulse) Watch(request *healthpb.HealthCheckRequest, stream healthpb.Health_WatchServer) error {
+	ctx, cancel := context.WithCancel(stream.Context())
+	defer cancel()
+	defer context.AfterFunc(p.running, cancel)()
+	if err := p.Server.Watch(request, healthWatch{stream, ctx}); p.running.Err() == nil {
+		return err
+	}
+	_ = stream.Send(&healthpb.HealthCheckResponse{Status: healthpb.HealthCheckResponse_NOT_SERVING})
+	return status.Error(codes.Unavailable, errStopping.Error())
+}
+
+// A healthWatch is a stream with a shorter life.
+type healthWatch struct {
+	healthpb.Health_WatchServer
+	ctx context.Context
+}
+
+func (w healthWatch) Context() context.Context { return w.ctx }
 
 func (s *Server) healthy() bool {
 	return s.health.listening.Load() && !s.health.broken.Load() && !s.grpc.stopping.Load() && s.registry.book.Age() < 5*accounts.Trust

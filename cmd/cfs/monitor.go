@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -60,5 +61,11 @@ func (f monitorFlags) start(s *server.Server, logger *slog.Logger) (stop func(),
 			logger.Error("metrics are no longer served", "error", err)
 		}
 	}()
-	return func() { _ = web.Close() }, nil
+	return func() {
+		// Those who watch the server's health have yet to hear that it stops.
+		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+		defer cancel()
+		_ = web.Shutdown(ctx)
+		_ = web.Close()
+	}, nil
 }
