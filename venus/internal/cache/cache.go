@@ -95,12 +95,27 @@ func (c *Cache) Get(p content.Piece) ([]byte, error) {
 	if block := c.memory.get(p.Ref); block != nil {
 		return block, nil
 	}
+	block, err := c.read(p)
+	if err == nil {
+		c.memory.put(p.Ref, block)
+	}
+	return block, err
+}
+
+// GetOnce is Get for a block that is not needed again, and so takes no other's place in memory.
+func (c *Cache) GetOnce(p content.Piece) ([]byte, error) {
+	if block := c.memory.get(p.Ref); block != nil {
+		return block, nil
+	}
+	return c.read(p)
+}
+
+func (c *Cache) read(p content.Piece) ([]byte, error) {
 	block, err := c.log.Get(key(p.Ref))
 	if errors.Is(err, kv.ErrNotFound) {
 		return nil, ErrMiss
 	}
 	if err == nil && p.Matches(block) {
-		c.memory.put(p.Ref, block)
 		return block, nil
 	}
 	c.logger.Warn("a cached block is unreadable", "block", p.Ref, "error", err)

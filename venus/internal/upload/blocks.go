@@ -228,7 +228,7 @@ func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []j
 	return home.Store(ctx, u.Yield, func(put func(parcel.Want, parcel.Parcel) error) error {
 		for _, j := range needed {
 			// A block that is damaged or was cancelled is left out. The commit tells which.
-			if block, err := u.Cache.Get(j.block); err == nil {
+			if block, err := u.Cache.GetOnce(j.block); err == nil {
 				if err := put(u.pack(j, block)); err != nil {
 					return err
 				}
