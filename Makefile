@@ -13,6 +13,10 @@ RACE := clear_shadow_mmap_threshold=1073741824
 # The checks all compile with the race detector, and so share one build.
 CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=all=-dwarf=false"
 
+# Packages share the cores, so one can last as long as the whole run. CI must stop a hung
+# one in time to show its goroutines; elsewhere a slow or busy machine is no failure.
+TIMEOUT := $(if $(CI),15m,1h)
+
 .PHONY: build dist promise samples test test-ceph soak soak-together fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
 
@@ -40,7 +44,7 @@ samples:
 # Runs every check. The longest tests start first, so that no core is idle at the end.
 test: lint cross
 	@scripts/setup test
-	$(CHECKED) GORACE=$(RACE) go test -vet=off -p 3 -count=1 -timeout 15m ./internal/e2e ./venus ./internal/e2e/... ./...
+	$(CHECKED) GORACE=$(RACE) go test -vet=off -p 3 -count=1 -timeout $(TIMEOUT) ./internal/e2e ./venus ./internal/e2e/... ./...
 
 # Runs the tests of the shared store on real Ceph. make test-ceph [FAULTS=14]
 test-ceph:
