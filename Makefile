@@ -13,9 +13,8 @@ RACE := clear_shadow_mmap_threshold=1073741824
 # The checks all compile with the race detector, and so share one build.
 CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=all=-dwarf=false"
 
-# Packages share the cores, so one can last as long as the whole run. CI must stop a hung
-# one in time to show its goroutines; elsewhere a slow or busy machine is no failure.
-TIMEOUT := $(if $(CI),15m,1h)
+# CI must stop a hung package in time to show its goroutines. Elsewhere a slow machine is no failure.
+GO_TEST := $(CHECKED) GORACE=$(RACE) go test -vet=off -count=1 -timeout $(if $(CI),12m,1h)
 
 .PHONY: build dist promise samples test test-ceph soak soak-together fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
@@ -41,10 +40,12 @@ samples:
 	@scripts/setup go test
 	go test -count=1 ./internal/e2e/formats -new-samples "$${NAME:?name them, as in make samples NAME=2}"
 
-# Runs every check. The longest tests start first, so that no core is idle at the end.
+# Runs every check. The end-to-end tests run apart, since their many processes would starve
+# the others of the cores. The longest start first, so that no core is idle at the end.
 test: lint cross
 	@scripts/setup test
-	$(CHECKED) GORACE=$(RACE) go test -vet=off -p 3 -count=1 -timeout $(TIMEOUT) ./internal/e2e ./venus ./internal/e2e/... ./...
+	$(GO_TEST) -p 3 ./venus $$(go list ./... | grep -v /internal/e2e)
+	$(GO_TEST) -p 2 ./internal/e2e ./internal/e2e/vm ./internal/e2e/...
 
 # Runs the tests of the shared store on real Ceph. make test-ceph [FAULTS=14]
 test-ceph:

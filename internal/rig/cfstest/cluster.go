@@ -141,7 +141,8 @@ func (m *Mount) Stop() { m.t.Helper(); Check(m.t, m.Mount.Stop()) }
 func (m *Mount) Restart() { m.t.Helper(); Check(m.t, m.Mount.Restart()) }
 
 // Sync waits until the home has this host's changes and this host has caught up.
-func (m *Mount) Sync() { m.t.Helper(); m.Run("sync", "--timeout", patience.String()) }
+// Under the race detector, compressing a guest's memory alone takes a quarter of the usual patience.
+func (m *Mount) Sync() { m.t.Helper(); m.Run("sync", "--timeout", (3 * patience).String()) }
 
 // Run runs a cfs command about the mount and returns its standard output.
 func (m *Mount) Run(args ...string) string {
