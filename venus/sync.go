@@ -220,17 +220,17 @@ func (v *Venus) Reconnect(ctx context.Context) error {
 // Probe tries the home now, and says why it cannot be reached, if so.
 func (v *Venus) Probe(ctx context.Context) error {
 	// An attempt under way may have begun before the link came back.
-	goal := v.link.State().Attempts + 2
+	goal := v.link.State().Failures + 2
 	for {
 		changed := v.link.Changed.Next()
 		switch state := v.link.State(); {
 		case state.Connected:
 			// The connection may have died unnoticed.
-			if _, err := v.hello(ctx); !errors.Is(err, remote.ErrOffline) || state.Attempts >= goal {
+			if _, err := v.hello(ctx); !errors.Is(err, remote.ErrOffline) || state.Failures >= goal {
 				return err
 			}
 			continue
-		case state.Forced || state.Attempts >= goal:
+		case state.Forced || state.Failures >= goal:
 			return state.Problem
 		}
 		v.link.Retry()

@@ -43,8 +43,10 @@ type State struct {
 	Forced    bool
 	// Problem says why there is no connection, once an attempt has failed.
 	Problem error
-	// Attempts counts the attempts that have come to a result.
+	// Attempts rises when an attempt connects or fails, and when its connection is lost.
 	Attempts int
+	// Failures counts the attempts that have ended in a Problem, whether or not they connected first.
+	Failures int
 }
 
 // NewLink returns a link that is down until Run.
@@ -115,6 +117,7 @@ func (l *Link) Run(ctx context.Context, serve func(ctx context.Context, home Hom
 			if !l.state.Forced && !errors.Is(err, ErrDisconnected) {
 				l.state.Problem, l.hopeful = err, time.Since(lost) < grace && errors.Is(err, ErrOffline)
 				l.state.Attempts++
+				l.state.Failures++
 			}
 			l.home = nil
 		})
