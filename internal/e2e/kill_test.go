@@ -104,7 +104,7 @@ func TestKillsLoseNoClosedFileAndLeaveNoneHalfWritten(t *testing.T) {
 		}
 		if round%2 == 0 {
 			a.Kill()
-			if err := <-ended; !errors.Is(err, syscall.ENOTCONN) && !errors.Is(err, syscall.ECONNABORTED) {
+			if err := <-ended; !a.KillExplains(err) {
 				t.Fatalf("round %d: the workload failed, and not of the kill: %v", round, err)
 			}
 			a.Start()

@@ -48,7 +48,7 @@ func (h *host) repeat(stop <-chan struct{}, step func() error) {
 		if !h.down.Load() {
 			err = step()
 		}
-		killed := h.down.Load() && (errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED))
+		killed := h.down.Load() && h.KillExplains(err)
 		h.gate.RUnlock()
 		switch {
 		case killed:

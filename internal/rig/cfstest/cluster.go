@@ -2,8 +2,11 @@ package cfstest
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
+	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/need"
@@ -133,6 +136,16 @@ type Mount struct {
 
 // Start mounts again after Stop or Kill.
 func (m *Mount) Start() { m.t.Helper(); Check(m.t, m.Mount.Start()) }
+
+// KillExplains reports whether a program may get err just because the daemon was killed.
+// The kernel gives EIO for a request that it could not copy to or from the dying
+// process. The daemon logs each EIO of its own, and that is no such error.
+func (m *Mount) KillExplains(err error) bool {
+	if errors.Is(err, syscall.EIO) {
+		return !strings.Contains(m.Log(), "a request failed")
+	}
+	return errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED)
+}
 
 // Stop unmounts cleanly.
 func (m *Mount) Stop() { m.t.Helper(); Check(m.t, m.Mount.Stop()) }
