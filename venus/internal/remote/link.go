@@ -231,9 +231,12 @@ func (l *Link) Renew() { l.update(func() { l.drop(ErrRenewed) }) }
 
 // AwaitLoss returns once home is no longer the link's connection, or ctx has ended.
 func (l *Link) AwaitLoss(ctx context.Context, home Home) {
-	_ = l.Changed.Until(ctx, func() bool {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		return l.home != home
-	})
+	_ = l.Changed.Until(ctx, func() bool { return l.Lost(home) })
+}
+
+// Lost reports whether home is no longer the link's connection.
+func (l *Link) Lost(home Home) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.home != home
 }

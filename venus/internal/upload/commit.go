@@ -33,6 +33,11 @@ func (u *Uploader) commitOps(ctx context.Context, home remote.Home) error {
 		}
 		u.gather(ctx, pause)
 		u.View.Lock()
+		// The loss may not have ended ctx yet, and sealed work can no longer be cancelled.
+		if u.Link.Lost(home) {
+			u.View.Unlock()
+			return remote.ErrOffline
+		}
 		entries := u.committable(batchOps)
 		kept, err := u.promise(entries)
 		if err == nil {
