@@ -71,7 +71,7 @@ type status struct {
 }
 
 func (m *Machine) awaitMigration() error {
-	for ; ; time.Sleep(2 * time.Millisecond) {
+	for doubted := false; ; time.Sleep(2 * time.Millisecond) {
 		migration, err := query[status](m.monitor, "query-migrate", arguments{})
 		if err != nil {
 			return err
@@ -86,7 +86,11 @@ func (m *Machine) awaitMigration() error {
 		case migration.Status == "completed" && guest.Status != "inmigrate":
 			return nil
 		case migration.Status == "" && guest.Status != "inmigrate":
-			return fmt.Errorf("QEMU did not move the devices' state: the guest is %s", guest.Status)
+			if doubted {
+				return fmt.Errorf("QEMU did not move the devices' state: the guest is %s", guest.Status)
+			}
+			// A whole load can pass between the two queries.
+			doubted = true
 		}
 	}
 }
