@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
 )
 
 // Name is the file system's type, after "fuse.".
@@ -84,6 +85,10 @@ func (m Mount) Sockets() []string {
 	var folders []string
 	if dir := os.Getenv("XDG_RUNTIME_DIR"); filepath.IsAbs(dir) && ownedBy(dir, m.Owner) {
 		folders = append(folders, filepath.Join(dir, Name))
+	}
+	// A mount from fstab can come before /tmp is emptied at boot, and outlasts root's logins.
+	if m.Owner == 0 && ownedBy("/run", 0) && unix.Access("/run", unix.W_OK) == nil {
+		folders = append(folders, filepath.Join("/run", Name))
 	}
 	if dir := fmt.Sprintf("/run/user/%d", m.Owner); ownedBy(dir, m.Owner) {
 		folders = append(folders, filepath.Join(dir, Name))
