@@ -83,6 +83,8 @@ func TestRememberedDeviceServesOfflineAfterARemount(t *testing.T) {
 	l := s.mount(metered).include(device)
 	l.Run("hoard", "add", l.Dir, "--names-only")
 	l.Run("hoard", "walk")
+	// This one finds the recipe cached, and must fetch no content either.
+	l.Run("hoard", "walk")
 	s.server.Stop()
 	l.Restart()
 	l.await(device, lookaside.Ready)

@@ -172,11 +172,7 @@ func (f *Fetcher) Ahead(file *File, from, until int64, urgency Urgency) {
 }
 
 // Recipe starts to fetch a large file's top recipe alone.
-func (f *Fetcher) Recipe(file *File) {
-	if !f.Cache.Has(file.Content) {
-		f.guess(file, content.Piece{Ref: file.Content}, 1, 1, Idle)
-	}
-}
+func (f *Fetcher) Recipe(file *File) { f.launch(file, content.Piece{Ref: file.Content}, 0, Idle) }
 
 func (f *Fetcher) guess(file *File, p content.Piece, from, until int64, urgency Urgency) {
 	if p.IsHole() || p.End() <= from || p.Offset >= until {
@@ -190,11 +186,20 @@ func (f *Fetcher) guess(file *File, p content.Piece, from, until int64, urgency 
 			return
 		}
 	}
+	if from > p.Offset {
+		// A recipe that lands asks for its pieces from the first on.
+		until = 0
+	}
+	f.launch(file, p, until, urgency)
+}
+
+// launch starts or hastens the flight of one block. A recipe's pieces follow it, up to an offset.
+func (f *Fetcher) launch(file *File, p content.Piece, until int64, urgency Urgency) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	fl := f.flights[p.Ref]
 	switch {
-	case fl == nil && !p.IsRecipe() && f.Cache.Has(p.Ref):
+	case fl == nil && (!p.IsRecipe() || until == 0) && f.Cache.Has(p.Ref):
 		return
 	case fl == nil:
 		fl = &flight{file: file, piece: p, urgency: urgency, done: make(chan struct{})}
@@ -208,9 +213,7 @@ func (f *Fetcher) guess(file *File, p content.Piece, from, until int64, urgency 
 		fl.dequeue()
 		fl.enqueue(queue)
 	}
-	if fl.urgency = min(fl.urgency, urgency); from <= p.Offset {
-		fl.until = max(fl.until, until)
-	}
+	fl.urgency, fl.until = min(fl.urgency, urgency), max(fl.until, until)
 	f.dispatch()
 }
 
