@@ -3,7 +3,7 @@ package lookaside
 import (
 	"context"
 	"errors"
-	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -125,6 +125,8 @@ func (s *session) older(ctx context.Context, w Want, offset, length int64, linkC
 	return read(ctx)
 }
 
+var olderBuffers = sync.Pool{New: func() any { return new([content.ChunkSize]byte) }}
+
 func (s *session) readOlder(ctx context.Context, source OlderSource, w Want, offset, length int64) ([]byte, bool) {
 	type result struct {
 		data []byte
@@ -133,16 +135,17 @@ func (s *session) readOlder(ctx context.Context, source OlderSource, w Want, off
 	r, _ := guard(ctx, s, func(alive func()) result {
 		var data []byte
 		started := time.Now()
-		// Callers may ask for far more than there is, so the buffer grows in steps.
+		// Callers ask for far more than most files have, and keep many answers at once.
+		buf := olderBuffers.Get().(*[content.ChunkSize]byte)
+		defer olderBuffers.Put(buf)
 		for ctx.Err() == nil {
 			step := int(min(length-int64(len(data)), content.ChunkSize))
-			data = slices.Grow(data, step)
-			n, err := source.Older(progress.With(ctx, alive), w, data[len(data):][:step], offset+int64(len(data)))
+			n, err := source.Older(progress.With(ctx, alive), w, buf[:step], offset+int64(len(data)))
 			if err != nil {
 				s.failed(ctx, err)
 				break
 			}
-			if data = data[:len(data)+n]; n < step || int64(len(data)) == length {
+			if data = append(data, buf[:n]...); n < step || int64(len(data)) == length {
 				s.costs.of(w).observe(time.Since(started), true)
 				return result{data, true}
 			}

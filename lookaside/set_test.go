@@ -107,6 +107,17 @@ func TestOlderReadsRangesFromTheFirstSourceWithTheFile(t *testing.T) {
 	})
 }
 
+func TestOlderOfASmallFileTakesLittleMemory(t *testing.T) {
+	inWorld(t, func(w *world) {
+		old := strings.Repeat("x", 1000)
+		w.include("/old", old)
+		got, _ := w.Older(w.Context(), wantOf(wanted), 0, 2*content.ChunkSize, 0)
+		if string(got) != old || cap(got) > 2*len(old) {
+			w.Errorf("%d of %d bytes came in a buffer of %d", len(got), len(old), cap(got))
+		}
+	})
+}
+
 func TestListFromANewerVersionIsNotOverwrittenUntilCleared(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.include("/key")

@@ -61,7 +61,7 @@ type Source interface {
 type OlderSource interface {
 	Source
 	// Older reads the source's version of the file at w.Path into buf, which it
-	// fills unless the file ends. It fails with ErrNoFile if it has none.
+	// fills unless the file ends, and does not keep. It fails with ErrNoFile if it has none.
 	Older(ctx context.Context, w Want, buf []byte, offset int64) (int, error)
 }
 

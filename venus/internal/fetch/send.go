@@ -22,6 +22,9 @@ const (
 	smallestDelta = 400
 	// probeEvery-th want names its base even when that has lately been in vain.
 	probeEvery = 16
+	// mostBaseBytes bounds the bases that wait in memory for one request. It is enough
+	// for a full batch of chunks, but a small block can have a large base.
+	mostBaseBytes = 16 << 20
 )
 
 // A method is a way to ask for a block. Each falls back on the next.
@@ -95,14 +98,18 @@ func (f *Fetcher) lastResort(ctx context.Context, left []*attempt, askPeers bool
 	}
 }
 
+// ask makes one request, and leaves out the attempts whose bases it has no room for.
 func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt) error {
 	deltas := home.Has(rpc.Delta) && (f.Thrifty || f.Meter.Estimate().Rate < deltaBelow)
-	wants := make([]parcel.Want, len(attempts))
+	wants, held := make([]parcel.Want, 0, len(attempts)), 0
 	for i, a := range attempts {
 		if !deltas || a.piece.IsRecipe() || a.piece.Size < smallestDelta {
 			a.method = whole
 		}
-		wants[i] = f.describe(ctx, a, i%probeEvery == probeEvery-1)
+		wants = append(wants, f.describe(ctx, a, i%probeEvery == probeEvery-1))
+		if held += len(a.base); held >= mostBaseBytes {
+			break
+		}
 	}
 	return home.Fetch(ctx, wants, func(i int, p parcel.Parcel) {
 		a := attempts[i]
