@@ -35,6 +35,7 @@ func (c Call[T]) Do(ctx context.Context) (T, error) {
 		giveUp(ErrStalled)
 	})
 	go func() {
+		growStack(0)
 		result := c.Work(func() { dog.Reset(c.Limit) })
 		dog.Stop()
 		select {
@@ -52,4 +53,13 @@ func (c Call[T]) Do(ctx context.Context) (T, error) {
 		var none T
 		return none, context.Cause(ctx)
 	}
+}
+
+// growStack enlarges a new goroutine's stack at once, while there is nothing on it to move.
+// Hashing a block needs 22 KB, and growing to that deep inside a read costs more than the hash.
+//
+//go:noinline
+func growStack(at int) byte {
+	var frame [24 << 10]byte
+	return frame[at]
 }
