@@ -19,8 +19,12 @@ func TestLinuxGuestKeepsItsVariablesAndFilesOnAnotherHost(t *testing.T) {
 	}
 	g, err := guest.Build(t.Context(), s.NewDir("image"), "64M")
 	cfstest.Check(t, err)
-	ctx, cancel := context.WithTimeout(t.Context(), 3*patience)
-	defer cancel()
+	// Each wait for the guest has its own limit, so that a slow upload does not use up the next one's.
+	patiently := func() context.Context {
+		ctx, cancel := context.WithTimeout(t.Context(), 3*patience)
+		t.Cleanup(cancel)
+		return ctx
+	}
 	attach := func(h host) *guest.Shell {
 		shell, err := guest.Attach(h.Host, h.dir)
 		cfstest.Check(t, err)
@@ -34,9 +38,9 @@ func TestLinuxGuestKeepsItsVariablesAndFilesOnAnotherHost(t *testing.T) {
 	a.suspend()
 	a.resume()
 	shell := attach(a)
-	cfstest.Check(t, shell.AwaitBoot(ctx))
+	cfstest.Check(t, shell.AwaitBoot(patiently()))
 	const show = `echo $secret; md5sum synced; cat unsynced`
-	want, err := shell.Run(ctx, `secret=$(cat /proc/sys/kernel/random/uuid)`,
+	want, err := shell.Run(patiently(), `secret=$(cat /proc/sys/kernel/random/uuid)`,
 		`head -c 600000 /dev/urandom >synced; sync; echo 3 >/proc/sys/vm/drop_caches; echo "not $secret" >unsynced; `+show)
 	cfstest.Check(t, err)
 	a.suspend()
@@ -48,7 +52,7 @@ func TestLinuxGuestKeepsItsVariablesAndFilesOnAnotherHost(t *testing.T) {
 		t.Fatalf("%+v", resumed)
 	}
 	shell = attach(b)
-	got, err := shell.Run(ctx, `echo 3 >/proc/sys/vm/drop_caches`, show)
+	got, err := shell.Run(patiently(), `echo 3 >/proc/sys/vm/drop_caches`, show)
 	if cfstest.Check(t, err); got != want || len(strings.Fields(got)) != 5 {
 		t.Fatalf("the guest shows %q, and showed %q", got, want)
 	}
