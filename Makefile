@@ -13,6 +13,10 @@ RACE := clear_shadow_mmap_threshold=1073741824
 # The checks all compile with the race detector, and so share one build.
 CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=all=-dwarf=false"
 
+# The linter's cache is keyed by content but holds absolute paths. Shared with a checkout that has
+# since moved or gone, it reports findings in generated code. So each path has its own.
+LINT_CACHE := $(CURDIR)/bin/lint-cache$(CURDIR)
+
 # CI must stop a hung package in time to show its goroutines. Elsewhere a slow machine is no failure.
 GO_TEST := $(CHECKED) GORACE=$(RACE) go test -vet=off -count=1 -timeout $(if $(CI),12m,1h)
 
@@ -83,7 +87,7 @@ lint:
 	@scripts/setup go lint
 	@wrong=$$(gofmt -l .) && [ -z "$$wrong" ] || { echo "run gofmt -w on:" $$wrong >&2; exit 1; }
 	$(CHECKED) go vet ./...
-	$(CHECKED) golangci-lint run ./...
+	$(CHECKED) GOLANGCI_LINT_CACHE="$(LINT_CACHE)" golangci-lint run ./...
 
 # Devices are indexed, and volumes served, on systems that cannot mount. Windows is the furthest from Linux.
 cross:
