@@ -13,11 +13,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 )
 
-func holds(path, want string) bool {
-	data, err := os.ReadFile(path)
-	return err == nil && string(data) == want
-}
-
 func (s *site) says(output string, phrases ...string) {
 	s.Helper()
 	for _, phrase := range phrases {
@@ -87,16 +82,16 @@ func TestFollowKeepsOneKeyCurrentAsItComesAndGoes(t *testing.T) {
 	l, other, key := s.mount(metered), s.mount(metered), mediatest.NewKey(t, 16<<20)
 	follow, err := l.Spawn(l.Command("cfs", "carry", l.Dir, key.Point, "--follow"))
 	s.check(err)
-	gets := func(name, want string) {
+	gets := func(name, want string, earlier ...string) {
 		t.Helper()
-		cfstest.Eventually(t, name+" on the key", func() bool { return !follow.Running() || holds(key.Point+"/"+name, want) })
+		cfstest.Eventually(t, name+" on the key", func() bool { return !follow.Running() || cfstest.Holds(t, key.Point+"/"+name, want, earlier...) })
 		if !follow.Running() {
 			t.Fatalf("it ended: %s", follow.Log())
 		}
 	}
 	gets("notes", "1")
 	other.Shell("printf 2 > notes")
-	gets("notes", "2")
+	gets("notes", "2", "1")
 
 	key.Eject()
 	cfstest.Eventually(t, "it to miss the key", func() bool { return strings.Contains(follow.Log(), "waiting for it") })

@@ -57,18 +57,19 @@ func (s *site) read(m *cfstest.Mount, folder string) {
 	cfstest.SameTrees(s.T, filepath.Join(s.source, folder), m.Path(folder))
 }
 
-// readAside fails unless most of a folder comes from elsewhere than the server. It
-// tries again, since on a starved machine an honest source may be taken for stalled.
+// readAside fails unless most of a folder comes from elsewhere than the server. Wrong
+// bytes fail at once. It tries again only if the right bytes came from the server, since on
+// a starved machine an honest source may be taken for stalled.
 func (s *site) readAside(m *cfstest.Mount, folder string) {
 	s.Helper()
 	cfstest.Eventually(s.T, "a read from elsewhere than the server", func() bool {
 		before := m.Status().BytesFromLookaside
-		err := rig.CompareTrees(filepath.Join(s.source, folder), m.Path(folder))
+		cfstest.SameTrees(s.T, filepath.Join(s.source, folder), m.Path(folder))
 		got := m.Status().BytesFromLookaside - before
-		if err == nil && got > folderSize*3/4 {
+		if got > folderSize*3/4 {
 			return true
 		}
-		s.Logf("%d bytes came from elsewhere: %v", got, err)
+		s.Logf("%d bytes came from elsewhere", got)
 		m.Run("flushobject", m.Dir)
 		time.Sleep(5 * time.Second)
 		return false

@@ -66,20 +66,14 @@ func TestTwoLaptopsShareTheirWorkWithTheServerDown(t *testing.T) {
 	s.awaitPeer(ana)
 	s.awaitPeer(ben)
 	s.server.Stop()
-	awaitText := func(m *cfstest.Mount, want string) {
-		cfstest.Eventually(t, "the other laptop's work", func() bool {
-			got, _ := os.ReadFile(m.Path("train/notes"))
-			return string(got) == want
-		})
-	}
 	ana.Shell("mkdir train; echo one >train/notes")
-	awaitText(ben, "one\n")
+	cfstest.AwaitContent(t, ben.Path("train/notes"), "one\n")
 	ben.Shell("echo two >>train/notes")
-	awaitText(ana, "one\ntwo\n")
+	cfstest.AwaitContent(t, ana.Path("train/notes"), "one\ntwo\n", "one\n")
 	ana.Kill()
 	s.server.Start()
 	ben.Sync()
-	awaitText(s.mount(nil), "one\ntwo\n")
+	cfstest.AwaitContent(t, s.mount(nil).Path("train/notes"), "one\ntwo\n", "one\n")
 }
 
 // The kernel has every name and page cached, and a program stands deep in the tree.

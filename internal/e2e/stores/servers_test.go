@@ -28,10 +28,7 @@ func TestHostsOnDifferentServersShareGoldenCopiesAndLeaveOneThatIsCutOff(t *test
 	write(t, keeper, "golden", noise(1, mib/2))
 	keeper.Sync()
 	gcAll(t, other)
-	cfstest.Eventually(t, "the file, from its host", func() bool {
-		data, _ := os.ReadFile(reader.Path("golden"))
-		return string(data) == string(noise(1, mib/2))
-	})
+	cfstest.AwaitContent(t, reader.Path("golden"), string(noise(1, mib/2)))
 	if objects, err := store.Objects(); err != nil || strings.Contains(fmt.Sprint(objects), "/packs/") {
 		t.Errorf("the bucket has %v (%v)", objects, err)
 	}

@@ -20,6 +20,9 @@ package cfstest
 import (
 	"context"
 	"errors"
+	"io/fs"
+	"os"
+	"slices"
 	"testing"
 	"time"
 
@@ -66,4 +69,26 @@ func Eventually(t testing.TB, what string, done func() bool) {
 func SameTrees(t testing.TB, want, got string, ignore ...rig.Aspect) {
 	t.Helper()
 	Check(t, rig.CompareTrees(want, got, ignore...))
+}
+
+// AwaitContent waits until a file holds want. Until then it may be missing or hold
+// something earlier. Any other bytes, and any other error, end the test at once.
+func AwaitContent(t testing.TB, path, want string, earlier ...string) {
+	t.Helper()
+	Eventually(t, "new content in "+path, func() bool { return Holds(t, path, want, earlier...) })
+}
+
+// Holds is one look of AwaitContent.
+func Holds(t testing.TB, path, want string, earlier ...string) bool {
+	t.Helper()
+	data, err := os.ReadFile(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return false
+	case err != nil:
+		t.Fatal(err)
+	case string(data) != want && !slices.Contains(earlier, string(data)):
+		t.Fatalf("%s holds %d bytes that nobody wrote: %.80q", path, len(data), data)
+	}
+	return string(data) == want
 }
