@@ -96,7 +96,7 @@ func listed[T any](list []T) []T { return append([]T{}, list...) }
 
 func status[A any](ctx context.Context, c *Control, m socket.Method[A, venus.Status], arg A) (venus.Status, error) {
 	s, err := ask(ctx, c, m, arg)
-	s.Damaged, s.Misses = listed(s.Damaged), listed(s.Misses)
+	s.Damaged, s.Misses, s.Rejected = listed(s.Damaged), listed(s.Misses), listed(s.Rejected)
 	return s, err
 }
 
@@ -159,6 +159,13 @@ func (c *Control) Conflicts(ctx context.Context) ([]venus.Conflict, error) {
 // Repair is venus.Venus.Repair.
 func (c *Control) Repair(ctx context.Context, path string, keep venus.Keep) (venus.Conflict, error) {
 	return ask(ctx, c, methodRepair, repair{path, keep})
+}
+
+// RepairAll is venus.Venus.RepairAll.
+func (c *Control) RepairAll(ctx context.Context, folder string, keep venus.Keep) (venus.Repairs, error) {
+	done, err := ask(ctx, c, methodRepairAll, repair{folder, keep})
+	done.Settled, done.Left = listed(done.Settled), listed(done.Left)
+	return done, err
 }
 
 // Hoard is venus.Venus.ChangeHoard, and returns all the rules.

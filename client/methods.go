@@ -26,6 +26,7 @@ const (
 	methodSources    socket.Method[[]SourceChange, Sources]        = "sources"
 	methodConflicts  socket.Method[nothing, []venus.Conflict]      = "conflicts"
 	methodRepair     socket.Method[repair, venus.Conflict]         = "repair"
+	methodRepairAll  socket.Method[repair, venus.Repairs]          = "repair-all"
 	methodHoard      socket.Method[hoardChange, []venus.HoardRule] = "hoard"
 	methodWalk       socket.Method[bool, venus.HoardReport]        = "walk"
 	methodListCache  socket.Method[string, venus.CacheItem]        = "listcache"
@@ -95,6 +96,7 @@ func (d *daemon) register(s *socket.Server) {
 	methodPeers.Handle(s, func(context.Context, nothing) (peer.Report, error) { return v.Peers() })
 	methodConflicts.Handle(s, func(ctx context.Context, _ nothing) ([]venus.Conflict, error) { return v.Conflicts(ctx) })
 	methodRepair.Handle(s, func(ctx context.Context, r repair) (venus.Conflict, error) { return v.Repair(ctx, r.Path, r.Keep) })
+	methodRepairAll.Handle(s, func(ctx context.Context, r repair) (venus.Repairs, error) { return v.RepairAll(ctx, r.Path, r.Keep) })
 	methodHoard.Handle(s, func(_ context.Context, c hoardChange) ([]venus.HoardRule, error) {
 		if len(c.Remove)+len(c.Add) > 0 {
 			if err := v.ChangeHoard(c.Remove, c.Add); err != nil {

@@ -12,10 +12,16 @@ const (
 	methodConnectVA    socket.Method[string, venus.Status]       = "va connect"
 	methodDisconnectVA socket.Method[nothing, venus.Status]      = "va disconnect"
 	methodReplayVA     socket.Method[nothing, venus.Status]      = "va replay"
-	methodRebuildVA    socket.Method[venus.VASpec, venus.Status] = "va rebuild"
+	methodRebuildVA    socket.Method[rebuild, venus.Status] = "va rebuild"
 	methodAddVAHost    socket.Method[hostChange, venus.Status]   = "va add-host"
 	methodRemoveVAHost socket.Method[hostChange, venus.Status]   = "va remove-host"
 )
+
+type rebuild struct {
+	Device string
+	Size   int64
+	Force  bool
+}
 
 type hostChange struct {
 	Name  string
@@ -36,7 +42,7 @@ func (d *daemon) registerVA(s *socket.Server) {
 	thenStatus(s, v, methodConnectVA, v.ConnectVA)
 	thenStatus(s, v, methodDisconnectVA, func(ctx context.Context, _ nothing) error { return v.DisconnectVA(ctx) })
 	thenStatus(s, v, methodReplayVA, func(ctx context.Context, _ nothing) error { return v.ReplayVA(ctx) })
-	thenStatus(s, v, methodRebuildVA, func(ctx context.Context, spec venus.VASpec) error { return v.RebuildVA(ctx, spec.Device, spec.Size) })
+	thenStatus(s, v, methodRebuildVA, func(ctx context.Context, r rebuild) error { return v.RebuildVA(ctx, r.Device, r.Size, r.Force) })
 	thenStatus(s, v, methodAddVAHost, func(ctx context.Context, h hostChange) error { return v.AddVAHost(ctx, h.Name, h.Force) })
 	thenStatus(s, v, methodRemoveVAHost, func(ctx context.Context, h hostChange) error { return v.RemoveVAHost(ctx, h.Name, h.Force) })
 }
@@ -62,8 +68,8 @@ func (c *Control) ReplayVA(ctx context.Context) (venus.Status, error) {
 }
 
 // RebuildVA is venus.Venus.RebuildVA. The device's path is absolute.
-func (c *Control) RebuildVA(ctx context.Context, device string, size int64) (venus.Status, error) {
-	return status(ctx, c, methodRebuildVA, venus.VASpec{Device: device, Size: size})
+func (c *Control) RebuildVA(ctx context.Context, device string, size int64, force bool) (venus.Status, error) {
+	return status(ctx, c, methodRebuildVA, rebuild{device, size, force})
 }
 
 // AddVAHost is venus.Venus.AddVAHost.

@@ -88,6 +88,7 @@ func (d *Dialer) dialOne(ctx context.Context, address string, patience time.Dura
 		}),
 		// Pings draw an answer from an idle server; meteredConn judges the silence.
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: time.Hour, PermitWithoutStream: true}),
+		grpc.WithPerRPCCredentials(rulesCredentials{}),
 		grpc.WithIdleTimeout(0),
 		grpc.WithDisableRetry(),
 		grpc.WithStreamInterceptor(timeStreams),

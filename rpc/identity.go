@@ -2,8 +2,11 @@ package rpc
 
 import (
 	"context"
+	"strconv"
 
 	"google.golang.org/grpc/metadata"
+
+	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
 const identityHeader = "cfs-volume-bin"
@@ -18,4 +21,25 @@ func ForVolume(ctx context.Context, identity []byte) context.Context {
 func MeansVolume(ctx context.Context, identity []byte) bool {
 	meant := metadata.ValueFromIncomingContext(ctx, identityHeader)
 	return len(meant) == 0 || meant[0] == string(identity)
+}
+
+const rulesHeader = "cfs-rules"
+
+// rulesCredentials names the version of the rules in every call.
+type rulesCredentials struct{}
+
+func (rulesCredentials) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
+	return map[string]string{rulesHeader: strconv.Itoa(volume.Rules)}, nil
+}
+
+func (rulesCredentials) RequireTransportSecurity() bool { return false }
+
+// CallersRules returns the version of the rules that the client of a call follows. The first release named none.
+func CallersRules(ctx context.Context) int {
+	for _, named := range metadata.ValueFromIncomingContext(ctx, rulesHeader) {
+		if version, err := strconv.Atoi(named); err == nil {
+			return version
+		}
+	}
+	return 1
 }

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/tap"
 
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 	"github.com/caravanfs/caravanfs/server/internal/ration"
@@ -114,6 +115,10 @@ func (g *guard) run(c *call, method string, handle func(grpc.ServerStream) error
 		return user, err
 	case !listed:
 		return user, denial("no one may make this call")
+	case !rule.foreign && rpc.CallersRules(c.Context()) < volume.Rules:
+		return user, denial("this cfs merges changes by older rules than the server; upgrade cfs and mount again, and your pending work is then sent")
+	case !rule.foreign && rpc.CallersRules(c.Context()) > volume.Rules:
+		return user, denial("the server merges changes by older rules than this cfs; ask its administrator to upgrade it")
 	case g.stopping.Load():
 		return user, errStopping
 	}

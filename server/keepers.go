@@ -143,6 +143,7 @@ func (s *keepers) CommitKept(ctx context.Context, request *pb.CommitKeptRequest)
 			files = append(files, step.New.Content)
 		}
 	}
+	volume.Attribute(ops, callerOf(ctx).user.Name)
 	end, conflicts, err := v.CommitKept(ops, k, files)
 	return &pb.CommitKeptReply{Seq: end.Seq, Conflicts: uint32(conflicts)}, err
 }
@@ -252,7 +253,8 @@ func (s *keepers) GiveUp(request *pb.GiveUpRequest, stream pb.Keepers_GiveUpServ
 	if err != nil {
 		return err
 	}
-	return v.GiveUp(request.Host, string(request.By), request.DryRun, func(r volume.Reversion) error {
+	by := volume.Author{User: callerOf(stream.Context()).user.Name, Host: string(request.By)}
+	return v.GiveUp(request.Host, by, request.DryRun, func(r volume.Reversion) error {
 		return stream.Send(&pb.Reversion{Path: []byte(r.Path), Seq: r.Seq})
 	})
 }

@@ -37,7 +37,8 @@ func (s *service) Restore(ctx context.Context, request *pb.RestoreRequest) (*pb.
 	}
 	// Once it has begun it goes on without its caller, so as not to leave a mixture.
 	if err = ctx.Err(); err == nil {
-		wanted := volume.Restoration{To: request.To, From: request.State.Seq, Origin: request.Origin, Host: string(request.Host)}
+		by := volume.Author{User: callerOf(ctx).user.Name, Host: string(request.Host)}
+		wanted := volume.Restoration{To: request.To, From: request.State.Seq, Origin: request.Origin, Author: by}
 		err = v.Restore(wanted, func(ops []*volume.Op) error {
 			_, err := v.Commit(ops)
 			return err

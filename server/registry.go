@@ -29,7 +29,9 @@ const (
 
 const (
 	formatMagic = "CaravanFS server data "
-	format      = formatMagic + "2"
+	format      = formatMagic + "3"
+	// firstFormat is the first release's. Its records are read as they are, but that release could not read later ones.
+	firstFormat = formatMagic + "2"
 	firstUser   = "admin"
 )
 
@@ -51,6 +53,10 @@ func openRegistry(store kv.Shared, adminKeyPath string, logger *slog.Logger) (*r
 		stored, err := tx.Get([]byte(keyFormat))
 		if errors.Is(err, kv.ErrNotFound) {
 			return initialise(c, tx, adminKeyPath)
+		} else if string(stored) == firstFormat {
+			// Deleting first lets a full disk take the batch.
+			c.Batch.Delete([]byte(keyFormat))
+			c.Batch.Put([]byte(keyFormat), []byte(format))
 		} else if err == nil && string(stored) != format {
 			return fmt.Errorf("the data is in another format (%.40q); upgrade cfs", stored)
 		}

@@ -19,6 +19,8 @@ type rule struct {
 	standing bool
 	// bulk lets a request be as large as any message.
 	bulk bool
+	// foreign calls are not of this protocol, so their clients name no rules.
+	foreign bool
 }
 
 // rules has every call that is served. One that is missing here is denied.
@@ -30,6 +32,7 @@ var rules = map[string]rule{
 	pb.Volumes_ValidateAttrsPlusSHA_FullMethodName: {right: rpc.MayList, bulk: true},
 	pb.Volumes_List_FullMethodName:                 {right: rpc.MayList, bulk: true},
 	pb.Volumes_Conflicts_FullMethodName:            {right: rpc.MayList},
+	pb.Volumes_Ordered_FullMethodName:              {right: rpc.MayList, bulk: true},
 	pb.Volumes_Follow_FullMethodName:               {right: rpc.MayList, standing: true},
 	// A history tells which versions are the same.
 	pb.Volumes_History_FullMethodName: {right: rpc.MayRead},
@@ -79,9 +82,9 @@ var rules = map[string]rule{
 	pb.Geoplex_GeoplexStatus_FullMethodName: {ofServer: true, standing: true},
 	pb.Geoplex_Scrub_FullMethodName:         {ofServer: true},
 
-	health.Health_Check_FullMethodName: {},
-	health.Health_List_FullMethodName:  {},
-	health.Health_Watch_FullMethodName: {standing: true},
+	health.Health_Check_FullMethodName: {foreign: true},
+	health.Health_List_FullMethodName:  {foreign: true},
+	health.Health_Watch_FullMethodName: {foreign: true, standing: true},
 }
 
 // largestRequest is small where it can be, since decoding can multiply a request's size.

@@ -12,6 +12,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/parcel"
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -70,7 +71,7 @@ func (s *service) state(ctx context.Context, state *pb.State) (*home.Volume, hom
 
 func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.HelloReply, error) {
 	who := callerOf(ctx)
-	reply := &pb.HelloReply{User: who.user.Name, Right: pb.Right(who.right)}
+	reply := &pb.HelloReply{User: who.user.Name, Right: pb.Right(who.right), Rules: volume.Rules}
 	for _, c := range s.capabilities {
 		reply.Capabilities = append(reply.Capabilities, string(c))
 	}
@@ -111,6 +112,26 @@ func (s *service) Commit(ctx context.Context, request *pb.CommitRequest) (*pb.Co
 	if err != nil {
 		return nil, err
 	}
+	volume.Attribute(ops, callerOf(ctx).user.Name)
 	end, err := v.Commit(ops)
 	return &pb.CommitReply{Seq: end.Seq}, err
+}
+
+func (s *service) Ordered(ctx context.Context, request *pb.OrderedRequest) (*pb.OrderedReply, error) {
+	_, at, err := s.state(ctx, request.State)
+	if err != nil {
+		return nil, err
+	}
+	ops, err := volume.DecodeIDs(request.Ops)
+	if err != nil || len(ops) > volume.MaxOpsPerMessage {
+		return nil, wire.ErrMalformed
+	}
+	results, err := at.Ordered(ops)
+	reply := &pb.OrderedReply{Results: volume.EncodeResults(results)}
+	if err == nil && request.Recent {
+		var recent volume.Recent
+		recent, err = at.Recent(callerOf(ctx).user.Name)
+		reply.Recent = recent.Encode()
+	}
+	return reply, err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 	"github.com/caravanfs/caravanfs/server/internal/pgs3"
@@ -83,7 +84,7 @@ func codeOf(err error) (code codes.Code, told bool) {
 		return codes.Aborted, true
 	case errors.As(err, new(*home.MissingError)), is(accounts.ErrLastAdmin, home.ErrHasData, pgs3.ErrCopy):
 		return codes.FailedPrecondition, true
-	case is(wire.ErrMalformed, content.ErrMismatch, io.ErrUnexpectedEOF, accounts.ErrInvalid, home.ErrWithLostHost, home.ErrDisturbed, home.ErrBadSchedule):
+	case is(wire.ErrMalformed, volume.ErrNewer, content.ErrMismatch, io.ErrUnexpectedEOF, accounts.ErrInvalid, home.ErrWithLostHost, home.ErrDisturbed, home.ErrBadSchedule):
 		return codes.InvalidArgument, true
 	case is(home.ErrOverQuota, errTooLarge):
 		return codes.ResourceExhausted, true

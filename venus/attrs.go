@@ -72,8 +72,12 @@ func (t *Tree) setAttr(node Handle, c Change) (Attr, error) {
 
 // update changes attributes through a handle. It needs the view's lock.
 func (t *Tree) update(h *handle, change volume.Op) (*volume.Node, error) {
-	change.Kind, change.Node, change.Base = volume.OpUpdate, h.id, h.version
-	op := t.author.sign(change)
+	_, n, err := t.handles.get(h.number)
+	if err != nil {
+		return nil, err
+	}
+	change.Kind = volume.OpUpdate
+	op := t.author.sign(change.On(n))
 	if err := op.Check(); err != nil {
 		return nil, err
 	}
@@ -87,7 +91,7 @@ func (t *Tree) update(h *handle, change volume.Op) (*volume.Node, error) {
 	if h.file != nil {
 		h.file.ctime = op.Time
 	}
-	_, n, err := t.handles.get(h.number)
+	_, n, err = t.handles.get(h.number)
 	return n, err
 }
 

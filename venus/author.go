@@ -12,8 +12,8 @@ import (
 // An author signs this host's operations, and knows them again later. Labels
 // cannot tell: two hosts may share one. It needs the view's lock.
 type author struct {
+	volume.Author
 	origin *volume.Origin
-	host   string
 	store  *store.Store
 	skew   time.Duration
 	// noted is the origin that the store was last told of.
@@ -29,7 +29,8 @@ func (a *author) now() volume.Time { return volume.TimeOf(time.Now().Add(a.skew)
 
 // sign completes op as this host's next.
 func (a *author) sign(op volume.Op) *volume.Op {
-	if op.ID, op.Host = a.origin.Next(), a.host; op.Time == (volume.Time{}) {
+	op.ID, op.User, op.Host = a.origin.Next(), a.User, a.Host
+	if op.Time == (volume.Time{}) {
 		op.Time = a.now()
 	}
 	if a.noted != op.ID.Origin && a.store.Set(originKey(op.ID.Origin), nil) == nil {

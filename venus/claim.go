@@ -106,7 +106,7 @@ func (v *Venus) claimOp(at volume.Link, c Claim) (op *volume.Op, committed bool,
 	var heldID volume.ID
 	if held != nil {
 		heldID = held.ID
-		group.Parts = append(group.Parts, v.author.sign(volume.Op{Kind: volume.OpRemove, Node: held.ID, From: at, Base: held.Version}))
+		group.Parts = append(group.Parts, v.author.sign(volume.Op{Kind: volume.OpRemove, From: at}.On(held)))
 	}
 	if c.New != "" {
 		now := v.author.now()

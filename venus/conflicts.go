@@ -3,14 +3,13 @@ package venus
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"path"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/view"
+	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
 )
 
 // A ConflictKind says how two hosts disagreed.
@@ -19,135 +18,107 @@ type ConflictKind string
 const (
 	// BothChanged means that two hosts gave one name different things.
 	BothChanged ConflictKind = "both-changed"
-	// ChangedAndDeleted means that one host changed a file that another deleted.
+	// ChangedAndDeleted means that one host changed, moved or added to what another deleted.
 	ChangedAndDeleted ConflictKind = "changed-and-deleted"
+	// BothMoved means that two hosts moved a file to different names. It has both.
+	BothMoved ConflictKind = "both-moved"
+	// NotMoved means that a folder's move gave way to another host's.
+	NotMoved ConflictKind = "not-moved"
+	// BothSet means that two hosts gave an attribute different values. The later stands.
+	BothSet ConflictKind = "both-set"
 )
+
+var conflictKinds = map[volume.ConflictKind]ConflictKind{
+	volume.Displaced: BothChanged, volume.Diverged: BothChanged, volume.Undeleted: ChangedAndDeleted,
+	volume.NamedTwice: BothMoved, volume.Unmoved: NotMoved, volume.Overruled: BothSet,
+}
+
+// A Side says who made one side of a conflict, as far as that is known.
+type Side struct {
+	User string `json:"user,omitempty"`
+	Host string `json:"host,omitempty"`
+}
 
 // A Conflict waits for a person to choose.
 type Conflict struct {
 	Kind ConflictKind `json:"kind"`
 	// Path is the name in dispute. If the folders above are not cached, it starts with "…".
 	Path string `json:"path"`
-	// Copy is where the later arrival was kept, for BothChanged.
+	// Copy is where the side that gave way was kept, for BothChanged and BothMoved.
 	Copy string `json:"copy,omitempty"`
+	// Wanted is where the folder was to go, for NotMoved.
+	Wanted string `json:"wanted,omitempty"`
+	// Attribute is "owner", "group" or the name of an extended attribute, for BothSet.
+	Attribute string `json:"attribute,omitempty"`
 	// Host and Time belong to the change that arrived later.
 	Host string    `json:"host"`
 	Time time.Time `json:"time"`
-	// Mine is the path that KeepMine keeps, or empty if it deletes the file. On a
-	// host that had no part in the conflict it is Path.
+	// Current prevailed, and Other gave way.
+	Current Side `json:"current"`
+	Other   Side `json:"other"`
+	// MineIs is KeepCurrent or KeepOther. It is empty if there is no telling, and KeepMine is then refused.
+	MineIs Keep `json:"mine_is,omitempty"`
+	// Mine is the path that KeepMine keeps, or empty if it deletes the file. If there is no telling, it is Path.
 	Mine string `json:"mine"`
-
-	node *volume.Node
+	// Dropped is set by a repair, and has the paths whose history now holds what it dropped.
+	Dropped []string `json:"dropped,omitempty"`
 }
 
 // Conflicts returns the volume's conflicts in order of path.
 func (v *Venus) Conflicts(ctx context.Context) ([]Conflict, error) {
 	v.view.Lock()
-	nodes, err := v.conflicted()
+	disputes, err := v.disputes()
 	v.view.Unlock()
-	conflicts := []Conflict{}
-	for _, n := range nodes {
-		at, whole := v.lister.Path(ctx, n)
-		if !whole {
-			at = "…/" + at
-		}
-		c := Conflict{Kind: ChangedAndDeleted, Path: at, Host: n.Conflict.Host, Time: n.Conflict.Time.Time(), Mine: at, node: n}
-		if n.Conflict.Kind == volume.Displaced {
-			c.Kind, c.Path, c.Copy = BothChanged, path.Join(path.Dir(at), n.Conflict.Name), at
-			if !v.author.wrote(n.Conflict.Op) {
-				c.Mine = c.Path
-			}
-		} else if v.author.wrote(n.Conflict.Rival) && !v.author.wrote(n.Conflict.Op) {
-			c.Mine = ""
-		}
-		conflicts = append(conflicts, c)
+	all := make([]Conflict, len(disputes))
+	for i, d := range disputes {
+		all[i] = v.describe(ctx, d)
 	}
-	slices.SortFunc(conflicts, func(a, b Conflict) int { return cmp.Or(cmp.Compare(a.Path, b.Path), cmp.Compare(a.Copy, b.Copy)) })
-	return conflicts, err
+	slices.SortFunc(all, func(a, b Conflict) int {
+		return cmp.Or(cmp.Compare(a.Path, b.Path), cmp.Compare(a.Copy, b.Copy), cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Attribute, b.Attribute))
+	})
+	return all, err
 }
 
-// conflicted needs the view's lock. A snapshot's mount has no part in the volume's conflicts.
-func (v *Venus) conflicted() ([]*volume.Node, error) {
+// disputes needs the view's lock. A snapshot's mount has no part in the volume's conflicts.
+func (v *Venus) disputes() ([]conflicts.Dispute, error) {
 	if v.options.Snapshot != "" {
 		return nil, nil
 	}
-	return v.view.Conflicts()
+	nodes, err := v.view.Conflicts()
+	return conflicts.Among(v.view.Records(), nodes), err
 }
 
-// A Keep is a choice between the sides of a conflict.
-type Keep string
+func (v *Venus) self() conflicts.Self {
+	return conflicts.Self{Author: v.author.Author, Wrote: v.author.wrote}
+}
 
-// The choices.
-const (
-	KeepMine   Keep = "mine"
-	KeepTheirs Keep = "theirs"
-	KeepBoth   Keep = "both"
-)
-
-// Repair settles the conflict whose Path or Copy is given. It is a change like
-// any other: it works offline, and it does nothing if another host has
-// meanwhile changed what it would drop.
-func (v *Venus) Repair(ctx context.Context, at string, keep Keep) (Conflict, error) {
-	if !slices.Contains([]Keep{KeepMine, KeepTheirs, KeepBoth}, keep) {
-		return Conflict{}, fmt.Errorf("keep %q: choose mine, theirs or both", keep)
+func (v *Venus) describe(ctx context.Context, d conflicts.Dispute) Conflict {
+	c := Conflict{
+		Kind: conflictKinds[d.Kind], Path: ".", Host: d.Host, Time: d.Time.Time(), Attribute: strings.TrimPrefix(d.Attribute.Name, "\x00"),
+		Current: Side(d.Winner.Author), Other: Side(d.Loser.Author), MineIs: Keep(d.Mine(v.self())),
 	}
-	conflicts, err := v.Conflicts(ctx)
-	conflicts = slices.DeleteFunc(conflicts, func(c Conflict) bool { return c.Path != at && c.Copy != at })
-	if i := slices.IndexFunc(conflicts, func(c Conflict) bool { return c.Copy == at }); i >= 0 {
-		conflicts = conflicts[i : i+1]
+	if d.Name() != (volume.Link{}) {
+		c.Path = v.pathOf(ctx, d.Name())
+	}
+	if d.At != (volume.Link{}) {
+		c.Copy = v.pathOf(ctx, d.At)
+	} else if d.Kind == volume.Unmoved {
+		c.Wanted = v.pathOf(ctx, d.Wanted)
 	}
 	switch {
-	case err != nil:
-		return Conflict{}, err
-	case len(conflicts) == 0:
-		return Conflict{}, errors.New("it is not in conflict; see cfs conflicts")
-	case len(conflicts) > 1:
-		return Conflict{}, errors.New("it has several conflict copies; name the one to settle, as cfs conflicts lists it")
+	case c.MineIs == KeepOther && d.Kind == volume.Undeleted:
+	case c.MineIs == KeepOther:
+		c.Mine = cmp.Or(c.Copy, c.Wanted, c.Path)
+	default:
+		c.Mine = c.Path
 	}
-	c := conflicts[0]
-	rival, err := v.lister.Lookup(ctx, volume.Link{Dir: c.node.Parent(), Name: c.node.Conflict.Name})
-	if err != nil {
-		return c, err
-	}
-	if err := v.apply(c.steps(keep, rival)); err != nil {
-		return c, err
-	}
-	return c, v.tree.handles.drain(ctx)
+	return c
 }
 
-// steps returns the operations that settle c, given what holds the disputed name.
-func (c Conflict) steps(keep Keep, rival *volume.Node) []volume.Op {
-	n := c.node
-	disputed := volume.Link{Dir: n.Parent(), Name: n.Conflict.Name}
-	markedIsMine := c.Mine == cmp.Or(c.Copy, c.Path)
-	settle := volume.Op{Kind: volume.OpUpdate, Node: n.ID, Base: n.Version, Set: volume.Settle}
-	switch {
-	case keep == KeepBoth:
-		return []volume.Op{settle}
-	case markedIsMine != (keep == KeepMine):
-		return []volume.Op{{Kind: volume.OpRemove, Node: n.ID, From: n.Links[0], Base: n.Version}}
-	case c.Kind == ChangedAndDeleted:
-		return []volume.Op{settle}
+func (v *Venus) pathOf(ctx context.Context, l volume.Link) string {
+	at, whole := v.lister.Path(ctx, &volume.Node{Links: []volume.Link{l}})
+	if !whole {
+		return path.Join("…", at)
 	}
-	rename := volume.Op{Kind: volume.OpRename, Node: n.ID, From: n.Links[0], To: disputed}
-	if rival == nil {
-		return []volume.Op{rename}
-	}
-	return []volume.Op{{Kind: volume.OpRemove, Node: rival.ID, From: disputed, Base: rival.Version}, rename}
-}
-
-// apply carries out all of the steps or none, here and at the home.
-func (v *Venus) apply(steps []volume.Op) error {
-	v.view.Lock()
-	defer v.view.Unlock()
-	group := volume.Op{Kind: volume.OpGroup, Strict: true}
-	for _, step := range steps {
-		group.Parts = append(group.Parts, v.author.sign(step))
-	}
-	done, err := v.view.Do(v.author.sign(group), view.Free)
-	if err == nil && done.Outcome == volume.Refused {
-		return errors.New("that would drop a folder that is not empty, or a version that has just changed; move or delete it by hand, or keep both")
-	}
-	v.tree.handles.observe(done.Changes)
-	return err
+	return at
 }

@@ -8,7 +8,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
@@ -94,22 +93,22 @@ func (v *Venus) deliverySteps(d Delivery, from, to volume.Link) (steps []volume.
 	if err != nil {
 		return nil, false, err
 	}
-	conflicts, err := v.view.Conflicts()
+	copies, err := v.view.Disputing(to)
 	if err != nil {
 		return nil, false, err
 	}
-	rename := volume.Op{Kind: volume.OpRename, Node: draft.ID, From: from, To: to}
+	rename := volume.Op{Kind: volume.OpRename, From: from, To: to}.On(draft)
 	switch {
-	case slices.ContainsFunc(conflicts, func(n *volume.Node) bool {
-		return n.Kind == volume.File && n.Parent() == to.Dir && n.Conflict.Name == to.Name && n.Content == draft.Content
+	case slices.ContainsFunc(append(copies, there), func(n *volume.Node) bool {
+		return n.InConflict() && n.Kind == volume.File && n.Content == draft.Content
 	}):
-		return []volume.Op{{Kind: volume.OpRemove, Node: draft.ID, From: from, Base: draft.Version}}, true, nil
+		return []volume.Op{volume.Op{Kind: volume.OpRemove, From: from}.On(draft)}, true, nil
 	case there == nil && d.Existed:
 		// The deletion is replayed as what it was: one that had not seen this version.
-		unseen := volume.Version{Content: content.Ref{Size: max(0, 1-draft.Content.Size)}}
-		return []volume.Op{rename, {Kind: volume.OpRemove, Node: draft.ID, From: to, Base: unseen}}, false, nil
+		deletion := volume.Op{Kind: volume.OpRemove, Node: draft.ID, From: to, Seen: &volume.Seen{Mode: draft.Mode}}
+		return []volume.Op{rename, deletion}, false, nil
 	case there != nil && v.isBaseOf(d, there):
-		rename.Other, rename.Base = there.ID, there.Version
+		rename.Other, rename.Follows = there.Sighting(), &volume.Sighting{Node: there.ID, Base: there.Version}
 	}
 	return []volume.Op{rename}, false, nil
 }

@@ -116,7 +116,7 @@ func (fs *files) closeDraft(f *openFile) {
 // commit returns the content of a locked file.
 func (fs *files) commit(h *handle, f *openFile) (ref content.Ref, err error) {
 	if f.draft == nil {
-		return h.version.Content, nil
+		return h.content, nil
 	}
 	err = fs.withDraft(f, func() (err error) {
 		ref, err = f.draft.Commit()
@@ -157,18 +157,18 @@ func (fs *files) record(h *handle, f *openFile, ref content.Ref) error {
 		return err
 	}
 	op := t.author.sign(volume.Op{
-		Kind: volume.OpUpdate, Time: f.ctime, Node: h.id, Base: h.version, Set: volume.SetMtime,
-		New: volume.Values{Attrs: volume.Attrs{UID: n.UID, GID: n.GID, Mtime: f.mtime}},
-	})
-	if ref != h.version.Content {
-		op.Set, op.New.Content, op.To = op.Set|volume.SetContent, ref, n.Links[0]
+		Kind: volume.OpUpdate, Time: f.ctime, Set: volume.SetMtime, Outdated: h.frozen != nil,
+		New: volume.Values{Attrs: volume.Attrs{Mtime: f.mtime}},
+	}.On(n))
+	if ref != h.content {
+		op.Set, op.New.Content = op.Set|volume.SetContent, ref
 	}
 	done, err := t.view.Do(op, view.UntilPublished)
 	if err != nil && !errors.Is(err, syscall.ENOENT) {
 		return err
 	}
 	if op.WritesContent() {
-		h.version = volume.Version{Writer: op.ID, Content: ref}
+		h.content = ref
 	}
 	if done.Outcome != volume.Applied || h.frozen != nil {
 		t.handles.observe(done.Changes)
@@ -204,7 +204,7 @@ func (fs *files) name(node Handle, to volume.Link) (bool, error) {
 	if err := t.do(op, view.Free); err != nil {
 		return true, err
 	}
-	h.version, h.frozen, h.unlinked, f.dirty = volume.Version{Writer: op.ID, Content: ref}, nil, false, false
+	h.content, h.frozen, h.unlinked, f.dirty = ref, nil, false, false
 	t.handles.numbers[h.id] = h.number
 	fs.closeDraft(f)
 	return true, nil

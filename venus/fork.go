@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
@@ -126,13 +127,13 @@ func (v *Venus) Merge(ctx context.Context) error {
 		return err
 	}
 	// The log stays paused for now, or the answers could queue behind it.
-	conflicts, reached, attempts := v.uploader.Conflicts.Load(), v.uploader.Reached.Load(), v.link.State().Attempts
+	conflicted, reached, attempts := v.uploader.Conflicts.Load(), v.uploader.Reached.Load(), v.link.State().Attempts
 	v.uploader.Pause(nil)
 	err := v.sendSound(ctx)
 	switch v.applyFork(false); {
 	case err != nil:
 		return err
-	case v.uploader.Conflicts.Load() != conflicts:
+	case v.uploader.Conflicts.Load() != conflicted:
 		return v.catchUp(ctx)
 	case v.uploader.Reached.Load() == reached:
 		return v.Refresh(ctx)
@@ -176,25 +177,36 @@ func (v *Venus) Clashes(ctx context.Context) ([]Clash, error) {
 	for _, n := range since {
 		theirs.Set(n)
 	}
-	merged, clashes := volume.NewOverlay(theirs), []Clash{}
+	merged, meant := volume.NewOverlay(theirs), map[volume.ID]volume.ID{}
 	for e := range v.view.Queue().All() {
 		nodes, _, err := volume.Apply(merged, e.Op)
 		if err != nil {
 			return nil, err
 		}
 		for _, n := range nodes {
-			if old, _ := merged.Node(n.ID); n.Conflict != nil && (old == nil || old.Conflict == nil) {
-				clashes = append(clashes, v.clash(n, e.Op.Steps()[0].Node, theirs, head))
-			}
 			merged.Set(n)
 		}
+		for _, step := range e.Op.Steps() {
+			meant[step.Mark()] = step.Node
+		}
 	}
-	slices.SortStableFunc(clashes, func(a, b Clash) int { return cmp.Compare(a.Path, b.Path) })
-	// A save that deletes and creates meets the same file twice, and the later tells more.
-	slices.Reverse(clashes)
-	clashes = slices.CompactFunc(clashes, func(a, b Clash) bool { return a.Path == b.Path })
-	slices.Reverse(clashes)
-	return clashes, nil
+	var marked []*volume.Node
+	for _, id := range merged.IDs() {
+		if n, _ := merged.Node(id); n.InConflict() {
+			marked = append(marked, n)
+		}
+	}
+	clashes := []Clash{}
+	for _, d := range conflicts.Among(merged, marked) {
+		old, _ := theirs.Node(d.Node.ID)
+		if !old.InConflict() || !slices.ContainsFunc(old.Conflicts, func(c volume.Conflict) bool { return c.ID == d.ID }) {
+			clashes = append(clashes, v.clash(d, meant[d.ID], theirs, head))
+		}
+	}
+	slices.SortFunc(clashes, func(a, b Clash) int {
+		return cmp.Or(cmp.Compare(a.Path, b.Path), cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Mine, b.Mine))
+	})
+	return slices.Compact(clashes), nil
 }
 
 // logSince returns the records in the log after a position, and the sequence number of its head.
@@ -216,9 +228,9 @@ func (v *Venus) logSince(ctx context.Context, after volume.Position) (nodes []*v
 	return nodes, head, err
 }
 
-// clash describes a node that an operation on another, or on itself, would mark. It needs the view's lock.
-func (v *Venus) clash(marked *volume.Node, meant volume.ID, theirs volume.Records, head uint64) Clash {
-	c, disputed := Clash{Kind: ChangedAndDeleted}, volume.Link{Dir: marked.Parent(), Name: marked.Conflict.Name}
+// clash describes a dispute that an operation on some node would cause. It needs the view's lock.
+func (v *Venus) clash(d conflicts.Dispute, meant volume.ID, theirs volume.Records, head uint64) Clash {
+	c, marked, disputed := Clash{Kind: conflictKinds[d.Kind]}, d.Node, d.Name()
 	pathIn := func(records volume.Records, ids ...volume.ID) string {
 		for _, id := range ids {
 			if n, _ := records.Node(id); n.Live() {
@@ -229,9 +241,9 @@ func (v *Venus) clash(marked *volume.Node, meant volume.ID, theirs volume.Record
 		return ""
 	}
 	sides := []volume.ID{marked.ID}
-	if marked.Conflict.Kind == volume.Displaced {
+	if d.Beside() {
 		rival, _ := theirs.Child(disputed)
-		c.Kind, sides = BothChanged, []volume.ID{rival}
+		sides = []volume.ID{rival}
 	}
 	before, _ := v.view.Mirror().Child(disputed)
 	now, _ := v.view.Records().Child(disputed)

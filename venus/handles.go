@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
@@ -33,7 +34,8 @@ type handle struct {
 	number  Handle
 	id      volume.ID
 	lookups uint64
-	version volume.Version
+	// content is that of the version that the handle stands for.
+	content content.Ref
 	// frozen is what the handle shows once the tree has moved on without it.
 	frozen *volume.Node
 	// unlinked says that this host took the last name, so writes go nowhere.
@@ -82,7 +84,7 @@ func (t *handles) setRoot(id volume.ID) {
 func (t *handles) bind(n *volume.Node) *handle {
 	h := t.current(n.ID)
 	if h == nil {
-		h = t.add(handle{id: n.ID, version: n.Version})
+		h = t.add(handle{id: n.ID, content: n.Content})
 		if t.numbers[n.ID] = h.number; n.Kind == volume.Dir {
 			t.folders[h.number] = true
 		}
@@ -121,7 +123,7 @@ func (t *handles) collect(h *handle) {
 // freeze cuts a handle off from the tree.
 func (t *handles) freeze(h *handle, last *volume.Node, deleted bool) {
 	h.frozen = last.Clone()
-	h.frozen.Deleted, h.frozen.Version = deleted, h.version
+	h.frozen.Deleted = deleted
 	delete(t.numbers, h.id)
 }
 
@@ -165,7 +167,7 @@ func (t *handles) update(c view.Change) (replaced bool) {
 	switch {
 	case h == nil:
 		return false
-	case !c.New.Live() || c.New.Content != h.version.Content:
+	case !c.New.Live() || c.New.Content != h.content:
 		t.freeze(h, c.Old, !c.New.Live())
 		replaced = true
 	case c.Old.Attrs == c.New.Attrs && c.Old.Ctime == c.New.Ctime && len(c.Old.Links) == len(c.New.Links) && c.Old.Subdirs == c.New.Subdirs:

@@ -57,11 +57,11 @@ func (t *Tree) Prime(node Handle, fill func([]byte)) {
 	const largest = 128 << 10
 	t.view.Lock()
 	h := t.handles.numbered(node)
-	if h == nil || h.file == nil || h.opened || h.version.Content.IsHole() || h.version.Content.Size > largest {
+	if h == nil || h.file == nil || h.opened || h.content.IsHole() || h.content.Size > largest {
 		t.view.Unlock()
 		return
 	}
-	priming, whole := make(chan struct{}), content.Piece{Ref: h.version.Content}
+	priming, whole := make(chan struct{}), content.Piece{Ref: h.content}
 	h.opened, h.file.priming = true, priming
 	t.view.Unlock()
 	defer close(priming)
@@ -245,7 +245,7 @@ func (t *Tree) use(ctx context.Context, node Handle, r reading, user draftUser) 
 		return orErrno(err, syscall.EBADF)
 	}
 	f.mu.Lock()
-	file, edited := t.supply.open(n, h.version.Content), f.draft != nil
+	file, edited := t.supply.open(n, h.content), f.draft != nil
 	from, until, first := f.ahead.advance(r, t.supply.reach())
 	f.mu.Unlock()
 	if r.length > 0 {
@@ -264,7 +264,7 @@ func (t *Tree) use(ctx context.Context, node Handle, r reading, user draftUser) 
 	}
 	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
 		if f.draft == nil {
-			return user(content.NewDraft(h.version.Content, nil), load)
+			return user(content.NewDraft(h.content, nil), load)
 		}
 		return user(f.draft, load)
 	})
@@ -280,7 +280,7 @@ func (t *Tree) edit(ctx context.Context, node Handle, written *int64, user draft
 	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
 		if f.draft == nil {
 			f.keeper = &keeper{cache: t.files.cache}
-			f.draft = content.NewDraft(h.version.Content, f.keeper)
+			f.draft = content.NewDraft(h.content, f.keeper)
 		}
 		if err := t.files.withDraft(f, func() error { return user(f.draft, load) }); err != nil {
 			return err
@@ -308,7 +308,7 @@ func (missError) Error() string { return "a block is not in the cache" }
 func (t *Tree) retrying(ctx context.Context, h *handle, f *openFile, n *volume.Node, try func(content.Loader) error) error {
 	var fetched map[content.Ref][]byte
 	load := func(p content.Piece) ([]byte, error) {
-		if h.version.Content.IsRecipe() {
+		if h.content.IsRecipe() {
 			f.order.note(p, &t.files.turns)
 		}
 		if block, ok := fetched[p.Ref]; ok {
@@ -321,7 +321,7 @@ func (t *Tree) retrying(ctx context.Context, h *handle, f *openFile, n *volume.N
 	}
 	for {
 		f.mu.Lock()
-		err, base := try(load), h.version.Content
+		err, base := try(load), h.content
 		if f.draft != nil {
 			base = f.draft.Base()
 		}

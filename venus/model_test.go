@@ -41,8 +41,11 @@ func TestModelThreeHostsConvergeAndLoseNothing(t *testing.T) {
 		}
 		for range 120 {
 			h := hosts[w.random.IntN(len(hosts))]
-			if w.random.IntN(4) == 0 {
+			if choice := w.random.IntN(20); choice < 5 {
 				w.upset(world, h)
+			} else if choice < 7 {
+				w.finishAll(h)
+				w.repair(h)
 			} else {
 				w.step(h)
 			}
@@ -55,8 +58,10 @@ func TestModelThreeHostsConvergeAndLoseNothing(t *testing.T) {
 			}
 			h.sync()
 		}
-		want := world.host("new").snapshot()
-		w.checkNothingLost(want)
+		newcomer := world.host("new")
+		newcomer.sync()
+		want := newcomer.snapshot()
+		w.checkEnd(newcomer, want)
 		for _, h := range hosts {
 			h.sync()
 			if differences := h.snapshot().differences(want); differences != nil {
@@ -99,13 +104,10 @@ func (w *workload) upset(world *world, h *host) {
 		w.loseReply(ctx, h)
 	case choice < 18:
 		w.note(h, "crashes")
-		delete(w.writers, h)
-		h.crash(false)
+		w.kill(h)
 	case choice < 19:
-		conflicts, _ := h.Conflicts(ctx)
-		for _, c := range conflicts[:min(1, len(conflicts))] {
-			w.repair(ctx, h, c)
-		}
+		w.finishAll(h)
+		w.repair(h)
 	default:
 		w.note(h, "sees the server restart")
 		world.stop()
@@ -120,25 +122,6 @@ func (w *workload) loseReply(ctx context.Context, h *host) {
 	w.step(h)
 	wake.Sleep(ctx, 10*time.Millisecond)
 	h.partition(false)
-}
-
-func (w *workload) repair(ctx context.Context, h *host, c Conflict) {
-	keep := []Keep{KeepMine, KeepTheirs, KeepBoth}[w.random.IntN(3)]
-	at, drops := c.Path, c.Path
-	if c.Copy != "" {
-		if at = c.Copy; (c.Mine == c.Path) == (keep == KeepMine) {
-			drops = c.Copy
-		}
-	}
-	run := func() error {
-		_, err := h.Repair(ctx, at, keep)
-		return err
-	}
-	if keep == KeepBoth {
-		w.note(h, "settles %s: %v", at, run())
-	} else {
-		w.note(h, "repairs %s, keeping %s: %v", at, keep, w.dropping(ctx, h, drops, run))
-	}
 }
 
 // Cancelling rewrites the pending log. The server must still end up with just

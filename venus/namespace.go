@@ -150,7 +150,7 @@ func (t *Tree) link(node Handle, to volume.Link) error {
 	if err != nil {
 		return err
 	}
-	return t.do(t.author.sign(volume.Op{Kind: volume.OpLink, Node: n.ID, To: to, Base: n.Version}), view.Free)
+	return t.do(t.author.sign(volume.Op{Kind: volume.OpLink, To: to}.On(n)), view.Free)
 }
 
 func orErrno(err error, errno syscall.Errno) error {
@@ -178,7 +178,7 @@ func (t *Tree) Remove(ctx context.Context, dir Handle, name string, folder bool)
 	case !folder && n.Kind == volume.Dir:
 		return syscall.EISDIR
 	default:
-		return t.do(t.author.sign(volume.Op{Kind: volume.OpRemove, Node: n.ID, From: link, Base: n.Version}), view.Free)
+		return t.do(t.author.sign(volume.Op{Kind: volume.OpRemove, From: link}.On(n)), view.Free)
 	}
 }
 
@@ -203,7 +203,11 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 		return err
 	}
 	// What takes another's place must bring along all that was written to it.
-	if err := t.files.saveNamed(from); err != nil {
+	err = t.files.saveNamed(from)
+	if err == nil && mode == Exchange {
+		err = t.files.saveNamed(to)
+	}
+	if err != nil {
 		return err
 	}
 	t.view.Lock()
@@ -212,7 +216,7 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 	if n == nil {
 		return orErrno(err, syscall.ENOENT)
 	}
-	op := volume.Op{Kind: volume.OpRename, Node: n.ID, From: from, To: to, Linked: len(n.Links) > 1}
+	op := volume.Op{Kind: volume.OpRename, From: from, To: to}.On(n)
 	switch other, err := t.view.Child(to); {
 	case err != nil || other == nil && mode == Exchange:
 		return orErrno(err, syscall.ENOENT)
@@ -224,9 +228,9 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 	case other.ID == n.ID:
 		return nil
 	case mode == Exchange:
-		op.Kind, op.Other = volume.OpExchange, other.ID
+		op.Kind, op.Other = volume.OpExchange, volume.Op{Kind: volume.OpExchange}.On(other).Subject()
 	default:
-		op.Other, op.Base = other.ID, other.Version
+		op.Other = other.Sighting()
 	}
 	if t.handles.finished < t.handles.queued {
 		// The caller may be moving an old handle away from a name that is about to be invalidated.

@@ -183,9 +183,9 @@ func (c *caravan) finish() {
 	for _, h := range c.hosts {
 		must(c.t, h.Retire(patiently(c.t)))
 	}
-	c.texts[refOf("0")] = "0"
-	want := c.world.host("new", func(o *Options) { o.Metered = true }).snapshot()
-	c.checkNothingLost(want)
+	newcomer := c.world.host("new", func(o *Options) { o.Metered = true })
+	want := newcomer.snapshot()
+	c.checkEnd(newcomer, want)
 	for _, h := range c.hosts {
 		h.sync()
 		if differences := h.snapshot().differences(want); differences != nil {

@@ -137,7 +137,7 @@ func (v *Venus) RestoreSnapshot(ctx context.Context, name string) (before Snapsh
 	}
 	seq := v.position().Seq
 	before = Snapshot{volume.Numbered(seq).Name(), seq, time.Now(), pastPath(seq, "")}
-	wanted := volume.Restoration{To: min(top.ID.Era().Seq(), seq), From: seq, Origin: volume.Random(), Host: v.options.Host}
+	wanted := volume.Restoration{To: min(top.ID.Era().Seq(), seq), From: seq, Origin: volume.Random(), Author: v.author.Author}
 	if err := v.askHome(ctx, func(ctx context.Context, home remote.Home) (uint64, error) {
 		return home.Restore(ctx, wanted)
 	}); err != nil {

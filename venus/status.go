@@ -42,6 +42,8 @@ type Status struct {
 	Pending      int   `json:"pending"`
 	PendingBytes int64 `json:"pending_bytes"`
 	Conflicts    int   `json:"conflicts"`
+	// Rejected lists the changes that the home would not make, until a repair dismisses them.
+	Rejected []Rejection `json:"rejected"`
 	// Damaged lists pending changes that the cache's disk has damaged.
 	Damaged []string    `json:"damaged"`
 	Misses  []Miss      `json:"misses"`
@@ -125,7 +127,8 @@ func (v *Venus) status() Status {
 	}
 	v.view.Lock()
 	defer v.view.Unlock()
-	conflicts, _ := v.conflicted()
+	conflicts, _ := v.disputes()
+	s.Rejected = v.rejections()
 	s.Sequence, s.Pending, s.Conflicts = v.view.Mirror().Position().Seq, v.view.Queue().Len(), len(conflicts)
 	for e := range v.view.Queue().All() {
 		if e.Damaged {

@@ -73,9 +73,9 @@ func (t *Tree) attr(h *handle, n *volume.Node) Attr {
 	case n.Kind != volume.File:
 	case f != nil && f.dirty:
 		a.Size, a.Mtime, a.Ctime = f.size, f.mtime.Time(), f.ctime.Time()
-		a.Solid = min(f.size, t.supply.cache.Solid(h.version.Content)+f.written)
+		a.Solid = min(f.size, t.supply.cache.Solid(h.content)+f.written)
 	default:
-		a.Size, a.Solid = h.version.Content.Size, t.supply.cache.Solid(h.version.Content)
+		a.Size, a.Solid = h.content.Size, t.supply.cache.Solid(h.content)
 	}
 	return a
 }

@@ -102,7 +102,12 @@ func (v *Venus) replay(ctx context.Context, visit *dock.Visit) error {
 
 // RebuildVA adds what this host has to a VA that replaces a lost one. The first
 // host of the tour makes it, with the old one's size unless another is given.
-func (v *Venus) RebuildVA(ctx context.Context, device string, size int64) error {
+// Unless forced, it will not merge two copies of a VA at the cost of a snapshot.
+func (v *Venus) RebuildVA(ctx context.Context, device string, size int64, force bool) error {
+	if r := v.va.replica; r != nil && force {
+		r.DropSnapshots.Store(true)
+		defer r.DropSnapshots.Store(false)
+	}
 	if last := v.va.dock.Ledger.Root(); last != nil {
 		size = cmp.Or(size, last.Size)
 	}

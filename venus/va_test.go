@@ -244,9 +244,9 @@ func TestChangesWaitUntilTheRebuildHasSeenEveryHost(t *testing.T) {
 	}
 	r.plug(ben)
 	wantError(t, ben.ConnectVA(patiently(t), keyPath), "being rebuilt")
-	must(t, ben.RebuildVA(patiently(t), keyPath, 0))
+	must(t, ben.RebuildVA(patiently(t), keyPath, 0, false))
 	r.plug(cyd)
-	must(t, cyd.RebuildVA(patiently(t), keyPath, 0))
+	must(t, cyd.RebuildVA(patiently(t), keyPath, 0, false))
 	cyd.wantFile("ben's", []byte("only here once the key is lost"))
 	r.settle()
 	if tree := r.checkAlike(); len(tree) != 3 {

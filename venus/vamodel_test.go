@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/judge"
 	"github.com/caravanfs/caravanfs/internal/seglog"
 	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
 	"github.com/caravanfs/caravanfs/internal/va"
@@ -25,9 +25,8 @@ import (
 type journey struct {
 	*workload
 	route *route
-	// unsafe has the closed lines that their hosts have not reported so yet.
-	unsafe map[string]*host
-	known  map[string]bool
+	// reported has the work that each host has reported so.
+	reported map[*host]judge.Knowledge
 	// safe is the part of the log that has been reported, and blocks its content.
 	safe   []volume.Position
 	blocks map[content.Ref]bool
@@ -36,7 +35,7 @@ type journey struct {
 }
 
 func newJourney(w *workload, r *route) *journey {
-	return &journey{workload: w, route: r, unsafe: map[string]*host{}, known: map[string]bool{}, blocks: map[content.Ref]bool{}, whole: true}
+	return &journey{workload: w, route: r, reported: map[*host]judge.Knowledge{}, blocks: map[content.Ref]bool{}, whole: true}
 }
 
 func TestModelVAMovesAndLosesNothingThatHadTwoCopies(t *testing.T) {
@@ -48,7 +47,7 @@ func TestModelVAMovesAndLosesNothingThatHadTwoCopies(t *testing.T) {
 		}
 		j.finish()
 		j.route.settle()
-		j.checkNothingLost(j.route.checkAlike())
+		j.checkEnd(j.route.hosts[0], j.route.checkAlike())
 		for _, h := range j.route.hosts {
 			if s := h.Status().VA; s.OneCopy != (Amount{}) {
 				t.Errorf("%s ends with one copy of %+v", h.options.Host, s.OneCopy)
@@ -75,8 +74,9 @@ func TestModelVACarriesAServersWorkExactlyOnce(t *testing.T) {
 				h.sync()
 			}
 		}
-		want := j.route.host("new").snapshot()
-		j.checkNothingLost(want)
+		newcomer := j.route.host("new")
+		want := newcomer.snapshot()
+		j.checkEnd(newcomer, want)
 		for _, h := range j.route.hosts {
 			h.sync()
 			if differences := h.snapshot().differences(want); differences != nil {
@@ -113,8 +113,11 @@ func (j *journey) step() {
 		h = r.at
 	}
 	switch choice := j.random.IntN(100); {
-	case choice < 58:
+	case choice < 53:
 		j.workload.step(h)
+	case choice < 58:
+		j.finishAll(h)
+		j.repair(h)
 	case choice < 64:
 		j.addBallast(h)
 	case choice < 74:
@@ -145,16 +148,14 @@ func (j *journey) step() {
 	case j.whole:
 		j.loseHost(j.random.IntN(len(r.hosts)))
 	}
-	j.attribute(h)
 	j.hearReports()
 }
 
 // addBallast fills the VA up, with files that the workload leaves alone until it comes upon them.
 func (j *journey) addBallast(h *host) {
-	j.lines++
-	data := append(noise(byte(j.lines), 300<<10+j.random.IntN(900<<10)), '\n')
-	j.texts[refOf(string(data))] = string(data)
-	j.note(h, "writes ballast: %v", h.write(fmt.Sprint("ballast", j.lines), data))
+	number := len(j.history)
+	data := fmt.Sprint(number) + string(noise(byte(number), 300<<10+j.random.IntN(900<<10)))
+	j.do(h, judge.Call{Verb: judge.Write, Path: fmt.Sprint("ballast", number), Data: data})
 }
 
 // hurry gives a host a moment to record, and leaves its open files as they are.
@@ -168,31 +169,14 @@ func (j *journey) hurry(h *host) {
 	_ = h.tree.files.awaitUploads(ctx, func() bool { return h.Status().Pending <= len(j.writers[h]) })
 }
 
-// attribute notes the lines that have been closed since it was last called.
-func (j *journey) attribute(h *host) {
-	for line := range j.closed {
-		if !j.known[line] {
-			j.known[line], j.unsafe[line] = true, h
-		}
-	}
-}
-
-// excuse lets a host lose the lines of which it had the only copy.
-func (j *journey) excuse(h *host) {
-	delete(j.writers, h)
-	for line, writer := range j.unsafe {
-		if writer == h {
-			delete(j.closed, line)
-		}
-	}
-}
-
 func (j *journey) crash(h *host) {
 	powerCut := j.random.IntN(2) == 0
 	j.note(h, "crashes; with a power cut: %v", powerCut)
-	if delete(j.writers, h); powerCut {
-		j.excuse(h)
+	safe := j.judge.Knows(j.number(h))
+	if powerCut {
+		safe = j.reported[h]
 	}
+	j.lose(h, safe)
 	if h != j.route.at {
 		h.crash(powerCut)
 		return
@@ -215,7 +199,8 @@ func (j *journey) loseKey() {
 func (j *journey) loseHost(i int) {
 	r, lost := j.route, j.route.hosts[i]
 	j.note(lost, "is destroyed")
-	j.excuse(lost)
+	j.lose(lost, j.reported[lost])
+	j.judge.Forget(j.number(lost))
 	if r.at == lost {
 		r.pull()
 	}
@@ -226,6 +211,7 @@ func (j *journey) loseHost(i int) {
 	// It may hold the only copy of content that no change names yet.
 	must(j.t, other.AddVAHost(patiently(j.t), lost.options.Host, true))
 	r.hosts[i] = r.join(lost.options.Host)
+	j.reported[r.hosts[i]] = j.reported[lost]
 	j.afterLoss()
 }
 
@@ -251,7 +237,7 @@ func (j *journey) hearReports() {
 		if j.whole = j.whole || s.Connected && h == j.route.at; !j.whole {
 			continue
 		}
-		maps.DeleteFunc(j.unsafe, func(_ string, writer *host) bool { return writer == h })
+		j.reported[h] = j.judge.Knows(j.number(h))
 		if j.route.key != nil {
 			j.noteSafe(h, position.Seq)
 		}

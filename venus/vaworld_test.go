@@ -113,7 +113,7 @@ func (r *route) rebuild(hosts ...*host) {
 	r.files = faultdisk.New(2)
 	for _, h := range hosts {
 		r.plug(h)
-		must(r.t, h.RebuildVA(patiently(r.t), keyPath, 0))
+		must(r.t, h.RebuildVA(patiently(r.t), keyPath, 0, false))
 	}
 }
 

@@ -131,9 +131,9 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 		return nil, err
 	}
 	v.cache = cache.New(v.store.Log, o.CacheSize, v.store.Space, o.Logger)
-	v.author = &author{origin: volume.NewOrigin(), host: o.Host, store: v.store, skew: o.skew}
+	v.author = &author{Author: o.author(), origin: volume.NewOrigin(), store: v.store, skew: o.skew}
 	if v.view, err = view.Open(v.store, v.cache, v.author.origin, v.store.Damaged(), o.tailSize()); err == nil {
-		v.follower = &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Host: o.Host, Logger: o.Logger, Greeted: v.greeted.Store, Wrote: v.author.wrote}
+		v.follower = &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Author: o.author(), Logger: o.Logger, Greeted: v.greeted.Store, Wrote: v.author.wrote}
 		v.golden, err = golden.Open(v.store, v.cache.Get, o.Host)
 	}
 	if err == nil {
@@ -185,6 +185,14 @@ func (o *Options) tailSize() int64 {
 		return 0
 	}
 	return min(o.CacheSize/64, 8<<20)
+}
+
+// author is who this host's operations say that they are from. A server puts the user right.
+func (o *Options) author() volume.Author {
+	if o.VA != "" {
+		return volume.Author{Host: o.Host}
+	}
+	return volume.Author{User: o.Key.User[:min(len(o.Key.User), volume.MaxUser)], Host: o.Host}
 }
 
 func (o *Options) complete() error {

@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,36 +14,39 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/judge"
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
-// A workload makes random changes among a few names, so that hosts collide.
-// Every write adds a line that is written nowhere else.
+// A workload does random work on hosts that hear of each other at any moment, and has it judged.
 type workload struct {
 	t      *testing.T
 	random *rand.Rand
-	lines  int
+	actor  *judge.Actor
+	judge  *judge.Judge
+	// apart says that hosts get no news, so that the judge knows exactly what each has seen.
+	apart bool
+	// numbers has each host's in the judge, by its name.
+	numbers map[string]int
 	// texts has every content that a file was given.
-	texts map[content.Ref]string
-	// closed has the lines whose close returned. Of those, given up has the ones
-	// that a host replaced or removed while it showed them.
-	closed, givenUp map[string]bool
-	writers         map[*host][]*writer
-	history         []string
+	texts   map[content.Ref]string
+	writers map[*host][]Handle
+	// written has what each open file was last given.
+	written map[openHandle]string
+	history []string
 }
 
-// A writer is a file left open while other things happen.
-type writer struct {
+type openHandle struct {
+	host *host
 	file Handle
-	text string
-	line string
 }
 
 func newWorkload(t *testing.T, seed uint64) *workload {
+	const mostHosts = 3
+	random := rand.New(rand.NewPCG(seed, 0))
 	w := &workload{
-		t: t, random: rand.New(rand.NewPCG(seed, 0)), texts: map[content.Ref]string{{}: ""},
-		closed: map[string]bool{}, givenUp: map[string]bool{}, writers: map[*host][]*writer{},
+		t: t, random: random, actor: &judge.Actor{Random: random}, judge: judge.New(mostHosts), numbers: map[string]int{},
+		texts: map[content.Ref]string{}, writers: map[*host][]Handle{}, written: map[openHandle]string{},
 	}
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -57,225 +61,305 @@ func (w *workload) note(h *host, format string, a ...any) {
 	w.history = append(w.history, h.options.Host+": "+fmt.Sprintf(format, a...))
 }
 
-// path picks a name in the host's tree, or one that could be there.
-func (w *workload) path(ctx context.Context, h *host) string {
-	at := "."
-	for {
-		names := []string{"a", "b.txt", "c"}
-		if dir, err := h.find(ctx, at); err == nil {
-			n, _ := h.tree.record(dir.Handle)
-			h.view.Lock()
-			known, _ := h.view.Names(n.ID)
-			h.view.Unlock()
-			for _, name := range known {
-				if !strings.HasPrefix(name.Name, counterPrefix) {
-					names = append(names, name.Name)
-				}
-			}
+func (w *workload) number(h *host) int {
+	if _, known := w.numbers[h.options.Host]; !known {
+		w.numbers[h.options.Host] = len(w.numbers)
+	}
+	return w.numbers[h.options.Host]
+}
+
+func (w *workload) passes(h *host, shown judge.Sight, verdict error) {
+	w.t.Helper()
+	if verdict != nil {
+		w.t.Fatalf("on %s, %v\n%v\nconflicts: %v", h.options.Host, verdict, shown.Tree, shown.Conflicts)
+	}
+}
+
+// step does one thing that a user might.
+func (w *workload) step(h *host) {
+	w.undisturbed(h, func(ctx context.Context, shown judge.Sight) {
+		calls := w.actor.Calls(shown.Tree)
+		if len(calls) > 0 && calls[0].Verb == judge.Append && w.random.IntN(8) == 0 {
+			calls[0].Data = strings.Repeat(calls[0].Data, content.ChunkSize/len(calls[0].Data)+2)
 		}
-		at = path.Join(at, names[w.random.IntN(len(names))])
-		if a, err := h.find(ctx, at); err != nil || !isDir(a) || w.random.IntN(3) == 0 {
-			return at
+		w.calls(ctx, h, calls)
+	})
+}
+
+// do makes some calls, if the host has all names.
+func (w *workload) do(h *host, calls ...judge.Call) {
+	w.undisturbed(h, func(ctx context.Context, _ judge.Sight) { w.calls(ctx, h, calls) })
+}
+
+// repair settles one of a host's conflicts, if it has any.
+func (w *workload) repair(h *host) {
+	if len(w.writers[h]) > 0 {
+		return
+	}
+	w.undisturbed(h, func(ctx context.Context, shown judge.Sight) {
+		if len(shown.Conflicts) == 0 {
+			return
+		}
+		at, keep := w.actor.Repair(shown.Conflicts)
+		_, refusal := h.Repair(ctx, at, Keep(keep))
+		w.note(h, "repairs %s, keeping %s: %v", at, keep, refusal)
+		if shown, whole := w.look(h); whole && !unreachable(refusal) {
+			w.passes(h, shown, w.judge.Repair(w.number(h), at, keep, refusal, shown))
+		}
+	})
+}
+
+// undisturbed has the judge look at what has reached a host, and then runs work while nothing more does.
+func (w *workload) undisturbed(h *host, work func(context.Context, judge.Sight)) {
+	if h.tree.awaitLog(briefly(w.t)) != nil {
+		return
+	}
+	w.listAll(briefly(w.t), h, volume.Root)
+	h.view.Arrivals.Lock()
+	defer h.view.Arrivals.Unlock()
+	shown, whole := w.look(h)
+	switch {
+	case !whole:
+		w.note(h, "lacks some names")
+		return
+	case w.apart:
+		w.passes(h, shown, w.judge.Expect(w.number(h), shown))
+	default:
+		w.passes(h, shown, w.judge.Learn(w.number(h), w.judge.All().Perhaps(), shown))
+	}
+	work(briefly(w.t), shown)
+	if shown, whole := w.look(h); whole {
+		w.passes(h, shown, w.judge.Expect(w.number(h), shown))
+	}
+}
+
+func briefly(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+func unreachable(err error) bool {
+	return errors.Is(err, ErrOffline) || errors.Is(err, context.DeadlineExceeded)
+}
+
+func (w *workload) calls(ctx context.Context, h *host, calls []judge.Call) {
+	for _, c := range calls {
+		if w.judge.Sight(w.number(h)).Tree.ThroughLink(c) {
+			return
+		}
+		result := w.call(ctx, h, c)
+		w.note(h, "%v: %v", c, result)
+		// Only an append needs anything that the host may lack.
+		if c.Verb == judge.Append && unreachable(result) {
+			return
+		}
+		must(w.t, w.judge.Do(w.number(h), c, result))
+		if result != nil {
+			return
 		}
 	}
 }
 
-func (w *workload) giveUp(ref content.Ref) {
-	for line := range strings.Lines(w.texts[ref]) {
-		w.givenUp[line] = true
+// call also makes the checks that the kernel would.
+func (w *workload) call(ctx context.Context, h *host, c judge.Call) error {
+	switch c.Verb {
+	case judge.Write, judge.Append:
+		return w.write(ctx, h, c)
+	case judge.Rename:
+		return h.rename(ctx, c.Path, c.To, Replace)
+	case judge.Exchange:
+		return h.rename(ctx, c.Path, c.To, Exchange)
 	}
-}
-
-// dropping runs a change that takes a name away, and gives up whatever the host
-// showed under that name while it ran.
-func (w *workload) dropping(ctx context.Context, h *host, at string, change func() error) error {
-	var shown []content.Ref
-	h.view.Lock()
-	observe := h.view.Observe
-	h.view.Observe = func(changes []view.Change) {
-		for _, c := range changes {
-			if slices.ContainsFunc(c.New.Names(), func(l volume.Link) bool { return l.Name == path.Base(at) }) {
-				shown = append(shown, c.New.Content)
-			}
-		}
-		observe(changes)
+	dir, name, err := h.parent(ctx, c.Path)
+	if err != nil {
+		return err
 	}
-	h.view.Unlock()
-	a, findErr := h.find(ctx, at)
-	n, _ := h.tree.record(a.Handle)
-	err := change()
-	h.view.Lock()
-	defer h.view.Unlock()
-	if h.view.Observe = observe; findErr == nil {
-		shown = append(shown, n.Content)
-	}
-	for _, ref := range shown {
-		if err == nil {
-			w.giveUp(ref)
-		}
-	}
-	for _, open := range w.writers[h] {
-		if err == nil && open.file == a.Handle {
-			w.givenUp[open.line] = true
-		}
+	switch c.Verb {
+	case judge.Mkdir:
+		_, err = h.tree.Make(dir, name, Spec{Mode: syscall.S_IFDIR | judge.FolderMode})
+	case judge.MakeLink:
+		_, err = h.tree.Make(dir, name, Spec{Mode: syscall.S_IFLNK | judge.LinkMode, Target: c.Data})
+	case judge.Unlink, judge.Rmdir:
+		err = h.tree.Remove(ctx, dir, name, c.Verb == judge.Rmdir)
+	default:
+		err = w.changeNode(ctx, h, c)
 	}
 	return err
 }
 
-// begin opens a file and replaces or extends its text.
-func (w *workload) begin(ctx context.Context, h *host, at string) (*writer, error) {
-	file, err := h.create(ctx, at)
+func (w *workload) changeNode(ctx context.Context, h *host, c judge.Call) error {
+	a, err := h.find(ctx, c.Path)
+	switch {
+	case err != nil:
+	case c.Verb == judge.Chmod:
+		_, err = h.tree.SetAttr(ctx, a.Handle, Change{Mode: &c.Mode})
+	case c.Verb == judge.Touch:
+		_, err = h.tree.SetAttr(ctx, a.Handle, Change{Mtime: new(time.Unix(0, c.Mtime))})
+	case c.Verb == judge.Setxattr && c.Data == "":
+		err = h.tree.SetXattr(a.Handle, c.To, "", XattrRemove)
+	case c.Verb == judge.Setxattr:
+		err = h.tree.SetXattr(a.Handle, c.To, c.Data, XattrSet)
+	default:
+		dir, name, err := h.parent(ctx, c.To)
+		if err == nil {
+			_, err = h.tree.Link(a.Handle, dir, name)
+		}
+		return err
+	}
+	return err
+}
+
+func (w *workload) write(ctx context.Context, h *host, c judge.Call) error {
+	old := w.judge.Sight(w.number(h)).Tree[c.Path]
+	if a, err := h.find(ctx, c.Path); err == nil && a.Mode&syscall.S_IFMT == syscall.S_IFLNK {
+		return syscall.ELOOP
+	}
+	file, err := h.create(ctx, c.Path)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if slices.ContainsFunc(w.writers[h], func(other *writer) bool { return other.file == file }) {
-		return nil, errors.Join(syscall.EBUSY, h.tree.Release(file, true))
-	}
-	h.view.Lock()
-	old := h.tree.handles.numbered(file).version.Content
-	h.view.Unlock()
-	w.lines++
-	open := &writer{file: file, line: fmt.Sprintf("line %d\n", w.lines)}
-	if w.random.IntN(2) == 0 {
-		open.text = w.texts[old]
-	} else {
+	kept := ""
+	if c.Verb == judge.Write {
 		must(w.t, h.tree.Truncate(ctx, file, 0))
-		w.giveUp(old)
+	} else if old != nil {
+		kept = old.Data
 	}
-	added := open.line
-	if w.random.IntN(25) == 0 {
-		added = strings.Repeat(added, content.ChunkSize/len(added)+2)
+	if err := h.tree.Write(ctx, file, []byte(c.Data), int64(len(kept))); err != nil {
+		return errors.Join(err, h.tree.Release(file, true))
 	}
-	if err := h.tree.Write(ctx, file, []byte(added), int64(len(open.text))); err != nil {
-		return nil, errors.Join(err, h.tree.Release(file, true))
+	text := kept + c.Data
+	w.texts[refOf(text)], w.written[openHandle{h, file}] = text, text
+	if c.Fsync {
+		must(w.t, h.tree.Fsync(file))
 	}
-	open.text += added
-	w.texts[refOf(open.text)] = open.text
-	w.note(h, "writes %q to %s, of %d bytes", open.line, at, len(open.text))
-	return open, nil
+	if !c.Open {
+		return h.closeFile(ctx, file)
+	}
+	w.writers[h] = append(w.writers[h], file)
+	// Other hosts could otherwise see a new file empty, and the judge follows files by their content.
+	if old == nil || w.random.IntN(2) == 0 {
+		return h.tree.Flush(ctx, file)
+	}
+	return nil
 }
 
-func (w *workload) finish(ctx context.Context, h *host, open *writer) {
-	w.note(h, "closes %q", open.line)
-	must(w.t, h.closeFile(ctx, open.file))
-	w.closed[open.line] = true
-}
-
+// finishAll closes the files that a host has left open.
 func (w *workload) finishAll(h *host) {
-	for _, open := range w.writers[h] {
-		w.finish(context.Background(), h, open)
+	for _, file := range w.writers[h] {
+		w.note(h, "closes a file")
+		must(w.t, h.closeFile(context.Background(), file))
 	}
 	delete(w.writers, h)
+	w.judge.Closed(w.number(h))
 }
 
-func (w *workload) put(ctx context.Context, h *host, at string) error {
-	open, err := w.begin(ctx, h, at)
-	if err == nil {
-		w.finish(ctx, h, open)
+// lose tells the judge that a host may have lost all its work but for some.
+func (w *workload) lose(h *host, safe judge.Knowledge) {
+	delete(w.writers, h)
+	w.judge.Doubt(w.number(h), safe)
+}
+
+// kill ends a host's daemon, which may lose only what is written to files that are still open.
+func (w *workload) kill(h *host) {
+	w.lose(h, w.judge.Knows(w.number(h)))
+	h.crash(false)
+}
+
+func (w *workload) listAll(ctx context.Context, h *host, dir volume.ID) {
+	if h.lister.ListAlone(ctx, dir) != nil {
+		return
 	}
-	return err
-}
-
-// step makes one change. It may be refused, as POSIX or a missing link says.
-func (w *workload) step(h *host) {
-	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)
-	defer cancel()
-	at, other := w.path(ctx, h), w.path(ctx, h)
-	name, err := w.change(ctx, h, at, other)
-	w.note(h, "%s %s (%s): %v", name, at, other, err)
-	if errno := syscall.Errno(0); err != nil && !errors.As(err, &errno) && !errors.Is(err, ErrOffline) && !errors.Is(err, context.DeadlineExceeded) {
-		w.t.Fatalf("%s %s: %v", name, at, err)
+	h.view.Lock()
+	names, _ := h.view.Names(dir)
+	var folders []volume.ID
+	for _, name := range names {
+		if n, _ := h.view.Node(name.ID); n.Live() && n.Kind == volume.Dir {
+			folders = append(folders, n.ID)
+		}
+	}
+	h.view.Unlock()
+	for _, folder := range folders {
+		w.listAll(ctx, h, folder)
 	}
 }
 
-func (w *workload) change(ctx context.Context, h *host, at, other string) (string, error) {
-	switch choice := w.random.IntN(24); {
-	case choice < 6:
-		return "put", w.put(ctx, h, at)
-	case choice < 9:
-		return "remove", w.dropping(ctx, h, at, func() error { return h.remove(ctx, at) })
-	case choice < 12:
-		return "rename", w.dropping(ctx, h, other, func() error { return h.rename(ctx, at, other, Replace) })
-	case choice < 14:
-		if _, err := h.find(ctx, at); !errors.Is(err, syscall.ENOENT) {
-			return "mkdir", err
-		}
-		return "mkdir", h.mkdir(at)
-	case choice < 16:
-		if err := w.put(ctx, h, at+".tmp"); err != nil {
-			return "save", err
-		}
-		return "save", w.dropping(ctx, h, at, func() error { return h.rename(ctx, at+".tmp", at, Replace) })
-	case choice < 17:
-		if err := h.rename(ctx, at, at+"~", NoReplace); err != nil {
-			return "save with backup", err
-		}
-		return "save with backup", errors.Join(w.put(ctx, h, at), w.dropping(ctx, h, at+"~", func() error { return h.remove(ctx, at+"~") }))
-	case choice < 18:
-		return "exchange", h.rename(ctx, at, other, Exchange)
-	case choice < 19:
-		open, err := w.begin(ctx, h, at)
-		if err == nil {
-			w.writers[h] = append(w.writers[h], open)
-			if w.random.IntN(2) == 0 {
-				err = h.tree.Flush(ctx, open.file)
+// look returns what a host shows, without fetching any content, and whether it has all names.
+func (w *workload) look(h *host) (shown judge.Sight, whole bool) {
+	shown = judge.Sight{Tree: judge.Tree{}, Conflicts: h.listed(briefly(w.t))}
+	h.view.Lock()
+	defer h.view.Unlock()
+	files := map[volume.ID]*judge.File{}
+	var visit func(dir volume.ID, at string) bool
+	visit = func(dir volume.ID, at string) bool {
+		listed, _ := h.view.Listed(dir)
+		names, _ := h.view.Names(dir)
+		for _, name := range names {
+			n, _ := h.view.Node(name.ID)
+			if strings.HasPrefix(name.Name, counterPrefix) {
+				continue
+			} else if files[n.ID] == nil {
+				files[n.ID] = w.fileOf(h, n)
 			}
+			shown.Tree[path.Join(at, name.Name)] = files[n.ID]
+			listed = listed && (n.Kind != volume.Dir || visit(n.ID, path.Join(at, name.Name)))
 		}
-		return "open", err
-	case choice < 20:
-		w.finishAll(h)
-		return "close all", nil
+		return listed
 	}
-	return w.changeNode(ctx, h, at, other)
+	return shown, visit(volume.Root, "")
 }
 
-func (w *workload) changeNode(ctx context.Context, h *host, at, other string) (string, error) {
-	a, err := h.find(ctx, at)
-	if err != nil {
-		return "find", err
+func (h *host) listed(ctx context.Context) (all []judge.Conflict) {
+	conflicts, err := h.Conflicts(ctx)
+	must(h.t, err)
+	for _, c := range conflicts {
+		all = append(all, judge.Conflict{Path: c.Path, Copy: c.Copy})
 	}
-	switch w.random.IntN(5) {
-	case 0:
-		mode := uint32(0o700 + w.random.IntN(0o100))
-		_, err = h.tree.SetAttr(ctx, a.Handle, Change{Mode: &mode})
-		return "chmod", err
-	case 1:
-		when := time.Unix(w.random.Int64N(1<<33), w.random.Int64N(1e9))
-		_, err = h.tree.SetAttr(ctx, a.Handle, Change{Mtime: &when})
-		return "touch", err
-	case 2:
-		return "xattr", h.tree.SetXattr(a.Handle, fmt.Sprint("user.", w.random.IntN(2)), fmt.Sprint(w.random.IntN(9)), XattrMode(w.random.IntN(2)*int(XattrRemove)))
-	}
-	dir, name, err := h.parent(ctx, other)
-	if err != nil {
-		return "link", err
-	}
-	if _, _, err := h.tree.Lookup(ctx, dir, name); !errors.Is(err, syscall.ENOENT) {
-		return "link", err
-	}
-	if isDir(a) {
-		_, err = h.tree.Make(dir, name, Spec{Mode: syscall.S_IFLNK | 0o777, Target: at})
-		return "symlink", err
-	}
-	_, err = h.tree.Link(a.Handle, dir, name)
-	return "link", err
+	return all
 }
 
-// checkNothingLost fails unless every closed line is in the tree or was given up.
-func (w *workload) checkNothingLost(tree snapshot) {
+// fileOf needs the view's lock.
+func (w *workload) fileOf(h *host, n *volume.Node) *judge.File {
+	f := &judge.File{Data: cmp.Or(n.Target, w.texts[n.Content]), Mode: n.Mode, Mtime: n.Mtime.Time().UnixNano(), Xattrs: map[string]string{}}
+	f.Kind = map[volume.Kind]judge.Kind{volume.Dir: judge.Folder, volume.Symlink: judge.Symlink}[n.Kind]
+	if open := h.tree.handles.current(n.ID); open != nil && open.file != nil && open.file.dirty {
+		f.Data, f.Mtime = w.written[openHandle{h, open.number}], open.file.mtime.Time().UnixNano()
+	}
+	for _, x := range n.Xattrs {
+		f.Xattrs[x.Name] = x.Value
+	}
+	return f
+}
+
+// checkEnd judges a tree that was read in full, once a host has all the work that was done.
+func (w *workload) checkEnd(h *host, read snapshot) judge.Tree {
 	w.t.Helper()
-	present := map[string]bool{}
-	for at, it := range tree {
-		if _, written := w.texts[refOf(it.data)]; isFile(it.Attr) && !written {
-			w.t.Errorf("%s holds %.60q, which nobody wrote", at, it.data)
+	shown, files := judge.Sight{Tree: judge.Tree{}, Conflicts: h.listed(patiently(w.t))}, map[uint64]*judge.File{}
+	for at, it := range read {
+		if at == "." || strings.HasPrefix(at, counterPrefix) {
+			continue
+		} else if files[it.Inode] == nil {
+			files[it.Inode] = it.file()
 		}
-		for line := range strings.Lines(it.data) {
-			present[line] = true
-		}
+		shown.Tree[at] = files[it.Inode]
 	}
-	for line := range w.closed {
-		if !present[line] && !w.givenUp[line] {
-			w.t.Errorf("%q is lost", line)
-		}
+	w.passes(h, shown, w.judge.Check(w.judge.All(), shown))
+	if rejected := h.Status().Rejected; len(rejected) > 0 {
+		w.t.Errorf("the home has refused %+v", rejected)
 	}
+	return shown.Tree
+}
+
+func (it item) file() *judge.File {
+	f := &judge.File{Data: it.data, Mode: it.Mode & 0o7777, Mtime: it.Mtime.UnixNano(), Xattrs: map[string]string{}}
+	if isDir(it.Attr) {
+		f.Kind = judge.Folder
+	} else if !isFile(it.Attr) {
+		f.Kind = judge.Symlink
+	}
+	for _, pair := range slices.DeleteFunc(strings.Split(it.xattrs, ";"), func(pair string) bool { return pair == "" }) {
+		name, value, _ := strings.Cut(pair, "=")
+		f.Xattrs[name] = value
+	}
+	return f
 }

@@ -106,12 +106,13 @@ func (h *host) open() {
 // crash ends the daemon without letting it write, and starts it again. With
 // powerCut it also loses some of what was not synced.
 func (h *host) crash(powerCut bool) {
-	if !powerCut {
-		must(h.t, h.store.Sync())
-	}
 	h.disk.CutAfter(1)
 	_ = h.Close()
-	h.disk = h.disk.Reboot()
+	if powerCut {
+		h.disk = h.disk.Reboot()
+	} else {
+		h.disk = h.disk.Restart()
+	}
 	h.open()
 }
 

@@ -3,8 +3,9 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
-	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -28,7 +29,7 @@ func conflictsCommand() *cobra.Command {
 			if len(conflicts) == 0 {
 				t.printf("No conflicts.\n")
 			} else {
-				t.printf("Settle each with: cfs repair PATH --keep mine|theirs|both\n")
+				t.printf("Settle each with: cfs repair PATH --keep %s\n", keepChoices)
 			}
 		})
 	})
@@ -36,45 +37,39 @@ func conflictsCommand() *cobra.Command {
 
 func describeConflict(t *target, c *client.Control, conflict venus.Conflict) {
 	later := fmt.Sprintf("%s, %s", cli.Safe(conflict.Host), localTime(conflict.Time))
-	t.printf("%s\n", shown(c, conflict.Path))
-	sides := []string{shown(c, conflict.Path), "the deletion"}
-	if conflict.Kind == venus.BothChanged {
-		sides[1] = shown(c, conflict.Copy)
-		t.printf("  changed on two hosts; the later arrival (%s) is kept beside it\n", later)
-	} else {
-		t.printf("  changed on one host and deleted on another (the later arrival: %s); the file is kept\n", later)
+	what, current, other := "", shown(c, conflict.Path), shown(c, cmp.Or(conflict.Copy, conflict.Wanted))
+	switch conflict.Kind {
+	case venus.BothChanged:
+		what = "changed on two hosts; both versions are kept"
+	case venus.ChangedAndDeleted:
+		what, other = "changed on one host and deleted on another; it is kept", "the deletion"
+	case venus.BothMoved:
+		what = "moved on two hosts; the file has both names"
+	case venus.NotMoved:
+		what = "a move of this folder gave way to another host's move"
+	case venus.BothSet:
+		what, current, other = "its "+cli.Safe(conflict.Attribute)+" was set on two hosts", "the later value", "the earlier value"
 	}
-	if conflict.Mine != conflict.Path {
-		slices.Reverse(sides)
-	}
-	t.printf("  mine:   %s\n  theirs: %s\n", sides[0], sides[1])
+	t.printf("%s\n  %s (the later arrival: %s)\n", shown(c, conflict.Path), what, later)
+	t.printf("  current: %s%s\n", current, describeSide(conflict, venus.KeepCurrent, conflict.Current))
+	t.printf("  other:   %s%s\n", other, describeSide(conflict, venus.KeepOther, conflict.Other))
 }
 
-func repairCommand() *cobra.Command {
-	var keep string
-	cmd := aboutMount(&cobra.Command{
-		Use:   "repair PATH --keep mine|theirs|both",
-		Short: "Settle a conflict",
-		Long: `Settle a conflict. PATH is the file or its conflict copy.
-
-The side that you keep gets the original name, and the other is deleted; "both" leaves
-the files as they are. cfs conflicts shows which side is "mine" on this host.`,
-		Example: "  cfs repair notes.txt --keep mine",
-		Args:    cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *target, args []string) error {
-		if !slices.Contains([]venus.Keep{venus.KeepMine, venus.KeepTheirs, venus.KeepBoth}, venus.Keep(keep)) {
-			return cli.Usagef("add --keep mine, --keep theirs or --keep both")
-		}
-		c, path, err := t.locate(args[0])
-		if err != nil {
-			return err
-		}
-		conflict, err := c.Repair(cmd.Context(), path, venus.Keep(keep))
-		if err != nil {
-			return fmt.Errorf("%s: %w", args[0], err)
-		}
-		return report(t, conflict, func() { t.printf("%s: settled, keeping %s.\n", shown(c, conflict.Path), keep) })
-	})
-	cmd.Flags().StringVar(&keep, "keep", "", "the side to keep: `mine|theirs|both`")
-	return cmd
+func describeSide(conflict venus.Conflict, which venus.Keep, side venus.Side) string {
+	var notes []string
+	if conflict.MineIs == which {
+		notes = append(notes, "mine")
+	} else if conflict.MineIs != "" {
+		notes = append(notes, "theirs")
+	}
+	if side.User != "" {
+		notes = append(notes, "by "+cli.Safe(side.User))
+	}
+	if side.Host != "" {
+		notes = append(notes, "on "+cli.Safe(side.Host))
+	}
+	if len(notes) == 0 {
+		return ""
+	}
+	return " (" + strings.Join(notes, ", ") + ")"
 }

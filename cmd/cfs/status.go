@@ -88,6 +88,16 @@ func describeHoard(h venus.HoardStatus) string {
 	return "the hoard is complete: " + count(h.Files, "file") + ", " + size(h.Bytes)
 }
 
+const mostRejections = 20
+
+func describeRejection(r venus.Rejection) string {
+	text := "your " + r.Change + " of " + localTime(r.Time) + " could not be made"
+	if r.Kept {
+		text += ", and its content is kept under a conflict name"
+	}
+	return text + "; cfs repair dismisses this"
+}
+
 func mountedReadOnly(dir string) bool {
 	var fs unix.Statfs_t
 	return unix.Statfs(dir, &fs) == nil && fs.Flags&unix.ST_RDONLY != 0
@@ -141,6 +151,12 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 	}
 	for _, path := range s.Damaged {
 		line("DAMAGED", shown(c, path)+": a pending change was damaged on this disk")
+	}
+	for _, r := range s.Rejected[:min(len(s.Rejected), mostRejections)] {
+		line("REJECTED", shown(c, r.Path)+": "+describeRejection(r))
+	}
+	if more := len(s.Rejected) - mostRejections; more > 0 {
+		line("REJECTED", count(more, "more change")+"; --json lists all")
 	}
 	if s.Conflicts > 0 {
 		line("Conflicts", humanize.Comma(int64(s.Conflicts))+"; see cfs conflicts")

@@ -162,7 +162,10 @@ func vaReplayCommand() *cobra.Command {
 }
 
 func vaRebuildCommand() *cobra.Command {
-	var limit int64
+	var (
+		limit int64
+		force bool
+	)
 	cmd := onVA(&cobra.Command{
 		Use:   "rebuild DEVICE",
 		Short: "Replace a lost VA: run it on each host, in one tour",
@@ -176,8 +179,9 @@ Until the last host has had it, new changes wait on their own hosts.`,
 		if err != nil {
 			return venus.Status{}, err
 		}
-		return c.RebuildVA(ctx, device, limit)
+		return c.RebuildVA(ctx, device, limit, force)
 	}, describeVA)
+	cmd.Flags().BoolVar(&force, "force", false, "merge two copies of the VA even if this host's snapshots are lost")
 	cmd.Flags().Var((*sizeFlag)(&limit), "size", "take at most `SIZE` of the device (default: as much as the lost VA)")
 	cmd.Flags().Lookup("size").DefValue = ""
 	return cmd

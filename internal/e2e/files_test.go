@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -190,14 +191,6 @@ func wantContent(t *testing.T, path, want string) {
 	wantBytes(t, path, read(t, path), want)
 }
 
-func awaitContent(t *testing.T, path, want string) {
-	t.Helper()
-	cfstest.Eventually(t, "new content in "+path, func() bool {
-		data, err := os.ReadFile(path)
-		return err == nil && string(data) == want
-	})
-}
-
 func wantNames(t *testing.T, dir string, want ...string) {
 	t.Helper()
 	if got := names(t, dir); !slices.Equal(got, want) {
@@ -216,4 +209,23 @@ func wantUnreadable(t *testing.T, path string, want syscall.Errno) {
 	t.Helper()
 	_, err := os.ReadFile(path)
 	wantErrno(t, err, want)
+}
+
+var conflictTime = regexp.MustCompile(`-\d{8}T\d{6}`)
+
+// wantFiles checks all the files of each host, with the times left out of conflict copies' names.
+func wantFiles(t *testing.T, want files, hosts ...*cfstest.Mount) {
+	t.Helper()
+	for _, m := range hosts {
+		got := files{}
+		check(t, filepath.WalkDir(m.Dir, func(path string, entry fs.DirEntry, err error) error {
+			if err == nil && !entry.IsDir() {
+				got[conflictTime.ReplaceAllString(path[len(m.Dir)+1:], "")] = read(t, path)
+			}
+			return err
+		}))
+		if !maps.Equal(got, want) {
+			t.Fatalf("%s has %q, want %q", m.Name, got, want)
+		}
+	}
 }

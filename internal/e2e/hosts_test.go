@@ -46,7 +46,7 @@ func TestNewNameAppearsWhereAHostHasListedOrMissedIt(t *testing.T) {
 	wantNames(t, b.Path("listed"), "old")
 	wantUnreadable(t, b.Path("probed/new"), syscall.ENOENT)
 	files{"listed/new": "one", "probed/new": "two"}.writeTo(t, a.Dir)
-	awaitContent(t, b.Path("probed/new"), "two")
+	cfstest.AwaitContent(t, b.Path("probed/new"), "two")
 	cfstest.Eventually(t, "the longer listing", func() bool { return len(names(t, b.Path("listed"))) == 2 })
 }
 
@@ -96,7 +96,7 @@ func TestCommitWhoseReplyIsLostIsAppliedOnce(t *testing.T) {
 	// With no content to send first, the commit needs no answer before it goes.
 	// An exchange that was applied twice would undo itself.
 	check(t, unix.Renameat2(unix.AT_FDCWD, a.Path("x"), unix.AT_FDCWD, a.Path("y"), unix.RENAME_EXCHANGE))
-	awaitContent(t, b.Path("x"), "y")
+	cfstest.AwaitContent(t, b.Path("x"), "y", "x")
 	wantEqual(t, "the count of pending changes", a.Status().Pending, 1)
 	write(t, a.Path("log"), "2")
 	link.Reset()
@@ -141,8 +141,8 @@ func TestRedirectionNeverShowsOtherHostsAnEmptyFile(t *testing.T) {
 	wantUnreadable(t, b.Path("new"), syscall.ENOENT)
 	write(t, a.Home+"/go", "\n")
 	check(t, process.Wait())
-	awaitContent(t, b.Path("old"), "after\n")
-	awaitContent(t, b.Path("new"), "fresh\n")
+	cfstest.AwaitContent(t, b.Path("old"), "after\n", "before")
+	cfstest.AwaitContent(t, b.Path("new"), "fresh\n")
 }
 
 func TestDescriptorKeepsTheVersionThatItOpened(t *testing.T) {
@@ -176,7 +176,7 @@ func TestFsyncPublishesAFileThatStaysOpen(t *testing.T) {
 	f := open(t, a.Path("f"), os.O_WRONLY|os.O_CREATE)
 	writeAt(t, f, 0, "so far")
 	check(t, f.Sync())
-	awaitContent(t, b.Path("f"), "so far")
+	cfstest.AwaitContent(t, b.Path("f"), "so far")
 }
 
 func onlyConflict(t *testing.T, m *cfstest.Mount) venus.Conflict {

@@ -38,8 +38,8 @@ func TestDeadLinkIsNoticedAndSoIsItsReturn(t *testing.T) {
 	write(t, b.Path("from-b"), "b")
 	link.Restore()
 	wantWithin(t, "coming back", 10*time.Second, func() { a.AwaitStatus("the link's return", online) })
-	awaitContent(t, b.Path("from-a"), "a")
-	awaitContent(t, a.Path("from-b"), "b")
+	cfstest.AwaitContent(t, b.Path("from-a"), "a")
+	cfstest.AwaitContent(t, a.Path("from-b"), "b")
 }
 
 // One chunk takes 21 s on that link. A connection that was given up would have
@@ -125,8 +125,8 @@ func TestDisconnectHoldsChangesBothWaysUntilReconnect(t *testing.T) {
 	wantNames(t, a.Dir, "from-a")
 	wantNames(t, b.Dir, "from-b")
 	wantText(t, a.Run("reconnect"), "connected")
-	awaitContent(t, b.Path("from-a"), "a")
-	awaitContent(t, a.Path("from-b"), "b")
+	cfstest.AwaitContent(t, b.Path("from-a"), "a")
+	cfstest.AwaitContent(t, a.Path("from-b"), "b")
 }
 
 func TestBrokenUploadResumesWithWhatTheServerLacks(t *testing.T) {

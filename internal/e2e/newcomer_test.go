@@ -16,7 +16,7 @@ func TestTabOffersWhatFits(t *testing.T) {
 	check(t, err)
 	// The last word tells the shell to add any file (:0), none (:4) or folders (:16).
 	for typed, want := range map[string]string{
-		"repair f --keep":    "mine theirs both :4",
+		"repair f --keep":    "mine theirs both current other :4",
 		"acl set":            "main :4",
 		"acl set main":       "admin :4",
 		"acl set main admin": "list read write admin none :4",

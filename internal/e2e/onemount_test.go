@@ -54,7 +54,7 @@ func TestWriteThroughADuplicateDescriptorIsKept(t *testing.T) {
 	o := newOffice(t, nil)
 	a, b := o.mount(), o.mount()
 	a.Shell("exec 3>f 4>&3; echo one >&3; exec 3>&-; echo two >&4; exec 4>&-")
-	awaitContent(t, b.Path("f"), "one\ntwo\n")
+	cfstest.AwaitContent(t, b.Path("f"), "one\ntwo\n", "one\n")
 }
 
 func TestShrunkFileGrowsBackWithZeros(t *testing.T) {
@@ -135,7 +135,7 @@ func TestWriteThroughASharedMappingAfterCloseIsKept(t *testing.T) {
 	wantContent(t, a.Path("f"), data)
 	copy(memory[300*kib:], "late")
 	check(t, unix.Munmap(memory))
-	awaitContent(t, b.Path("f"), data[:300*kib]+"late"+data[300*kib+4:])
+	cfstest.AwaitContent(t, b.Path("f"), data[:300*kib]+"late"+data[300*kib+4:], data)
 }
 
 func TestDeletedOpenFileWorksUntilClosedAndThenFreesItsSpace(t *testing.T) {
@@ -219,7 +219,7 @@ func TestDamagedPendingWorkIsReportedByPathAndHoldsUpNothingElse(t *testing.T) {
 		t.Fatalf("the status lists %q as damaged", damaged)
 	}
 	wantUnreadable(t, a.Path("dir/hurt"), syscall.EIO)
-	awaitContent(t, b.Path("dir/sound"), work["dir/sound"])
+	cfstest.AwaitContent(t, b.Path("dir/sound"), work["dir/sound"])
 
 	write(t, a.Path("dir/hurt"), "written again")
 	settle(t, a, b)

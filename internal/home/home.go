@@ -19,8 +19,8 @@ const (
 	tableHead      = 'h' // → position
 	tableNodes     = 'n' // id, version → node
 	tableNames     = 'e' // folder, name, 0, version → id and kind, or nothing
-	tableLog       = 'l' // seq → time, position, results, ids of nodes
-	tableOps       = 'o' // op → nothing
+	tableLog       = 'l' // seq → time, position, results, ids of nodes, user, host
+	tableOps       = 'o' // op → twice its entry's seq, plus 1 if it was refused; or nothing
 	tableBlocks    = 'b' // ref → block
 	tableSHA1s     = 's' // ref → SHA-1
 	tableConflicts = 'x' // id → nothing
@@ -29,6 +29,7 @@ const (
 	tableRetained  = 'c' // → the states that collection has left
 	tableChains    = 'p' // seq → the chains of a run of collected entries that ends there
 	tablePins      = 'P' // user, 0, cache → pin
+	tableIntents   = 'i' // seq → the entry's operations, in a replica
 )
 
 var (

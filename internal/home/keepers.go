@@ -162,7 +162,7 @@ func (v *Volume) CommitKept(ops []*volume.Op, k volume.Keeper, files []content.R
 			}
 		}
 		return held, err
-	}, func(s *section, step volume.Step) error {
+	}, func(s *section, step *volume.Step, _ []*volume.Op) error {
 		for _, r := range step.Results {
 			if r.Outcome == volume.Conflicted {
 				conflicts++

@@ -31,7 +31,7 @@ func (v *Volume) OnlyAt(host uint64) (files []content.Ref, err error) {
 // GiveUp marks a host as lost, and takes each file that only it has back to
 // the last version that can be had. The host's promises stay, in case it turns
 // up. With dryRun it changes nothing. By labels the operations.
-func (v *Volume) GiveUp(host uint64, by string, dryRun bool, tell func(volume.Reversion) error) error {
+func (v *Volume) GiveUp(host uint64, by volume.Author, dryRun bool, tell func(volume.Reversion) error) error {
 	// From here on no commit can name the content anew.
 	if err := v.durably(func(s *section, b *kv.Batch) error {
 		k, err := s.Keeper(host)
@@ -65,7 +65,7 @@ func (v *Volume) GiveUp(host uint64, by string, dryRun bool, tell func(volume.Re
 type loss struct {
 	State
 	host   uint64
-	by     string
+	by     volume.Author
 	origin *volume.Origin
 	tell   func(volume.Reversion) error
 	gone   map[content.Ref]bool
@@ -99,17 +99,17 @@ func (l *loss) revert(n *volume.Node, at string) error {
 			return err
 		} else if can {
 			values := volume.Values{Attrs: volume.Attrs{UID: n.UID, GID: n.GID, Mtime: old.Node.Mtime}, Content: old.Node.Content}
-			l.do(n, volume.Op{Kind: volume.OpUpdate, To: n.Links[0], Set: volume.SetContent | volume.SetMtime, New: values})
+			l.do(n, volume.Op{Kind: volume.OpUpdate, Set: volume.SetContent | volume.SetMtime, New: values})
 			return l.tell(volume.Reversion{Path: at, Seq: old.Seq})
 		}
 	}
-	for _, link := range n.Links {
-		l.do(n, volume.Op{Kind: volume.OpRemove, From: link})
+	for left := n.Clone(); len(left.Links) > 0; left.Links = left.Links[1:] {
+		l.do(left, volume.Op{Kind: volume.OpRemove, From: left.Links[0]})
 	}
 	return l.tell(volume.Reversion{Path: at})
 }
 
 func (l *loss) do(n *volume.Node, op volume.Op) {
-	op.ID, op.Host, op.Time, op.Node, op.Base = l.origin.Next(), l.by, volume.TimeOf(time.Now()), n.ID, n.Version
-	l.ops = append(l.ops, &op)
+	op.ID, op.User, op.Host, op.Time = l.origin.Next(), l.by.User, l.by.Host, volume.TimeOf(time.Now())
+	l.ops = append(l.ops, new(op.On(n)))
 }

@@ -2,12 +2,12 @@ package home
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/internal/wire"
 )
 
 // An entry ends once its records pass entryBytes, and an operation whose own
@@ -28,7 +28,7 @@ func (e *MissingError) Error() string {
 // before. Once they are all durable it returns a position that includes them.
 // If content is missing it applies nothing.
 func (v *Volume) Commit(ops []*volume.Op) (volume.Position, error) {
-	return v.commit(ops, func(s *section, files []content.Ref) ([]bool, error) { return s.available(files) }, func(*section, volume.Step) error { return nil })
+	return v.commit(ops, func(s *section, files []content.Ref) ([]bool, error) { return s.available(files) }, func(*section, *volume.Step, []*volume.Op) error { return nil })
 }
 
 // CommitVia is Commit for a replica, whose home is elsewhere. Has says what
@@ -40,14 +40,20 @@ func (v *Volume) CommitVia(ops []*volume.Op, has func(content.Ref) (bool, error)
 			held[i], err = has(files[i])
 		}
 		return held, err
-	}, func(_ *section, step volume.Step) error { return record(step) })
+	}, func(_ *section, step *volume.Step, ops []*volume.Op) error {
+		step.Ops = ops
+		return record(*step)
+	})
 }
+
+// A recorder hears of an entry, and of its operations, just before it is written.
+type recorder func(*section, *volume.Step, []*volume.Op) error
 
 // A contentCheck says which files a commit may name.
 type contentCheck func(*section, []content.Ref) ([]bool, error)
 
 // commit checks content in the section that names it, so no collection can come between the two.
-func (v *Volume) commit(ops []*volume.Op, check contentCheck, record func(*section, volume.Step) error) (volume.Position, error) {
+func (v *Volume) commit(ops []*volume.Op, check contentCheck, record recorder) (volume.Position, error) {
 	return v.extend(func(s *section) error {
 		ops, err := s.admit(ops, check)
 		if err == nil && len(ops) == 0 && !v.shared.Alone() {
@@ -72,7 +78,7 @@ func (s *section) admit(ops []*volume.Op, check contentCheck) ([]*volume.Op, err
 		seen           = make(map[volume.ID]bool, len(ops))
 	)
 	for i, op := range ops {
-		keys[i] = op.ID.AppendKey(s.key(tableOps))
+		keys[i] = s.opKey(op.ID)
 	}
 	applied, err := kv.HasAll(s.store, keys)
 	if err != nil {
@@ -103,7 +109,7 @@ func (s *section) admit(ops []*volume.Op, check contentCheck) ([]*volume.Op, err
 }
 
 // appendEntry writes one entry from the first operations, and returns the rest.
-func (s *section) appendEntry(ops []*volume.Op, record func(*section, volume.Step) error) ([]*volume.Op, error) {
+func (s *section) appendEntry(ops []*volume.Op, record recorder) ([]*volume.Op, error) {
 	var (
 		before = newMemo(s.at(s.head.Seq))
 		after  = volume.NewOverlay(before)
@@ -116,7 +122,12 @@ func (s *section) appendEntry(ops []*volume.Op, record func(*section, volume.Ste
 			return nil, err
 		}
 	}
+	all := ops
+	entry.Note = volume.Note{Author: ops[0].Author(), Time: volume.TimeOf(time.Now().Truncate(time.Microsecond))}
 	for ; len(ops) > 0 && size < entryBytes && len(entry.Results) < volume.MaxOpsPerMessage; ops = ops[1:] {
+		if ops[0].Author() != entry.Author || hidesHistory(ops[0], after) {
+			break
+		}
 		nodes, outcome, err := volume.Apply(after, ops[0])
 		if err != nil {
 			return nil, err
@@ -144,10 +155,19 @@ func (s *section) appendEntry(ops []*volume.Op, record func(*section, volume.Ste
 		n.Seq = next.Seq
 		entry.Nodes, old = append(entry.Nodes, n), append(old, before.nodes[id])
 	}
-	if err := record(s, volume.Step{After: s.head, Entry: entry}); err != nil {
+	step := volume.Step{After: s.head, Entry: entry}
+	if err := record(s, &step, all[:len(entry.Results)]); err != nil {
 		return nil, err
 	}
-	return ops, s.write(next, entry, old)
+	return ops, s.write(next, step.Entry, old)
+}
+
+// hidesHistory reports whether op is a repair of something that the entry has changed.
+// An entry keeps only its last records, and what a repair drops must be in the history.
+func hidesHistory(op *volume.Op, entry *volume.Overlay) bool {
+	return slices.ContainsFunc(op.Parts, func(part *volume.Op) bool {
+		return part.Kind == volume.OpRemove && (entry.Has(part.Node) || entry.Has(part.Base.Writer))
+	})
 }
 
 func (s *section) write(next volume.Position, entry volume.Entry, old []*volume.Node) error {
@@ -164,14 +184,23 @@ func (s *section) write(next volume.Position, entry volume.Entry, old []*volume.
 }
 
 func (t tables) writeEntry(b *kv.Batch, at volume.Position, entry volume.Entry, old []*volume.Node) {
+	ordered := make(map[volume.ID]bool, len(entry.Results))
+	for _, r := range entry.Results {
+		ordered[r.Op] = true
+		b.Put(t.opKey(r.Op), ordering{at.Seq, r.Outcome == volume.Refused}.encode())
+	}
 	ids := make([]volume.ID, len(entry.Nodes))
 	for i, n := range entry.Nodes {
 		ids[i] = n.ID
 		b.Put(appendVersion(t.nodeKey(n.ID), at.Seq), volume.EncodeNodes(n))
-		if key := n.ID.AppendKey(t.key(tableConflicts)); n.Conflict != nil {
+		if key := n.ID.AppendKey(t.key(tableConflicts)); n.InConflict() {
 			b.Put(key, nil)
-		} else if old[i] != nil && old[i].Conflict != nil {
+		} else if old[i].InConflict() {
 			b.Delete(key)
+		}
+		// A host that offers a version again knows its write only by the mark in the record.
+		if !ordered[n.Writer] && n.MergedInto.IsZero() && !n.ID.ReadOnly() && !n.Writer.IsZero() && (old[i] == nil || !old[i].WrittenBy(n.Writer)) {
+			b.Put(t.opKey(n.Writer), ordering{seq: at.Seq}.encode())
 		}
 	}
 	volume.Relink(old, entry.Nodes,
@@ -179,14 +208,12 @@ func (t tables) writeEntry(b *kv.Batch, at volume.Position, entry volume.Entry, 
 		func(l volume.Link, n *volume.Node) {
 			b.Put(appendVersion(t.nameKey(l), at.Seq), append(n.ID.AppendKey(nil), byte(n.Kind)))
 		})
-	for _, r := range entry.Results {
-		b.Put(r.Op.AppendKey(t.key(tableOps)), nil)
+	if len(entry.Ops) > 0 {
+		b.PutBlob(t.numbered(tableIntents, at.Seq), volume.EncodeOps(entry.Ops...))
 	}
-	var w wire.Writer
-	w.Int(time.Now().UnixMicro())
-	w.Bytes(at.Encode())
-	w.Bytes(volume.EncodeResults(entry.Results))
-	w.Bytes(volume.EncodeIDs(ids))
-	b.Put(t.logKey(at.Seq), w.Buf)
+	if entry.Time == (volume.Time{}) {
+		entry.Time = volume.TimeOf(time.Now())
+	}
+	b.Put(t.logKey(at.Seq), logRecord{at, entry.Results, ids, entry.Note}.encode())
 	b.Put(t.key(tableHead), at.Encode())
 }

@@ -44,7 +44,7 @@ func (m *memo) foresee(ops []*volume.Op) error {
 	)
 	for _, op := range ops {
 		for _, step := range op.Steps() {
-			for _, id := range []volume.ID{step.Node, step.Other, step.From.Dir, step.To.Dir} {
+			for _, id := range []volume.ID{step.Node, step.Other.Node, step.From.Dir, step.To.Dir} {
 				if !seen[id] && !id.ReadOnly() {
 					seen[id], ids, nodes = true, append(ids, id), append(nodes, m.versions(m.nodeKey(id)))
 				}

@@ -3,6 +3,7 @@ package home
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -15,15 +16,31 @@ type logRecord struct {
 	position volume.Position
 	results  []volume.Result
 	nodes    []volume.ID
+	note     volume.Note
+}
+
+func (record logRecord) encode() []byte {
+	var w wire.Writer
+	w.Int(record.note.Time.Time().UnixMicro())
+	w.Bytes(record.position.Encode())
+	w.Bytes(volume.EncodeResults(record.results))
+	w.Bytes(volume.EncodeIDs(record.nodes))
+	w.Text(record.note.User)
+	w.Text(record.note.Host)
+	return w.Buf
 }
 
 func decodeLogRecord(data []byte) (logRecord, error) {
 	r := wire.NewReader(data)
-	r.Int() // the time, which is for timeOf
+	note := volume.Note{Time: volume.TimeOf(time.UnixMicro(r.Int()))}
 	position, errPosition := volume.DecodePosition(r.Bytes(len(data)))
 	results, errResults := volume.DecodeResults(r.Bytes(len(data)))
 	nodes, errNodes := volume.DecodeIDs(r.Bytes(len(data)))
-	return logRecord{position, results, nodes}, errors.Join(errPosition, errResults, errNodes, r.Close())
+	// The first release's records end here.
+	if r.More() {
+		note.User, note.Host = r.Text(volume.MaxUser), r.Text(volume.MaxHost)
+	}
+	return logRecord{position, results, nodes, note}, errors.Join(errPosition, errResults, errNodes, r.Close())
 }
 
 func (t tables) logRecord(seq uint64) (logRecord, error) {
@@ -133,7 +150,7 @@ func (s State) entry() (volume.Entry, error) {
 	for i, id := range record.nodes {
 		keys[i] = appendVersion(s.nodeKey(id), s.seq)
 	}
-	entry := volume.Entry{Results: record.results, Nodes: make([]*volume.Node, len(keys))}
+	entry := volume.Entry{Results: record.results, Nodes: make([]*volume.Node, len(keys)), Note: record.note}
 	for i, got := range kv.GetAll(s.store, keys) {
 		if errors.Is(got.Err, kv.ErrNotFound) {
 			return volume.Entry{}, lacking(record.nodes[i])

@@ -1,14 +1,25 @@
 package home
 
 import (
+	"errors"
+
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
-// Step returns an entry with the position before it.
+// Step returns an entry with the position before it, and with its operations if they were kept.
 func (v *Volume) Step(seq uint64) (step volume.Step, err error) {
-	if step.After, err = v.PositionAt(seq - 1); err == nil {
-		step.Entry, err = v.Entry(seq)
+	if step.After, err = v.PositionAt(seq - 1); err != nil {
+		return step, err
+	}
+	if step.Entry, err = v.Entry(seq); err != nil {
+		return step, err
+	}
+	packed, err := v.store.Get(v.numbered(tableIntents, seq))
+	if errors.Is(err, kv.ErrNotFound) {
+		return step, nil
+	} else if err == nil {
+		step.Ops, err = volume.DecodeOps(packed)
 	}
 	return step, err
 }
@@ -69,7 +80,7 @@ func (s *section) takeBack() error {
 		b.Delete(change.Key)
 	}
 	for _, n := range old {
-		if n != nil && n.Conflict != nil {
+		if n.InConflict() {
 			b.Put(n.ID.AppendKey(s.key(tableConflicts)), nil)
 		}
 	}

@@ -21,7 +21,7 @@ type restorer struct {
 	// now has the effect of the operations so far.
 	now    *volume.Overlay
 	origin *volume.Origin
-	host   string
+	author volume.Author
 	time   volume.Time
 	// remade has the new ID of each folder that had been deleted, and of each file that had been forgotten.
 	remade map[volume.ID]volume.ID
@@ -42,7 +42,7 @@ func (v *Volume) Restore(wanted volume.Restoration, commit func([]*volume.Op) er
 	if err != nil {
 		return then.Confirm(err)
 	}
-	r := &restorer{then: then, now: volume.NewOverlay(now), origin: volume.OriginAt(wanted.Origin), host: wanted.Host, time: volume.TimeOf(time.Now()), remade: map[volume.ID]volume.ID{}}
+	r := &restorer{then: then, now: volume.NewOverlay(now), origin: volume.OriginAt(wanted.Origin), author: wanted.Author, time: volume.TimeOf(time.Now()), remade: map[volume.ID]volume.ID{}}
 	r.restore(slices.DeleteFunc(slices.Collect(maps.Keys(changed)), volume.ID.ReadOnly))
 	for _, op := range r.ops {
 		r.checkContent(op)
@@ -146,7 +146,7 @@ func (r *restorer) live(records volume.Records, ids []volume.ID) (nodes []*volum
 }
 
 func (r *restorer) do(op volume.Op) {
-	op.ID, op.Host, op.Time = r.origin.Next(), r.host, r.time
+	op.ID, op.User, op.Host, op.Time = r.origin.Next(), r.author.User, r.author.Host, r.time
 	if r.err != nil {
 		return
 	}
@@ -165,15 +165,13 @@ func (r *restorer) aside(id volume.ID) volume.Link {
 
 // vacate takes from a node the names that it did not have.
 func (r *restorer) vacate(n, was *volume.Node) {
-	left := len(n.Names())
 	for _, l := range n.Names() {
-		switch {
-		case slices.Contains(was.Names(), l) || was.Live() && l == r.aside(n.ID):
-		case was.Live() && left == 1:
-			r.do(volume.Op{Kind: volume.OpRename, Node: n.ID, From: l, To: r.aside(n.ID)})
+		switch n := r.node(r.now, n.ID); {
+		case r.err != nil || slices.Contains(was.Names(), l) || was.Live() && l == r.aside(n.ID):
+		case was.Live() && len(n.Links) == 1:
+			r.do(volume.Op{Kind: volume.OpRename, From: l, To: r.aside(n.ID)}.On(n))
 		default:
-			r.do(volume.Op{Kind: volume.OpRemove, Node: n.ID, From: l, Base: n.Version})
-			left--
+			r.do(volume.Op{Kind: volume.OpRemove, From: l}.On(n))
 		}
 	}
 }
@@ -185,12 +183,12 @@ func (r *restorer) place(was *volume.Node) {
 		switch n := r.node(r.now, r.id(was.ID)); {
 		case slices.Contains(n.Names(), l):
 		case slices.Contains(n.Names(), r.aside(was.ID)):
-			r.do(volume.Op{Kind: volume.OpRename, Node: n.ID, From: r.aside(n.ID), To: l})
-		case n == nil || n.Kind == volume.Dir:
+			r.do(volume.Op{Kind: volume.OpRename, From: r.aside(n.ID), To: l}.On(n))
+		case n == nil || n.Kind == volume.Dir || !n.MergedInto.IsZero():
 			r.remade[was.ID] = r.origin.Next()
 			r.do(volume.Op{Kind: volume.OpCreate, Node: r.remade[was.ID], To: l, New: was.Values()})
 		default:
-			r.do(volume.Op{Kind: volume.OpLink, Node: n.ID, To: l, Base: n.Version})
+			r.do(volume.Op{Kind: volume.OpLink, To: l}.On(n))
 		}
 	}
 }
@@ -199,25 +197,26 @@ func (r *restorer) update(n, was *volume.Node) {
 	if !n.Live() {
 		return
 	}
-	op := volume.Op{Kind: volume.OpUpdate, Node: n.ID, Base: n.Version}
+	op := volume.Op{Kind: volume.OpUpdate}
 	if !slices.Equal(n.Xattrs, was.Xattrs) && len(n.Xattrs) > 0 {
 		op.Set, op.New.Xattrs = volume.RemoveXattrs, n.Xattrs
-		r.do(op)
+		r.do(op.On(n))
+		n = cmp.Or(r.node(r.now, n.ID), n)
 	}
 	op.Set, op.New = 0, volume.Values{Attrs: was.Attrs}
 	if n.Attrs != was.Attrs {
 		op.Set |= volume.SetMode | volume.SetUID | volume.SetGID | volume.SetAtime | volume.SetMtime
 	}
 	if n.Content != was.Content {
-		op.Set, op.New.Content, op.To = op.Set|volume.SetContent, was.Content, n.Links[0]
+		op.Set, op.New.Content = op.Set|volume.SetContent, was.Content
 	}
 	if !slices.Equal(n.Xattrs, was.Xattrs) && len(was.Xattrs) > 0 {
 		op.Set, op.New.Xattrs = op.Set|volume.SetXattrs, was.Xattrs
 	}
-	if n.Conflict != nil && was.Conflict == nil {
+	if n.InConflict() && !was.InConflict() {
 		op.Set |= volume.Settle
 	}
 	if op.Set != 0 {
-		r.do(op)
+		r.do(op.On(n))
 	}
 }

@@ -225,7 +225,7 @@ func (s State) Conflicts(visit func(*volume.Node) error) error {
 	})
 	for i := 0; i < len(ids) && err == nil; i++ {
 		var n *volume.Node
-		if n, err = s.Node(ids[i]); n != nil && n.Conflict != nil {
+		if n, err = s.Node(ids[i]); n.InConflict() {
 			err = visit(n)
 		}
 	}

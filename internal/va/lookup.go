@@ -37,7 +37,7 @@ func (e *Edit) Index(step volume.Step) {
 		for _, l := range n.Names() {
 			e.note(nameKey(l), span.Name, id)
 		}
-		if n.Conflict != nil {
+		if n.InConflict() {
 			e.note(append([]byte{keyConflict}, id...), span.Name, id)
 		}
 	}

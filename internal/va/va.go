@@ -139,6 +139,9 @@ func open(g *guard, key *Key) (*VA, error) {
 			err = vault.explain(kv.ErrDamaged)
 		}
 	}
+	if err == nil {
+		err = h.upgrade(g)
+	}
 	if err != nil {
 		_ = vault.close()
 		return nil, err

@@ -192,7 +192,7 @@ func TestValuesThatWereChangedSwappedOrRemovedAreRefused(t *testing.T) {
 func TestNewerVAIsRefusedByName(t *testing.T) {
 	v, files := create(t)
 	must(t, v.Close())
-	files.FlipBit("header", 8*8+1)
+	files.FlipBit("header", 8*8)
 	if _, err := open(t, files, key); !errors.Is(err, va.ErrRefused) || !strings.Contains(err.Error(), "newer version (3)") {
 		t.Fatal(err)
 	}

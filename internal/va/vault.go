@@ -49,6 +49,7 @@ type vault struct {
 
 func openVault(g *guard, key *Key, h header) (*vault, error) {
 	v := &vault{guard: g, size: h.size()}
+	h = h.as(1)
 	// None of these fails with keys of 32 bytes.
 	v.names, _ = aes.NewCipher(key.derive("names", h[:]))
 	values, _ := aes.NewCipher(key.derive("values", h[:]))

@@ -3,7 +3,7 @@ package volume
 import (
 	"bytes"
 	"encoding/binary"
-	"math"
+	"slices"
 
 	"github.com/zeebo/blake3"
 
@@ -29,11 +29,24 @@ const (
 	hasTarget
 	hasRdev
 	hasXattrs
-	hasConflict
-	hasForks
+	// The first release wrote these two, which are now only read.
+	hasFirstConflict
+	hasFirstForks
 	hasMergedInto
 	isDeleted
-	allNodeBits = isDeleted<<1 - 1
+	hasBorn
+	hasMaker
+	hasEditor
+	hasNamer
+	hasNamers
+	hasDeletions
+	hasConflicts
+	hasCowriters
+	hasDropped
+	isSucceeded
+	hasMissedBits
+	hasOriginal
+	allNodeBits = hasOriginal<<1 - 1
 )
 
 // MaxNodesPerMessage bounds what one encoded list can make its reader allocate.
@@ -59,13 +72,7 @@ func EncodeNodes(nodes ...*Node) []byte {
 type nodeEncoder struct {
 	rows, sizes, hashes wire.Writer
 	names               []byte
-}
-
-func bit(set bool, value uint64) uint64 {
-	if set {
-		return value
-	}
-	return 0
+	conflicts           conflictCodec
 }
 
 func nodeMask(n, prev *Node) uint64 {
@@ -84,10 +91,28 @@ func nodeMask(n, prev *Node) uint64 {
 		bit(n.Target != "", hasTarget) |
 		bit(n.Rdev != 0, hasRdev) |
 		bit(len(n.Xattrs) > 0, hasXattrs) |
-		bit(n.Conflict != nil, hasConflict) |
-		bit(len(n.Forks) > 0, hasForks) |
 		bit(!n.MergedInto.IsZero(), hasMergedInto) |
-		bit(n.Deleted, isDeleted)
+		bit(n.Deleted, isDeleted) |
+		bit(n.Born != prev.Born, hasBorn) |
+		bit(n.Maker != prev.Maker, hasMaker) |
+		bit(n.Editor != n.Maker, hasEditor) |
+		bit(n.Namer != n.Maker, hasNamer) |
+		bit(len(n.Namers) > 0, hasNamers) |
+		bit(len(n.Deletions) > 0, hasDeletions) |
+		bit(len(n.Conflicts) > 0, hasConflicts) |
+		bit(len(n.Cowriters) > 0, hasCowriters) |
+		bit(!slices.Equal(n.Dropped, n.usuallyDropped()), hasDropped) |
+		bit(n.Succeeded, isSucceeded) |
+		bit(n.MissedBits != 0, hasMissedBits) |
+		bit(!n.Original.IsZero(), hasOriginal)
+}
+
+// usuallyDropped is what a record that does not say has dropped: a deleted node's version.
+func (n *Node) usuallyDropped() []ID {
+	if n.Deleted && n.MergedInto.IsZero() {
+		return n.writers()
+	}
+	return nil
 }
 
 func (e *nodeEncoder) encode(n, prev *Node) {
@@ -140,6 +165,7 @@ func (e *nodeEncoder) encode(n, prev *Node) {
 		e.sizes.Int(n.Subdirs)
 	}
 	e.encodeRare(n, mask)
+	e.encodeHistory(n, mask)
 }
 
 func (e *nodeEncoder) encodeRare(n *Node, mask uint64) {
@@ -156,22 +182,45 @@ func (e *nodeEncoder) encodeRare(n *Node, mask uint64) {
 	if mask&hasXattrs != 0 {
 		writeXattrs(w, n.Xattrs)
 	}
-	if c := n.Conflict; c != nil {
-		w.Uint(uint64(c.Kind))
-		w.Text(c.Name)
-		w.Text(c.Host)
-		writeTime(w, c.Time, n.Ctime)
-		writeID(w, c.Op, n.ID)
-		writeID(w, c.Rival, n.ID)
-	}
-	if mask&hasForks != 0 {
-		w.Uint(uint64(len(n.Forks)))
-		for _, id := range n.Forks {
-			writeID(w, id, n.ID)
-		}
-	}
 	if mask&hasMergedInto != 0 {
 		writeID(w, n.MergedInto, n.ID)
+	}
+}
+
+func (e *nodeEncoder) encodeHistory(n *Node, mask uint64) {
+	w, authors := &e.rows, &e.conflicts.authors
+	if mask&hasBorn != 0 {
+		writeTime(w, n.Born, n.Ctime)
+	}
+	if mask&hasMaker != 0 {
+		authors.write(w, n.Maker)
+	}
+	if mask&hasEditor != 0 {
+		authors.write(w, n.Editor)
+	}
+	if mask&hasNamer != 0 {
+		authors.write(w, n.Namer)
+	}
+	if mask&hasNamers != 0 {
+		writeIDList(w, n.Namers, n.Writer)
+	}
+	if mask&hasDeletions != 0 {
+		e.conflicts.writeDeletions(w, n.Deletions)
+	}
+	if mask&hasConflicts != 0 {
+		e.conflicts.write(w, n)
+	}
+	if mask&hasCowriters != 0 {
+		writeIDList(w, n.Cowriters, n.Writer)
+	}
+	if mask&hasDropped != 0 {
+		writeIDList(w, n.Dropped, n.Writer)
+	}
+	if mask&hasMissedBits != 0 {
+		w.Uint(uint64(n.MissedBits))
+	}
+	if mask&hasOriginal != 0 {
+		writeID(w, n.Original, n.ID)
 	}
 }
 
@@ -185,6 +234,9 @@ func DecodeNodes(data []byte) ([]*Node, error) {
 		prev = d.decode(prev)
 		nodes = append(nodes, prev)
 	}
+	if d.newer {
+		return nil, ErrNewer
+	}
 	if d.rows.Close() != nil || d.sizes.Close() != nil || in.Close() != nil || len(d.names) > 0 {
 		return nil, wire.ErrMalformed
 	}
@@ -194,7 +246,9 @@ func DecodeNodes(data []byte) ([]*Node, error) {
 // DecodeNode decodes a list of exactly one node.
 func DecodeNode(data []byte) (*Node, error) {
 	nodes, err := DecodeNodes(data)
-	if len(nodes) != 1 || err != nil {
+	if err != nil {
+		return nil, err
+	} else if len(nodes) != 1 {
 		return nil, wire.ErrMalformed
 	}
 	return nodes[0], nil
@@ -204,14 +258,22 @@ type nodeDecoder struct {
 	rows, sizes wire.Reader
 	hashes      *wire.Reader
 	names       []byte
+	conflicts   conflictCodec
+	// newer says that a row has fields that this release does not know.
+	newer bool
 }
 
 func (d *nodeDecoder) decode(prev *Node) *Node {
 	r := &d.rows
-	mask := r.UpTo(allNodeBits)
+	mask := r.Uint()
+	if mask > allNodeBits {
+		d.newer = true
+		r.Fail()
+	}
 	n := &Node{
 		ID: ID{prev.ID.Origin, prev.ID.Counter + 1}, Seq: prev.Seq, Kind: prev.Kind,
 		Attrs: prev.Attrs, Ctime: prev.Ctime, Deleted: mask&isDeleted != 0,
+		Born: prev.Born, Maker: prev.Maker, Succeeded: mask&isSucceeded != 0,
 	}
 	if mask&hasID != 0 {
 		n.ID = readID(r, prev.ID)
@@ -248,6 +310,7 @@ func (d *nodeDecoder) decode(prev *Node) *Node {
 		n.Entries, n.Subdirs = d.sizes.Int(), d.sizes.Int()
 	}
 	d.decodeRare(n, mask)
+	d.decodeHistory(n, mask)
 	if n.Kind == 0 || !n.Content.Valid() {
 		r.Fail()
 	}
@@ -287,19 +350,53 @@ func (d *nodeDecoder) decodeRare(n *Node, mask uint64) {
 	if mask&hasXattrs != 0 {
 		n.Xattrs = readXattrs(r)
 	}
-	if mask&hasConflict != 0 {
-		n.Conflict = &Conflict{
-			Kind: ConflictKind(r.UpTo(uint64(Undeleted))), Name: r.Text(MaxName), Host: r.Text(MaxHost),
-			Time: readTime(r, n.Ctime), Op: readID(r, n.ID), Rival: readID(r, n.ID),
-		}
+	if mask&hasFirstConflict != 0 {
+		n.Conflicts = readFirstConflict(r, n)
 	}
-	if mask&hasForks != 0 {
-		for range r.Count(maxForks) {
-			n.Forks = append(n.Forks, readID(r, n.ID))
-		}
+	if mask&hasFirstForks != 0 {
+		skipFirstForks(r)
 	}
 	if mask&hasMergedInto != 0 {
 		n.MergedInto = readID(r, n.ID)
+	}
+}
+
+func (d *nodeDecoder) decodeHistory(n *Node, mask uint64) {
+	r, authors := &d.rows, &d.conflicts.authors
+	if mask&hasBorn != 0 {
+		n.Born = readTime(r, n.Ctime)
+	}
+	if mask&hasMaker != 0 {
+		n.Maker = authors.read(r)
+	}
+	n.Editor, n.Namer = n.Maker, n.Maker
+	if mask&hasEditor != 0 {
+		n.Editor = authors.read(r)
+	}
+	if mask&hasNamer != 0 {
+		n.Namer = authors.read(r)
+	}
+	if mask&hasNamers != 0 {
+		n.Namers = readIDList(r, n.Writer)
+	}
+	if mask&hasDeletions != 0 {
+		n.Deletions = d.conflicts.readDeletions(r)
+	}
+	if mask&hasConflicts != 0 {
+		n.Conflicts = d.conflicts.read(r, n)
+	}
+	if mask&hasCowriters != 0 {
+		n.Cowriters = readIDList(r, n.Writer)
+	}
+	n.Dropped = n.usuallyDropped()
+	if mask&hasDropped != 0 {
+		n.Dropped = readIDList(r, n.Writer)
+	}
+	if mask&hasMissedBits != 0 {
+		n.MissedBits = uint32(r.UpTo(0o7777))
+	}
+	if mask&hasOriginal != 0 {
+		n.Original = readID(r, n.ID)
 	}
 }
 
@@ -324,67 +421,20 @@ func ContentCheck(nodes []*Node) content.Digest {
 
 // Weight is a cheap upper bound on the length of n when encoded.
 func (n *Node) Weight() int {
-	const fixed, perItem = 256, 24
-	weight := fixed + len(n.Target) + perItem*(len(n.Links)+len(n.Xattrs)+len(n.Forks))
+	const fixed = 320
+	items := len(n.Links) + len(n.Cowriters) + len(n.Dropped) + len(n.Namers)
+	weight := fixed + len(n.Target) + perItem*items + n.Maker.weight() + n.Editor.weight() + n.Namer.weight()
 	for _, l := range n.Links {
 		weight += len(l.Name)
 	}
-	for _, x := range n.Xattrs {
-		weight += len(x.Name) + len(x.Value)
+	weight += xattrsWeight(n.Xattrs)
+	for _, d := range n.Deletions {
+		weight += 2*perItem + d.weight()
 	}
-	if n.Conflict != nil {
-		weight += fixed + MaxName
+	for _, c := range n.Conflicts {
+		weight += c.weight()
 	}
 	return weight
 }
 
-// writeID writes id relative to one that is likely to be near it.
-func writeID(w *wire.Writer, id, near ID) {
-	const reach = 1 << 40
-	if step := int64(id.Counter - near.Counter); id.Origin == near.Origin && -reach < step && step < reach {
-		w.Int(step * 2)
-		return
-	}
-	w.Int(1)
-	w.Uint(id.Origin)
-	w.Uint(id.Counter)
-}
-
-func readID(r *wire.Reader, near ID) ID {
-	if step := r.Int(); step%2 == 0 {
-		return ID{near.Origin, near.Counter + uint64(step/2)}
-	}
-	return ID{r.Uint(), r.Uint()}
-}
-
-func writeTime(w *wire.Writer, t, near Time) {
-	w.Int(t.Sec - near.Sec)
-	w.Int(int64(t.Nsec) - int64(near.Nsec))
-}
-
-func readTime(r *wire.Reader, near Time) Time {
-	sec, nsec := near.Sec+r.Int(), int64(near.Nsec)+r.Int()
-	if nsec < 0 || nsec >= 1e9 {
-		r.Fail()
-		return Time{}
-	}
-	return Time{sec, uint32(nsec)}
-}
-
-func readUint32(r *wire.Reader) uint32 { return uint32(r.UpTo(math.MaxUint32)) }
-
-func writeXattrs(w *wire.Writer, xattrs []Xattr) {
-	w.Uint(uint64(len(xattrs)))
-	for _, x := range xattrs {
-		w.Text(x.Name)
-		w.Text(x.Value)
-	}
-}
-
-func readXattrs(r *wire.Reader) []Xattr {
-	var xattrs []Xattr
-	for range r.Count(MaxXattrCount) {
-		xattrs = append(xattrs, Xattr{r.Text(MaxName), r.Text(MaxXattr)})
-	}
-	return xattrs
-}
+func (a Author) weight() int { return len(a.User) + len(a.Host) }

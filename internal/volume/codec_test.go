@@ -1,11 +1,13 @@
 package volume
 
 import (
+	"errors"
 	"reflect"
 	"slices"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/wire"
 )
 
 type failer interface{ Fatalf(string, ...any) }
@@ -26,6 +28,11 @@ func checkOpsRoundTrip(t failer, ops []*Op) {
 	if again, err := DecodeOps(EncodeOps(ops...)); err != nil || !reflect.DeepEqual(again, ops) {
 		t.Fatalf("the operations changed: %v", err)
 	}
+	for _, op := range ops {
+		if len(EncodeOps(op)) > op.Weight() {
+			t.Fatalf("%+v is longer than its weight", op)
+		}
+	}
 }
 
 var (
@@ -33,11 +40,21 @@ var (
 	fullNode  = &Node{
 		ID: ID{1 << 63, 5}, Seq: 9, Kind: File, Links: []Link{{Root, "a\xff"}, {ID{2, 3}, "b"}}, Deleted: true,
 		Attrs: fullAttrs, Ctime: Time{3, 4}, Version: Version{ID{6, 7}, text("x")}, SHA1: content.SHA1{1}, Target: "t", Rdev: 8,
-		Xattrs: []Xattr{{"user.a", "\x00"}}, Conflict: &Conflict{Displaced, "n", "h", Time{5, 6}, ID{1, 2}, ID{3, 4}},
-		Forks: []ID{{9, 9}}, MergedInto: ID{8, 8},
+		Xattrs: []Xattr{{"user.a", "\x00"}}, Conflicts: []Conflict{fullConflict}, MergedInto: ID{8, 8},
+		Maker: ana, Editor: ben, Namer: Author{Host: "h"}, Born: Time{7, 8}, Succeeded: true, MissedBits: 0o44, Original: ID{9, 9},
+		Stakes: Stakes{[]ID{{6, 8}}, []ID{{6, 7}}, []ID{{4, 4}, {5, 5}}, []Side{{ID{2, 9}, ben}}},
 	}
+	ana, ben     = Author{"ana", "desk"}, Author{"ben", "laptop"}
+	fullConflict = Conflict{
+		ID{1, 2}, Diverged, Side{ID{3, 4}, ana}, Side{ID{5, 6}, ben}, "h", Time{5, 6},
+		Link{Root, "at"}, Link{ID{2, 3}, "wanted"}, Link{Root, "known"}, ID{7, 7}, ID{8, 9}, Xattr{"user.a", "1"}, true,
+	}
+	fullSighting = Sighting{ID{5, 6}, fullNode.Version, &Seen{
+		[]ID{{1, 1}}, []ID{{2, 2}}, []ID{{3, 3}}, 0o640, 1, 2, []Xattr{{"user.b", ""}}, fullNode.Links, ID{4, 4},
+	}, true}
 	fullOp = &Op{
-		ID: ID{1, 2}, Kind: OpRename, Host: "h", Time: Time{1, 2}, Changed: Time{3, 4}, Node: ID{3, 4}, Other: ID{5, 6},
+		ID: ID{1, 2}, Kind: OpRename, Host: "h", Time: Time{1, 2}, Changed: Time{3, 4}, Node: ID{3, 4}, Other: fullSighting,
+		Stamp: ID{1, 1}, User: "ana", After: 9, Seen: fullSighting.Seen, Follows: &fullSighting, Aside: true, Outdated: true,
 		From: Link{Root, "a"}, To: Link{ID{7, 8}, "b"}, Base: fullNode.Version, Linked: true, Set: allFields, New: fullNode.Values(),
 	}
 )
@@ -47,7 +64,21 @@ func TestEveryFieldSurvivesEncoding(t *testing.T) {
 	if again, err := DecodeNodes(EncodeNodes(nodes...)); err != nil || !reflect.DeepEqual(again, nodes) {
 		t.Errorf("got %+v, %v", again, err)
 	}
+	checkNodesRoundTrip(t, nodes)
 	checkOpsRoundTrip(t, []*Op{fullOp, {ID: ID{1, 3}, Kind: OpGroup, Strict: true, Parts: []*Op{fullOp}}})
+}
+
+func TestNewerEncodingsAreRefusedByName(t *testing.T) {
+	var ops, row, nodes wire.Writer
+	ops.Uint(MaxOpsPerMessage + Rules + 1)
+	row.Uint(allNodeBits + 1)
+	nodes.Bytes(row.Buf)
+	nodes.Fixed([]byte{0, 0})
+	_, errOps := DecodeOps(ops.Buf)
+	_, errNodes := DecodeNodes(nodes.Buf)
+	if !errors.Is(errOps, ErrNewer) || !errors.Is(errNodes, ErrNewer) {
+		t.Errorf("got %v and %v", errOps, errNodes)
+	}
 }
 
 func FuzzDecodeNodes(f *testing.F) {
@@ -95,6 +126,16 @@ func FuzzDecodeLists(f *testing.F) {
 		if results, err := DecodeResults(data); err == nil {
 			if again, _ := DecodeResults(EncodeResults(results)); !slices.Equal(again, results) {
 				t.Fatal("the results changed")
+			}
+		}
+		if note, err := DecodeNote(data); err == nil {
+			if again, _ := DecodeNote(note.Encode()); again != note {
+				t.Fatal("the note changed")
+			}
+		}
+		if recent, err := DecodeRecent(data); err == nil {
+			if again, _ := DecodeRecent(recent.Encode()); !reflect.DeepEqual(again, recent) {
+				t.Fatal("the summary changed")
 			}
 		}
 		if p, err := DecodePosition(data); err == nil {

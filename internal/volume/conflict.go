@@ -2,6 +2,7 @@ package volume
 
 import (
 	"fmt"
+	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -10,148 +11,196 @@ import (
 	"unicode/utf8"
 )
 
-// maxForks bounds a record; a host whose copy has dropped out gets another.
-const maxForks = 64
+// maxConflicts bounds a record. Past it the oldest goes, and the node is still listed.
+const maxConflicts = 16
 
-// meant returns the node that a host meant, which saw version base under id:
-// the node itself, or the conflict copy that took the host's earlier edit.
-func (t *txn) meant(id ID, base Version) *Node {
-	n := t.node(id)
-	if n == nil || base.Covers(n.Version) {
+// A ConflictKind says how an intention gave way.
+type ConflictKind uint8
+
+const (
+	// Displaced means that the name Wanted was taken, so the node has At instead.
+	Displaced ConflictKind = iota + 1
+	// Undeleted means that a host deleted the node, which is kept for another host's work.
+	Undeleted
+	// Diverged means that the node is one of two versions of a file. It is at At, and the other at Wanted.
+	Diverged
+	// NamedTwice means that one host moved the file to At, and another to Wanted. It has both names.
+	NamedTwice
+	// Unmoved means that the folder could not be moved to Wanted, because of another host's move.
+	Unmoved
+	// Overruled means that two hosts set an attribute, and the later value stands.
+	Overruled
+)
+
+// The names of the attributes, other than extended ones, that can be overruled.
+// No extended attribute has a NUL in its name.
+const (
+	OwnerAttribute = "\x00owner"
+	GroupAttribute = "\x00group"
+)
+
+// A Side is one party to a conflict. It is zero where the records do not tell.
+type Side struct {
+	Op ID
+	Author
+}
+
+// A Conflict notes on a node that an intention gave way.
+type Conflict struct {
+	// ID is the mark of the operation that met the conflict, or that deleted the node.
+	ID   ID
+	Kind ConflictKind
+	// Loser gave way to Winner.
+	Loser, Winner Side
+	// Host and Time belong to the operation that arrived later.
+	Host string
+	Time Time
+	// At is the name of the node that the conflict is about, and Wanted the name in dispute.
+	At, Wanted Link
+	// Known is the name that At stands in for. The loser's further operations use it.
+	Known Link
+	// Version and Rival wrote what the node, and the one at Wanted, held when the conflict arose.
+	Version, Rival ID
+	// Attribute is the loser's value, unless Unset says that the loser had removed it.
+	Attribute Xattr
+	Unset     bool
+}
+
+// Beside reports whether the conflict keeps its node away from the name Wanted.
+func (c Conflict) Beside() bool { return c.Kind == Displaced || c.Kind == Diverged }
+
+// InConflict reports whether n waits for a decision. It accepts nil.
+func (n *Node) InConflict() bool { return n.Live() && len(n.Conflicts) > 0 }
+
+// Disputes finds nodes by the names that their conflicts dispute. The zero value is empty.
+type Disputes struct{ byName map[Link]map[ID]bool }
+
+// Add enters a node's conflicts.
+func (d *Disputes) Add(n *Node) {
+	if !n.InConflict() {
+		return
+	}
+	if d.byName == nil {
+		d.byName = map[Link]map[ID]bool{}
+	}
+	for _, c := range n.Conflicts {
+		if c.Wanted == (Link{}) {
+			continue
+		}
+		if d.byName[c.Wanted] == nil {
+			d.byName[c.Wanted] = map[ID]bool{}
+		}
+		d.byName[c.Wanted][n.ID] = true
+	}
+}
+
+// Remove undoes Add. It accepts nil.
+func (d *Disputes) Remove(n *Node) {
+	if !n.InConflict() {
+		return
+	}
+	for _, c := range n.Conflicts {
+		delete(d.byName[c.Wanted], n.ID)
+		if len(d.byName[c.Wanted]) == 0 {
+			delete(d.byName, c.Wanted)
+		}
+	}
+}
+
+// Over returns the nodes that dispute a name, in no order.
+func (d *Disputes) Over(l Link) []ID { return slices.Collect(maps.Keys(d.byName[l])) }
+
+func (t *txn) side() Side { return Side{t.op.Mark(), t.op.Author()} }
+
+func (n *Node) editor() Side { return Side{n.Writer, n.Editor} }
+
+// lastKeeper returns who last wanted n under its name: its last namer, or else its editor.
+func (n *Node) lastKeeper() Side {
+	if len(n.Namers) == 0 {
+		return n.editor()
+	}
+	return Side{n.Namers[len(n.Namers)-1], n.Namer}
+}
+
+// mark notes a conflict that the operation has met.
+func (t *txn) mark(n *Node, c Conflict) *Node {
+	t.note(Conflicted)
+	c.Host, c.Time = t.op.Host, t.op.Time
+	if c.ID.IsZero() {
+		c.ID = t.op.Mark()
+	}
+	return t.amend(n, func(n *Node) {
+		c.Version = n.Writer
+		n.addConflict(c)
+	})
+}
+
+func (n *Node) addConflict(c Conflict) {
+	n.forget(func(old Conflict) bool {
+		return old.Kind == c.Kind && old.At == c.At && old.Attribute.Name == c.Attribute.Name &&
+			(c.Kind == Overruled || old.ID == c.ID)
+	})
+	n.Conflicts = append(n.Conflicts[max(0, len(n.Conflicts)-maxConflicts+1):], c)
+}
+
+// forget drops the conflicts that match.
+func (n *Node) forget(matches func(Conflict) bool) {
+	n.Conflicts = slices.DeleteFunc(n.Conflicts, matches)
+	if len(n.Conflicts) == 0 {
+		n.Conflicts = nil
+	}
+}
+
+// forget is the same for a record that may need no change.
+func (t *txn) forget(n *Node, matches func(Conflict) bool) *Node {
+	if !slices.ContainsFunc(n.Conflicts, matches) {
 		return n
 	}
-	for _, id := range n.Forks {
-		if fork := t.node(id); fork.Live() && base.Covers(fork.Version) {
-			t.note(Adjusted)
-			return fork
+	return t.amend(n, func(n *Node) { n.forget(matches) })
+}
+
+// deletionBy matches the conflicts over one author's deletions.
+func deletionBy(author Author) func(Conflict) bool {
+	return func(c Conflict) bool { return c.Kind == Undeleted && c.Loser.Author == author }
+}
+
+// settle ends the conflicts that a host had seen, and that are about the name at
+// or about the whole node. With no name it ends all that the host had seen.
+func (t *txn) settle(n *Node, s Sighting, at Link) *Node {
+	settled := func(c Conflict) bool {
+		return s.saw(c.ID) && (at == Link{} || c.At == Link{} || c.At == at || c.Kind == NamedTwice && c.Wanted == at)
+	}
+	for _, c := range n.Conflicts {
+		if !settled(c) || !c.Beside() {
+			continue
 		}
+		// A save that replaces a file is a deletion and a new name, but only one conflict.
+		if rival := t.child(c.Wanted); rival != nil {
+			t.forget(rival, deletionBy(c.Loser.Author))
+		}
+	}
+	n = t.forget(t.node(n.ID), settled)
+	if unseen := s.deletionsUnseen(n); len(unseen) < len(n.Deletions) {
+		n = t.amend(n, func(n *Node) { n.Deletions = unseen })
 	}
 	return n
 }
 
-// held returns the link of n that its host knew as l.
-func (t *txn) held(n *Node, l Link) (Link, bool) {
-	if dir := t.node(l.Dir); dir != nil {
-		l.Dir = dir.ID
+// undelete lists on n that the operation has undone some deletions, or with none a deletion by someone unknown.
+func (t *txn) undelete(n *Node, deletions []Side) *Node {
+	if len(deletions) == 0 {
+		deletions = []Side{{}}
 	}
-	for _, held := range n.Names() {
-		if held == l {
-			return held, true
-		}
+	for _, d := range deletions {
+		n = t.mark(n, Conflict{ID: d.Op, Kind: Undeleted, Loser: d, Winner: t.side()})
 	}
-	if n.Live() && n.Conflict != nil && n.Conflict.Name == l.Name {
-		if i := slices.IndexFunc(n.Links, func(held Link) bool { return held.Dir == l.Dir }); i >= 0 {
-			t.note(Adjusted)
-			return n.Links[i], true
-		}
-	}
-	return Link{}, false
-}
-
-// destination returns where l leads now. It brings deleted folders back, and
-// falls back on the root for one that the volume does not know.
-func (t *txn) destination(l Link) Link {
-	var deleted []*Node
-	dir := t.node(l.Dir)
-	for dir != nil && dir.Kind == Dir && dir.Deleted && len(deleted) < maxDepth {
-		deleted = append(deleted, dir)
-		dir = t.node(dir.Parent())
-	}
-	l.Dir = Root
-	if dir.Live() && dir.Kind == Dir {
-		l.Dir = dir.ID
-	} else {
-		t.note(Adjusted)
-	}
-	for _, dir := range slices.Backward(deleted) {
-		t.note(Adjusted)
-		home := Link{l.Dir, dir.Links[0].Name}
-		if there := t.child(home); there != nil && there.Kind == Dir {
-			l.Dir = there.ID
-		} else if l.Dir = dir.ID; !t.node(dir.ID).Live() {
-			t.place(dir, home)
-		}
-	}
-	return l
-}
-
-// place gives n the name l, or a conflict name beside it if l is taken.
-func (t *txn) place(n *Node, l Link) *Node {
-	there := t.child(l)
-	if there == nil {
-		return t.link(n, l)
-	}
-	if c := there.Conflict; c != nil && c.Kind == Undeleted && c.Rival.Origin == t.op.ID.Origin {
-		// The deletion was the first half of a save: one conflict, not two.
-		t.edit(there, func(n *Node) { n.Conflict = nil })
-	}
-	beside := l
-	for try := 1; t.child(beside) != nil; try++ {
-		beside.Name = conflictName(l.Name, n.Kind, t.op, try)
-	}
-	return t.mark(t.link(n, beside), Conflict{Kind: Displaced, Name: l.Name, Op: t.op.ID, Rival: there.Writer})
-}
-
-func (t *txn) mark(n *Node, c Conflict) *Node {
-	t.note(Conflicted)
-	c.Host, c.Time = t.op.Host, t.op.Time
-	return t.edit(n, func(n *Node) { n.Conflict = &c })
-}
-
-// fork keeps a late version of the file n beside it.
-func (t *txn) fork(n *Node, v Values) {
-	if len(n.Links) == 0 || t.node(t.op.ID) != nil {
-		t.note(Refused)
-		return
-	}
-	t.note(Conflicted)
-	fork := t.place(t.newNode(t.op.ID, v), t.destination(n.Links[0]))
-	t.edit(n, func(edited *Node) {
-		forks := slices.DeleteFunc(edited.Forks, func(id ID) bool { return !t.node(id).Live() })
-		edited.Forks, edited.Ctime = append(forks[max(0, len(forks)-maxForks+1):], fork.ID), n.Ctime
-	})
-}
-
-// undelete applies an edit to a file that another host has deleted or replaced.
-func (t *txn) undelete(n *Node) {
-	deleter, home := n.Writer, t.destination(n.Links[0])
-	there := t.child(home)
-	if there != nil && there.Kind == File && there.Content == t.op.New.Content {
-		t.note(Adjusted)
-		return
-	}
-	n = t.place(t.edit(n, func(n *Node) { n.Absorb(t.op) }), home)
-	if there == nil {
-		t.mark(n, Conflict{Kind: Undeleted, Name: home.Name, Op: t.op.ID, Rival: deleter})
-	}
-}
-
-// rescue keeps an edit to a file that the volume does not know, as after a
-// restore to a time before the file was made. The op's To says where it was.
-func (t *txn) rescue() {
-	op, id := t.op, t.op.Node
-	if t.node(id) != nil {
-		id = op.ID
-	}
-	if t.node(id) != nil || id.Origin == 0 {
-		t.note(Refused)
-		return
-	}
-	v := Values{Kind: File, Attrs: Attrs{Mode: 0o600, UID: op.New.UID, GID: op.New.GID}}
-	v.Absorb(op)
-	to := op.To
-	if CheckName(to.Name) != nil {
-		to.Name = "recovered-" + id.String()
-	}
-	if n := t.place(t.newNode(id, v), t.destination(to)); n.Conflict == nil {
-		t.mark(n, Conflict{Kind: Undeleted, Name: to.Name, Op: op.ID})
-	}
+	return t.amend(n, func(n *Node) { n.Deletions = nil })
 }
 
 // conflictName makes NAME.conflict-HOST-TIME.EXT, cutting NAME short if need be.
 func conflictName(name string, kind Kind, op *Op, try int) string {
 	host := strings.Map(func(r rune) rune {
-		if r < utf8.RuneSelf && (unicode.IsLetter(r) || unicode.IsDigit(r) || r == '-') || r >= utf8.RuneSelf && unicode.IsLetter(r) {
+		if unicode.IsLetter(r) || r < utf8.RuneSelf && (unicode.IsDigit(r) || r == '-') {
 			return r
 		}
 		return '_'

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"encoding/binary"
 	"strings"
 	"syscall"
@@ -10,21 +11,23 @@ import (
 	"github.com/caravanfs/caravanfs/internal/content"
 )
 
+// Rules is the version of the rules, and of the encoding of operations. A client
+// and its home must have the same, or the client would predict another tree.
+const Rules = 2
+
 // An OpKind says what an Op does, and so which of its fields count.
 type OpKind uint8
 
 const (
 	// OpCreate makes Node at To, as New describes it.
 	OpCreate OpKind = iota + 1
-	// OpUpdate changes what Set names to the values in New. Base is the version
-	// that the host had.
+	// OpUpdate changes what Set names to the values in New. To is the node's name on the host.
 	OpUpdate
 	// OpLink gives Node the further name To.
 	OpLink
-	// OpRemove takes the name From away from Node, whose version was Base.
+	// OpRemove takes the name From away from Node.
 	OpRemove
 	// OpRename moves Node from From to To, and replaces Other there, if set.
-	// Base is the version of Other.
 	OpRename
 	// OpExchange swaps Node at From with Other at To.
 	OpExchange
@@ -46,7 +49,7 @@ const (
 	// SetXattrs adds or replaces New.Xattrs, and RemoveXattrs removes them.
 	SetXattrs
 	RemoveXattrs
-	// Settle accepts a conflict as it stands.
+	// Settle accepts the conflicts that the host had seen, and keeps the node as it stands.
 	Settle
 	allFields = Settle<<1 - 1
 )
@@ -55,6 +58,8 @@ const (
 type Values struct {
 	Kind Kind
 	Attrs
+	// Born, unless zero, is a new node's time of birth in place of the operation's.
+	Born    Time
 	Content content.Ref
 	Target  string
 	Rdev    uint32
@@ -64,26 +69,72 @@ type Values struct {
 // An Op is one change, as its host meant it. An ID always means the same
 // change: an operation that is rewritten gets a new one.
 type Op struct {
-	ID   ID
-	Kind OpKind
-	// Host is a label for people; it decides nothing.
-	Host string
+	ID ID
+	// Stamp, unless zero, stands for the operation in records instead of its ID.
+	// A rewritten operation keeps it, since later ones already say that they have seen it.
+	Stamp ID
+	Kind  OpKind
+	// User is set by the home. Host is a label for people.
+	User, Host string
+	// After is the sequence number at which the host stood. No earlier entry can have the operation.
+	After uint64
 	// Time becomes the change time of what the operation touches.
 	Time Time
 	// Changed, unless zero, is Node's change time instead: that of a later
 	// operation that was folded into this one.
-	Changed  Time
-	Node     ID
-	Other    ID
-	From, To Link
-	// Linked says that a renamed Node had other names too.
-	Linked bool
+	Changed Time
+
+	// These four are the host's Sighting of the node.
+	Node   ID
 	Base   Version
-	Set    Fields
-	New    Values
-	Parts  []*Op
+	Seen   *Seen
+	Linked bool
+
+	Other Sighting
+	// Follows is the file that the host had just taken the name To from, if any.
+	Follows  *Sighting
+	From, To Link
+	Set      Fields
+	New      Values
+	// Aside makes a creation take a conflict name, even if To is free.
+	Aside bool
+	// Outdated says that a program wrote to a version that its host knew to be superseded.
+	Outdated bool
+
+	Parts []*Op
 	// Strict makes a group's failure a refusal instead of a conflict.
 	Strict bool
+}
+
+// Subject returns what the operation's host knew of its node.
+func (op Op) Subject() Sighting { return Sighting{op.Node, op.Base, op.Seen, op.Linked} }
+
+// SetSubject is the reverse of Subject.
+func (op *Op) SetSubject(s Sighting) {
+	op.Node, op.Base, op.Seen, op.Linked = s.Node, s.Base, s.Seen, s.Linked
+}
+
+// Mark is what stands for the operation in records.
+func (op *Op) Mark() ID { return cmp.Or(op.Stamp, op.ID) }
+
+// Author returns who made the operation.
+func (op *Op) Author() Author { return Author{op.User, op.Host} }
+
+// Attribute makes operations those of a user, whatever they said before.
+func Attribute(ops []*Op, user string) {
+	for _, op := range ops {
+		op.User = user
+		Attribute(op.Parts, user)
+	}
+}
+
+// mentions lists the ids by which the rules may look up the operation's nodes.
+func (op *Op) mentions() []ID {
+	ids := append(op.Subject().mentions(), op.Other.mentions()...)
+	if op.Follows != nil {
+		ids = append(ids, op.Follows.mentions()...)
+	}
+	return ids
 }
 
 // WritesContent reports whether the operation itself gives a file content.
@@ -101,7 +152,7 @@ func (op *Op) Steps() []*Op {
 
 // Check says why no volume could accept op, if so.
 func (op *Op) Check() error {
-	if op.ID.Origin == 0 || len(op.Host) > MaxHost {
+	if op.ID.Origin == 0 || op.Mark().Origin == 0 || len(op.Host) > MaxHost || len(op.User) > MaxUser {
 		return syscall.EINVAL
 	}
 	if op.touchesPast() {
@@ -109,10 +160,10 @@ func (op *Op) Check() error {
 	} else if op.Kind == OpGroup {
 		return op.checkGroup()
 	}
-	if op.Kind < OpCreate || op.Kind > OpGroup || op.Node.IsZero() || op.Node == op.Other || op.Set > allFields {
+	if op.Kind < OpCreate || op.Kind > OpGroup || op.Node.IsZero() || op.Node == op.Other.Node || op.Set > allFields {
 		return syscall.EINVAL
 	}
-	if op.Kind != OpUpdate && (op.Node.Origin == 0 || op.Other == Root) {
+	if op.Kind != OpUpdate && (op.Node.Origin == 0 || op.Other.Node == Root) {
 		return syscall.EBUSY
 	}
 	if op.Kind != OpUpdate && op.Kind != OpRemove {
@@ -199,6 +250,16 @@ type Result struct {
 type Entry struct {
 	Results []Result
 	Nodes   []*Node
+	Note
+	// Ops are kept only by a volume with no server, whose log may have to be merged with a copy's.
+	Ops []*Op
+}
+
+// A Note says who made all the operations of an entry, and when the home ordered
+// them, by its own clock. The first release noted no author.
+type Note struct {
+	Author
+	Time Time
 }
 
 // Next returns the position after an entry ordered at p. The rules are

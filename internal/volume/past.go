@@ -2,6 +2,7 @@ package volume
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -67,7 +68,7 @@ func (id ID) ReadOnly() bool { return id.Era() != 0 || id == Snapshots }
 // snapshot counts as deleted until it is given its name.
 func (e Era) Show(n *Node) *Node {
 	n = n.Clone()
-	n.ID, n.Conflict, n.Forks = e.Of(n.ID), nil, nil
+	n.ID, n.Conflicts = e.Of(n.ID), nil
 	for i := range n.Links {
 		n.Links[i].Dir = e.Of(n.Links[i].Dir)
 	}
@@ -90,7 +91,7 @@ type Restoration struct {
 	To, From uint64
 	// Origin gives its operations their ids, so that repeating it changes nothing twice.
 	Origin uint64
-	Host   string
+	Author
 }
 
 // NoSnapshots is the record of the folder Snapshots until there has been one.
@@ -118,7 +119,8 @@ func (op *Op) checkPast() error {
 }
 
 func (op *Op) touchesPast() bool {
-	return op.ID.ReadOnly() || op.Node.ReadOnly() || op.Other.ReadOnly() || op.From.Dir.ReadOnly() || op.To.Dir.ReadOnly()
+	return op.ID.ReadOnly() || op.Stamp.ReadOnly() || op.From.Dir.ReadOnly() || op.To.Dir.ReadOnly() ||
+		slices.ContainsFunc(op.mentions(), ID.ReadOnly)
 }
 
 // snapshot never makes a conflict: it names a state as asked, or does nothing.

@@ -26,6 +26,8 @@ type replica struct {
 	origin  *Origin
 	made    []*Op
 	outcome Outcome
+	// first makes operations that say only what those of the first release did.
+	first bool
 }
 
 func newReplica(host string, from *replica) *replica {
@@ -68,13 +70,11 @@ func text(s string) content.Ref { return content.ChunkRef([]byte(s)) }
 func (r *replica) op(command string) *Op {
 	words := append(strings.Fields(command), "")
 	l, n := r.find(words[1])
-	op := &Op{ID: r.origin.Next(), Host: r.host, From: l}
-	if op.Node = op.ID; n != nil {
-		op.Node, op.Base = n.ID, n.Version
-	}
+	op := Op{ID: r.origin.Next(), Host: r.host, From: l}
+	op.Node = op.ID
 	switch words[0] {
 	case "mkdir":
-		op.Kind, op.Node, op.To, op.New = OpCreate, op.ID, l, Values{Kind: Dir}
+		op.Kind, op.To, op.New, n = OpCreate, l, Values{Kind: Dir}, nil
 	case "put":
 		op.Kind, op.To, op.New = OpCreate, l, Values{Kind: File, Content: text(words[2])}
 		if n != nil && n.Kind == File {
@@ -87,15 +87,18 @@ func (r *replica) op(command string) *Op {
 		op.To, _ = r.find(words[2])
 	case "mv", "swap":
 		var other *Node
-		op.Kind, op.Base, op.Linked = OpRename, Version{}, len(n.Names()) > 1
+		op.Kind = map[string]OpKind{"mv": OpRename, "swap": OpExchange}[words[0]]
 		if op.To, other = r.find(words[2]); other != nil {
-			op.Other, op.Base = other.ID, other.Version
-		}
-		if words[0] == "swap" {
-			op.Kind = OpExchange
+			op.Other = other.Sighting()
 		}
 	}
-	return op
+	if n != nil {
+		op = op.On(n)
+	}
+	if r.first {
+		op.Seen, op.Other.Seen = nil, nil
+	}
+	return &op
 }
 
 // run makes those of the commands, separated by semicolons, that POSIX allows.
@@ -125,7 +128,7 @@ func (r *replica) String() string {
 					line += "=" + s
 				}
 			}
-			if n.Conflict != nil {
+			if n.InConflict() {
 				line += "*"
 			}
 			lines = append(lines, conflictTime.ReplaceAllString(line, ""))
@@ -140,38 +143,44 @@ func TestConflictRules(t *testing.T) {
 		{"different names merge", "", "put a A", "put b B", "a=A b=B"},
 		{"the later edit is kept beside", "put f.txt 0", "put f.txt A", "put f.txt B", "f.conflict-ben.txt=B* f.txt=A"},
 		{"further edits follow the copy", "put f 0", "put f A", "put f B;put f B2", "f.conflict-ben=B2* f=A"},
-		{"deleting one's own edit deletes the copy", "put f 0", "put f A", "put f B;rm f", "f=A"},
-		{"identical edits agree", "put f 0", "put f B", "put f B;put f B2", "f=B2"},
-		{"identical creations agree", "", "put f B", "put f B;put f B2", "f=B2"},
+		{"deleting one's own edit deletes the copy", "put f 0", "put f A", "put f B;rm f", "f=A*"},
+		{"identical edits agree", "put f 0", "put f B", "put f B", "f=B"},
+		{"an edit that goes on replaces only its own", "put f 0", "put f B", "put f B;put f B2", "f.conflict-ben=B2* f=B"},
+		{"identical creations agree", "", "put f B", "put f B", "f=B"},
 		{"creations clash", "", "put f A", "put f B", "f.conflict-ben=B* f=A"},
 		{"folders merge", "", "mkdir d;put d/a A", "mkdir d;put d/b B", "d d/a=A d/b=B"},
 		{"a folder meets a file", "", "put d.x A", "mkdir d.x;put d.x/b B", "d.x.conflict-ben* d.x.conflict-ben/b=B d.x=A"},
 		{"an edit beats an earlier delete", "put f 0", "rm f", "put f B", "f=B*"},
 		{"an edit beats a later delete", "put f 0", "put f A", "rm f", "f=A*"},
-		{"an edit brings its folders back", "mkdir d;mkdir d/e;put d/e/f 0", "rm d/e/f;rm d/e;rm d", "put d/e/f B", "d d/e d/e/f=B*"},
-		{"a new file keeps its folder", "mkdir d", "put d/a A", "rm d", "d d/a=A"},
-		{"saves by renaming clash", "put f 0", "put t A;mv t f", "put t2 B;mv t2 f;put t2 B2;mv t2 f", "f.conflict-ben=B2* f=A"},
-		{"a save by renaming meets an edit", "put f 0", "put f A", "put t B;mv t f", "f.conflict-ben=B* f=A"},
+		{"an edit brings its folders back", "mkdir d;mkdir d/e;put d/e/f 0", "rm d/e/f;rm d/e;rm d", "put d/e/f B", "d* d/e* d/e/f=B*"},
+		{"a new file keeps its folder", "mkdir d", "put d/a A", "rm d", "d* d/a=A"},
+		{"saves by renaming clash", "put f 0", "put t A;mv t f", "put t2 B;mv t2 f", "f.conflict-ben=B* f=A"},
+		{"a save by renaming meets an edit", "put f 0", "put f A", "put t B;mv t f", "f.conflict-ben=B* f=A*"},
 		{"an edit meets a save by renaming", "put f 0", "put t A;mv t f", "put f B", "f.conflict-ben=B* f=A"},
 		{"an edit follows a rename", "put f 0", "mv f g", "put f B", "g=B"},
 		{"renames onto one name", "put a A;put b B", "mv a c", "mv b c", "c.conflict-ben=B* c=A"},
-		{"renames of one file", "put f 0", "mv f a", "mv f b", "b=0"},
-		{"a rename that would make a cycle", "mkdir a;mkdir b", "mv a b/a", "mv b a/b", "b b/a"},
-		{"a rename of a deleted file replaces nothing", "put a A;put b B", "rm a", "mv a b", "b=B"},
+		{"renames of one file", "put f 0", "mv f a", "mv f b", "a=0* b=0*"},
+		{"a rename that would make a cycle", "mkdir a;mkdir b", "mv a b/a", "mv b a/b", "b* b/a"},
+		{"a rename brings a deleted file back", "put a A;put b B", "rm a", "mv a b", "b=A*"},
 		{"a rename takes no other link away", "put a 0;ln a b", "rm a", "mv a c", "b=0 c=0"},
 		{"the last link keeps an edit", "put f 0;ln f g", "put f A", "rm f;rm g", "g=A*"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			home := newReplica("", nil).run(c.start)
-			home.apply(slices.Concat(newReplica("ana", home).run(c.ana).made, newReplica("ben", home).run(c.ben).made)...)
-			if got := home.String(); got != c.want {
-				t.Errorf("got %s, want %s", got, c.want)
+			for _, first := range []bool{false, true} {
+				home := newReplica("", nil).run(c.start)
+				ana, ben := newReplica("ana", home), newReplica("ben", home)
+				// Knowing only content, a host cannot tell its own write from another's of the same.
+				ben.first = first && !strings.Contains(c.name, "its own")
+				home.apply(slices.Concat(ana.run(c.ana).made, ben.run(c.ben).made)...)
+				if got := home.String(); got != c.want {
+					t.Errorf("as from the first release: %v; got %s, want %s", first, got, c.want)
+				}
 			}
 		})
 	}
 }
 
-func TestGroupAppliesConflictsOrIsRefusedAsAWhole(t *testing.T) {
+func TestStrictGroupAppliesOrIsRefusedAsAWhole(t *testing.T) {
 	for _, c := range []struct {
 		ana    string
 		strict bool
@@ -179,7 +188,7 @@ func TestGroupAppliesConflictsOrIsRefusedAsAWhole(t *testing.T) {
 	}{
 		{"", true, "disk=B ram=B2"},
 		{"put ram A", true, "disk=0 ram=A"},
-		{"put ram A", false, "disk.conflict-ben=B* disk=0 ram.conflict-ben=B2* ram=A"},
+		{"put ram A", false, "disk=B ram.conflict-ben=B2* ram=A"},
 	} {
 		home := newReplica("", nil).run("put disk 0;put ram 0")
 		ben := newReplica("ben", home).run("put disk B;put ram B2")
@@ -232,7 +241,9 @@ func TestAnyInterleavingKeepsAValidTree(t *testing.T) {
 		home := newReplica("", nil).run(commands(t))
 		var queues [][]*Op
 		for _, host := range []string{"ana", "ben", "cyd"} {
-			queues = append(queues, newReplica(host, home).run(commands(t)).made)
+			r := newReplica(host, home)
+			r.first = host == "cyd"
+			queues = append(queues, r.run(commands(t)).made)
 		}
 		for {
 			if queues = slices.DeleteFunc(queues, func(q []*Op) bool { return len(q) == 0 }); len(queues) == 0 {

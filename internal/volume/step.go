@@ -22,6 +22,10 @@ func (s Step) Encode() []byte {
 	w.Bytes(s.After.Encode())
 	w.Bytes(EncodeResults(s.Results))
 	w.Bytes(EncodeNodes(s.Nodes...))
+	w.Bytes(s.Note.Encode())
+	if len(s.Ops) > 0 {
+		w.Bytes(EncodeOps(s.Ops...))
+	}
 	return w.Buf
 }
 
@@ -31,7 +35,16 @@ func DecodeStep(data []byte) (Step, error) {
 	after, errAfter := DecodePosition(r.Bytes(len(data)))
 	results, errResults := DecodeResults(r.Bytes(len(data)))
 	nodes, errNodes := DecodePlaced(r.Bytes(len(data)))
-	return Step{after, Entry{results, nodes}}, errors.Join(errAfter, errResults, errNodes, r.Close())
+	step := Step{after, Entry{Results: results, Nodes: nodes}}
+	// The first release's steps end here.
+	var errNote, errOps error
+	if r.More() {
+		step.Note, errNote = DecodeNote(r.Bytes(len(data)))
+	}
+	if r.More() {
+		step.Ops, errOps = DecodeOps(r.Bytes(len(data)))
+	}
+	return step, errors.Join(errAfter, errResults, errNodes, errNote, errOps, r.Close())
 }
 
 // DecodePlaced is DecodeNodes for records from a home, which all have a place in the tree.

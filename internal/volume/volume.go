@@ -5,6 +5,10 @@
 // and Apply is the one function that turns records and an Op into new records.
 // The home runs it to decide; a client runs it to predict.
 //
+// An Op says what its host had seen of each node, and it replaces or removes only
+// that. What it cannot do without harming work that its host had not seen is
+// left undone, or done under another name, and is noted on the node as a Conflict.
+//
 // The rules are deterministic. The package knows nothing of stores, clocks or networks.
 package volume
 
@@ -27,6 +31,7 @@ const (
 	MaxXattrs     = 256 << 10 // names and values of one node together
 	MaxXattrCount = 1024
 	MaxHost       = 64
+	MaxUser       = 64
 	MaxGroupSize  = 256
 )
 
@@ -90,10 +95,9 @@ type Version struct {
 	Content content.Ref
 }
 
-// Covers reports whether a host that knew v has seen all that other holds.
-func (v Version) Covers(other Version) bool {
-	return v.Content == other.Content || !v.Writer.IsZero() && v.Writer == other.Writer
-}
+// An Author is who did something. The home verifies the user, and a volume with
+// no server has none. The host is a label for people.
+type Author struct{ User, Host string }
 
 // Attrs are the attributes that programs can set.
 type Attrs struct {
@@ -105,28 +109,6 @@ type Attrs struct {
 
 // An Xattr is an extended attribute.
 type Xattr struct{ Name, Value string }
-
-// A ConflictKind says how two hosts disagreed.
-type ConflictKind uint8
-
-const (
-	// Displaced marks the later arrival, kept beside the name that it wanted.
-	Displaced ConflictKind = iota + 1
-	// Undeleted marks a file that one host deleted and another changed.
-	Undeleted
-)
-
-// A Conflict marks a node as waiting for a person's decision.
-type Conflict struct {
-	Kind ConflictKind
-	// Name is the name that the node wanted, in the folder that it is in.
-	Name string
-	// Host and Time belong to the operation that arrived late.
-	Host string
-	Time Time
-	// Op made this node's side of the disagreement, and Rival the other.
-	Op, Rival ID
-}
 
 // A Node is a file, folder or other object. Nodes are shared: change only a Clone.
 type Node struct {
@@ -140,8 +122,12 @@ type Node struct {
 	Deleted bool
 	Attrs
 	Ctime Time
-	// Version is a file's content. Its Writer is otherwise the creator, or on a
-	// deleted node the deleter.
+	// Maker made the node, and Born is when, by the maker's clock. Editor wrote
+	// a file's present version, or last added to a folder. Namer last gave the node
+	// a name. All are zero on what the first release stored.
+	Maker, Editor, Namer Author
+	Born                 Time
+	// Version is a file's content. The Writer of any other node is its creation.
 	Version
 	// SHA1 is filled in on request. It is no part of the record's identity.
 	SHA1   content.SHA1
@@ -150,19 +136,25 @@ type Node struct {
 	// Entries counts a folder's names, and Subdirs those that are folders.
 	Entries, Subdirs int64
 	Xattrs           []Xattr
-	Conflict         *Conflict
-	// Forks are the conflict copies made of this file. Their hosts' further
-	// operations still name this file, and are sent on to them.
-	Forks []ID
-	// MergedInto is set on a node that never appeared, because its name already
-	// held the same thing.
+	// Conflicts wait for a person's decision. A deleted node has none.
+	Conflicts []Conflict
+	Stakes
+	// Succeeded says that a host has put another file under a name that it took
+	// from this one, as an editor does when it saves.
+	Succeeded bool
+	// MissedBits are the bits of the mode that were changed without the knowledge
+	// of the host that last took a name from this node.
+	MissedBits uint32
+	// Original is the file of which this one began as a conflict copy.
+	Original ID
+	// MergedInto makes the record an alias: operations that name it mean that node.
 	MergedInto ID
 }
 
 // Clone returns a copy that can be changed.
 func (n *Node) Clone() *Node {
 	c := *n
-	c.Links, c.Xattrs, c.Forks = slices.Clone(n.Links), slices.Clone(n.Xattrs), slices.Clone(n.Forks)
+	c.Links, c.Xattrs, c.Conflicts = slices.Clone(n.Links), slices.Clone(n.Xattrs), slices.Clone(n.Conflicts)
 	return &c
 }
 

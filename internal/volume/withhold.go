@@ -2,6 +2,7 @@ package volume
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 )
@@ -14,6 +15,10 @@ func (n *Node) WithoutHashes() *Node {
 	shown := *n
 	if shown.SHA1, shown.Xattrs = (content.SHA1{}), nil; n.Content.Size > 0 {
 		shown.Content.Digest = withheld
+	}
+	shown.Conflicts = slices.Clone(n.Conflicts)
+	for i := range shown.Conflicts {
+		shown.Conflicts[i].Attribute = Xattr{}
 	}
 	return &shown
 }

@@ -148,7 +148,10 @@ type HelloReply struct {
 	// Packed node, as of the head.
 	Root []byte `protobuf:"bytes,5,opt,name=root,proto3" json:"root,omitempty"`
 	// The caller's. When it changes, the caller's streams on the volume end.
-	Right         Right `protobuf:"varint,6,opt,name=right,proto3,enum=caravanfs.v1.Right" json:"right,omitempty"`
+	Right Right `protobuf:"varint,6,opt,name=right,proto3,enum=caravanfs.v1.Right" json:"right,omitempty"`
+	// The version of the server's rules. Every call names the client's in its
+	// header cfs-rules, and fails with PERMISSION_DENIED if the two differ.
+	Rules         uint32 `protobuf:"varint,7,opt,name=rules,proto3" json:"rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -223,6 +226,13 @@ func (x *HelloReply) GetRight() Right {
 		return x.Right
 	}
 	return Right_RIGHT_NONE
+}
+
+func (x *HelloReply) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
+	}
+	return 0
 }
 
 // A volume as it stood at one sequence number.
@@ -1163,6 +1173,122 @@ func (x *CommitReply) GetSeq() uint64 {
 	return 0
 }
 
+type OrderedRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	State *State                 `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
+	// Packed ids.
+	Ops []byte `protobuf:"bytes,2,opt,name=ops,proto3" json:"ops,omitempty"`
+	// Also sum up the caller's part in the last entries.
+	Recent        bool `protobuf:"varint,3,opt,name=recent,proto3" json:"recent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OrderedRequest) Reset() {
+	*x = OrderedRequest{}
+	mi := &file_volumes_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OrderedRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OrderedRequest) ProtoMessage() {}
+
+func (x *OrderedRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_volumes_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OrderedRequest.ProtoReflect.Descriptor instead.
+func (*OrderedRequest) Descriptor() ([]byte, []int) {
+	return file_volumes_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *OrderedRequest) GetState() *State {
+	if x != nil {
+		return x.State
+	}
+	return nil
+}
+
+func (x *OrderedRequest) GetOps() []byte {
+	if x != nil {
+		return x.Ops
+	}
+	return nil
+}
+
+func (x *OrderedRequest) GetRecent() bool {
+	if x != nil {
+		return x.Recent
+	}
+	return false
+}
+
+type OrderedReply struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Packed results of those that the log has up to the state. They tell only a refusal from the rest.
+	Results []byte `protobuf:"bytes,1,opt,name=results,proto3" json:"results,omitempty"`
+	// A sequence number, and then each origin that has operations after it, with their highest counter.
+	Recent        []byte `protobuf:"bytes,2,opt,name=recent,proto3" json:"recent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OrderedReply) Reset() {
+	*x = OrderedReply{}
+	mi := &file_volumes_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OrderedReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OrderedReply) ProtoMessage() {}
+
+func (x *OrderedReply) ProtoReflect() protoreflect.Message {
+	mi := &file_volumes_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OrderedReply.ProtoReflect.Descriptor instead.
+func (*OrderedReply) Descriptor() ([]byte, []int) {
+	return file_volumes_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *OrderedReply) GetResults() []byte {
+	if x != nil {
+		return x.Results
+	}
+	return nil
+}
+
+func (x *OrderedReply) GetRecent() []byte {
+	if x != nil {
+		return x.Recent
+	}
+	return nil
+}
+
 type HistoryRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	State *State                 `protobuf:"bytes,1,opt,name=state,proto3" json:"state,omitempty"`
@@ -1175,7 +1301,7 @@ type HistoryRequest struct {
 
 func (x *HistoryRequest) Reset() {
 	*x = HistoryRequest{}
-	mi := &file_volumes_proto_msgTypes[18]
+	mi := &file_volumes_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1187,7 +1313,7 @@ func (x *HistoryRequest) String() string {
 func (*HistoryRequest) ProtoMessage() {}
 
 func (x *HistoryRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_volumes_proto_msgTypes[18]
+	mi := &file_volumes_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1200,7 +1326,7 @@ func (x *HistoryRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HistoryRequest.ProtoReflect.Descriptor instead.
 func (*HistoryRequest) Descriptor() ([]byte, []int) {
-	return file_volumes_proto_rawDescGZIP(), []int{18}
+	return file_volumes_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *HistoryRequest) GetState() *State {
@@ -1238,7 +1364,7 @@ type Version struct {
 
 func (x *Version) Reset() {
 	*x = Version{}
-	mi := &file_volumes_proto_msgTypes[19]
+	mi := &file_volumes_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1250,7 +1376,7 @@ func (x *Version) String() string {
 func (*Version) ProtoMessage() {}
 
 func (x *Version) ProtoReflect() protoreflect.Message {
-	mi := &file_volumes_proto_msgTypes[19]
+	mi := &file_volumes_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1263,7 +1389,7 @@ func (x *Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Version.ProtoReflect.Descriptor instead.
 func (*Version) Descriptor() ([]byte, []int) {
-	return file_volumes_proto_rawDescGZIP(), []int{19}
+	return file_volumes_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Version) GetSeq() uint64 {
@@ -1303,7 +1429,7 @@ type RestoreRequest struct {
 
 func (x *RestoreRequest) Reset() {
 	*x = RestoreRequest{}
-	mi := &file_volumes_proto_msgTypes[20]
+	mi := &file_volumes_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1315,7 +1441,7 @@ func (x *RestoreRequest) String() string {
 func (*RestoreRequest) ProtoMessage() {}
 
 func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_volumes_proto_msgTypes[20]
+	mi := &file_volumes_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1328,7 +1454,7 @@ func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestoreRequest.ProtoReflect.Descriptor instead.
 func (*RestoreRequest) Descriptor() ([]byte, []int) {
-	return file_volumes_proto_rawDescGZIP(), []int{20}
+	return file_volumes_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *RestoreRequest) GetState() *State {
@@ -1367,7 +1493,7 @@ const file_volumes_proto_rawDesc = "" +
 	"\fHelloRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x13\n" +
 	"\x02at\x18\x02 \x01(\x04H\x00R\x02at\x88\x01\x01B\x05\n" +
-	"\x03_at\"\xb3\x01\n" +
+	"\x03_at\"\xc9\x01\n" +
 	"\n" +
 	"HelloReply\x12\"\n" +
 	"\fcapabilities\x18\x01 \x03(\tR\fcapabilities\x12\x12\n" +
@@ -1375,7 +1501,8 @@ const file_volumes_proto_rawDesc = "" +
 	"\bidentity\x18\x03 \x01(\fR\bidentity\x12\x12\n" +
 	"\x04head\x18\x04 \x01(\fR\x04head\x12\x12\n" +
 	"\x04root\x18\x05 \x01(\fR\x04root\x12)\n" +
-	"\x05right\x18\x06 \x01(\x0e2\x13.caravanfs.v1.RightR\x05right\"1\n" +
+	"\x05right\x18\x06 \x01(\x0e2\x13.caravanfs.v1.RightR\x05right\x12\x14\n" +
+	"\x05rules\x18\a \x01(\rR\x05rules\"1\n" +
 	"\x05State\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\"_\n" +
@@ -1437,7 +1564,14 @@ const file_volumes_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x10\n" +
 	"\x03ops\x18\x02 \x01(\fR\x03ops\"\x1f\n" +
 	"\vCommitReply\x12\x10\n" +
-	"\x03seq\x18\x01 \x01(\x04R\x03seq\"c\n" +
+	"\x03seq\x18\x01 \x01(\x04R\x03seq\"e\n" +
+	"\x0eOrderedRequest\x12)\n" +
+	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x10\n" +
+	"\x03ops\x18\x02 \x01(\fR\x03ops\x12\x16\n" +
+	"\x06recent\x18\x03 \x01(\bR\x06recent\"@\n" +
+	"\fOrderedReply\x12\x18\n" +
+	"\aresults\x18\x01 \x01(\fR\aresults\x12\x16\n" +
+	"\x06recent\x18\x02 \x01(\fR\x06recent\"c\n" +
 	"\x0eHistoryRequest\x12)\n" +
 	"\x05state\x18\x01 \x01(\v2\x13.caravanfs.v1.StateR\x05state\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\fR\x04path\x12\x12\n" +
@@ -1459,7 +1593,7 @@ const file_volumes_proto_rawDesc = "" +
 	"\n" +
 	"RIGHT_READ\x10\x02\x12\x0f\n" +
 	"\vRIGHT_WRITE\x10\x03\x12\x0f\n" +
-	"\vRIGHT_ADMIN\x10\x042\xaa\a\n" +
+	"\vRIGHT_ADMIN\x10\x042\xef\a\n" +
 	"\aVolumes\x12=\n" +
 	"\x05Hello\x12\x1a.caravanfs.v1.HelloRequest\x1a\x18.caravanfs.v1.HelloReply\x12<\n" +
 	"\aGetAttr\x12\x1c.caravanfs.v1.GetAttrRequest\x1a\x13.caravanfs.v1.Nodes\x12C\n" +
@@ -1472,7 +1606,8 @@ const file_volumes_proto_rawDesc = "" +
 	"\x05Fetch\x12\x1a.caravanfs.v1.FetchRequest\x1a\x12.caravanfs.v1.Data0\x01\x12C\n" +
 	"\aMissing\x12\x1c.caravanfs.v1.MissingRequest\x1a\x1a.caravanfs.v1.MissingReply\x12A\n" +
 	"\x05Store\x12\x1a.caravanfs.v1.StoreRequest\x1a\x18.caravanfs.v1.StoreReply(\x010\x01\x12@\n" +
-	"\x06Commit\x12\x1b.caravanfs.v1.CommitRequest\x1a\x19.caravanfs.v1.CommitReply\x12@\n" +
+	"\x06Commit\x12\x1b.caravanfs.v1.CommitRequest\x1a\x19.caravanfs.v1.CommitReply\x12C\n" +
+	"\aOrdered\x12\x1c.caravanfs.v1.OrderedRequest\x1a\x1a.caravanfs.v1.OrderedReply\x12@\n" +
 	"\aHistory\x12\x1c.caravanfs.v1.HistoryRequest\x1a\x15.caravanfs.v1.Version0\x01\x12B\n" +
 	"\aRestore\x12\x1c.caravanfs.v1.RestoreRequest\x1a\x19.caravanfs.v1.CommitReplyB'Z%github.com/caravanfs/caravanfs/rpc/pbb\x06proto3"
 
@@ -1489,7 +1624,7 @@ func file_volumes_proto_rawDescGZIP() []byte {
 }
 
 var file_volumes_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_volumes_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_volumes_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_volumes_proto_goTypes = []any{
 	(Right)(0),               // 0: caravanfs.v1.Right
 	(*HelloRequest)(nil),     // 1: caravanfs.v1.HelloRequest
@@ -1510,9 +1645,11 @@ var file_volumes_proto_goTypes = []any{
 	(*StoreReply)(nil),       // 16: caravanfs.v1.StoreReply
 	(*CommitRequest)(nil),    // 17: caravanfs.v1.CommitRequest
 	(*CommitReply)(nil),      // 18: caravanfs.v1.CommitReply
-	(*HistoryRequest)(nil),   // 19: caravanfs.v1.HistoryRequest
-	(*Version)(nil),          // 20: caravanfs.v1.Version
-	(*RestoreRequest)(nil),   // 21: caravanfs.v1.RestoreRequest
+	(*OrderedRequest)(nil),   // 19: caravanfs.v1.OrderedRequest
+	(*OrderedReply)(nil),     // 20: caravanfs.v1.OrderedReply
+	(*HistoryRequest)(nil),   // 21: caravanfs.v1.HistoryRequest
+	(*Version)(nil),          // 22: caravanfs.v1.Version
+	(*RestoreRequest)(nil),   // 23: caravanfs.v1.RestoreRequest
 }
 var file_volumes_proto_depIdxs = []int32{
 	0,  // 0: caravanfs.v1.HelloReply.right:type_name -> caravanfs.v1.Right
@@ -1520,41 +1657,44 @@ var file_volumes_proto_depIdxs = []int32{
 	3,  // 2: caravanfs.v1.ValidateRequest.state:type_name -> caravanfs.v1.State
 	3,  // 3: caravanfs.v1.ListRequest.state:type_name -> caravanfs.v1.State
 	3,  // 4: caravanfs.v1.ConflictsRequest.state:type_name -> caravanfs.v1.State
-	3,  // 5: caravanfs.v1.HistoryRequest.state:type_name -> caravanfs.v1.State
-	3,  // 6: caravanfs.v1.RestoreRequest.state:type_name -> caravanfs.v1.State
-	1,  // 7: caravanfs.v1.Volumes.Hello:input_type -> caravanfs.v1.HelloRequest
-	4,  // 8: caravanfs.v1.Volumes.GetAttr:input_type -> caravanfs.v1.GetAttrRequest
-	4,  // 9: caravanfs.v1.Volumes.GetAttrPlusSHA:input_type -> caravanfs.v1.GetAttrRequest
-	5,  // 10: caravanfs.v1.Volumes.ValidateAttrs:input_type -> caravanfs.v1.ValidateRequest
-	5,  // 11: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:input_type -> caravanfs.v1.ValidateRequest
-	6,  // 12: caravanfs.v1.Volumes.List:input_type -> caravanfs.v1.ListRequest
-	7,  // 13: caravanfs.v1.Volumes.Conflicts:input_type -> caravanfs.v1.ConflictsRequest
-	9,  // 14: caravanfs.v1.Volumes.Follow:input_type -> caravanfs.v1.FollowRequest
-	11, // 15: caravanfs.v1.Volumes.Fetch:input_type -> caravanfs.v1.FetchRequest
-	13, // 16: caravanfs.v1.Volumes.Missing:input_type -> caravanfs.v1.MissingRequest
-	15, // 17: caravanfs.v1.Volumes.Store:input_type -> caravanfs.v1.StoreRequest
-	17, // 18: caravanfs.v1.Volumes.Commit:input_type -> caravanfs.v1.CommitRequest
-	19, // 19: caravanfs.v1.Volumes.History:input_type -> caravanfs.v1.HistoryRequest
-	21, // 20: caravanfs.v1.Volumes.Restore:input_type -> caravanfs.v1.RestoreRequest
-	2,  // 21: caravanfs.v1.Volumes.Hello:output_type -> caravanfs.v1.HelloReply
-	8,  // 22: caravanfs.v1.Volumes.GetAttr:output_type -> caravanfs.v1.Nodes
-	8,  // 23: caravanfs.v1.Volumes.GetAttrPlusSHA:output_type -> caravanfs.v1.Nodes
-	8,  // 24: caravanfs.v1.Volumes.ValidateAttrs:output_type -> caravanfs.v1.Nodes
-	8,  // 25: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:output_type -> caravanfs.v1.Nodes
-	8,  // 26: caravanfs.v1.Volumes.List:output_type -> caravanfs.v1.Nodes
-	8,  // 27: caravanfs.v1.Volumes.Conflicts:output_type -> caravanfs.v1.Nodes
-	10, // 28: caravanfs.v1.Volumes.Follow:output_type -> caravanfs.v1.LogEntry
-	12, // 29: caravanfs.v1.Volumes.Fetch:output_type -> caravanfs.v1.Data
-	14, // 30: caravanfs.v1.Volumes.Missing:output_type -> caravanfs.v1.MissingReply
-	16, // 31: caravanfs.v1.Volumes.Store:output_type -> caravanfs.v1.StoreReply
-	18, // 32: caravanfs.v1.Volumes.Commit:output_type -> caravanfs.v1.CommitReply
-	20, // 33: caravanfs.v1.Volumes.History:output_type -> caravanfs.v1.Version
-	18, // 34: caravanfs.v1.Volumes.Restore:output_type -> caravanfs.v1.CommitReply
-	21, // [21:35] is the sub-list for method output_type
-	7,  // [7:21] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	3,  // 5: caravanfs.v1.OrderedRequest.state:type_name -> caravanfs.v1.State
+	3,  // 6: caravanfs.v1.HistoryRequest.state:type_name -> caravanfs.v1.State
+	3,  // 7: caravanfs.v1.RestoreRequest.state:type_name -> caravanfs.v1.State
+	1,  // 8: caravanfs.v1.Volumes.Hello:input_type -> caravanfs.v1.HelloRequest
+	4,  // 9: caravanfs.v1.Volumes.GetAttr:input_type -> caravanfs.v1.GetAttrRequest
+	4,  // 10: caravanfs.v1.Volumes.GetAttrPlusSHA:input_type -> caravanfs.v1.GetAttrRequest
+	5,  // 11: caravanfs.v1.Volumes.ValidateAttrs:input_type -> caravanfs.v1.ValidateRequest
+	5,  // 12: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:input_type -> caravanfs.v1.ValidateRequest
+	6,  // 13: caravanfs.v1.Volumes.List:input_type -> caravanfs.v1.ListRequest
+	7,  // 14: caravanfs.v1.Volumes.Conflicts:input_type -> caravanfs.v1.ConflictsRequest
+	9,  // 15: caravanfs.v1.Volumes.Follow:input_type -> caravanfs.v1.FollowRequest
+	11, // 16: caravanfs.v1.Volumes.Fetch:input_type -> caravanfs.v1.FetchRequest
+	13, // 17: caravanfs.v1.Volumes.Missing:input_type -> caravanfs.v1.MissingRequest
+	15, // 18: caravanfs.v1.Volumes.Store:input_type -> caravanfs.v1.StoreRequest
+	17, // 19: caravanfs.v1.Volumes.Commit:input_type -> caravanfs.v1.CommitRequest
+	19, // 20: caravanfs.v1.Volumes.Ordered:input_type -> caravanfs.v1.OrderedRequest
+	21, // 21: caravanfs.v1.Volumes.History:input_type -> caravanfs.v1.HistoryRequest
+	23, // 22: caravanfs.v1.Volumes.Restore:input_type -> caravanfs.v1.RestoreRequest
+	2,  // 23: caravanfs.v1.Volumes.Hello:output_type -> caravanfs.v1.HelloReply
+	8,  // 24: caravanfs.v1.Volumes.GetAttr:output_type -> caravanfs.v1.Nodes
+	8,  // 25: caravanfs.v1.Volumes.GetAttrPlusSHA:output_type -> caravanfs.v1.Nodes
+	8,  // 26: caravanfs.v1.Volumes.ValidateAttrs:output_type -> caravanfs.v1.Nodes
+	8,  // 27: caravanfs.v1.Volumes.ValidateAttrsPlusSHA:output_type -> caravanfs.v1.Nodes
+	8,  // 28: caravanfs.v1.Volumes.List:output_type -> caravanfs.v1.Nodes
+	8,  // 29: caravanfs.v1.Volumes.Conflicts:output_type -> caravanfs.v1.Nodes
+	10, // 30: caravanfs.v1.Volumes.Follow:output_type -> caravanfs.v1.LogEntry
+	12, // 31: caravanfs.v1.Volumes.Fetch:output_type -> caravanfs.v1.Data
+	14, // 32: caravanfs.v1.Volumes.Missing:output_type -> caravanfs.v1.MissingReply
+	16, // 33: caravanfs.v1.Volumes.Store:output_type -> caravanfs.v1.StoreReply
+	18, // 34: caravanfs.v1.Volumes.Commit:output_type -> caravanfs.v1.CommitReply
+	20, // 35: caravanfs.v1.Volumes.Ordered:output_type -> caravanfs.v1.OrderedReply
+	22, // 36: caravanfs.v1.Volumes.History:output_type -> caravanfs.v1.Version
+	18, // 37: caravanfs.v1.Volumes.Restore:output_type -> caravanfs.v1.CommitReply
+	23, // [23:38] is the sub-list for method output_type
+	8,  // [8:23] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_volumes_proto_init() }
@@ -1570,7 +1710,7 @@ func file_volumes_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_volumes_proto_rawDesc), len(file_volumes_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   21,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

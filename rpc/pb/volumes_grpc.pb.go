@@ -36,6 +36,7 @@ const (
 	Volumes_Missing_FullMethodName              = "/caravanfs.v1.Volumes/Missing"
 	Volumes_Store_FullMethodName                = "/caravanfs.v1.Volumes/Store"
 	Volumes_Commit_FullMethodName               = "/caravanfs.v1.Volumes/Commit"
+	Volumes_Ordered_FullMethodName              = "/caravanfs.v1.Volumes/Ordered"
 	Volumes_History_FullMethodName              = "/caravanfs.v1.Volumes/History"
 	Volumes_Restore_FullMethodName              = "/caravanfs.v1.Volumes/Restore"
 )
@@ -72,6 +73,8 @@ type VolumesClient interface {
 	// stored before are durable.
 	// Fails with FAILED_PRECONDITION, applying nothing, if content is missing.
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*CommitReply, error)
+	// Says which operations the log has, for a client that has not read all of it.
+	Ordered(ctx context.Context, in *OrderedRequest, opts ...grpc.CallOption) (*OrderedReply, error)
 	// Returns what a path has held, newest first.
 	History(ctx context.Context, in *HistoryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Version], error)
 	// Commits operations that undo what happened between two states.
@@ -263,6 +266,16 @@ func (c *volumesClient) Commit(ctx context.Context, in *CommitRequest, opts ...g
 	return out, nil
 }
 
+func (c *volumesClient) Ordered(ctx context.Context, in *OrderedRequest, opts ...grpc.CallOption) (*OrderedReply, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(OrderedReply)
+	err := c.cc.Invoke(ctx, Volumes_Ordered_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *volumesClient) History(ctx context.Context, in *HistoryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Version], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Volumes_ServiceDesc.Streams[7], Volumes_History_FullMethodName, cOpts...)
@@ -324,6 +337,8 @@ type VolumesServer interface {
 	// stored before are durable.
 	// Fails with FAILED_PRECONDITION, applying nothing, if content is missing.
 	Commit(context.Context, *CommitRequest) (*CommitReply, error)
+	// Says which operations the log has, for a client that has not read all of it.
+	Ordered(context.Context, *OrderedRequest) (*OrderedReply, error)
 	// Returns what a path has held, newest first.
 	History(*HistoryRequest, grpc.ServerStreamingServer[Version]) error
 	// Commits operations that undo what happened between two states.
@@ -373,6 +388,9 @@ func (UnimplementedVolumesServer) Store(grpc.BidiStreamingServer[StoreRequest, S
 }
 func (UnimplementedVolumesServer) Commit(context.Context, *CommitRequest) (*CommitReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method Commit not implemented")
+}
+func (UnimplementedVolumesServer) Ordered(context.Context, *OrderedRequest) (*OrderedReply, error) {
+	return nil, status.Error(codes.Unimplemented, "method Ordered not implemented")
 }
 func (UnimplementedVolumesServer) History(*HistoryRequest, grpc.ServerStreamingServer[Version]) error {
 	return status.Error(codes.Unimplemented, "method History not implemented")
@@ -564,6 +582,24 @@ func _Volumes_Commit_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Volumes_Ordered_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(OrderedRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(VolumesServer).Ordered(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Volumes_Ordered_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(VolumesServer).Ordered(ctx, req.(*OrderedRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Volumes_History_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(HistoryRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -619,6 +655,10 @@ var Volumes_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Commit",
 			Handler:    _Volumes_Commit_Handler,
+		},
+		{
+			MethodName: "Ordered",
+			Handler:    _Volumes_Ordered_Handler,
 		},
 		{
 			MethodName: "Restore",

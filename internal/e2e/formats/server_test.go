@@ -68,7 +68,7 @@ func (s sample) wantPopulated(server *cfstest.Server) {
 	s.wantWords(cfstest.Failure(s.t, err).Stderr, "revoked")
 
 	writer := s.Mount(server, rig.MountOptions{})
-	writer.Run("repair", writer.Path("draft"), "--keep", "theirs")
+	writer.Run("repair", writer.Path("draft"), "--keep", "other")
 	writer.Sync()
 	server.Run("gc", "--keep", "0")
 	server.Run("check")

@@ -128,6 +128,26 @@ func (d *Disk) Reboot() *Disk {
 	return next
 }
 
+// Restart returns a new disk as the next process would find it after this one's death:
+// with all that was written, and with what was not synced still at risk.
+func (d *Disk) Restart() *Disk {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	next, copies := New(d.seed+uint64(d.writes)), map[*inode]*inode{}
+	next.capacity, next.renamed = d.capacity, slices.Clone(d.renamed)
+	copyInto := func(to, from map[string]*inode) {
+		for name, node := range from {
+			if copies[node] == nil {
+				copies[node] = &inode{slices.Clone(node.data), slices.Clone(node.synced), slices.Clone(node.unsynced)}
+			}
+			to[name] = copies[node]
+		}
+	}
+	copyInto(next.files, d.files)
+	copyInto(next.synced, d.synced)
+	return next
+}
+
 // Create implements seglog.Disk.
 func (d *Disk) Create(name string) (disk.File, error) {
 	d.mu.Lock()

@@ -30,6 +30,26 @@ type carried struct {
 
 func (b *bundle) empty() bool { return len(b.steps)+len(b.nodes)+len(b.listed)+len(b.ops) == 0 }
 
+// keepOnlyWhatRestsOn drops the records that some operations do not need. It is for
+// a bundle that is older than its taker, whose records may have been replaced since.
+func (b *bundle) keepOnlyWhatRestsOn(ops []*volume.Op) {
+	byID := make(map[volume.ID]*volume.Node, len(b.nodes))
+	for _, n := range b.nodes {
+		byID[n.ID] = n
+	}
+	b.nodes, b.listed = nil, nil
+	for _, op := range ops {
+		for _, step := range op.Steps() {
+			for _, id := range []volume.ID{step.Node, step.Other.Node, step.From.Dir, step.To.Dir} {
+				for n := byID[id]; n != nil; n = byID[n.Parent()] {
+					b.nodes = append(b.nodes, n)
+					delete(byID, n.ID)
+				}
+			}
+		}
+	}
+}
+
 func (b *bundle) encode() []byte {
 	var w wire.Writer
 	w.Uint(uint64(len(b.steps)))
@@ -67,6 +87,10 @@ func decodeBundle(data []byte) (*bundle, error) {
 		ops, err := volume.DecodeOps(r.Bytes(len(data)))
 		if err != nil || len(ops) != 1 || ops[0].Check() != nil {
 			return nil, wire.ErrMalformed
+		}
+		if ops[0].User == "" {
+			// The first release named no user, nor where its host stood.
+			ops[0].After = b.at.Seq
 		}
 		c := carried{op: ops[0], path: r.Text(len(data))}
 		for range r.Count(len(data)) {

@@ -13,7 +13,7 @@ func FuzzBundle(f *testing.F) {
 	whole := (&bundle{
 		steps: []volume.Step{{Entry: volume.Entry{Results: []volume.Result{{Op: id}}, Nodes: top}}},
 		at:    volume.Position{Seq: 1}, nodes: top, listed: []volume.ID{volume.Root},
-		ops: []carried{{&volume.Op{ID: id, Kind: volume.OpUpdate, Node: id}, "path", []content.Ref{content.ChunkRef([]byte("a"))}}},
+		ops: []carried{{&volume.Op{ID: id, Kind: volume.OpUpdate, Node: id, User: "ann"}, "path", []content.Ref{content.ChunkRef([]byte("a"))}}},
 	}).encode()
 	if b, err := decodeBundle(whole); err != nil || !bytes.Equal(b.encode(), whole) {
 		f.Fatal(err)

@@ -104,6 +104,8 @@ func (n Neighbour) Taker() func(context.Context, []byte) error {
 				if err := r.advance([]*bundle{b}); err != nil {
 					return err
 				}
+				r.View.Arrivals.RLock()
+				defer r.View.Arrivals.RUnlock()
 				r.View.Lock()
 				defer r.View.Unlock()
 				_, err := r.adopt([]*bundle{b}, false)

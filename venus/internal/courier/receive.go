@@ -18,7 +18,7 @@ import (
 // A receiver takes bundles and packs during one visit, or one neighbour's bundles.
 type receiver struct {
 	Options
-	history history
+	history view.History
 	// copied counts the bytes of packs that have gone into the cache.
 	copied int64
 }
@@ -92,6 +92,8 @@ func (r *receiver) takeBundles(ctx context.Context, v *dock.Visit, wanted va.Spa
 	}
 	wanted.End = wanted.Number + uint64(ready)
 	return r.Follower.Meanwhile(func() error {
+		r.View.Arrivals.RLock()
+		defer r.View.Arrivals.RUnlock()
 		r.View.Lock()
 		defer r.View.Unlock()
 		entries, err := r.adopt(bundles[:ready], true)
@@ -127,8 +129,8 @@ func (r *receiver) advance(bundles []*bundle) error {
 // pin copies into the cache the content that this host needs to deliver a bundle's operations.
 func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []content.Ref) ([]content.Ref, error) {
 	r.View.Lock()
-	r.history.catchUp(r.View)
-	b.ops = slices.DeleteFunc(b.ops, func(c carried) bool { return r.history.applied[c.op.ID] })
+	r.history.CatchUp(r.View)
+	b.ops = slices.DeleteFunc(b.ops, func(c carried) bool { return r.history.Applied(c.op.ID) })
 	r.View.Unlock()
 	delivered := map[volume.ID]bool{}
 	for _, c := range b.ops {
@@ -161,21 +163,30 @@ func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []c
 
 // adopt returns the entries of the bundles' operations that are still pending. It needs the view's lock.
 func (r *receiver) adopt(bundles []*bundle, fromVA bool) ([]*pending.Entry, error) {
-	r.history.catchUp(r.View)
-	u, err := r.records(bundles)
-	if err != nil {
-		return nil, err
-	}
+	r.history.CatchUp(r.View)
 	var entries, known []*pending.Entry
 	seen := map[volume.ID]bool{}
 	for _, b := range bundles {
+		var shown []*volume.Op
 		for _, c := range b.ops {
-			if e := r.View.Queue().Find(c.op.ID); e != nil {
+			e := r.View.Queue().Find(c.op.ID)
+			if e != nil {
 				known = append(known, e)
-			} else if !seen[c.op.ID] && !r.history.applied[c.op.ID] && !r.evident(c.op) {
-				entries, seen[c.op.ID] = append(entries, &pending.Entry{Op: c.op, Path: c.path, Carried: fromVA}), true
+			} else if e = r.history.Admit(r.View, c.op); e != nil && !seen[c.op.ID] {
+				e.Path, e.Carried, seen[c.op.ID] = c.path, fromVA, true
+				entries = append(entries, e)
+			}
+			if e != nil && !e.Unsure {
+				shown = append(shown, c.op)
 			}
 		}
+		if b.at.Seq < r.View.Mirror().Position().Seq && !r.history.LeadsOnFrom(b.at) {
+			b.keepOnlyWhatRestsOn(shown)
+		}
+	}
+	u, err := r.records(bundles)
+	if err != nil {
+		return nil, err
 	}
 	if len(entries)+len(u.Nodes)+len(u.Listed) > 0 {
 		if err := r.View.Adopt(u, entries); err != nil {
@@ -189,19 +200,13 @@ func (r *receiver) adopt(bundles []*bundle, fromVA bool) ([]*pending.Entry, erro
 	return slices.Concat(entries, known), r.View.Queue().Seal(known)
 }
 
-// evident reports whether the committed records show that an operation has been applied.
-func (r *receiver) evident(op *volume.Op) bool {
-	n, _ := r.View.Mirror().Node(op.Steps()[0].Node)
-	return n != nil && n.Writer == op.Steps()[0].ID
-}
-
 // records chooses those of the bundles' that the view can use. They are certain
 // if the log since their position is known here. Otherwise they are better than
 // none, and are checked when the server is next in reach.
 func (r *receiver) records(bundles []*bundle) (u mirror.Update, err error) {
 	chosen := map[volume.ID]*volume.Node{}
 	for _, b := range bundles {
-		certain := r.history.leadsOnFrom(b.at)
+		certain := r.history.LeadsOnFrom(b.at)
 		for _, n := range b.nodes {
 			held := chosen[n.ID]
 			if held == nil {
@@ -209,12 +214,12 @@ func (r *receiver) records(bundles []*bundle) (u mirror.Update, err error) {
 					return u, err
 				}
 			}
-			if listed, _ := r.View.Mirror().Listed(n.Parent()); listed && b.at.Seq <= r.history.last.Seq {
+			if listed, _ := r.View.Mirror().Listed(n.Parent()); listed && b.at.Seq <= r.View.Mirror().Position().Seq {
 				continue // the view knows better
 			}
 			// A folder keeps its older record, by which revalidation knows to list it again.
 			newer := held != nil && held.Seq < n.Seq && n.Kind != volume.Dir
-			if (held == nil || newer) && r.history.changed[n.ID] <= b.at.Seq {
+			if (held == nil || newer) && r.history.LastChange(n.ID) <= b.at.Seq {
 				chosen[n.ID], u.Doubtful = n, u.Doubtful || !certain
 			}
 		}

@@ -42,7 +42,7 @@ func (s *scene) describe(b *bundle) (err error) {
 	}
 	for _, c := range b.ops {
 		for _, op := range c.op.Steps() {
-			for _, id := range []volume.ID{op.Node, op.Other, op.From.Dir, op.To.Dir} {
+			for _, id := range []volume.ID{op.Node, op.Other.Node, op.From.Dir, op.To.Dir} {
 				add(id)
 			}
 			if n, _ := s.view.Node(op.Node); n != nil {

@@ -24,7 +24,8 @@ type Follower struct {
 	View  *view.View
 	Store kv.Store
 	Cache *cache.Cache
-	Host  string
+	// Author is who offers work again.
+	Author volume.Author
 	// Name is the volume's on its server, with that server's key.
 	Name   []byte
 	Logger *slog.Logger
@@ -64,6 +65,7 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 			f.Greeted(g.Head.Seq)
 			ready()
 			background.Go(func() { f.loadConflicts(ctx, home) })
+			background.Go(func() { f.loadRecent(ctx, home) })
 		}
 		return err
 	})
@@ -247,5 +249,20 @@ func (f *Follower) loadConflicts(ctx context.Context, home remote.Home) {
 	err := home.Conflicts(ctx, now.Seq, func(page remote.Page) error { return f.View.Install(now, page.Nodes, nil) })
 	if err != nil && ctx.Err() == nil {
 		f.Logger.Debug("cannot list conflicts", "error", err)
+	}
+}
+
+// loadRecent learns what the home ordered shortly before this cache began to follow the log.
+func (f *Follower) loadRecent(ctx context.Context, home remote.Home) {
+	since, wanted := f.View.WantsRecent()
+	if !wanted {
+		return
+	}
+	recent, err := home.Recent(ctx, since)
+	if err == nil {
+		err = f.View.AddRecent(since, recent)
+	}
+	if err != nil && ctx.Err() == nil {
+		f.Logger.Debug("cannot learn of the log before this cache's", "error", err)
 	}
 }

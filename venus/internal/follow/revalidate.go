@@ -1,6 +1,7 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -62,11 +63,28 @@ func (f *Follower) revalidate(ctx context.Context, home remote.Home, g remote.Gr
 	if err := listings.Wait(); err != nil {
 		return err
 	}
+	ordered, err := home.Ordered(ctx, head.Seq, f.sealed())
+	if err != nil {
+		return err
+	}
 	var offers []*pending.Entry
 	if diverged {
 		offers = f.offers(&d)
 	}
-	return f.View.Jump(mirror.Update{Nodes: slices.Collect(maps.Values(d.nodes)), Forget: d.unknown, Listed: d.listed, Position: head, Revalidated: true}, offers)
+	u := mirror.Update{Nodes: slices.Collect(maps.Values(d.nodes)), Forget: d.unknown, Listed: d.listed, Position: head, Revalidated: true}
+	return f.View.Jump(u, offers, ordered)
+}
+
+// sealed returns the pending operations that the home may have ordered.
+func (f *Follower) sealed() (ops []volume.ID) {
+	f.View.Lock()
+	defer f.View.Unlock()
+	for e := range f.View.Queue().All() {
+		if e.Sealed {
+			ops = append(ops, e.Op.ID)
+		}
+	}
+	return ops
 }
 
 func (f *Follower) cachedAfter(after volume.ID) (ids []volume.ID, fingerprints []uint64, err error) {
@@ -113,7 +131,9 @@ func (f *Follower) offers(d *difference) []*pending.Entry {
 			// A base that no version has makes it a conflict: nobody knows which is wanted.
 			base = &volume.Version{Content: content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}}
 		}
-		offers = append(offers, pending.Offer(f.View.Mirror(), held, base, f.Host))
+		offers = append(offers, pending.Offer(f.View.Mirror(), held, base, f.Author))
 	}
+	// A folder's path sorts before those inside it.
+	slices.SortFunc(offers, func(a, b *pending.Entry) int { return cmp.Compare(a.Path, b.Path) })
 	return offers
 }

@@ -45,7 +45,7 @@ func (m *Mirror) reindex(b *kv.Batch, emptied ...byte) error {
 			for _, l := range n.Names() {
 				b.Put(nameKey(l), n.ID.AppendKey(nil))
 			}
-			if n.Conflict != nil {
+			if n.InConflict() {
 				b.Put(idKey(table.Conflicts, n.ID), nil)
 			}
 		}
@@ -55,6 +55,7 @@ func (m *Mirror) reindex(b *kv.Batch, emptied ...byte) error {
 	}
 	clear(m.names)
 	clear(m.listed)
+	m.disputes = nil
 	return m.store.Write(b)
 }
 

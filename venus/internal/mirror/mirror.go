@@ -5,6 +5,7 @@ package mirror
 
 import (
 	"errors"
+	"math"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -41,6 +42,8 @@ type Mirror struct {
 	nodes    memo[volume.ID, *volume.Node]
 	names    memo[volume.Link, volume.ID]
 	listed   memo[volume.ID, bool]
+	// disputes is nil until it is first needed.
+	disputes *volume.Disputes
 }
 
 // Open reads the mirror in store, which may be empty.
@@ -118,6 +121,33 @@ func (m *Mirror) IDs(t byte, after volume.ID, most int) ([]volume.ID, error) {
 		return len(ids) < most
 	})
 	return ids, err
+}
+
+// Conflicts returns the records that wait for a decision.
+func (m *Mirror) Conflicts() (nodes []*volume.Node, err error) {
+	ids, err := m.IDs(table.Conflicts, volume.ID{}, math.MaxInt)
+	for i := 0; i < len(ids) && err == nil; i++ {
+		var n *volume.Node
+		if n, err = m.Node(ids[i]); n.InConflict() {
+			nodes = append(nodes, n)
+		}
+	}
+	return nodes, err
+}
+
+// Disputing returns the nodes whose conflicts dispute a name.
+func (m *Mirror) Disputing(l volume.Link) ([]volume.ID, error) {
+	if m.disputes == nil {
+		nodes, err := m.Conflicts()
+		if err != nil {
+			return nil, err
+		}
+		m.disputes = new(volume.Disputes)
+		for _, n := range nodes {
+			m.disputes.Add(n)
+		}
+	}
+	return m.disputes.Over(l), nil
 }
 
 // Older returns content that a file had before, and that the cache held then.

@@ -67,6 +67,10 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 	for _, id := range u.Forget {
 		delete(m.nodes, id)
 	}
+	for i := 0; i < len(after) && m.disputes != nil; i++ {
+		m.disputes.Remove(before[i])
+		m.disputes.Add(after[i])
+	}
 	clear(m.names)
 	clear(m.listed)
 	if u.Position != (volume.Position{}) {
@@ -87,7 +91,7 @@ func putNode(b *kv.Batch, old, n *volume.Node) {
 			b.Delete(idKey(t, n.ID))
 		}
 	}
-	mark(table.Conflicts, old != nil && old.Conflict != nil, n.Conflict != nil)
+	mark(table.Conflicts, old.InConflict(), n.InConflict())
 	mark(table.Tombstones, old != nil && old.Deleted, n.Deleted)
 	// An empty folder is listed, and the log keeps it so.
 	mark(table.Listed, false, n.Kind == volume.Dir && n.Entries == 0)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/venus/internal/segankast"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
@@ -33,6 +34,8 @@ func (s *service) Follow(request *pb.PeerFollowRequest, stream pb.Peer_FollowSer
 		return err
 	} else if !who.Own || s.group.Log == nil {
 		return status.Error(codes.PermissionDenied, "names pass only between hosts with one key")
+	} else if rpc.CallersRules(stream.Context()) != volume.Rules {
+		return status.Error(codes.PermissionDenied, "the two hosts merge changes by different rules; upgrade cfs on both")
 	}
 	after, err := volume.DecodePosition(request.After)
 	if err != nil {

@@ -11,37 +11,46 @@ import (
 // it does just what it says.
 func (e *Entry) open() bool { return !e.Sealed && e.Clean && e.Op.Kind != volume.OpGroup }
 
+// mostPassed is how many changes of a node's names an update may be folded across. Each is rewritten.
+const mostPassed = 8
+
 // merge folds the update e into its node's last creation or update, among the
 // given entries. It returns what is left to append, or nil.
 func (q *Queue) merge(p *Plan, e *Entry, earlier []*Entry) *Entry {
+	update := e.Op
+	passable := func(other *Entry) bool {
+		return other.open() && other.Op.Node == update.Node && other.Op.Kind != volume.OpCreate && other.Op.Kind != volume.OpUpdate
+	}
 	i := len(earlier) - 1
-	for i >= 0 && earlier[i].open() && earlier[i].Op.Node == e.Op.Node && earlier[i].Op.Kind != volume.OpCreate && earlier[i].Op.Kind != volume.OpUpdate {
+	for i >= 0 && passable(earlier[i]) && len(earlier)-i <= mostPassed {
 		i--
 	}
 	// A folder's time depends on the order of its updates and its entries.
-	if i < 0 || !canMerge(earlier[i], e) || q.inDir[e.Op.Node] > 0 {
+	if i < 0 || passable(earlier[i]) || !canMerge(earlier[i], e) || q.inDir[update.Node] > 0 {
 		return e
 	}
-	target, update := earlier[i], e.Op
+	target, passed := earlier[i], earlier[i+1:]
 	merged := q.rewritten(target, func(op *volume.Op) {
-		op.New.Absorb(update)
-		if op.Changed = update.Time; op.Kind == volume.OpUpdate {
-			op.Set, op.Time, op.Changed = op.Set|update.Set, update.Time, volume.Time{}
-			if update.Set&volume.RemoveXattrs != 0 {
-				op.New.Xattrs = update.New.Xattrs
-			}
+		if op.Kind == volume.OpUpdate && len(passed) == 0 {
+			op.To = update.To
 		}
+		fold(op, update)
 	})
 	merged.Held, merged.Unsaved = target.Held, target.Unsaved && !e.Held
-	if target.Op.Kind == volume.OpUpdate && update.WritesContent() && i == len(earlier)-1 {
+	if target.Op.Kind == volume.OpUpdate && update.WritesContent() && len(passed) == 0 {
 		// New content keeps its place behind whatever was done before it.
 		p.Gone = append(p.Gone, target)
 		return merged
 	}
 	p.replace(target, merged)
-	if last := earlier[len(earlier)-1]; last != target {
-		// Programs notice a change time that moves when the work is uploaded.
-		p.replace(last, q.rewritten(last, func(op *volume.Op) { op.Changed = update.Time }))
+	for j, later := range passed {
+		p.replace(later, q.rewritten(later, func(op *volume.Op) {
+			op.SetSubject(afterUpdate(op.Subject(), update))
+			if j == len(passed)-1 {
+				// Programs notice a change time that moves when the work is uploaded.
+				op.Changed = update.Time
+			}
+		}))
 	}
 	return nil
 }
@@ -67,27 +76,55 @@ func (q *Queue) retire(p *Plan, e *Entry, n *volume.Node) *Entry {
 		p.erased = n.ID
 		return q.erase(p, e, list)
 	}
-	base, last := e.Op.Base, len(list)-1
-	var kept *Entry
-	for ; last >= 0 && list[last].open(); last-- {
-		if earlier := list[last]; earlier.Op.Kind == volume.OpUpdate {
-			p.Gone, base = append(p.Gone, earlier), earlier.Op.Base
-		} else if kept == nil {
-			kept = earlier
+	first := len(list)
+	for first > 0 && list[first-1].open() {
+		first--
+	}
+	aside := movedAside(e, n, list[first:])
+	// cancelled is the first update that goes. What follows must know the node as it was before that.
+	var cancelled *Entry
+	forget := func(op *volume.Op) {
+		if cancelled != nil {
+			resight(op, n.ID, func(s volume.Sighting) volume.Sighting { return beforeUpdate(s, cancelled.Op) })
 		}
 	}
-	if e.Op.Kind == volume.OpRemove && n.Kind != volume.Dir && kept != nil &&
-		kept.Op.Kind == volume.OpRename && kept.Op.Node == n.ID && kept.Op.Other.IsZero() && kept.Op.To == e.Op.From {
-		// Editors move a file aside, write a new one, and delete the old.
-		p.replace(kept, q.rewritten(e, func(op *volume.Op) { op.From, op.Base = kept.Op.From, base }))
-		return nil
+	for _, earlier := range list[first:] {
+		switch {
+		case earlier.Op.Kind == volume.OpUpdate:
+			p.Gone, cancelled = append(p.Gone, earlier), cmp.Or(cancelled, earlier)
+		case earlier != aside && cancelled != nil:
+			p.replace(earlier, q.rewritten(earlier, forget))
+		}
 	}
-	if len(p.Gone) == 0 {
+	if aside != nil {
+		p.replace(aside, q.rewritten(e, func(op *volume.Op) {
+			forget(op)
+			op.From, op.Seen = aside.Op.From, op.Seen.With(aside.Op.Seen)
+		}))
+		return nil
+	} else if cancelled == nil {
 		return e
 	}
-	shorter := q.rewritten(e, func(op *volume.Op) { op.Base = base })
-	shorter.since = p.Gone[len(p.Gone)-1].since
+	shorter := q.rewritten(e, forget)
+	shorter.since = cancelled.since
 	return shorter
+}
+
+// movedAside returns the entry that gave n the name that e removes, if that can be
+// a removal itself. Editors move a file aside, write a new one, and delete the old.
+func movedAside(e *Entry, n *volume.Node, open []*Entry) *Entry {
+	for _, earlier := range slices.Backward(open) {
+		op := earlier.Op
+		if op.Kind == volume.OpUpdate {
+			continue
+		}
+		if e.Op.Kind == volume.OpRemove && n.Kind != volume.Dir &&
+			op.Kind == volume.OpRename && op.Node == n.ID && op.Other.Node.IsZero() && op.To == e.Op.From {
+			return earlier
+		}
+		break
+	}
+	return nil
 }
 
 // unborn reports whether the home need never hear of a node.
@@ -102,24 +139,25 @@ func (q *Queue) unborn(id volume.ID, list []*Entry) bool {
 func (q *Queue) erase(p *Plan, e *Entry, list []*Entry) *Entry {
 	var left *Entry
 	if e.Op.Kind == volume.OpRename {
-		left = q.rewritten(e, func(op *volume.Op) { op.Other, op.Base = volume.ID{}, volume.Version{} })
+		left = q.rewritten(e, func(op *volume.Op) { op.Other = volume.Sighting{} })
 		left.since = slices.MinFunc(list, func(a, b *Entry) int { return cmp.Compare(a.since, b.since) }).since
 	}
 	for i, earlier := range list {
 		was := earlier.Op
-		if was.Other.IsZero() {
+		if was.Other.Node.IsZero() {
 			p.Gone = append(p.Gone, earlier)
 			continue
 		}
 		stayed := !slices.ContainsFunc(list[i+1:], func(e *Entry) bool { return e.Op.Kind != volume.OpUpdate })
-		if victims := q.byNode[was.Other]; left != nil && stayed && earlier.Deletes && was.To == left.Op.To && victims[len(victims)-1] == earlier {
+		if victims := q.byNode[was.Other.Node]; left != nil && stayed && earlier.Deletes && was.To == left.Op.To && victims[len(victims)-1] == earlier {
 			// One save follows another: the last replaces the original in one step.
-			left.Op.Other, left.Op.Base = was.Other, was.Base
+			left.Op.Other = was.Other
 			p.Gone = append(p.Gone, earlier)
 			continue
 		}
 		p.replace(earlier, q.rewritten(earlier, func(op *volume.Op) {
-			*op = volume.Op{Kind: volume.OpRemove, Host: op.Host, Time: op.Time, Node: op.Other, From: op.To, Base: op.Base}
+			*op = volume.Op{Stamp: op.Stamp, Kind: volume.OpRemove, User: op.User, Host: op.Host, After: op.After, Time: op.Time, From: op.To}
+			op.SetSubject(was.Other)
 		}))
 	}
 	return left

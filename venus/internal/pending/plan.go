@@ -54,7 +54,7 @@ func (p *Plan) replace(old, e *Entry) {
 func (q *Queue) rewritten(e *Entry, change func(*volume.Op)) *Entry {
 	op := *e.Op
 	change(&op)
-	op.ID = q.origin.Next()
+	op.ID, op.Stamp = q.origin.Next(), cmp.Or(op.Stamp, e.Op.ID)
 	return &Entry{Op: &op, Path: e.Path, Clean: true, Deletes: e.Deletes, since: e.since}
 }
 
@@ -106,6 +106,7 @@ func (q *Queue) Publish(node volume.ID, dirTime func(dir volume.ID) volume.Time)
 	p, held := newPlan(), list[len(list)-1]
 	if op := held.Op; op.Kind == volume.OpCreate && dirTime(op.To.Dir) != op.Time {
 		p.replace(held, q.rewritten(held, func(op *volume.Op) {
+			op.New.Born = cmp.Or(op.New.Born, op.Time)
 			op.Time, op.Changed = dirTime(op.To.Dir), cmp.Or(op.Changed, op.Time)
 		}))
 	} else if op.Kind == volume.OpUpdate {
@@ -126,16 +127,24 @@ func (q *Queue) Publish(node volume.ID, dirTime func(dir volume.ID) volume.Time)
 // Offer returns an entry that gives a home a version of a node again: as an edit
 // of base, or if that is nil as a creation. It has the id of the operation that
 // first wrote the version, so a home that has applied that ignores it.
-func Offer(records volume.Records, n *volume.Node, base *volume.Version, host string) *Entry {
+func Offer(records volume.Records, n *volume.Node, base *volume.Version, by volume.Author) *Entry {
 	op := &volume.Op{
-		ID: n.Writer, Kind: volume.OpCreate, Host: host, Time: volume.TimeOf(time.Now()),
+		ID: n.Writer, Kind: volume.OpCreate, User: by.User, Host: by.Host, Time: volume.TimeOf(time.Now()),
 		Node: n.ID, To: n.Links[0], New: n.Values(),
 	}
 	if base != nil {
 		op.Kind, op.Set, op.Base = volume.OpUpdate, volume.SetContent|volume.SetMtime, *base
 	}
-	path, _, _ := volume.Path(records, n)
-	return &Entry{Op: op, Path: path, Sealed: true}
+	return Replay(records, op)
+}
+
+// Replay returns an entry for an operation that some home has had already.
+func Replay(records volume.Records, op *volume.Op) *Entry {
+	e := &Entry{Op: op, Path: op.Steps()[0].To.Name, Sealed: true}
+	if n, _ := records.Node(op.Steps()[0].Node); n != nil {
+		e.Path, _, _ = volume.Path(records, n)
+	}
+	return e
 }
 
 // Adopt plans to add, as they are, entries that other hosts have too. Seal must follow.
@@ -148,11 +157,9 @@ func (q *Queue) Adopt(entries []*Entry) *Plan {
 	return p
 }
 
-// Prepend plans to put offers before all other entries, unless they are among them.
+// Prepend plans to put offers, in their order, before all other entries, unless they are among them.
 func (q *Queue) Prepend(entries []*Entry) *Plan {
 	entries = slices.DeleteFunc(entries, func(e *Entry) bool { return q.Find(e.Op.ID) != nil })
-	// A folder's path sorts before those inside it.
-	slices.SortFunc(entries, func(a, b *Entry) int { return cmp.Compare(a.Path, b.Path) })
 	p, number := newPlan(), uint64(firstNumber)
 	if q.Len() > 0 {
 		number = min(number, q.ring.next.number)
@@ -165,16 +172,31 @@ func (q *Queue) Prepend(entries []*Entry) *Plan {
 	return p
 }
 
+// Retry adds to a plan an operation that stands for the work of a refused entry.
+func (q *Queue) Retry(p *Plan, refused *Entry, op *volume.Op) {
+	if p.after == nil {
+		p.after = map[*Entry]*Entry{}
+	}
+	op.ID = q.origin.Next()
+	q.append(p, &Entry{Op: op, Path: refused.Path, since: refused.since})
+}
+
 // Stage adds the plan's writes to b.
 func (p *Plan) Stage(b *kv.Batch) {
 	for _, e := range p.Gone {
 		if !e.Unsaved {
 			b.Delete(e.key())
 		}
+		if e.Unsure {
+			b.Delete(unsureKey(e.Op.ID))
+		}
 	}
 	for _, e := range p.New {
 		if !e.Unsaved {
 			b.Put(e.key(), volume.EncodeOps(e.Op))
+		}
+		if e.Unsure {
+			b.Put(unsureKey(e.Op.ID), nil)
 		}
 	}
 	for _, e := range p.published {

@@ -41,6 +41,9 @@ type Entry struct {
 	Sealed bool
 	// Carried says that a VA has the operation, for a volume whose home is a server.
 	Carried bool
+	// Unsure marks another host's operation that the home may have ordered long
+	// ago. It is delivered but not shown, since what it did may have been replaced.
+	Unsure bool
 	Progress
 
 	number uint64
@@ -99,6 +102,8 @@ type Queue struct {
 	byNode map[volume.ID][]*Entry
 	// inDir counts the entries that change a folder's names.
 	inDir map[volume.ID]int
+	// vacating lists, in order, the entries that take a name away.
+	vacating map[volume.Link][]*Entry
 }
 
 // Open reads the queue in store. Nothing in it is held any more: a crash
@@ -107,6 +112,7 @@ func Open(store kv.Store, origin *volume.Origin) (*Queue, error) {
 	q := &Queue{
 		store: store, origin: origin, last: firstNumber,
 		byOp: map[volume.ID]*Entry{}, byNode: map[volume.ID][]*Entry{}, inDir: map[volume.ID]int{},
+		vacating: map[volume.Link][]*Entry{},
 	}
 	q.ring.prev, q.ring.next = &q.ring, &q.ring
 	sealed, err := store.Get(table.Key(table.Sealed))
@@ -128,7 +134,18 @@ func Open(store kv.Store, origin *volume.Origin) (*Queue, error) {
 		return true
 	})
 	q.last = max(q.last, q.sealed)
-	return q, errors.Join(err, failed)
+	return q, errors.Join(err, failed, q.loadUnsure())
+}
+
+func unsureKey(op volume.ID) []byte { return op.AppendKey(table.Key(table.Unsure)) }
+
+func (q *Queue) loadUnsure() error {
+	return q.store.Scan(table.Key(table.Unsure), kv.End(table.Key(table.Unsure)), func(key, _ []byte) bool {
+		if e := q.Find(volume.IDFromKey(key[1:])); e != nil {
+			e.Unsure = true
+		}
+		return true
+	})
 }
 
 // Len counts the entries.
@@ -193,6 +210,12 @@ func (q *Queue) index(e *Entry, by int, change func([]*Entry) []*Entry) {
 				delete(q.byNode, id)
 			}
 		}
+		for _, l := range vacated(op) {
+			q.vacating[l] = change(q.vacating[l])
+			if len(q.vacating[l]) == 0 {
+				delete(q.vacating, l)
+			}
+		}
 		for _, dir := range [...]volume.ID{op.From.Dir, op.To.Dir} {
 			if op.Kind == volume.OpUpdate {
 				break
@@ -205,10 +228,43 @@ func (q *Queue) index(e *Entry, by int, change func([]*Entry) []*Entry) {
 }
 
 func named(op *volume.Op) []volume.ID {
-	if op.Other.IsZero() {
+	if op.Other.Node.IsZero() {
 		return []volume.ID{op.Node}
 	}
-	return []volume.ID{op.Node, op.Other}
+	return []volume.ID{op.Node, op.Other.Node}
+}
+
+// vacated returns the names that op takes from their nodes.
+func vacated(op *volume.Op) []volume.Link {
+	switch {
+	case op.Kind == volume.OpRename && !op.Other.Node.IsZero():
+		return []volume.Link{op.From, op.To}
+	case op.Kind == volume.OpRename || op.Kind == volume.OpRemove:
+		return []volume.Link{op.From}
+	}
+	return nil
+}
+
+// Predecessor returns the node from which pending work, or op itself, takes the
+// name that op gives, or zero. It passes over those of which the home may never hear.
+func (q *Queue) Predecessor(op *volume.Op) volume.ID {
+	known := func(id volume.ID) bool { return !id.IsZero() && !q.unborn(id, q.byNode[id]) }
+	if known(op.Other.Node) {
+		return op.Other.Node
+	}
+	// Each save that is still pending adds an entry, and only the last few can matter.
+	const most = 16
+	list := q.vacating[op.To]
+	for _, e := range slices.Backward(list[max(0, len(list)-most):]) {
+		id := e.Op.Node
+		if e.Op.From != op.To {
+			id = e.Op.Other.Node
+		}
+		if !e.Unsure && known(id) {
+			return id
+		}
+	}
+	return volume.ID{}
 }
 
 // Seal records, not yet durably, that entries are about to be sent.

@@ -115,6 +115,10 @@ type Home interface {
 	Store(ctx context.Context, yield func(), fill func(put func(parcel.Want, parcel.Parcel) error) error) error
 	// Commit returns a sequence number by which the operations are durable.
 	Commit(ctx context.Context, ops []*volume.Op) (uint64, error)
+	// Ordered gives a result for each of some operations that the log has up to a sequence number.
+	Ordered(ctx context.Context, seq uint64, ops []volume.ID) ([]volume.Result, error)
+	// Recent sums up this user's part in the last entries before a sequence number.
+	Recent(ctx context.Context, seq uint64) (volume.Recent, error)
 	// History gives up to most versions of a path, newest first.
 	History(ctx context.Context, seq uint64, path string, most int) ([]volume.Held, error)
 	// Restore returns a sequence number by which a restoration is durable.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/internal/wire"
@@ -38,4 +39,32 @@ func (s *session) Restore(ctx context.Context, r volume.Restoration) (end uint64
 		return err
 	})
 	return end, err
+}
+
+func (s *session) Ordered(ctx context.Context, seq uint64, ops []volume.ID) (all []volume.Result, err error) {
+	for some := range slices.Chunk(ops, volume.MaxOpsPerMessage) {
+		if err := s.call(ctx, false, func(ctx context.Context) error {
+			reply, err := s.client.Ordered(ctx, &pb.OrderedRequest{State: s.state(seq), Ops: volume.EncodeIDs(some)})
+			if err != nil {
+				return err
+			}
+			results, err := volume.DecodeResults(reply.Results)
+			all = append(all, results...)
+			return err
+		}); err != nil {
+			return nil, err
+		}
+	}
+	return all, nil
+}
+
+func (s *session) Recent(ctx context.Context, seq uint64) (recent volume.Recent, err error) {
+	err = s.call(ctx, false, func(ctx context.Context) error {
+		reply, err := s.client.Ordered(ctx, &pb.OrderedRequest{State: s.state(seq), Recent: true})
+		if err == nil {
+			recent, err = volume.DecodeRecent(reply.Recent)
+		}
+		return err
+	})
+	return recent, err
 }

@@ -174,6 +174,9 @@ func (s *session) hello(ctx context.Context, at *uint64) (g Greeting, err error)
 		if err != nil {
 			return err
 		}
+		if reply.Rules != volume.Rules {
+			return Denial("the server merges changes by older rules than this cfs; ask its administrator to upgrade it")
+		}
 		s.greeted.Do(func() {
 			s.capabilities, s.listsOnly = reply.Capabilities, reply.Right == pb.Right_RIGHT_LIST
 			s.identity.Store(&reply.Identity)

@@ -135,7 +135,7 @@ func (a *ahead) Conflicts(visit func(*volume.Node) error) error {
 	if err != nil {
 		return err
 	}
-	return a.each(ids, visit, func(n *volume.Node) bool { return n.Conflict != nil })
+	return a.each(ids, visit, (*volume.Node).InConflict)
 }
 
 // each visits, once, the live nodes among ids that match.

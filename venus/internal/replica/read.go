@@ -76,6 +76,26 @@ func (h *reader) History(_ context.Context, seq uint64, path string, most int) (
 	return state.History(path, most)
 }
 
+// Ordered knows only the log that has been replayed here. The rest follows.
+func (h *reader) Ordered(_ context.Context, seq uint64, ops []volume.ID) ([]volume.Result, error) {
+	if len(ops) == 0 {
+		return nil, nil
+	}
+	// A log that is being taken back has operations that are pending again.
+	h.r.extending.Lock()
+	defer h.r.extending.Unlock()
+	state, err := h.r.volume.Load().At(min(seq, h.r.head().Seq))
+	if err != nil {
+		return nil, remote.ErrRenewed
+	}
+	return state.Ordered(ops)
+}
+
+// Recent tells nothing, since no pending work travels between the hosts of a volume with no server.
+func (h *reader) Recent(_ context.Context, seq uint64) (volume.Recent, error) {
+	return volume.Recent{Since: seq}, nil
+}
+
 func (h *reader) Hello(context.Context) (remote.Greeting, error) { return h.hello(h.start) }
 
 func (h *reader) HelloAt(_ context.Context, seq uint64) (remote.Greeting, error) {

@@ -42,6 +42,9 @@ type Options struct {
 // A Replica is a dock's Role. It is safe for concurrent use.
 type Replica struct {
 	Options
+	// DropSnapshots lets a rebuild merge two copies of a VA at the cost of this host's snapshots.
+	DropSnapshots atomic.Bool
+
 	packs *packs
 	// volume is nil until the VA has been connected once.
 	volume atomic.Pointer[home.Volume]

@@ -18,7 +18,11 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
-const format = "CaravanFS cache 1"
+const (
+	format = "CaravanFS cache 2"
+	// firstFormat is the first release's. Its records are read as they are, but that release could not read later ones.
+	firstFormat = "CaravanFS cache 1"
+)
 
 // A Store is an open cache folder.
 type Store struct {
@@ -76,8 +80,12 @@ func (s *Store) indexPath() string { return filepath.Join(s.dir, "index.db") }
 
 func (s *Store) checkFormat() error {
 	stored, err := s.Get(table.Key(table.Format))
-	if errors.Is(err, kv.ErrNotFound) {
-		return s.Set(table.Key(table.Format), []byte(format))
+	if errors.Is(err, kv.ErrNotFound) || string(stored) == firstFormat {
+		// Deleting first lets a full disk take the batch, so that such a cache still mounts and uploads.
+		var b kv.Batch
+		b.Delete(table.Key(table.Format))
+		b.Put(table.Key(table.Format), []byte(format))
+		return s.Write(&b)
 	}
 	if err == nil && string(stored) != format {
 		err = fmt.Errorf("this holds %.40q, not %q; upgrade cfs, or choose another --cache", stored, format)

@@ -146,7 +146,7 @@ func (u *Uploader) olderThan(e *pending.Entry) content.Ref {
 	if e.Op.Kind == volume.OpCreate {
 		for _, later := range u.View.Queue().About(e.Op.Node) {
 			if later.Op.Kind == volume.OpRename && later.Op.Node == e.Op.Node {
-				return later.Op.Base.Content
+				return later.Op.Other.Base.Content
 			}
 		}
 	}

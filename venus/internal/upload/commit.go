@@ -75,9 +75,7 @@ func (u *Uploader) committable(most int) (entries []*pending.Entry) {
 		if hopeful || e.Stored < len(e.Blocks) || len(entries) == most || size > batchBytes {
 			break
 		}
-		for _, op := range e.Op.Steps() {
-			size += (&volume.Node{Target: op.New.Target, Xattrs: op.New.Xattrs, Links: []volume.Link{op.From, op.To}}).Weight()
-		}
+		size += e.Op.Weight()
 		entries = append(entries, e)
 	}
 	return entries

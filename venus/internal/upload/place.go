@@ -112,7 +112,7 @@ func (j *jam) holds(e *pending.Entry, adopted func(*pending.Entry) bool) bool {
 	}
 	j.others, j.own = j.others || theirs, j.own || !theirs
 	for _, op := range e.Op.Steps() {
-		j.nodes[op.Node], j.nodes[op.Other], j.nodes[op.ID] = true, true, true
+		j.nodes[op.Node], j.nodes[op.Other.Node], j.nodes[op.Mark()] = true, true, true
 		j.links[op.From], j.links[op.To], j.folders[op.From.Dir], j.folders[op.To.Dir] = true, true, true, true
 	}
 	delete(j.nodes, volume.ID{})
@@ -122,6 +122,6 @@ func (j *jam) holds(e *pending.Entry, adopted func(*pending.Entry) bool) bool {
 }
 
 func (j *jam) touches(op *volume.Op) bool {
-	return j.nodes[op.Node] || j.nodes[op.Other] || j.nodes[op.From.Dir] || j.nodes[op.To.Dir] ||
-		j.links[op.From] || j.links[op.To] || j.folders[op.Node] || j.folders[op.Other]
+	return j.nodes[op.Node] || j.nodes[op.Other.Node] || j.nodes[op.From.Dir] || j.nodes[op.To.Dir] ||
+		j.links[op.From] || j.links[op.To] || j.folders[op.Node] || j.folders[op.Other.Node]
 }

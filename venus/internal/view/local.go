@@ -45,6 +45,7 @@ func (v *View) Do(op *volume.Op, hold Hold) (Done, error) {
 	if err := volume.Precheck(v.overlay, op); err != nil {
 		return Done{}, err
 	}
+	v.complete(op)
 	nodes, outcome, err := volume.Apply(v.overlay, op)
 	if err != nil || outcome == volume.Refused {
 		return Done{Outcome: outcome}, err
@@ -70,6 +71,43 @@ func (v *View) Do(op *volume.Op, hold Hold) (Done, error) {
 	}
 	done.Orphans = v.commit(plan)
 	return done, nil
+}
+
+// complete adds to an operation what only the view knows of its circumstances.
+func (v *View) complete(op *volume.Op) {
+	op.After = v.mirror.Position().Seq
+	for _, step := range op.Steps() {
+		v.noteOriginal(step.Subject())
+		v.noteOriginal(step.Other)
+	}
+	if op.Kind != volume.OpCreate && op.Kind != volume.OpLink && op.Kind != volume.OpRename {
+		return
+	}
+	id := v.queue.Predecessor(op)
+	if id.IsZero() || id == op.Node {
+		return
+	}
+	old, _ := v.Node(id)
+	if old == nil || old.Kind == volume.Dir {
+		return
+	}
+	op.Follows = new(old.Sighting())
+	// The host's own pending writes may yet be cancelled or put off, and never count as unseen.
+	if committed, _ := v.mirror.Node(id); old.Editor == op.Author() && committed != nil {
+		op.Follows.Base, op.Follows.Seen.Cowriters = committed.Version, committed.Cowriters
+	}
+}
+
+// noteOriginal says where to look if the home does not make a conflict copy that is only predicted.
+func (v *View) noteOriginal(s volume.Sighting) {
+	if s.Seen == nil {
+		return
+	}
+	if n, _ := v.overlay.Node(s.Node); n != nil && !n.Original.IsZero() {
+		if committed, _ := v.mirror.Node(n.ID); committed == nil {
+			s.Seen.Original = n.Original
+		}
+	}
 }
 
 func (v *View) pathOf(op *volume.Op) string {
@@ -144,6 +182,9 @@ func (v *View) predict() error {
 	overlay, holders := volume.NewOverlay(v.mirror), map[volume.ID]int{}
 	var unclean []*pending.Entry
 	for e := range v.queue.All() {
+		if e.Unsure {
+			continue
+		}
 		nodes, outcome, err := volume.Apply(overlay, e.Op)
 		if err != nil {
 			return err

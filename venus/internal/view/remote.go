@@ -54,6 +54,8 @@ var ErrGap = errors.New("the log does not go on from this cache's position")
 // Advance takes the lock, and applies consecutive entries of the log as one.
 // It passes over those that have come by another way.
 func (v *View) Advance(steps []volume.Step) error {
+	v.Arrivals.RLock()
+	defer v.Arrivals.RUnlock()
 	v.Lock()
 	defer v.Unlock()
 	if len(steps) == 0 || v.passed(steps[len(steps)-1].Position()) {
@@ -69,14 +71,12 @@ func (v *View) Advance(steps []volume.Step) error {
 	entry, position := join(steps), steps[len(steps)-1].Position()
 	var (
 		u        = mirror.Update{Nodes: entry.Nodes, Position: position}
-		ordered  = make(map[volume.ID]bool, len(entry.Results))
 		plan     pending.Plan
 		expected = map[volume.ID]bool{}
 		foreign  bool
 		surprise bool
 	)
 	for _, r := range entry.Results {
-		ordered[r.Op] = true
 		e := v.queue.Find(r.Op)
 		if e == nil {
 			foreign = true
@@ -88,16 +88,32 @@ func (v *View) Advance(steps []volume.Step) error {
 		}
 	}
 	for _, n := range entry.Nodes {
-		surprise = surprise || v.overlay.Has(n.ID) && (foreign || !expected[n.ID]) || v.movesFolder(n, foreign)
-		// A folder made in this entry has all its names in it too.
-		if n.Kind == volume.Dir && ordered[n.Writer] {
-			u.Listed = append(u.Listed, n.ID)
-		}
+		surprise = surprise || v.overlay.Has(n.ID) && (foreign || !expected[n.ID]) || foreign && v.bearsOnPending(n)
 	}
-	if err := v.change(u, &plan, surprise); err != nil {
+	u.Listed = wholeFolders(entry.Nodes)
+	var b kv.Batch
+	v.recent.note(&b, entry.Results)
+	v.reject(&b, &plan, entry.Results)
+	if err := v.changeWith(&b, u, &plan, surprise); err != nil {
 		return err
 	}
 	return v.DropCommitted()
+}
+
+// wholeFolders returns the folders among some records that have all their entries there too, as new ones have.
+func wholeFolders(nodes []*volume.Node) (dirs []volume.ID) {
+	entries := map[volume.ID]int64{}
+	for _, n := range nodes {
+		for _, l := range n.Names() {
+			entries[l.Dir]++
+		}
+	}
+	for _, n := range nodes {
+		if n.Kind == volume.Dir && n.Entries > 0 && n.Entries == entries[n.ID] {
+			dirs = append(dirs, n.ID)
+		}
+	}
+	return dirs
 }
 
 // passed reports whether the mirror is known to have come through a position. A
@@ -126,14 +142,23 @@ func join(steps []volume.Step) (all volume.Entry) {
 	return all
 }
 
-// movesFolder reports whether another host has moved a folder, which can turn
-// a pending move elsewhere into a cycle.
-func (v *View) movesFolder(n *volume.Node, foreign bool) bool {
-	if !foreign || n.Kind != volume.Dir || v.queue.Len() == 0 {
+// bearsOnPending reports whether another host's change to a node that no pending
+// work has changed may still alter what that work does.
+func (v *View) bearsOnPending(n *volume.Node) bool {
+	if v.queue.Len() == 0 {
 		return false
+	} else if len(v.queue.About(n.ID)) > 0 || !n.MergedInto.IsZero() || !n.Original.IsZero() {
+		return true
 	}
 	old, _ := v.mirror.Node(n.ID)
-	return old != nil && old.Parent() != n.Parent()
+	if old == nil {
+		return false
+	} else if n.Kind == volume.Dir {
+		// Moving it can turn a pending move elsewhere into a cycle.
+		return old.Parent() != n.Parent()
+	}
+	// It may be the same as, or no longer the same as, what pending work has put beside it.
+	return slices.ContainsFunc(n.Links, func(l volume.Link) bool { return len(v.overlay.Disputes.Over(l)) > 0 })
 }
 
 // DropCommitted removes the entries that the home ordered before the mirror's
@@ -154,14 +179,27 @@ func (v *View) DropCommitted() error {
 }
 
 // Jump takes the lock, and moves the mirror to a position without the log in
-// between. The offers go before all pending work.
-func (v *View) Jump(u mirror.Update, offers []*pending.Entry) error {
+// between. The offers go before all pending work, and ordered has the results of
+// the pending work that is in the log up to there.
+func (v *View) Jump(u mirror.Update, offers []*pending.Entry, ordered []volume.Result) error {
+	v.Arrivals.RLock()
+	defer v.Arrivals.RUnlock()
 	v.Lock()
 	defer v.Unlock()
 	v.epoch++
 	if err := v.tail.Clear(); err != nil {
 		return err
-	} else if err := v.change(u, v.queue.Prepend(offers), true); err != nil {
+	}
+	plan := v.queue.Prepend(offers)
+	for _, r := range ordered {
+		if e := v.queue.Find(r.Op); e != nil {
+			plan.Gone = append(plan.Gone, e)
+		}
+	}
+	var b kv.Batch
+	v.recent.restart(&b, u.Position.Seq)
+	v.reject(&b, plan, ordered)
+	if err := v.changeWith(&b, u, plan, true); err != nil {
 		return err
 	}
 	return v.DropCommitted()
@@ -169,6 +207,8 @@ func (v *View) Jump(u mirror.Update, offers []*pending.Entry) error {
 
 // Offer takes the lock, and puts offers before all pending work.
 func (v *View) Offer(offers []*pending.Entry) error {
+	v.Arrivals.RLock()
+	defer v.Arrivals.RUnlock()
 	v.Lock()
 	defer v.Unlock()
 	return v.change(mirror.Update{}, v.queue.Prepend(offers), true)
@@ -191,6 +231,11 @@ func (v *View) Abandon(entries []*pending.Entry) error {
 // change writes to the mirror and the queue at once, and tells the observer.
 // Unless the result was foreseen, it predicts all pending work again.
 func (v *View) change(u mirror.Update, plan *pending.Plan, surprise bool) error {
+	return v.changeWith(new(kv.Batch), u, plan, surprise)
+}
+
+// changeWith is change with more to write.
+func (v *View) changeWith(b *kv.Batch, u mirror.Update, plan *pending.Plan, surprise bool) error {
 	before := map[volume.ID]*volume.Node{}
 	ids := slices.Clone(u.Forget)
 	for _, n := range u.Nodes {
@@ -202,10 +247,9 @@ func (v *View) change(u mirror.Update, plan *pending.Plan, surprise bool) error 
 	for _, id := range ids {
 		before[id], _ = v.overlay.Node(id)
 	}
-	var b kv.Batch
-	plan.Stage(&b)
+	plan.Stage(b)
 	u.Cached = v.cache.Has
-	if err := v.mirror.Write(u, &b); err != nil {
+	if err := v.mirror.Write(u, b); err != nil {
 		return err
 	}
 	var err error

@@ -16,7 +16,6 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/table"
 	"github.com/caravanfs/caravanfs/venus/internal/tail"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
@@ -31,12 +30,16 @@ type View struct {
 	Moved wake.Signal
 	// Observe hears, under the lock, of changes that no call to Do asked for.
 	Observe func([]Change)
+	// Arrivals is held for reading while other hosts' work comes in, before the view's
+	// own lock. Whoever holds it for writing sees only this host's changes meanwhile.
+	Arrivals sync.RWMutex
 
 	store   kv.Store
 	cache   *cache.Cache
 	mirror  *mirror.Mirror
 	queue   *pending.Queue
 	tail    *tail.Tail
+	recent  recent
 	overlay *volume.Overlay
 	// holders counts the pending entries that need each record of the overlay.
 	holders map[volume.ID]int
@@ -60,6 +63,9 @@ func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged []
 		}
 	}
 	if v.tail, err = tail.Open(store, tailSize); err != nil {
+		return nil, err
+	}
+	if v.recent, err = openRecent(store, v.mirror.Position().Seq); err != nil {
 		return nil, err
 	}
 	if v.queue, err = pending.Open(store, origin); err != nil {
@@ -142,10 +148,23 @@ func (v *View) Ancestors(dir volume.ID) []*volume.Node {
 
 // Conflicts returns the nodes that wait for a decision.
 func (v *View) Conflicts() ([]*volume.Node, error) {
-	ids, err := v.mirror.IDs(table.Conflicts, volume.ID{}, math.MaxInt)
-	var nodes []*volume.Node
-	for _, id := range append(slices.DeleteFunc(ids, v.overlay.Has), v.overlay.IDs()...) {
-		if n, _ := v.overlay.Node(id); n.Live() && n.Conflict != nil {
+	nodes, err := v.mirror.Conflicts()
+	nodes = slices.DeleteFunc(nodes, func(n *volume.Node) bool { return v.overlay.Has(n.ID) })
+	for _, id := range v.overlay.IDs() {
+		if n, _ := v.overlay.Node(id); n.InConflict() {
+			nodes = append(nodes, n)
+		}
+	}
+	return nodes, err
+}
+
+// Disputing returns the nodes whose conflicts dispute a name, at a cost that does not grow with the other conflicts.
+func (v *View) Disputing(l volume.Link) (nodes []*volume.Node, err error) {
+	ids, err := v.mirror.Disputing(l)
+	ids = append(slices.DeleteFunc(ids, v.overlay.Has), v.overlay.Disputes.Over(l)...)
+	for i := 0; i < len(ids) && err == nil; i++ {
+		var n *volume.Node
+		if n, err = v.overlay.Node(ids[i]); n.InConflict() {
 			nodes = append(nodes, n)
 		}
 	}

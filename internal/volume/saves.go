@@ -1,0 +1,106 @@
+package volume
+
+import "slices"
+
+// Most programs save a file by putting a new one under its name. To the user it is
+// still the same file. So what other hosts did to the old one meanwhile, in either
+// order of arrival, counts as done to its successor too.
+
+// noteMissed is for an operation that takes a name from n, since a successor may follow.
+func (t *txn) noteMissed(n *Node, s Sighting) *Node {
+	var missed uint32
+	if s.Seen != nil && n.Kind != Dir {
+		missed = s.Seen.Mode ^ n.Mode
+	}
+	if missed == n.MissedBits {
+		return n
+	}
+	return t.amend(n, func(n *Node) { n.MissedBits = missed })
+}
+
+// succeed is for an operation that has given heir a name. Alone says that no other file contested that.
+func (t *txn) succeed(heir *Node, alone bool) {
+	if t.op.Follows == nil || heir.Kind == Dir {
+		return
+	}
+	old, _ := t.meant(*t.op.Follows)
+	if old == nil || old.ID == heir.ID || old.Kind == Dir {
+		return
+	}
+	old = t.amend(old, func(old *Node) { old.Succeeded = true })
+	if missed := t.op.Follows.missedBits(old); missed != 0 && heir.Kind == old.Kind {
+		t.note(Adjusted)
+		heir = t.edit(heir, func(heir *Node) { heir.Mode = blend(heir.Mode, old.Mode, missed) })
+	}
+	if !alone {
+		return
+	}
+	if deletions := t.othersDeletions(old); len(deletions) > 0 {
+		heir = t.undelete(heir, deletions)
+	}
+	edited := !t.op.Follows.covers(old) && old.Editor != t.op.Author()
+	if old.Live() && edited && old.Content != heir.Content {
+		t.diverge(old, heir, t.op.To)
+	}
+}
+
+func (s Sighting) missedBits(n *Node) uint32 {
+	if s.Seen == nil {
+		return n.MissedBits
+	}
+	return n.MissedBits & (s.Seen.Mode ^ n.Mode)
+}
+
+// othersDeletions returns those of a file that its successor's host had neither made nor seen.
+func (t *txn) othersDeletions(old *Node) []Side {
+	all := slices.Clone(old.Deletions)
+	for _, c := range old.Conflicts {
+		if c.Kind == Undeleted && !c.Loser.Op.IsZero() {
+			all = append(all, c.Loser)
+		}
+	}
+	// Hosts can share a label, but each deletes a file only once.
+	shared := len(all) > 1 && !slices.ContainsFunc(all, func(d Side) bool { return d.Author != t.op.Author() })
+	return slices.DeleteFunc(all, func(d Side) bool {
+		return t.op.Follows.saw(d.Op) || d.Author == t.op.Author() && (!shared || d.Op.Origin == t.op.ID.Origin)
+	})
+}
+
+// successor returns the file that has taken the name l from n, or nil.
+func (t *txn) successor(n *Node, s Sighting, l Link) *Node {
+	if !n.Succeeded || CheckName(l.Name) != nil {
+		return nil
+	}
+	if _, ok := t.held(n, s, l); ok {
+		return nil
+	}
+	heir := t.child(t.resolved(l))
+	if heir == nil || heir.Kind == Dir {
+		return nil
+	}
+	return heir
+}
+
+// diverge lists that an edit has gone to a file that was moved aside for heir, as a backup copy is.
+func (t *txn) diverge(edited, heir *Node, name Link) {
+	name = t.resolved(name)
+	t.mark(t.forget(edited, func(c Conflict) bool { return c.Kind == Diverged && c.Wanted == name }), Conflict{
+		Kind: Diverged, Loser: edited.editor(), Winner: heir.editor(), At: edited.Links[0], Wanted: name, Rival: heir.Writer,
+	})
+}
+
+// passModeOn is for an update to n, whose host may not know that n has lost its name.
+func (t *txn) passModeOn(n *Node) {
+	op := t.op
+	if op.ModeBits() == 0 || op.Seen == nil || n.Kind == Dir {
+		return
+	}
+	if _, ok := t.held(n, op.Subject(), op.To); ok {
+		return
+	}
+	t.amend(n, func(n *Node) { n.MissedBits |= op.ModeBits() })
+	if heir := t.successor(n, op.Subject(), op.To); heir != nil && heir.Kind == n.Kind {
+		t.note(Adjusted)
+		t.edit(heir, func(heir *Node) { heir.Mode = blend(heir.Mode, op.New.Mode, op.ModeBits()) })
+	}
+}
