@@ -79,6 +79,11 @@ var rules = map[string]rule{
 	pb.Retention_ReleasePins_FullMethodName: {right: rpc.MayAdminister},
 	pb.Retention_Collect_FullMethodName:     {ofServer: true},
 
+	pb.Imports_ListSources_FullMethodName: {right: rpc.MayWrite},
+	pb.Imports_ReadNotes_FullMethodName:   {right: rpc.MayWrite},
+	pb.Imports_WriteNotes_FullMethodName:  {right: rpc.MayWrite, bulk: true},
+	pb.Imports_DropSource_FullMethodName:  {right: rpc.MayWrite},
+
 	pb.Geoplex_GeoplexStatus_FullMethodName: {ofServer: true, standing: true},
 	pb.Geoplex_Scrub_FullMethodName:         {ofServer: true},
 

@@ -20,6 +20,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoregistry"
 
 	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/importer/notes"
 	"github.com/caravanfs/caravanfs/internal/parcel"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/rpc"
@@ -56,6 +57,11 @@ func (m *team) samples() map[string]sample {
 		file   = volume.EncodeIDs([]volume.ID{m.file})
 		wants  = parcel.EncodeWants(parcel.Want{Ref: secretRef})
 		keeper = &pb.Keeper{Id: volume.NewOrigin().Next().Origin}
+
+		source     = notes.Source{ID: notes.NewSourceID()}
+		readNotes  = &pb.ReadNotesRequest{Volume: main, SourceId: source.ID[:], Folder: root}
+		writeNotes = &pb.WriteNotesRequest{Volume: main, Source: source.Encode()}
+		dropSource = &pb.DropSourceRequest{Volume: main, SourceId: source.ID[:]}
 	)
 	return map[string]sample{
 		pb.Volumes_Hello_FullMethodName:                {needs: lister, request: &pb.HelloRequest{Volume: main}},
@@ -109,6 +115,11 @@ func (m *team) samples() map[string]sample {
 		pb.Retention_ListPins_FullMethodName:    {needs: volumeAdmin, request: &pb.ListPinsRequest{Volume: main}},
 		pb.Retention_ReleasePins_FullMethodName: {needs: volumeAdmin, request: &pb.ReleasePinsRequest{Volume: main}},
 		pb.Retention_Collect_FullMethodName:     {needs: serverAdmin, request: new(pb.CollectRequest)},
+
+		pb.Imports_ListSources_FullMethodName: {needs: writer, request: &pb.ListSourcesRequest{Volume: main}},
+		pb.Imports_ReadNotes_FullMethodName:   {needs: writer, request: readNotes},
+		pb.Imports_WriteNotes_FullMethodName:  {needs: writer, request: writeNotes},
+		pb.Imports_DropSource_FullMethodName:  {needs: writer, request: dropSource},
 
 		pb.Geoplex_GeoplexStatus_FullMethodName: {needs: serverAdmin, request: new(pb.GeoplexStatusRequest), ends: codes.FailedPrecondition},
 		pb.Geoplex_Scrub_FullMethodName:         {needs: serverAdmin, request: new(pb.ScrubRequest), ends: codes.FailedPrecondition},

@@ -100,6 +100,7 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	introductions := &introductions{service: service}
 	pb.RegisterIntroductionsServer(s.grpc, introductions)
 	pb.RegisterRetentionServer(s.grpc, &retentionService{collector: collector, service: service})
+	pb.RegisterImportsServer(s.grpc, &importsService{service: service})
 	pb.RegisterGeoplexServer(s.grpc, &geoplexService{site: s.store.site})
 	if s.store.site != nil {
 		s.metrics.MustRegister(s.store.site)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/importer/notes"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/internal/wire"
@@ -80,9 +81,11 @@ func codeOf(err error) (code codes.Code, told bool) {
 		return codes.Unimplemented, true
 	case is(home.ErrUnknownPosition):
 		return codes.OutOfRange, true
-	case is(errFarBehind, home.ErrCollected):
+	case is(errFarBehind, home.ErrCollected, notes.ErrBusy):
 		return codes.Aborted, true
 	case errors.As(err, new(*home.MissingError)), is(accounts.ErrLastAdmin, home.ErrHasData, pgs3.ErrCopy):
+		return codes.FailedPrecondition, true
+	case is(notes.ErrNewer):
 		return codes.FailedPrecondition, true
 	case is(wire.ErrMalformed, volume.ErrNewer, content.ErrMismatch, io.ErrUnexpectedEOF, accounts.ErrInvalid, home.ErrWithLostHost, home.ErrDisturbed, home.ErrBadSchedule):
 		return codes.InvalidArgument, true
