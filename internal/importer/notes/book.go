@@ -60,12 +60,15 @@ func (b *Book) Fill(from Reader) error {
 	return b.writePage(nil)
 }
 
-// Describe records where the folder is now, and whether the server imports it.
-func (b *Book) Describe(folder Folder, served bool) error {
-	if b.source.Edition != 0 && b.source.Folder == folder && b.source.Served == served {
+// Source is the source as the archive has it.
+func (b *Book) Source() Source { return b.source }
+
+// Describe stores a changed copy of Source, or a source that is new.
+func (b *Book) Describe(source Source) error {
+	if source.Edition != 0 && source == b.source {
 		return nil
 	}
-	b.source.Folder, b.source.Served = folder, served
+	b.source = source
 	return b.writePage(nil)
 }
 

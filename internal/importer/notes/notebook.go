@@ -67,7 +67,8 @@ func (n *Notebook) openLog() error {
 	if err != nil {
 		return err
 	}
-	n.log, err = seglog.Open(disk, seglog.Options{IndexPath: filepath.Join(n.dir, "index.db"), SegmentSize: segmentSize})
+	options := seglog.Options{IndexPath: filepath.Join(n.dir, "index.db"), SegmentSize: segmentSize}
+	n.log, err = seglog.Open(disk, options)
 	if err != nil {
 		return fmt.Errorf("%s: %w; remove that folder", n.dir, err)
 	}

@@ -60,6 +60,8 @@ type Source struct {
 	Folder   Folder
 	// Destination is the path in the volume that the import was given. It is empty for the top.
 	Destination string
+	// Replaced is the path of the last folder whose notes this one was told to take over.
+	Replaced string
 	// Served says that the server itself has imported the folder.
 	Served bool
 	// Partial says that the notes are still being copied in, or are being dropped.
@@ -78,6 +80,7 @@ func (s Source) Encode() []byte {
 	w.Uint(s.Folder.Inode)
 	w.Int(s.Folder.Born)
 	w.Text(s.Destination)
+	w.Text(s.Replaced)
 	w.Bool(s.Served)
 	w.Bool(s.Partial)
 	return w.Buf
@@ -102,6 +105,7 @@ func DecodeSource(data []byte) (Source, error) {
 	s.Folder.Inode = r.Uint()
 	s.Folder.Born = r.Int()
 	s.Destination = r.Text(MaxPath)
+	s.Replaced = r.Text(MaxPath)
 	s.Served = r.Bool()
 	s.Partial = r.Bool()
 	return s, r.Close()
