@@ -17,14 +17,13 @@ import (
 )
 
 // The server's tables. Package accounts has 'A', and gives each volume a prefix under 'v'.
+// Packages home and importer/notes have the tables under that prefix.
 const (
 	keyFormat      = "F" // → format
 	keyIdentity    = "I" // → seed of the server's key
 	keyRegime      = "G" // → how the store is collected
 	tableSharers   = "S" // a running server → time, its sharers
 	tableDiscarded = "D" // prefix of a deleted volume → nothing, until its data is gone
-	// tableImported lies under a volume's prefix.
-	tableImported = 'M' // folder, name → what the last import saw there
 )
 
 const (

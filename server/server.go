@@ -44,6 +44,8 @@ type Options struct {
 	History, CollectEvery *time.Duration
 	// Geoplex is a site's file from geoplex.Init. A folder that has joined with one stays that site.
 	Geoplex string
+	// ImportNotes is the folder where cfs volume export leaves its notes. With it, Import knows an exported folder.
+	ImportNotes string
 }
 
 // A Server holds a data folder open.
@@ -59,6 +61,8 @@ type Server struct {
 	workers  sync.WaitGroup
 	// suppliers have other copies of what the store holds, and are the first that a repair asks.
 	suppliers check.Suppliers
+	// importNotes is Options.ImportNotes.
+	importNotes string
 }
 
 // Open opens a data folder. The first time it makes the server's identity, the
@@ -120,7 +124,7 @@ func Open(dir string, o Options) (_ *Server, err error) {
 // unstarted returns a server that has nothing but its store, as it finds it. The caller must close that.
 func unstarted(dir string, o Options) (s *Server, err error) {
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
-	s = &Server{dir: dir, logger: o.Logger}
+	s = &Server{dir: dir, logger: o.Logger, importNotes: o.ImportNotes}
 	if s.store, err = openStore(dir, o); err == nil && s.store.site != nil {
 		s.suppliers = check.Suppliers{s.fromGeoplex}
 	}

@@ -37,8 +37,8 @@ func serveCommand() *cobra.Command {
 		Long: `Serve volumes, in the foreground.
 
 The first start makes the volume "main" and the key DIR/admin.key. --import copies a
-folder in; a later import applies only what has changed in it, and never undoes
-work done through a mount.
+folder in; a later import of the same folder applies only what has changed in it,
+and never undoes work done through a mount. Another folder is added to the first.
 
 With --meta and --blobs the volumes are in PostgreSQL and S3, and any number of
 servers can serve them. Credentials come from PGPASSWORD or ~/.pgpass, and from
@@ -89,6 +89,8 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 		return err
 	}
 	options.History, options.CollectEvery, options.Geoplex = f.history, f.gcEvery, f.geoplex
+	// A server with no home folder has no exports to know of.
+	options.ImportNotes, _ = importNotesDir()
 	s, err := server.Open(dir, options)
 	if err != nil {
 		return err
@@ -145,15 +147,32 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	}
 }
 
+// importFolder does not fail over skipped items, since the rest of the volume should still be served.
 func importFolder(ctx context.Context, s *server.Server, folder string, out, messages io.Writer) error {
-	stats, err := runImport(messages, func(progress func(importer.Stats)) (importer.Stats, error) {
-		stats, err := s.Import(ctx, server.DefaultVolume, folder, func(stats server.ImportStats) { progress(importer.Stats(stats)) })
-		return importer.Stats(stats), err
+	progress := cli.NewProgress(messages)
+	stats, err := s.Import(ctx, server.DefaultVolume, folder, func(stats server.ImportStats) {
+		progress.Update("Importing: " + describeImport(importResult(stats).Stats))
 	})
-	if err == nil {
-		_, _ = fmt.Fprintf(out, "Imported %s: %s\n", cli.Safe(folder), describeImport(stats))
+	progress.Done()
+	if err != nil {
+		printDeletions(out, importResult(stats))
+		return fmt.Errorf("importing: %w", err)
 	}
-	return err
+	printImport(out, folder, importResult(stats))
+	return nil
+}
+
+func importResult(stats server.ImportStats) importer.Result {
+	result := importer.Result{Stranger: stats.Stranger, Stats: importer.Stats{
+		Seen: stats.Seen, Bytes: stats.Bytes, Changes: stats.Changes, Deleted: stats.Deleted, Skipped: stats.Skipped,
+	}}
+	if stats.FirstDeleted != "" {
+		result.DeletedPaths = []string{stats.FirstDeleted}
+	}
+	if stats.FirstSkipped != nil {
+		result.Skips = []error{stats.FirstSkipped}
+	}
+	return result
 }
 
 // reachable names this machine where the server listens on all its addresses.

@@ -26,6 +26,8 @@ func volumeExportCommand() *cobra.Command {
 		progress := cli.NewProgress(cmd.ErrOrStderr())
 		job.Server, job.Progress = pb.NewVolumesClient(t.conn), func(stats exporter.Stats) { progress.Update("Exporting: " + describe(stats)) }
 		job.Volume, job.Snapshot, _ = strings.Cut(args[0], "@")
+		// An export works with no home folder, and then says that it has kept no notes.
+		job.NotesDir, _ = importNotesDir()
 		stats, err := job.Run(cmd.Context(), args[1])
 		if progress.Done(); err != nil {
 			return fmt.Errorf("exporting: %w", err)
@@ -34,6 +36,9 @@ func volumeExportCommand() *cobra.Command {
 			t.printf("Exported %s to %s: %s\n", cli.Safe(args[0]), cli.Safe(args[1]), describe(stats))
 			if stats.Plain > 0 {
 				t.printf("Left out the device nodes, set-id bits or extended attributes of %s. They need root, --privileged and a disk that has them.\n", count(int(stats.Plain), "item"))
+			}
+			if stats.NoNotes != "" {
+				t.printf("Kept no notes, so importing this folder would make conflicts: %s\n", cli.Safe(stats.NoNotes))
 			}
 			for _, failure := range stats.Missing {
 				t.printf("MISSING %s: %s\n", cli.Safe(failure.Path), cli.Safe(failure.Reason))

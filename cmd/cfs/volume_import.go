@@ -5,28 +5,53 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/importer"
-	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 func describeImport(stats importer.Stats) string {
-	return fmt.Sprintf("%s, %s read, %s", count(int(stats.Seen), "item"), size(stats.Bytes), count(int(stats.Changes), "change"))
+	text := fmt.Sprintf("%s, %s read, %s",
+		count(int(stats.Seen), "item"), size(stats.Bytes), count(int(stats.Changes), "change"))
+	if stats.Deleted > 0 {
+		text += ", " + count(int(stats.Deleted), "deletion")
+	}
+	return text
 }
 
-// runImport shows an import's progress, and what it has skipped.
-func runImport(messages io.Writer, run func(progress func(importer.Stats)) (importer.Stats, error)) (importer.Stats, error) {
-	progress := cli.NewProgress(messages)
-	stats, err := run(func(stats importer.Stats) { progress.Update("Importing: " + describeImport(stats)) })
-	if progress.Done(); err != nil {
-		return stats, fmt.Errorf("importing: %w", err)
-	} else if stats.Skipped > 0 {
-		_, _ = fmt.Fprintf(messages, "Skipped %s, such as: %s\n", count(int(stats.Skipped), "unreadable item"), cli.Safe(stats.FirstSkipped.Error()))
+func printImport(out io.Writer, folder string, result importer.Result) {
+	_, _ = fmt.Fprintf(out, "Imported %s: %s\n", cli.Safe(folder), describeImport(result.Stats))
+	if result.Stranger {
+		_, _ = fmt.Fprintln(out, "Another folder had this path at the last import. Its files stay in the volume, "+
+			"unless you run cfs volume import with --replaces.")
 	}
-	return stats, nil
+	printDeletions(out, result)
+	printSome(out, "SKIPPED", skipReasons(result), result.Skipped)
+}
+
+func printDeletions(out io.Writer, result importer.Result) {
+	printSome(out, "Deleted", result.DeletedPaths, result.Deleted)
+}
+
+// printSome gives a line to each of the first items of a list, and counts the rest.
+func printSome(out io.Writer, verb string, first []string, all int64) {
+	for _, item := range first {
+		_, _ = fmt.Fprintln(out, verb, cli.Safe(item))
+	}
+	if rest := int(all) - len(first); rest > 0 {
+		_, _ = fmt.Fprintln(out, verb, count(rest, "more item"))
+	}
+}
+
+func skipReasons(result importer.Result) []string {
+	reasons := []string{}
+	for _, why := range result.Skips {
+		reasons = append(reasons, why.Error())
+	}
+	return reasons
 }
 
 func importNotesDir() (string, error) {
@@ -41,37 +66,74 @@ func importNotesDir() (string, error) {
 	return filepath.Join(state, "caravanfs", "imports"), nil
 }
 
-func volumeImportCommand() *cobra.Command {
-	type imported struct {
-		Items   int64 `json:"items"`
-		Bytes   int64 `json:"bytes"`
-		Changes int64 `json:"changes"`
-		Skipped int64 `json:"skipped"`
+type imported struct {
+	Items   int64 `json:"items"`
+	Bytes   int64 `json:"bytes"`
+	Changes int64 `json:"changes"`
+	Deleted int64 `json:"deleted"`
+	Skipped int64 `json:"skipped"`
+	// The lists name only the first hundred.
+	DeletedPaths   []string `json:"deleted_paths"`
+	SkippedReasons []string `json:"skipped_reasons"`
+	OtherFolder    bool     `json:"other_folder"`
+}
+
+func reportImport(t *target, folder string, r importer.Result) error {
+	value := imported{
+		Items: r.Seen, Bytes: r.Bytes, Changes: r.Changes, Deleted: r.Deleted, Skipped: r.Skipped,
+		DeletedPaths: append([]string{}, r.DeletedPaths...), SkippedReasons: skipReasons(r), OtherFolder: r.Stranger,
 	}
-	return aboutServer(&cobra.Command{
-		Use:   "import VOLUME FOLDER",
+	err := report(t, value, func() { printImport(t.out, folder, r) })
+	if err == nil && r.Skipped > 0 {
+		return fmt.Errorf("the import skipped %s, such as: %w", count(int(r.Skipped), "item"), r.Skips[0])
+	}
+	return err
+}
+
+func volumeImportCommand() *cobra.Command {
+	var client importer.Client
+	cmd := aboutServer(&cobra.Command{
+		Use:   "import VOLUME[/PATH] FOLDER",
 		Short: "Copy a folder of this machine into a volume",
-		Long: `Copy a folder of this machine into a volume.
+		Long: `Copy a folder of this machine into a volume, or into a folder of the volume.
 
 Importing the same folder again applies only what has changed in it, deletions
 too, and never undoes work done through a mount. That also completes an import
-that was cut off.`,
-		Example: "  cfs volume create photos\n  cfs volume import photos ~/Pictures",
-		Args:    cobra.ExactArgs(2),
-		PreRunE: namedVolumeAndFolder,
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		notes, err := importNotesDir()
+that was cut off, and brings back the changes made to an export. Another folder
+is added, and deletes nothing.
+
+It exits 1 if it had to skip something: what it cannot read, or a folder whose
+disk seems not to be mounted.`,
+		Example: "  cfs volume create photos\n  cfs volume import photos ~/Pictures\n" +
+			"  cfs volume import photos/2020 /media/old",
+		Args: cobra.ExactArgs(2),
+		PreRunE: func(cmd *cobra.Command, args []string) error {
+			client.Volume, client.Destination, _ = strings.Cut(strings.TrimRight(args[0], "/"), "/")
+			if err := importer.CheckDestination(client.Destination); err != nil {
+				return cli.Usagef("%w", err)
+			}
+			return namedVolumeAndFolder(cmd, []string{client.Volume, args[1]})
+		},
+	}, func(cmd *cobra.Command, t *serverTarget, args []string) (err error) {
+		client.NotesDir, err = importNotesDir()
 		if err != nil {
 			return err
 		}
-		stats, err := runImport(cmd.ErrOrStderr(), func(progress func(importer.Stats)) (importer.Stats, error) {
-			return importer.Client{Server: pb.NewVolumesClient(t.conn), Volume: args[0], NotesDir: notes, Progress: progress}.Run(cmd.Context(), args[1])
-		})
+		progress := cli.NewProgress(cmd.ErrOrStderr())
+		client.Server = t.conn
+		client.Progress = func(stats importer.Stats) { progress.Update("Importing: " + describeImport(stats)) }
+		result, err := client.Run(cmd.Context(), args[1])
+		progress.Done()
 		if err != nil {
-			return err
+			// The next import will not know of these.
+			printDeletions(cmd.ErrOrStderr(), result)
+			return fmt.Errorf("importing: %w", err)
 		}
-		return report(t.target, imported{stats.Seen, stats.Bytes, stats.Changes, stats.Skipped}, func() {
-			t.printf("Imported %s: %s\n", cli.Safe(args[1]), describeImport(stats))
-		})
+		return reportImport(t.target, args[1], result)
 	})
+	cmd.Flags().StringVar(&client.Replaces, "replaces", "",
+		"take FOLDER for the next version of the one imported from `PATH`, and delete what it lacks")
+	cmd.Flags().BoolVar(&client.Force, "force", false,
+		"also delete what was in folders that have become empty or lost their disk")
+	return cmd
 }

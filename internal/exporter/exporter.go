@@ -16,6 +16,8 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/importer"
+	"github.com/caravanfs/caravanfs/internal/importer/notes"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/internal/wire"
 	"github.com/caravanfs/caravanfs/rpc"
@@ -33,6 +35,8 @@ type Stats struct {
 	Plain int64 `json:"plain"`
 	// Missing lists what could not be written. None of it is left in part.
 	Missing []Failure `json:"missing"`
+	// NoNotes says why an import will not know the folder as an export, if so.
+	NoNotes string `json:"no_notes,omitempty"`
 }
 
 // A Failure is one item that is not in the folder.
@@ -49,22 +53,29 @@ type Job struct {
 	Snapshot string
 	// Privileged keeps set-id bits, device nodes and all extended attributes.
 	Privileged bool
-	Progress   func(Stats)
+	// NotesDir gets the notes by which an import tells what has been changed in the folder.
+	NotesDir string
+	Progress func(Stats)
 }
 
 // An item is a node under one name.
 type item struct {
 	*volume.Node
 	dir, name string
+	// parent is the node of dir.
+	parent volume.ID
 }
 
 func (it item) path() string { return path.Join(it.dir, it.name) }
 
 type run struct {
 	Job
+	identity []byte
+	head     volume.Position
 	state    *pb.State
 	compress bool
 	root     *os.Root
+	baseline *importer.Baseline
 
 	mu    sync.Mutex
 	stats Stats
@@ -85,12 +96,21 @@ func (j Job) Run(ctx context.Context, folder string) (Stats, error) {
 		return r.stats, err
 	}
 	defer func() { _ = r.root.Close() }()
-	r.folders = []item{{top, ".", "."}}
+	r.baseline = importer.NewBaseline(notes.Drawer{Dir: j.NotesDir, Volume: r.identity}, r.head, folder)
+	r.folders = []item{{Node: top, dir: ".", name: "."}}
 	err = r.walk(ctx)
 	if err == nil {
 		err = r.finish(ctx)
 	}
-	return r.stats, err
+	if err != nil {
+		r.baseline.Abandon()
+		return r.stats, err
+	}
+	// The files matter more than the notes: this may be a rescue, on a machine with no room at home.
+	if err := r.baseline.Finish(); err != nil {
+		r.stats.NoNotes = err.Error()
+	}
+	return r.stats, nil
 }
 
 func (r *run) top(ctx context.Context) (*volume.Node, error) {
@@ -104,6 +124,7 @@ func (r *run) top(ctx context.Context) (*volume.Node, error) {
 	if err != nil {
 		return nil, err
 	}
+	r.identity, r.head = hello.Identity, head
 	r.state, r.compress = &pb.State{Volume: r.Volume, Seq: head.Seq}, slices.Contains(hello.Capabilities, string(rpc.Zstd))
 	if r.Snapshot == "" {
 		return volume.DecodeNode(hello.Root)
@@ -187,7 +208,7 @@ func (r *run) place(dir item, nodes []*volume.Node) (single []item) {
 	defer r.mu.Unlock()
 	for _, n := range nodes {
 		for _, l := range n.Links {
-			switch it := (item{n, dir.path(), l.Name}); {
+			switch it := (item{n, dir.path(), l.Name, dir.ID}); {
 			case l.Dir != dir.ID:
 			case len(n.Links) == 1:
 				single = append(single, it)
@@ -231,6 +252,7 @@ func (r *run) finish(ctx context.Context) error {
 		if err := r.in(dir, func(at int) error { return r.setAttrs(at, dir.name, dir.Node) }); err != nil {
 			return err
 		}
+		r.baseline.Add(dir.path(), dir.parent, dir.Node)
 	}
 	// The volume may be deleted next.
 	return unix.Syncfs(int(top.Fd()))
@@ -238,6 +260,9 @@ func (r *run) finish(ctx context.Context) error {
 
 // note counts an item. It returns those errors that would only repeat.
 func (r *run) note(it item, err error) error {
+	if err == nil && it.Kind != volume.Dir {
+		r.baseline.Add(it.path(), it.parent, it.Node)
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch {

@@ -1,6 +1,7 @@
 package importer
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -10,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/importer/notes"
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
 
@@ -20,17 +22,19 @@ type inode struct{ device, number uint64 }
 type item struct {
 	path string
 	link volume.Link
-	old  *note
+	// noted is the latest note on the name, or nil.
+	noted *notes.Note
+	// fresh says that the name is new in this import, so that nothing below it has notes.
+	fresh bool
 
 	info       fs.FileInfo
 	values     volume.Values
 	inode      inode
-	stamp      stamp
+	stamp      notes.Stamp
 	shared     bool
+	mountPoint bool
 	read       int64
 	unreadable error
-
-	node *volume.Node
 }
 
 var kinds = map[fs.FileMode]volume.Kind{
@@ -57,35 +61,48 @@ func (it *item) stat() (err error) {
 	return nil
 }
 
-// replaces reports whether it cannot be had by updating old's node. Updating a
-// file with several names could change one that the source has since split off.
-func (it *item) replaces(old *note) bool {
-	was, now := old.node, it.values
-	return was.Kind != now.Kind || was.Target != now.Target || was.Rdev != now.Rdev || old.shared && was.Content != now.Content
+// isNoted reports whether the item is the very folder that its note describes, as far as its disk tells.
+func (it *item) isNoted() bool {
+	was := it.noted
+	return was.Stamp.Inode == it.stamp.Inode && was.Stamp.Born == it.stamp.Born && was.MountPoint == it.mountPoint
 }
 
-func (it *item) asNode(id, writer volume.ID) *volume.Node {
-	v := it.values
-	return &volume.Node{
-		ID: id, Kind: v.Kind, Links: []volume.Link{it.link}, Attrs: v.Attrs,
-		Version: volume.Version{Writer: writer, Content: v.Content}, Target: v.Target, Rdev: v.Rdev, Xattrs: v.Xattrs,
+// replacesNoted reports whether the item cannot be had by updating the noted node. Updating
+// a file with several names could change one that the source has since split off.
+func (it *item) replacesNoted() bool {
+	was, now := it.noted, it.values
+	if was.Shared && was.Content != now.Content {
+		return true
 	}
+	return was.LeftOut || was.Kind != now.Kind || was.Target != now.Target || was.Rdev != now.Rdev
+}
+
+// note describes the item as it is now, as the given node.
+func (it *item) note(node volume.ID) *notes.Note {
+	n := notes.Of(node, it.values)
+	n.Stamp, n.Shared, n.MountPoint = it.stamp, it.shared, it.mountPoint
+	if was := it.noted; was != nil {
+		// A name that was split off into an equal copy still has the same node.
+		n.Shared = n.Shared || was.Shared
+		n.Exported = was.Exported && it.isNoted()
+	}
+	return n
 }
 
 // examine reads the items on all cores. It fails only if the volume does.
-func (r *run) examine(items []*item) error {
+func examine(ctx context.Context, items []*item, into Volume) error {
 	var group errgroup.Group
 	group.SetLimit(runtime.GOMAXPROCS(0))
 	for _, it := range items {
 		group.Go(func() error {
-			if it.unreadable = it.stat(); it.unreadable != nil {
+			it.unreadable = it.stat()
+			if it.unreadable != nil {
 				return nil
 			}
-			create := volume.Op{ID: volume.ID{Origin: 1}, Kind: volume.OpCreate, Node: volume.ID{Origin: 1}, To: it.link, New: it.values}
-			if err := create.Check(); err != nil {
+			if err := checkCreate(it.link, it.values); err != nil {
 				it.unreadable = fmt.Errorf("%s: %w", it.path, err)
 			} else if it.values.Kind == volume.File {
-				return r.store(it)
+				return it.store(ctx, into)
 			}
 			return nil
 		})
@@ -94,10 +111,10 @@ func (r *run) examine(items []*item) error {
 }
 
 // store puts a file's content into the volume, unless it is known to be there.
-func (r *run) store(it *item) error {
-	if old := it.old; old != nil && old.node.Kind == volume.File && old.stamp == it.stamp &&
-		old.node.Mtime == it.values.Mtime && old.node.Content.Size == it.info.Size() {
-		it.values.Content = old.node.Content
+func (it *item) store(ctx context.Context, into Volume) error {
+	if was := it.noted; was != nil && was.Kind == volume.File && was.Stamp == it.stamp &&
+		was.Mtime == it.values.Mtime && was.Content.Size == it.info.Size() {
+		it.values.Content = was.Content
 		return nil
 	}
 	f, err := os.Open(it.path)
@@ -108,12 +125,13 @@ func (r *run) store(it *item) error {
 	defer func() { _ = f.Close() }()
 	var failed error
 	sums, err := content.Split(f, func(ref content.Ref, block []byte) error {
-		failed = errors.Join(r.Volume.Put(ref, block), r.ctx.Err())
+		failed = errors.Join(into.Put(ref, block), ctx.Err())
 		return failed
 	})
-	if it.unreadable = err; err != nil {
+	if err != nil {
+		it.unreadable = err
 		return failed
 	}
 	it.values.Content, it.read = sums.Ref, sums.Ref.Size
-	return r.Volume.SetSHA1(sums.Ref, sums.SHA1)
+	return into.SetSHA1(sums.Ref, sums.SHA1)
 }

@@ -9,6 +9,9 @@ import (
 	"slices"
 	"sync"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/parcel"
 	"github.com/caravanfs/caravanfs/internal/volume"
@@ -25,6 +28,7 @@ type remote struct {
 	ctx    context.Context
 	server pb.VolumesClient
 	name   string
+	hello  *pb.HelloReply
 	effort parcel.Effort
 
 	mu     sync.Mutex
@@ -36,11 +40,49 @@ type remote struct {
 }
 
 func newRemote(ctx context.Context, server pb.VolumesClient, name string, hello *pb.HelloReply) *remote {
-	r := &remote{ctx: ctx, server: server, name: name, blocks: map[content.Ref][]byte{}}
+	r := &remote{ctx: ctx, server: server, name: name, hello: hello, blocks: map[content.Ref][]byte{}}
 	if slices.Contains(hello.Capabilities, string(rpc.Zstd)) {
 		r.effort = parcel.Fastest
 	}
 	return r
+}
+
+func (r *remote) Identity() []byte { return r.hello.Identity }
+
+// Passed compares the position with the log's chain, which outlasts collection.
+func (r *remote) Passed(p volume.Position) (bool, error) {
+	ctx, cancel := context.WithCancel(r.ctx)
+	defer cancel()
+	log, err := r.server.Follow(ctx, &pb.FollowRequest{Volume: r.name, After: p.Encode(), Paused: true})
+	if err == nil {
+		_, err = log.Recv()
+	}
+	switch status.Code(err) {
+	case codes.OK, codes.Aborted:
+		return true, nil
+	case codes.OutOfRange:
+		return false, nil
+	}
+	return false, err
+}
+
+// Lookup answers as of the start of the import.
+func (r *remote) Lookup(at volume.Link) (*volume.Node, error) {
+	head, err := volume.DecodePosition(r.hello.Head)
+	if err != nil {
+		return nil, err
+	}
+	reply, err := r.server.GetAttr(r.ctx, &pb.GetAttrRequest{
+		State: &pb.State{Volume: r.name, Seq: head.Seq},
+		Id:    volume.EncodeIDs([]volume.ID{at.Dir}), Name: []byte(at.Name),
+	})
+	if err != nil {
+		return nil, err
+	}
+	if at.Name != "" && len(reply.Unknown) > 0 {
+		return nil, nil
+	}
+	return volume.DecodeNode(reply.Nodes)
 }
 
 // SetSHA1 leaves it to the server, which believes no client.

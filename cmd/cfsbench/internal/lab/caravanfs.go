@@ -48,6 +48,7 @@ func (s *Session) serveCaravanFS() (err error) {
 // serverOf returns a server that has imported earlier, if any, and then tree.
 func (l *Lab) serverOf(earlier, tree Input) (*rig.Server, error) {
 	return once(l, "server of "+earlier.name+", "+tree.name, func() (server *rig.Server, err error) {
+		var last string
 		for _, input := range []Input{earlier, tree} {
 			dir, err := l.Path(input)
 			if err != nil {
@@ -59,11 +60,12 @@ func (l *Lab) serverOf(earlier, tree Input) (*rig.Server, error) {
 			if server == nil {
 				server, err = l.Cluster.Serve("--import", dir)
 			} else {
-				err = server.Restart("--import", dir)
+				_, err = server.Run("volume", "import", "main", dir, "--replaces", last)
 			}
 			if err != nil {
 				return nil, err
 			}
+			last = dir
 		}
 		return server, nil
 	})
