@@ -126,6 +126,12 @@ func (v *Volume) catchUp(from tables) (volume.Position, error) {
 	if then != known || kept.edition < edition {
 		return head, v.tip.end(errPutBack)
 	}
+	if head != known {
+		// Whoever wrote the new entries may have failed to make them durable.
+		if err := v.store.Sync(); err != nil {
+			return head, err
+		}
+	}
 	v.tip.advance(head)
 	v.tip.retain(kept)
 	return head, nil

@@ -28,7 +28,8 @@ type Store interface {
 	// survives the death of the process. A power cut keeps a prefix of the
 	// batches, in the order written.
 	Write(b *Batch) error
-	// Sync makes every batch written so far survive a power cut.
+	// Sync makes every batch written so far survive a power cut, and the failover of a store that promises
+	// that. This includes other processes' batches, which a read may show before they are so safe.
 	Sync() error
 }
 

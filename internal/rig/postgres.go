@@ -48,11 +48,24 @@ func FreeAddr() (string, error) {
 	return l.Addr().String(), l.Close()
 }
 
-func (c *Cluster) startPostgres() (p *Postgres, err error) {
+func (c *Cluster) startPostgres() (*Postgres, error) {
+	p, err := c.newPostgres("postgres")
+	if err != nil {
+		return nil, err
+	}
+	initdb := p.command("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+	if _, err := p.host.Output(initdb); err != nil {
+		return nil, err
+	}
+	return p, p.Start()
+}
+
+// newPostgres returns one that has an address and no data yet.
+func (c *Cluster) newPostgres(name string) (p *Postgres, err error) {
 	p = new(Postgres)
 	if p.programs, err = postgresPrograms(); err != nil {
 		return nil, err
-	} else if p.host, err = c.NewHost("postgres"); err != nil {
+	} else if p.host, err = c.NewHost(name); err != nil {
 		return nil, err
 	}
 	p.data = filepath.Join(p.host.Home, "data")
@@ -68,12 +81,8 @@ func (c *Cluster) startPostgres() (p *Postgres, err error) {
 			return nil, err
 		}
 	}
-	if _, err := p.host.Output(p.command("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")); err != nil {
-		return nil, err
-	} else if p.Addr, err = FreeAddr(); err != nil {
-		return nil, err
-	}
-	return p, p.Start()
+	p.Addr, err = FreeAddr()
+	return p, err
 }
 
 // Program is the path of one of its programs, such as psql.
@@ -95,7 +104,8 @@ func (p *Postgres) Start() (err error) {
 	}
 	// On this it ends its children too, and frees its shared memory.
 	p.quit = syscall.SIGQUIT
-	return p.Await(func() bool { return strings.Contains(p.Log(), "ready to accept connections") })
+	// A standby says that it accepts read-only connections.
+	return p.Await(func() bool { return strings.Contains(p.Log(), "is ready to accept") })
 }
 
 // Stop ends all connections, and shuts it down cleanly.

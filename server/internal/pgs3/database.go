@@ -50,7 +50,8 @@ create index caravanfs_records_by_pack on caravanfs_records (pack) where pack is
 
 // A lock must not outlast a machine that vanishes, also in the middle of a statement.
 // Every query is by key, and the planner must not go by statistics from when the table was empty.
-// An acknowledged commit must be on disk, whatever the server's default.
+// A commit must be on disk, also on each required standby, whatever the server's default is or becomes.
+// Sync needs to hear warnings.
 const settings = `
 select set_config('idle_in_transaction_session_timeout', $1, false),
 	set_config('tcp_keepalives_idle', '5', false),
@@ -64,7 +65,9 @@ select set_config('idle_in_transaction_session_timeout', $1, false),
 	set_config('enable_mergejoin', 'off', false),
 	set_config('plan_cache_mode', 'force_generic_plan', false),
 	set_config('jit', 'off', false),
-	case when current_setting('synchronous_commit') = 'off' then set_config('synchronous_commit', 'on', false) end`
+	set_config('client_min_messages', 'warning', false),
+	set_config('synchronous_commit',
+		case current_setting('synchronous_commit') when 'remote_apply' then 'remote_apply' else 'on' end, false)`
 
 func milliseconds(d time.Duration) string { return strconv.FormatInt(d.Milliseconds(), 10) }
 
@@ -190,6 +193,7 @@ func (s *Store) fault(err error) error {
 	case !refused || refusal.Severity == "FATAL" || refusal.Code == "25006":
 		// After a restart or a failover the other connections are no better.
 		s.pool.Reset()
+		s.standbys.pool.Reset()
 	}
 	return fmt.Errorf("%w: PostgreSQL: %w", kv.ErrUnavailable, err)
 }

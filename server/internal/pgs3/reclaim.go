@@ -58,6 +58,10 @@ func (s *Store) dropEmpty(ctx context.Context) (freed int64, err error) {
 		}, `select id from caravanfs_packs where id = any($1)`, slices.Collect(maps.Keys(sizes))); err != nil || len(sizes) == 0 {
 			return err
 		}
+		// A standby that still lists one of these packs would need it after a failover.
+		if err := s.Sync(); err != nil {
+			return err
+		}
 		var group errgroup.Group
 		group.SetLimit(downloads)
 		for id, size := range sizes {

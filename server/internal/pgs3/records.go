@@ -56,8 +56,8 @@ func (r records) Get(key []byte) ([]byte, error) {
 	return got.Value, got.Err
 }
 
-// Sync has nothing to do: PostgreSQL and S3 answer once they have the data on disk.
-func (r records) Sync() error { return nil }
+// Sync covers what has been committed, and so not the writes of a section that is still running.
+func (r records) Sync() error { return r.store.Sync() }
 
 // Scan reads pages that grow, and need not be of one moment.
 func (r records) Scan(from, to []byte, visit func(key, value []byte) bool) error {

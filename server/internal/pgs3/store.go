@@ -42,10 +42,11 @@ type Options struct {
 type Store struct {
 	records
 	kv.Watchers
-	pool   *pgxpool.Pool
-	bucket *bucket
-	stager stager
-	herald herald
+	pool     *pgxpool.Pool
+	bucket   *bucket
+	stager   stager
+	herald   herald
+	standbys standbyCheck
 	// turns keeps those who wait for one name from each taking a connection.
 	turns    kv.Locks
 	id       string
@@ -75,6 +76,10 @@ func Open(o Options) (_ *Store, err error) {
 	} else if s.pool, err = openPool(o.Database, s.patience); err != nil {
 		return nil, err
 	}
+	if err := s.standbys.open(s.pool); err != nil {
+		s.pool.Close()
+		return nil, err
+	}
 	s.records = records{store: s, db: s.pool}
 	if err := s.prepare(); err != nil {
 		return nil, errors.Join(err, s.Close())
@@ -89,6 +94,7 @@ func (s *Store) Close() error {
 	s.stop()
 	s.background.Wait()
 	s.pool.Close()
+	s.standbys.pool.Close()
 	s.bucket.transport.CloseIdleConnections()
 	return nil
 }
