@@ -56,12 +56,6 @@ type contentCheck func(*section, []content.Ref) ([]bool, error)
 func (v *Volume) commit(ops []*volume.Op, check contentCheck, record recorder) (volume.Position, error) {
 	return v.extend(func(s *section) error {
 		ops, err := s.admit(ops, check)
-		if err == nil && len(ops) == 0 && !v.shared.Alone() {
-			// An earlier attempt may not have reached a standby yet, and only a write waits for that.
-			var b kv.Batch
-			b.Put(s.key(tableHead), s.head.Encode())
-			return s.store.Write(&b)
-		}
 		for err == nil && len(ops) > 0 {
 			ops, err = s.appendEntry(ops, record)
 		}
