@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"reflect"
 
@@ -25,19 +24,24 @@ func carryCommand() *cobra.Command {
 		follow, back bool
 	)
 	cmd := aboutMount(&cobra.Command{
-		Use:   "carry PATH DEVICE [--follow | --back]",
+		Use:   "carry PATH DEVICE [--follow | --back [--all]]",
 		Short: "Fill or refresh a device from a mount, or bring its edits back",
 		Long: `Make the folder DEVICE a copy of the folder PATH: plain files, and an index.
 
 Only what changed is written, and hoard priorities decide what goes when space is
 short. Files that were edited on the device, or put there by anything else, are
-reported and left alone. It is safe to interrupt.`,
+reported and left alone. It is safe to interrupt. The exit status is 1 if a file is
+missing from the device, as for lack of room.
+
+--back lists the folders that are new at the top of DEVICE, and takes them only with --all.`,
 		Example: `  cfs carry ~/work/thesis /media/ana/KEY
   cfs carry ~/work/thesis /media/ana/KEY --back`,
 		Args: cobra.ExactArgs(2),
 	}, func(cmd *cobra.Command, t *target, args []string) (err error) {
 		if follow && back {
 			return cli.Usagef("choose one of --follow and --back")
+		} else if job.All && !back {
+			return cli.Usagef("--all goes with --back")
 		} else if args[0] == "" || args[1] == "" {
 			return cli.Usagef("name a folder in a mount, and a device")
 		}
@@ -45,7 +49,7 @@ reported and left alone. It is safe to interrupt.`,
 			return err
 		}
 		c := &carrier{target: t, Job: job, progress: cli.NewProgress(cmd.ErrOrStderr())}
-		c.Device, c.Memory, c.Progress = args[1], carryMemory(), c.showProgress
+		c.Device, c.Memory, c.Progress = args[1], filledFolders(), c.showProgress
 		switch {
 		case back:
 			return c.tellBack(c.Back(cmd.Context()))
@@ -56,19 +60,9 @@ reported and left alone. It is safe to interrupt.`,
 	})
 	cmd.Flags().BoolVar(&follow, "follow", false, "keep the device current whenever it is plugged in, until interrupted")
 	cmd.Flags().BoolVar(&back, "back", false, "copy what was edited or added on the device into the volume")
+	cmd.Flags().BoolVar(&job.All, "all", false, "with --back, also take the folders that it lists as new")
 	cmd.Flags().BoolVar(&job.New, "new", false, "fill an empty folder although it looks like an unplugged device")
 	return cmd
-}
-
-func carryMemory() string {
-	state := os.Getenv("XDG_STATE_HOME")
-	if home, err := os.UserHomeDir(); err == nil {
-		state = cmp.Or(state, filepath.Join(home, ".local", "state"))
-	}
-	if state == "" {
-		return ""
-	}
-	return filepath.Join(state, "caravanfs", "carried")
 }
 
 // A carrier prints what a job does.
@@ -87,17 +81,19 @@ func (c *carrier) showProgress(p carry.Progress) {
 }
 
 // follow reports the rounds that wrote something or ended otherwise than the one before.
+// It fails if the last round that reached the device left files out.
 func (c *carrier) follow(cmd *cobra.Command) error {
 	var last *carry.Report
 	var lastProblem string
-	return c.Follow(cmd.Context(), func(r carry.Report, err error) {
+	var lacking []carry.Failure
+	err := c.Follow(cmd.Context(), func(r carry.Report, err error) {
 		c.progress.Done()
 		if err == nil {
 			if last == nil || !reflect.DeepEqual(r, *last) {
 				_ = c.tellFilled(r, nil)
 			}
 			r.Written, r.WrittenBytes, r.Removed = 0, 0, 0
-			last, lastProblem = &r, ""
+			last, lastProblem, lacking = &r, "", r.Lacking()
 			return
 		}
 		problem := err.Error() + "; trying again"
@@ -109,6 +105,7 @@ func (c *carrier) follow(cmd *cobra.Command) error {
 		}
 		last, lastProblem = nil, problem
 	})
+	return cmp.Or(err, c.failed(lacking))
 }
 
 func (c *carrier) tellFilled(r carry.Report, err error) error {
@@ -133,7 +130,7 @@ func (c *carrier) tellFilled(r carry.Report, err error) error {
 		c.advise(len(kept[carry.Foreign]), "file", "Left %s that cfs carry did not write; move them away to get the volume's.")
 		c.advise(len(kept[carry.Edited])+len(kept[carry.Added]), "file", "Left %s changed on the device; copy them into the volume with --back.")
 	})
-	return cmp.Or(err, c.failed(r.Failed))
+	return cmp.Or(err, c.failed(r.Lacking()))
 }
 
 func (c *carrier) tellBack(r carry.BackReport, why error) error {
@@ -143,9 +140,11 @@ func (c *carrier) tellBack(r carry.BackReport, why error) error {
 	err := report(c.target, r, func() {
 		c.list("copied", c.inMount(r.Copied))
 		c.list("conflict", c.inMount(r.Conflicts))
+		c.list("new folder", c.onDevice(r.NewFolders))
 		c.listFailures(r.Failed)
 		c.printf("%s: copied %s back.\n", cli.Safe(c.Device), count(len(r.Copied)+len(r.Conflicts), "file"))
 		c.advise(len(r.Conflicts), "file", "The volume had changed %s too; see cfs conflicts.")
+		c.advise(len(r.NewFolders), "new folder", "Left %s on the device; --all copies them into the volume too.")
 	})
 	return cmp.Or(why, err, c.failed(r.Failed))
 }
@@ -153,6 +152,13 @@ func (c *carrier) tellBack(r carry.BackReport, why error) error {
 func (c *carrier) inMount(paths []string) (full []string) {
 	for _, path := range paths {
 		full = append(full, filepath.Join(c.Mount.MountPoint(), c.Folder, path))
+	}
+	return full
+}
+
+func (c *carrier) onDevice(paths []string) (full []string) {
+	for _, path := range paths {
+		full = append(full, filepath.Join(c.Device, path))
 	}
 	return full
 }

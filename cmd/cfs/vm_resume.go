@@ -119,7 +119,7 @@ must leave. That also works for a VM that is suspended already.`,
 		}
 		if job.Device != "" {
 			c := &carrier{progress: cli.NewProgress(cmd.ErrOrStderr())}
-			job.Memory, job.Progress, s.Device = carryMemory(), c.showProgress, new(carry.StashReport)
+			job.Memory, job.Progress, s.Device = filledFolders(), c.showProgress, new(carry.StashReport)
 			*s.Device, err = v.Carry(cmd.Context(), job)
 			c.progress.Done()
 		}

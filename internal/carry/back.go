@@ -31,6 +31,8 @@ type BackReport struct {
 	// Conflicts lists those that the volume has changed or deleted too.
 	Conflicts []string  `json:"conflicts"`
 	Failed    []Failure `json:"failed"`
+	// NewFolders lists the folders that were left out for lack of Job.All, by their paths on the device.
+	NewFolders []string `json:"new_folders"`
 }
 
 // Back copies the files that were edited or added on the device into the
@@ -41,7 +43,7 @@ func (j Job) Back(ctx context.Context) (BackReport, error) {
 		return BackReport{}, err
 	}
 	defer v.end()
-	r := &returning{visit: v, report: BackReport{[]string{}, []string{}, []Failure{}}}
+	r := &returning{visit: v, report: BackReport{[]string{}, []string{}, []Failure{}, []string{}}}
 	err = r.run(ctx)
 	return r.report, v.explain(err)
 }
@@ -89,9 +91,16 @@ func (r *returning) changed() (changed []holding) {
 		}
 		changed = append(changed, h)
 	}
+	strangers := findStrangers(r.journal.Record)
 	for _, p := range r.stock.added {
-		changed = append(changed, holding{p})
+		if folder, strange := strangers.holding(p.Path); strange && !r.All {
+			r.report.NewFolders = append(r.report.NewFolders, folder)
+		} else {
+			changed = append(changed, holding{p})
+		}
 	}
+	// The files are in order, so those of one folder are together.
+	r.report.NewFolders = slices.Compact(r.report.NewFolders)
 	return changed
 }
 
@@ -118,6 +127,9 @@ func (r *returning) bringBack(ctx context.Context, h holding) ([]record.Entry, e
 	case err == nil:
 		defer func() { _ = theirs.Close() }()
 		if same, err = r.compare(ctx, theirs, h, copied, &delivery); err != nil {
+			return nil, err
+		}
+		if err := r.source.copyXattrs(theirs.File, draft); err != nil {
 			return nil, err
 		}
 		// Only root can keep the owner, as with any editor that saves by renaming.

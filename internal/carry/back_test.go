@@ -1,6 +1,7 @@
 package carry
 
 import (
+	"maps"
 	"os"
 	"syscall"
 	"testing"
@@ -18,7 +19,9 @@ func TestBackCopiesEditsAndAdditionsAndDeletesNothing(t *testing.T) {
 	tr.write(tr.Device, files{"script": "mine", "touched": "mine too", "new/deep/file": "added", "agreed": "both", "diary": "more"})
 	tr.check(os.Remove(tr.Device + "/deleted"))
 
-	tr.equal("report", tr.mustBack(), BackReport{[]string{"script", "touched", "new/deep/file"}, []string{}, []Failure{}})
+	tr.All = true
+	copied := []string{"script", "touched", "new/deep/file"}
+	tr.equal("report", tr.mustBack(), BackReport{copied, []string{}, []Failure{}, []string{}})
 	want := files{"script": "mine", "touched": "mine too", "deleted": "3", "agreed": "both", "new/deep/file": "added"}
 	tr.holds(tr.work, want)
 	tr.equal("mode", tr.stat(tr.work+"/script").Mode(), os.FileMode(0o750))
@@ -32,6 +35,45 @@ func TestBackCopiesEditsAndAdditionsAndDeletesNothing(t *testing.T) {
 	tr.equal("kept", tr.mustFill().Kept, []Kept{})
 	want["diary"] = "more"
 	tr.holds(tr.Device, want)
+}
+
+func TestBackTakesStrangeFoldersOnlyWhenAsked(t *testing.T) {
+	want := files{"intro": "1", "figures/plot": "2"}
+	tr := newTrip(t, want)
+	tr.mount.Shell("mkdir work/empty")
+	tr.write(tr.Device, files{"diary/2020": "private", "figures/holiday/beach": "private"})
+	tr.mustFill()
+	work := files{"outro": "3", "figures/new/chart": "4", "empty/first": "5"}
+	private := files{"tax/return": "6", "tax/deep/receipt": "7", "diary/2021": "8", "figures/holiday/hotel": "9"}
+	tr.write(tr.Device, work)
+	tr.write(tr.Device, private)
+
+	maps.Copy(want, work)
+	for range 2 {
+		tr.equal("new folders", tr.mustBack().NewFolders, []string{"diary", "figures/holiday", "tax"})
+		tr.holds(tr.work, want)
+		tr.mustFill()
+	}
+	tr.All = true
+	tr.equal("new folders with All", tr.mustBack().NewFolders, []string{})
+	maps.Copy(want, private)
+	tr.holds(tr.work, want)
+
+	tr.All = false
+	tr.write(tr.Device, files{"tax/later": "10"})
+	tr.equal("copied from a folder that has been taken", tr.mustBack().Copied, []string{"tax/later"})
+}
+
+func TestBackKeepsExtendedAttributes(t *testing.T) {
+	tr := newTrip(t, files{"photo": "1"})
+	tr.check(syscall.Setxattr(tr.work+"/photo", "user.rating", []byte("five"), 0))
+	tr.mustFill()
+	tr.write(tr.Device, files{"photo": "cropped"})
+	tr.equal("copied", tr.mustBack().Copied, []string{"photo"})
+	value := make([]byte, 10)
+	size, err := syscall.Getxattr(tr.work+"/photo", "user.rating", value)
+	tr.check(err)
+	tr.equal("the attribute", string(value[:size]), "five")
 }
 
 func TestBackMakesConflictsThatRepairSettles(t *testing.T) {

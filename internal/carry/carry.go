@@ -13,10 +13,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/carry/record"
+	"github.com/caravanfs/caravanfs/internal/media"
 )
 
 // A Job is a folder of a mount, and the device that carries it.
@@ -26,9 +28,10 @@ type Job struct {
 	Folder, Device string
 	// New says that an empty Device is meant, although it looks unplugged.
 	New bool
-	// Memory is a folder in which this host notes the devices that it has
-	// filled, so as to know their mount points when they are gone.
-	Memory string
+	// All lets Back also take the folders that it would list as new.
+	All bool
+	// Memory has the devices that this host has filled.
+	Memory media.Memory
 	// Progress is called often, by one goroutine at a time. It may be nil.
 	Progress func(Progress)
 
@@ -61,6 +64,21 @@ type Report struct {
 	NoRoom []string  `json:"no_room"`
 	Kept   []Kept    `json:"kept"`
 	Failed []Failure `json:"failed"`
+}
+
+// Lacking returns the volume's files and folders that the device does not have in their present version, and
+// why not. It leaves out those that were edited on the device, which are for Back.
+func (r Report) Lacking() []Failure {
+	lacking := slices.Clone(r.Failed)
+	for _, at := range r.NoRoom {
+		lacking = append(lacking, Failure{at, "no room on the device"})
+	}
+	for _, k := range r.Kept {
+		if k.Why == Foreign {
+			lacking = append(lacking, Failure{k.Path, "something else has its name on the device"})
+		}
+	}
+	return lacking
 }
 
 // Kept is a file on the device that Fill has left alone.
@@ -160,7 +178,7 @@ func (v *visit) openJournal(ctx context.Context, want record.Header, adopt bool)
 	if err != nil {
 		return err
 	}
-	v.remember(v.device.path)
+	v.Memory.Remember(v.device.path)
 	v.stock, err = takeStock(ctx, scan, v.journal)
 	return err
 }

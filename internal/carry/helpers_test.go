@@ -14,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/media"
 	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
@@ -41,7 +42,7 @@ func newTrip(t *testing.T, tree files) *trip {
 	// Times long past spare the wait for a time that an edit could keep.
 	tr.shiftTimes(source, -1000*time.Hour)
 	tr.server = c.Serve("--import", source)
-	tr.Job = Job{Folder: "work", Device: c.NewDir("device"), Memory: c.NewDir("memory")}
+	tr.Job = Job{Folder: "work", Device: c.NewDir("device"), Memory: media.Memory(c.NewDir("memory"))}
 	tr.use(c.Mount(tr.server, rig.MountOptions{}))
 	return tr
 }

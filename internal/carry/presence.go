@@ -5,10 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"slices"
-
-	"github.com/zeebo/blake3"
 
 	"github.com/caravanfs/caravanfs/internal/media"
 )
@@ -16,12 +13,9 @@ import (
 // ErrAbsent says that the device is not plugged in.
 var ErrAbsent = errors.New("the device is not plugged in")
 
-// mediaFolders hold mount points and nothing else.
-var mediaFolders = []string{"/media", "/run/media", "/mnt"}
-
 // openDevice opens the device if it is there. With create, its folder may be new.
 func (j Job) openDevice(create bool) (*device, error) {
-	at, err := realPath(j.Device)
+	at, err := media.RealPath(j.Device)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, fmt.Errorf("%s: %w, or the folder above it is missing", j.Device, ErrAbsent)
 	} else if err != nil {
@@ -38,7 +32,7 @@ func (j Job) openDevice(create bool) (*device, error) {
 		return nil, j.unreachable(err)
 	case vacant && !create:
 		return nil, fmt.Errorf("%s: %w, or nothing was carried onto it", j.Device, ErrAbsent)
-	case vacant && !j.New && j.looksUnplugged(at, holder):
+	case vacant && !j.New && j.Memory.LooksUnplugged(at, holder):
 		return nil, fmt.Errorf("%s: %w; to fill this folder on the machine's own disk, add --new", j.Device, ErrAbsent)
 	case vacant:
 		if err := os.Mkdir(at, 0o755); err != nil && !errors.Is(err, os.ErrExist) {
@@ -64,32 +58,6 @@ func (j Job) unreachable(err error) error {
 	return fmt.Errorf("%s: %w", j.Device, cause(err))
 }
 
-// looksUnplugged tells what a device leaves behind from a blank device or a new folder.
-func (j Job) looksUnplugged(at string, holder media.Mount) bool {
-	inMediaFolder := func(path string) bool {
-		return slices.ContainsFunc(mediaFolders, func(folder string) bool {
-			return path != folder && media.Within(path, folder)
-		})
-	}
-	if holder.Point == at || inMediaFolder(holder.Point) || holder.Point == "/mnt" && media.Within(at, "/mnt") {
-		return false
-	}
-	return inMediaFolder(at) || at == "/mnt" || j.remembers(at) && !holder.IsRemovable()
-}
-
-// realPath resolves a path whose last name need not exist.
-func realPath(path string) (string, error) {
-	path, err := filepath.Abs(path)
-	if err != nil {
-		return "", err
-	}
-	if real, err := filepath.EvalSymlinks(path); !errors.Is(err, os.ErrNotExist) {
-		return real, err
-	}
-	parent, err := filepath.EvalSymlinks(filepath.Dir(path))
-	return filepath.Join(parent, filepath.Base(path)), err
-}
-
 // isVacant reports whether a folder is missing or empty.
 func isVacant(path string) (bool, error) {
 	folder, err := os.OpenFile(path, readFolder, 0)
@@ -101,20 +69,4 @@ func isVacant(path string) (bool, error) {
 		return true, nil
 	}
 	return false, err
-}
-
-func (j Job) note(device string) string {
-	return filepath.Join(j.Memory, fmt.Sprintf("%x", blake3.Sum256([]byte(device))))
-}
-
-func (j Job) remembers(device string) bool {
-	_, err := os.Stat(j.note(device))
-	return j.Memory != "" && err == nil
-}
-
-// remember is a precaution, so a home folder that cannot be written stops nothing.
-func (j Job) remember(device string) {
-	if j.Memory != "" && !j.remembers(device) && os.MkdirAll(j.Memory, 0o700) == nil {
-		_ = os.WriteFile(j.note(device), []byte(device+"\n"), 0o600)
-	}
 }

@@ -84,7 +84,7 @@ func (s *stash) run(ctx context.Context, blocks []Wanted) (err error) {
 	if s.scan, err = scanDevice(ctx, s.device, s.Progress); err != nil {
 		return err
 	}
-	s.remember(s.device.path)
+	s.Memory.Remember(s.device.path)
 	for _, b := range blocks {
 		if b.Needed {
 			s.report.Missing += int64(b.BlockSize())

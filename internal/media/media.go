@@ -1,5 +1,5 @@
-// Package media knows what is mounted. It reads the mount table, and so never
-// waits for a file system.
+// Package media knows what is mounted, and what an unplugged disk leaves behind.
+// A Table comes from the mount table, and so never waits for a file system.
 package media
 
 import (

@@ -36,6 +36,11 @@ func TestCarryReportsEditsAndBringsThemBack(t *testing.T) {
 		t.Errorf("the volume has %q", got)
 	}
 
+	s.write(device, files{"tax/return": "private"})
+	s.says(l.Run("carry", l.Dir, device, "--back"), "new folder  "+device+"/tax", "--all")
+	s.says(l.Run("carry", l.Dir, device, "--back", "--all"), "copied      "+l.Path("tax/return"))
+	l.Shell("rm -r tax")
+
 	_, err := l.Cfs("carry", l.Dir, device, "--back", "--follow")
 	if got := cfstest.Failure(t, err); got.Status != 2 {
 		t.Errorf("wrong usage gave %v", got)
@@ -44,6 +49,19 @@ func TestCarryReportsEditsAndBringsThemBack(t *testing.T) {
 	_, err = l.Cfs("carry", l.Dir, device)
 	s.says(cfstest.Failure(t, err).Stderr, device, "not plugged in", "--new")
 	s.says(l.Run("carry", l.Dir, device, "--new"), "wrote 2 files")
+}
+
+func TestCarryFailsWhileAFileIsMissingFromTheDevice(t *testing.T) {
+	s := newSite(t, files{"note": "1", "talk": noise(1, 9<<20)})
+	l, key := s.mount(metered), mediatest.NewKey(t, 8<<20)
+	output, err := l.Cfs("carry", l.Dir, key.Point)
+	s.says(cfstest.Failure(t, err).Stderr, "talk", "no room")
+	s.says(output, "wrote 1 file")
+
+	occupied := s.cluster.NewDir("occupied")
+	s.write(occupied, files{"note": "another"})
+	_, err = l.Cfs("carry", l.Dir, occupied)
+	s.says(cfstest.Failure(t, err).Stderr, "note", "something else has its name")
 }
 
 func TestFileOverTheDevicesLimitIsCarriedInPartsAndServes(t *testing.T) {
