@@ -24,6 +24,20 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
+// WritePart writes an index with the same header, and the entries that keep accepts. Only a Native index can.
+func (x *Index) WritePart(out io.Writer, keep func(Entry) bool) error {
+	if x.Format != Native {
+		return fmt.Errorf("an index in the format %s cannot be written in part", x.Format)
+	}
+	var entries []Entry
+	for i := range x.Len() {
+		if e := x.Entry(i); keep(e) {
+			entries = append(entries, e)
+		}
+	}
+	return writeNative(out, x.Header, entries)
+}
+
 func writeNative(out io.Writer, h Header, entries []Entry) error {
 	sum := crc32.New(castagnoli)
 	// Errors stick to a bufio.Writer, so only Flush is checked.

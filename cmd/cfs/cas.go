@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -21,8 +22,9 @@ func casCommand() *cobra.Command {
 		Short: "Serve an indexed folder over HTTP, in the foreground",
 		Long: `Serve an indexed folder over HTTP, in the foreground, for cfs lka +http://HOST:PORT.
 
-Anyone who can reach the address can read every file that the index lists: there
-is no key and no encryption. Any web server that sends ranges does as well.`,
+There is no key and no encryption. So it serves and lists only the indexed files whose
+modes, and those of their folders up to FOLDER, let everyone read them. Any web server
+that sends ranges does as well.`,
 		Example: "  mkindex /srv/mirror && cfs cas serve /srv/mirror --listen :7421",
 		Args:    cobra.ExactArgs(1),
 		RunE:    func(cmd *cobra.Command, args []string) error { return serveFolder(cmd, args[0], listen) },
@@ -46,7 +48,10 @@ func serveFolder(cmd *cobra.Command, folder, listen string) error {
 	if l.Addr().(*net.TCPAddr).IP.IsLoopback() {
 		audience = "anyone on this machine; --listen opens it to others"
 	}
-	_, _ = fmt.Fprintf(cmd.OutOrStdout(), "Serving %s, with no key and no encryption, to %s. To use it:\n  cfs lka +http://%s\n", cli.Safe(folder), audience, reachable(l.Addr()))
+	_, _ = fmt.Fprintf(cmd.OutOrStdout(), "Serving what everyone may read in %s, with no key and no encryption, to %s. To use it:\n  cfs lka +http://%s\n", cli.Safe(folder), audience, reachable(l.Addr()))
+	if info, err := os.Stat(folder); err == nil && !web.IsPublic(info.Mode()) {
+		cmd.PrintErrf("Nothing is served while %s is private; to open it: chmod a+rx %s\n", cli.Safe(folder), quoted(folder))
+	}
 	server := &http.Server{Handler: handler, ReadTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
 	defer context.AfterFunc(cmd.Context(), func() { _ = server.Close() })()
 	if err := server.Serve(l); !errors.Is(err, http.ErrServerClosed) {

@@ -1,25 +1,30 @@
 package web
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"iter"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync"
+	"time"
+
+	"github.com/zeebo/blake3"
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
-// Handler serves a folder's index, and the regular files inside the folder that
-// the index lists, to anyone who asks. It notices a new index.
+// Handler serves the regular files that a folder's index lists and that everyone may read, to anyone who asks.
+// The index that it sends has only those files. It notices a new index.
 func Handler(folder string) (http.Handler, error) {
-	h := &handler{indexPath: filepath.Join(folder, index.DefaultName), tree: tree.New(folder, false)}
+	h := &handler{folder: folder, indexPath: filepath.Join(folder, index.DefaultName), tree: tree.New(folder, false)}
 	if info, err := os.Stat(folder); err != nil || !info.IsDir() {
 		return nil, fmt.Errorf("%s: no such folder; name one that mkindex has indexed", folder)
 	}
@@ -34,8 +39,8 @@ func Handler(folder string) (http.Handler, error) {
 }
 
 type handler struct {
-	indexPath string
-	tree      *tree.Tree
+	folder, indexPath string
+	tree              *tree.Tree
 
 	mu     sync.Mutex
 	listed *listing
@@ -46,6 +51,11 @@ type listing struct {
 	*index.Index
 	file   fs.FileInfo
 	byPath map[string]int
+
+	// mu guards the part of the index that is sent, and its ETag.
+	mu        sync.Mutex
+	public    []byte
+	publicTag string
 }
 
 func (h *handler) current() (*listing, error) {
@@ -64,7 +74,7 @@ func (h *handler) current() (*listing, error) {
 	} else if x.Format != index.Native {
 		return nil, index.ErrDamaged
 	}
-	h.listed = &listing{x, file, make(map[string]int, x.Len())}
+	h.listed = &listing{Index: x, file: file, byPath: make(map[string]int, x.Len())}
 	for i := range x.Len() {
 		h.listed.byPath[x.Entry(i).Path] = i
 	}
@@ -87,16 +97,58 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.NotFound(w, r)
 		return
 	}
-	if i, ok := listed.byPath[name]; ok || name == index.DefaultName {
-		for f, err := range h.tree.Open(name) {
+	if name == index.DefaultName {
+		h.serveIndex(w, r, listed)
+		return
+	}
+	if i, ok := listed.byPath[name]; ok {
+		for f := range h.open(listed.Entry(i), newAudience(h.folder)) {
+			serveFile(w, r, f)
+			return
+		}
+	}
+	http.NotFound(w, r)
+}
+
+// open yields the files that may be served for an entry.
+func (h *handler) open(e index.Entry, everyone *audience) iter.Seq[tree.File] {
+	return func(yield func(tree.File) bool) {
+		for f, err := range h.tree.Open(e.Path) {
 			// Of the files that a respelled name may mean, only the listed one is public.
-			if err == nil && (strings.HasSuffix(f.Name(), "/"+name) || ok && startsAs(f, listed.Entry(i))) {
-				serveFile(w, r, f)
+			listed := err == nil && (strings.HasSuffix(f.Name(), "/"+e.Path) || startsAs(f, e))
+			if listed && everyone.mayRead(f.File) && !yield(f) {
 				return
 			}
 		}
 	}
-	http.NotFound(w, r)
+}
+
+// serveIndex leaves out the files that are not served. Their names are private too, and a hash gives away a
+// short secret. Only a download looks at the files again, since every client asks for the ETag often.
+func (h *handler) serveIndex(w http.ResponseWriter, r *http.Request, listed *listing) {
+	listed.mu.Lock()
+	if listed.public == nil || r.Method == http.MethodGet {
+		listed.public = h.publicPart(listed.Index)
+		listed.publicTag = fmt.Sprintf(`"%x"`, blake3.Sum256(listed.public))
+	}
+	public, tag := listed.public, listed.publicTag
+	listed.mu.Unlock()
+	w.Header().Set("Content-Type", "application/octet-stream")
+	w.Header().Set("ETag", tag)
+	http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(public))
+}
+
+func (h *handler) publicPart(x *index.Index) []byte {
+	var part bytes.Buffer
+	everyone := newAudience(h.folder)
+	// A buffer takes every write, and the index is a native one.
+	_ = x.WritePart(&part, func(e index.Entry) bool {
+		for range h.open(e, everyone) {
+			return true
+		}
+		return false
+	})
+	return part.Bytes()
 }
 
 func startsAs(f tree.File, e index.Entry) bool {

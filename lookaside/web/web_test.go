@@ -11,6 +11,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -125,6 +126,49 @@ func TestHandlerServesOnlyWhatIsListed(t *testing.T) {
 			t.Errorf("%s: got %d, want %d", request, reply.Code, want)
 		}
 	}
+}
+
+func TestHandlerServesAndListsOnlyWhatEveryoneMayRead(t *testing.T) {
+	folder := t.TempDir()
+	names := []string{"open", "sub/open", "owner's", "group's", "closed/in", "closed/sub/in", "unlisted/in", "swapped"}
+	for _, name := range names {
+		check(t, os.MkdirAll(filepath.Dir(filepath.Join(folder, name)), 0o755))
+		check(t, os.WriteFile(filepath.Join(folder, name), []byte(name), 0o644))
+	}
+	_, err := index.Build(t.Context(), folder, index.Options{})
+	check(t, err)
+	handler, err := Handler(folder)
+	check(t, err)
+	get := func(name string) *httptest.ResponseRecorder {
+		reply := httptest.NewRecorder()
+		handler.ServeHTTP(reply, httptest.NewRequest(http.MethodGet, "/"+name, nil))
+		return reply
+	}
+	wantPublic := func(want ...string) {
+		t.Helper()
+		x, err := index.Read(get(index.DefaultName).Body)
+		check(t, err)
+		var listed []string
+		for i := range x.Len() {
+			listed = append(listed, x.Entry(i).Path)
+		}
+		served := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return get(name).Code != http.StatusOK })
+		for _, got := range [][]string{listed, served} {
+			if !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(want))) {
+				t.Fatalf("listed %q and served %q, want %q", listed, served, want)
+			}
+		}
+	}
+	wantPublic(names...)
+
+	for name, mode := range map[string]os.FileMode{"owner's": 0o600, "group's": 0o640, "closed": 0o750, "unlisted": 0o711} {
+		check(t, os.Chmod(filepath.Join(folder, name), mode))
+	}
+	check(t, os.Remove(folder+"/swapped"))
+	check(t, os.Symlink("closed/in", folder+"/swapped"))
+	wantPublic("open", "sub/open")
+	check(t, os.Chmod(folder, 0o700))
+	wantPublic()
 }
 
 func TestHTTPSNeedsATrustedCertificate(t *testing.T) {
