@@ -12,25 +12,31 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/trace/replay"
+	"github.com/caravanfs/caravanfs/internal/trace/snapshot"
 	"github.com/caravanfs/caravanfs/internal/trace/tracefile"
 )
 
 func traceReplayCommand() *cobra.Command {
-	var realTime bool
+	var realTime, overwrite bool
 	cmd := onTrace(&cobra.Command{
 		Use:   "replay FILE FOLDER",
 		Short: "Do a trace's operations in a folder; report latencies and results that differ",
 		Long: `Do a trace's operations in a folder; report latencies and results that differ.
 
-It deletes what the trace deleted, and writes made-up content where the trace wrote:
-use a copy, or a folder from cfs trace prepare. It never leaves FOLDER. FILE is from
-cfs trace record, a dbench load file or the output of strace -f, or - for standard
-input. The exit status is 1 if any result differs.`,
+It deletes what the trace deleted, and writes made-up content where the trace wrote.
+So FOLDER must be empty or as cfs trace prepare made it, unless you give --overwrite.
+It never leaves FOLDER. FILE is from cfs trace record, a dbench load file or the output
+of strace -f, or - for standard input. The exit status is 1 if any result differs.`,
 		Example: `  cfs trace replay build.trace /tmp/tree
   cfs trace replay /usr/share/dbench/client.txt ~/work/scratch --json`,
 	}, func(cmd *cobra.Command, j *traceJob) error {
 		if realTime && j.trace.Length == 0 && j.trace.Operations > 0 {
 			return fmt.Errorf("%s: the trace has no times; leave out --real-time, or give strace -ttt", cmd.Flags().Arg(0))
+		}
+		if !overwrite {
+			if err := snapshot.CheckMadeUp(cmd.Context(), j.folder); err != nil {
+				return err
+			}
 		}
 		result, err := replay.Run(cmd.Context(), j.trace, j.folder, replay.Options{RealTime: realTime, Seed: j.seed, Progress: func(done int) {
 			j.progress.Update(fmt.Sprintf("Replaying: %s of %s", humanize.Comma(int64(done)), count(j.trace.Operations, "operation")))
@@ -50,6 +56,7 @@ input. The exit status is 1 if any result differs.`,
 		return err
 	})
 	cmd.Flags().BoolVar(&realTime, "real-time", false, "keep the trace's pauses, and do not go as fast as possible")
+	cmd.Flags().BoolVar(&overwrite, "overwrite", false, "replay on real files too, and destroy those that the trace changes")
 	return cmd
 }
 

@@ -66,6 +66,7 @@ func TestMistakesAreExplainedAndDoNoHarm(t *testing.T) {
 	}{
 		{[]string{"trace", "replay", write("bad", start+"0 unlink \"../x\" = ok\n"), w.twin}, 1, "bad: line 3: "},
 		{[]string{"trace", "replay", good, w.twin, "--real-time"}, 1, "has no times"},
+		{[]string{"trace", "replay", good, w.twin}, 1, "add --overwrite"},
 		{[]string{"trace", "replay", good, "nowhere"}, 1, "cfs trace prepare"},
 		{[]string{"trace", "prepare", w.twin, good}, 1, "name the trace first"},
 		{[]string{"trace", "record", good, "--mount", w.Dir}, 1, "exists already"},
@@ -82,6 +83,6 @@ func TestMistakesAreExplainedAndDoNoHarm(t *testing.T) {
 		t.Error("a trace has been overwritten")
 	}
 
-	output, err := w.Cfs("trace", "replay", write("differs", "Unlink \"\\\x1b[2J\" 0x6 NT_STATUS_OK"), w.twin)
+	output, err := w.Cfs("trace", "replay", write("differs", "Unlink \"\\\x1b[2J\" 0x6 NT_STATUS_OK"), w.twin, "--overwrite")
 	expectAll(t, output+cfstest.Failure(t, err).Stderr, `line 1: unlink "\x1b[2J": the trace has ok, the replay ENOENT`, "1 result differed")
 }

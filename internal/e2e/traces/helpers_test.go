@@ -55,7 +55,11 @@ func (w *world) startRecording(file string) *rig.Process {
 // replay fails if any result differs.
 func (w *world) replay(file, dir string) (got replay.Report) {
 	w.t.Helper()
-	output, err := w.Cfs("trace", "replay", file, dir, "--json")
+	args := []string{"trace", "replay", file, dir, "--json"}
+	if dir == w.twin {
+		args = append(args, "--overwrite")
+	}
+	output, err := w.Cfs(args...)
 	if err != nil {
 		w.t.Fatalf("%v\n%s\n%s", err, output, read(file))
 	}

@@ -129,10 +129,14 @@ func (b *builder) make(item Item) (err error) {
 	default:
 		err = b.write(item)
 	}
+	if err == nil && item.Type != trace.Folder {
+		err = b.with(path.Dir(item.Path), func(dir int) error { return markMadeUp(dir, path.Base(item.Path)) })
+	}
 	if err != nil {
 		return err
 	}
-	if *count++; len(item.Xattrs) == 0 || item.Type != trace.File && item.Type != trace.Folder {
+	*count++
+	if len(item.Xattrs) == 0 || item.Type != trace.File && item.Type != trace.Folder {
 		return nil
 	}
 	return b.with(item.Path, func(fd int) (err error) {

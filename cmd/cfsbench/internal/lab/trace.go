@@ -124,7 +124,7 @@ func (l *Lab) Replayer(w Workload) (func(*Session) error, error) {
 }
 
 func (s *Session) replay(file string) (result replay.Report, err error) {
-	output, err := s.Host.Cfs("trace", "replay", file, s.Dir, "--json")
+	output, err := s.Host.Cfs("trace", "replay", file, s.Dir, "--overwrite", "--json")
 	if unreadable := json.Unmarshal([]byte(output), &result); err == nil {
 		return result, unreadable
 	} else if result.Differing > 0 {

@@ -68,7 +68,7 @@ func LoadFile(file string, from, to int) Workload {
 		before, err := l.Path(part(0, from))
 		if err == nil {
 			// With the later replay's seed, that would write what the cache has already.
-			_, err = host.Cfs("trace", "replay", before, dir, "--seed", "2")
+			_, err = host.Cfs("trace", "replay", before, dir, "--overwrite", "--seed", "2")
 		}
 		return dir, err
 	}}
