@@ -103,7 +103,8 @@ func vmSuspendCommand() *cobra.Command {
 
 It returns once the state is safe on this host, and the mount uploads it. With --to it
 then writes what resuming needs to a device, most urgent first: interrupt it when you
-must leave. That also works for a VM that is suspended already.`,
+must leave. That also works for a VM that is suspended already. It exits 1 if the device
+lacks anything that resuming may need.`,
 		Example: "  cfs vm suspend ~/work/dev --to /media/ana/KEY",
 		Args:    cobra.ExactArgs(1),
 	}, func(cmd *cobra.Command, t *target, v *vm.VM, _ []string) (err error) {
@@ -122,6 +123,10 @@ must leave. That also works for a VM that is suspended already.`,
 			job.Memory, job.Progress, s.Device = filledFolders(), c.showProgress, new(carry.StashReport)
 			*s.Device, err = v.Carry(cmd.Context(), job)
 			c.progress.Done()
+			if err == nil && s.Device.Missing > 0 {
+				err = fmt.Errorf("%s lacks %s that resuming may need; make room there, or connect to the server, and run this again",
+					job.Device, size(s.Device.Missing))
+			}
 		}
 		return cmp.Or(err, report(t, s, func() {
 			if s.Device != nil && (err == nil || s.Device.Bytes > 0) {

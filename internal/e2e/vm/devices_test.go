@@ -72,6 +72,9 @@ func TestSmallKeyGetsWhatIsMostUrgent(t *testing.T) {
 	a.suspend()
 	a.resume()
 	a.expect("+w", "22")
+	tiny := s.NewDir("tiny")
+	cfstest.Check(t, syscall.Mount("tiny", tiny, "tmpfs", 0, "size=200k"))
+	a.refuses(1, "resuming may need", "suspend", "--to", tiny)
 	if r := a.suspend("--to", key).Device; r.Missing != 0 || r.NoRoom == 0 {
 		t.Fatalf("%+v", r)
 	}
