@@ -44,7 +44,7 @@ func Restore(ctx context.Context, folder string, number int, dir string, o Optio
 	if err != nil {
 		return Restored{}, err
 	}
-	restored, err := from.Restore(ctx, b, s.store.Shared, []byte(keyFormat), progress)
+	restored, err := from.Restore(ctx, b, backup.Target{Store: s.store.Shared, Last: []byte(keyFormat)}, progress)
 	if err = errors.Join(err, s.store.Close()); err != nil {
 		err = fmt.Errorf("restoring into %s: %w", cmp.Or(o.Blobs, dir), err)
 	}

@@ -35,6 +35,9 @@ type Folder struct {
 	dir   string
 	lock  *flock.Flock
 	packs *packs
+	read  Verification
+	// leastShare is the constant of that name, except in tests.
+	leastShare int64
 }
 
 // Is reports whether dir looks like a folder of backups.
@@ -50,7 +53,7 @@ func Open(dir string, writing bool) (*Folder, error) {
 	} else if err != nil && !errors.Is(err, kv.ErrDamaged) {
 		return nil, err
 	}
-	f := &Folder{dir: dir, lock: flock.New(filepath.Join(dir, lockFile))}
+	f := &Folder{dir: dir, lock: flock.New(filepath.Join(dir, lockFile)), leastShare: leastShare}
 	try := f.lock.TryRLock
 	if writing {
 		try = f.lock.TryLock
@@ -202,20 +205,30 @@ func (f *Folder) Backup(number int) (*Backup, error) {
 
 // add gives a backup its number, once all that it names is durable.
 func (f *Folder) add(b *Backup) error {
-	numbers, err := f.Numbers()
+	number, err := f.nextNumber()
 	if err = errors.Join(err, f.packs.flush()); err != nil {
 		return err
 	}
-	b.Number = slices.Max(append(numbers, 0)) + 1
+	b.Number = number
 	return atomicfile.Write(f.manifestPath(b.Number), b.encode(), 0o600)
 }
+
+func (f *Folder) nextNumber() (int, error) {
+	numbers, err := f.Numbers()
+	return slices.Max(append(numbers, 0)) + 1, err
+}
+
+// Has reports whether the folder has a copy of a block that is not known to be damaged.
+func (f *Folder) Has(ref content.Ref) bool { return f.packs.has(ref) }
 
 // Block returns one that matches its hash. It fails with kv.ErrDamaged if the folder has no such copy.
 func (f *Folder) Block(ref content.Ref) ([]byte, error) { return f.packs.get(ref) }
 
 // Records passes a backup's records to visit, which may keep them and use the folder.
-func (f *Folder) Records(b *Backup, visit func(Record) error) error {
-	left := b.pages
+func (f *Folder) Records(b *Backup, visit func(Record) error) error { return f.records(b.pages, visit) }
+
+func (f *Folder) records(pages []content.Ref, visit func(Record) error) error {
+	left := pages
 	return readRecords(parcel.Messages(func() ([]byte, error) {
 		if len(left) == 0 {
 			return nil, io.EOF

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/ed25519"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -51,6 +52,8 @@ type site struct {
 	client pb.UpkeepClient
 	dir    string
 	random *rand.ChaCha8
+	// late is listed after the store's records, as golden copies are.
+	late []Record
 }
 
 func newSite(t *testing.T) *site {
@@ -84,6 +87,13 @@ func (s *site) Backup(stream pb.Upkeep_BackupServer) error {
 		}
 		return listing.Add(r)
 	}); err != nil {
+		return err
+	}
+	err = listing.Flush()
+	for _, r := range s.late {
+		err = errors.Join(err, listing.Add(r))
+	}
+	if err != nil {
 		return err
 	}
 	return listing.Serve(stream, s.store, blockOf)
@@ -147,7 +157,7 @@ func (s *site) restore(ctx context.Context, number int, into kv.Store, progress 
 	if err != nil {
 		return Restored{}, err
 	}
-	return f.Restore(ctx, b, into, lastKey, progress)
+	return f.Restore(ctx, b, Target{Store: into, Last: lastKey}, progress)
 }
 
 // expect fails unless a backup restores to exactly these contents.

@@ -17,7 +17,8 @@ type Backup struct {
 	Records int64 `json:"records"`
 	Blocks  int64 `json:"blocks"`
 	Bytes   int64 `json:"bytes"`
-	// Complete says that no content was out of reach or damaged when it was taken.
+	// Complete says that no content was out of reach or damaged when it was taken. Folder.Backups
+	// also clears it for a backup of which the folder has lost a block since.
 	Complete bool `json:"complete"`
 
 	pages []content.Ref

@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -29,10 +30,12 @@ type packs struct {
 	writing *packWriter
 	// reading is the pack that was read last.
 	reading *os.File
+	// torn has the packs whose index cannot be read, and verified those that have been read or written whole.
+	torn, verified map[string]bool
 }
 
 func openPacks(dir string) (*packs, error) {
-	p := &packs{dir: dir}
+	p := &packs{dir: dir, torn: map[string]bool{}, verified: map[string]bool{}}
 	return p, p.load()
 }
 
@@ -42,19 +45,30 @@ func (p *packs) load() error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
+	if err != nil {
+		return err
+	}
 	for _, file := range files {
-		if err != nil || !strings.HasSuffix(file.Name(), packSuffix) || !file.Type().IsRegular() {
+		name := file.Name()
+		if !strings.HasSuffix(name, packSuffix) || !file.Type().IsRegular() {
 			continue
 		}
-		var entries []entry
+		entries, intact, err := p.list(name)
 		// A restore goes on with what can be read.
-		if entries, _, err = p.list(file.Name()); err == nil || errors.Is(err, errMisread) {
-			err = nil
-			p.names = append(p.names, file.Name())
-			p.note(len(p.names)-1, entries...)
+		if err != nil && !errors.Is(err, errMisread) {
+			return err
 		}
+		if !intact {
+			// Whatever has damaged the index may have damaged blocks, and none of those may pass for a copy.
+			entries = slices.DeleteFunc(entries, func(e entry) bool {
+				_, err := e.read(p.reading)
+				return err != nil
+			})
+		}
+		p.names, p.torn[name] = append(p.names, name), !intact
+		p.note(len(p.names)-1, entries...)
 	}
-	return err
+	return nil
 }
 
 func (p *packs) note(pack int, entries ...entry) {
@@ -163,7 +177,7 @@ func (p *packs) flush() error {
 	if p.writing = nil; err != nil {
 		return err
 	}
-	p.names = append(p.names, name)
+	p.names, p.verified[name] = append(p.names, name), true
 	syncDir(p.dir)
 	return nil
 }

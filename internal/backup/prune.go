@@ -11,17 +11,25 @@ import (
 )
 
 // Prune removes the backups before the newest so many complete ones, and frees
-// what only they needed. It returns how many it has removed.
+// what only they needed. It returns how many it has removed. A backup counts as
+// complete only once all its blocks have been read, or written, since the folder was opened.
 func (f *Folder) Prune(ctx context.Context, keep int) (removed int, err error) {
 	numbers, err := f.Numbers()
+	if err == nil && len(numbers) > keep {
+		err = f.verifyAll(ctx, func(Verification) {})
+	}
 	if err != nil {
 		return 0, err
 	}
+	census := newCensus(f)
 	needed := map[content.Ref]bool{}
 	for ; len(numbers) > 0 && keep > 0; numbers = numbers[:len(numbers)-1] {
 		b, err := f.Backup(numbers[len(numbers)-1])
 		if err == nil {
 			err = f.mark(ctx, b, needed)
+		}
+		if err == nil {
+			b.Complete, err = census.isComplete(b)
 		}
 		if err != nil {
 			return 0, fmt.Errorf("no backup was removed, since backup %d cannot be read: %w", numbers[len(numbers)-1], err)

@@ -69,6 +69,17 @@ const (
 	pageBytes = content.ChunkSize - 1
 )
 
+// runsOf groups pages so that each run starts and ends with a whole record. Only a full page can end within one.
+func runsOf(pages []content.Ref) (runs [][]content.Ref) {
+	start := 0
+	for i, page := range pages {
+		if page.Size < content.ChunkSize || i == len(pages)-1 {
+			runs, start = append(runs, pages[start:i+1]), i+1
+		}
+	}
+	return runs
+}
+
 // readRecords visits the records in the joined pages, without their marks. Visit may keep them.
 func readRecords(pages io.Reader, visit func(Record) error) error {
 	in := bufio.NewReader(pages)

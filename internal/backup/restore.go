@@ -8,6 +8,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/kv"
 )
 
@@ -30,15 +31,34 @@ type Restored struct {
 	Written int64 `json:"-"`
 	// Missing counts the blocks of which the folder has no sound copy.
 	Missing int `json:"missing_blocks"`
+
+	// The rest is filled in by the caller, who knows what the records mean.
+
+	// Lost names the versions of files whose content the store lacks.
+	Lost []check.Finding `json:"lost"`
+	// PassedOver has the numbers of the newer backups, if this one was chosen for being complete.
+	PassedOver []int `json:"passed_over"`
+	// Suspended names the users who wait to be let in, and Administrators those who can do that.
+	Suspended      []string `json:"suspended"`
+	Administrators []string `json:"administrators"`
+}
+
+// A Target is where a backup is restored.
+type Target struct {
+	Store kv.Store
+	// Last is the key of the record without which the store is of no use. It is written once all others are durable.
+	Last []byte
+	// Amend, unless nil, may change the store just before that.
+	Amend func() error
 }
 
 // Unfinished reports whether a restore into a store has begun and not ended.
 func Unfinished(store kv.Store) (bool, error) { return store.Has([]byte(keyRestoring)) }
 
 // Restore writes a backup into an empty store, or goes on where a restore of it
-// was interrupted. The record with the key last, without which the store is of
-// no use, is written once all others are durable.
-func (f *Folder) Restore(ctx context.Context, b *Backup, store kv.Store, last []byte, progress func(Restored)) (Restored, error) {
+// was interrupted. Afterwards Has is false for the blocks that it has found damaged.
+func (f *Folder) Restore(ctx context.Context, b *Backup, to Target, progress func(Restored)) (Restored, error) {
+	store, last := to.Store, to.Last
 	r := restorer{Restored: Restored{Backup: *b}, folder: f, store: store, progress: progress}
 	final := kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: []byte(keyRestoring)}}}
 	// Damaged records are found before anything is written.
@@ -59,15 +79,23 @@ func (f *Folder) Restore(ctx context.Context, b *Backup, store kv.Store, last []
 		}
 		return r.add(record)
 	})
-	for _, batch := range []*kv.Batch{&r.batch, &final} {
-		if err == nil {
-			err = store.Write(batch)
-		}
-		if err == nil {
-			err = store.Sync()
-		}
+	if err == nil {
+		err = writeDurably(store, &r.batch)
+	}
+	if err == nil && to.Amend != nil {
+		err = to.Amend()
+	}
+	if err == nil {
+		err = writeDurably(store, &final)
 	}
 	return r.Restored, err
+}
+
+func writeDurably(store kv.Store, b *kv.Batch) error {
+	if err := store.Write(b); err != nil {
+		return err
+	}
+	return store.Sync()
 }
 
 type restorer struct {
@@ -114,6 +142,7 @@ func (r *restorer) add(record Record) error {
 		block, err := r.folder.Block(record.Block)
 		if errors.Is(err, kv.ErrDamaged) {
 			r.Missing++
+			delete(r.folder.packs.places, record.Block)
 			return nil
 		} else if err != nil {
 			return err

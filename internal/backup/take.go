@@ -21,6 +21,7 @@ const mostAsked = 4096
 // A Result says what a backup has done so far.
 type Result struct {
 	Backup
+	Verification
 	// Fetched counts the bytes that the folder did not have, before compression.
 	Fetched int64 `json:"fetched_bytes"`
 	// Awaited counts the golden copies that hosts are still sending.
@@ -44,7 +45,11 @@ type taker struct {
 }
 
 // Take adds a backup of a server to the folder. Hosts have so long to send more of their golden copies.
+// It first reads a share of the folder, so as to fetch again what has been damaged there.
 func (f *Folder) Take(ctx context.Context, server pb.UpkeepClient, patience time.Duration, progress func(Result)) (Result, error) {
+	if err := f.verifyShare(ctx, func(v Verification) { progress(Result{Verification: v}) }); err != nil {
+		return Result{}, err
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	stream, err := server.Backup(ctx)
@@ -52,7 +57,7 @@ func (f *Folder) Take(ctx context.Context, server pb.UpkeepClient, patience time
 		return Result{}, err
 	}
 	t := &taker{folder: f, stream: stream, progress: progress, request: new(pb.BackupRequest), pending: map[content.Ref]bool{}}
-	t.Time, t.Lacking = time.Now(), []check.Finding{}
+	t.Time, t.Verification, t.Lacking = time.Now(), f.read, []check.Finding{}
 	t.send(&pb.BackupRequest{Patience: check.Seconds(patience)})
 	for _, step := range []func() error{t.list, t.fetchPages, f.packs.flush, t.fetchBlocks, t.hangUp} {
 		if err := step(); err != nil {
