@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/home"
@@ -55,6 +56,11 @@ func (s *accountsService) RevokeUser(ctx context.Context, r *pb.RevokeUserReques
 	return s.change(ctx, func(c *accounts.Change) error { return c.Revoke(r.User) }, "user revoked", slog.String("user", r.User))
 }
 
+func (s *accountsService) ResumeUsers(ctx context.Context, r *pb.ResumeUsersRequest) (*pb.Done, error) {
+	resume := func(c *accounts.Change) error { return c.Resume(r.Users) }
+	return s.change(ctx, resume, "users resumed", slog.String("users", strings.Join(r.Users, " ")))
+}
+
 func (s *accountsService) RotateKey(ctx context.Context, r *pb.RotateKeyRequest) (*pb.Done, error) {
 	who := callerOf(ctx).user
 	name, grace := cmp.Or(r.User, who.Name), time.Duration(r.GraceSeconds)*time.Second
@@ -77,7 +83,7 @@ func (s *accountsService) ListUsers(_ *pb.ListUsersRequest, stream pb.Accounts_L
 	}
 	keys := d.Keys(time.Now())
 	for _, user := range d.Users() {
-		message := &pb.User{Name: user.Name, Administrator: user.Administrator, Revoked: user.Revoked}
+		message := &pb.User{Name: user.Name, Administrator: user.Administrator, Revoked: user.Revoked, Suspended: user.Suspended}
 		for _, key := range keys[user.Name] {
 			described := &pb.UserKey{Key: key.Public, Added: key.Added.Unix()}
 			if message.Keys = append(message.Keys, described); !key.Until.IsZero() {

@@ -195,6 +195,9 @@ func (g *guard) watch(ctx context.Context) {
 		case <-tick.C:
 		}
 		err := g.review()
+		if err == nil {
+			err = g.book.StoreSuspension()
+		}
 		if err != nil && !failing && ctx.Err() == nil {
 			g.logger.Error("no call can be allowed until the accounts can be read", "error", err)
 		} else if err == nil && failing {

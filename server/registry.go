@@ -47,6 +47,9 @@ type registry struct {
 
 func openRegistry(store kv.Shared, adminKeyPath string, logger *slog.Logger) (*registry, error) {
 	r := &registry{store: store, book: accounts.NewBook(store, logger), volumes: map[uint32]*home.Volume{}}
+	if err := r.book.AskWitness(); err != nil {
+		return nil, err
+	}
 	// Of several servers that start at once on an empty store, one fills it.
 	if err := r.book.Update(func(c *accounts.Change, tx kv.Store) error {
 		stored, err := tx.Get([]byte(keyFormat))
@@ -56,10 +59,10 @@ func openRegistry(store kv.Shared, adminKeyPath string, logger *slog.Logger) (*r
 			// Deleting first lets a full disk take the batch.
 			c.Batch.Delete([]byte(keyFormat))
 			c.Batch.Put([]byte(keyFormat), []byte(format))
-		} else if err == nil && string(stored) != format {
-			return fmt.Errorf("the data is in another format (%.40q); upgrade cfs", stored)
+		} else if err != nil {
+			return err
 		}
-		return err
+		return checkFormat(stored)
 	}); err != nil {
 		return nil, err
 	}
@@ -69,6 +72,14 @@ func openRegistry(store kv.Shared, adminKeyPath string, logger *slog.Logger) (*r
 	}
 	r.identity = ed25519.NewKeyFromSeed(seed)
 	return r, nil
+}
+
+// checkFormat fails unless records in the stored format can be read as they are, as those in a backup must be.
+func checkFormat(stored []byte) error {
+	if string(stored) != format && string(stored) != firstFormat {
+		return fmt.Errorf("the data is in another format (%.40q); upgrade cfs", stored)
+	}
+	return nil
 }
 
 func initialise(c *accounts.Change, tx kv.Store, adminKeyPath string) error {

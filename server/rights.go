@@ -65,6 +65,7 @@ var rules = map[string]rule{
 	pb.Accounts_AddUser_FullMethodName:      {ofServer: true},
 	pb.Accounts_ListUsers_FullMethodName:    {ofServer: true},
 	pb.Accounts_RevokeUser_FullMethodName:   {ofServer: true},
+	pb.Accounts_ResumeUsers_FullMethodName:  {ofServer: true, bulk: true},
 	pb.Accounts_CreateVolume_FullMethodName: {ofServer: true},
 	pb.Accounts_SetQuota_FullMethodName:     {ofServer: true},
 	pb.Accounts_DeleteVolume_FullMethodName: {ofServer: true},

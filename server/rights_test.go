@@ -102,6 +102,7 @@ func (m *team) samples() map[string]sample {
 		pb.Accounts_AddUser_FullMethodName:      {needs: serverAdmin, request: &pb.AddUserRequest{User: rand.Text(), Key: m.newPublic()}},
 		pb.Accounts_ListUsers_FullMethodName:    {needs: serverAdmin, request: new(pb.ListUsersRequest)},
 		pb.Accounts_RevokeUser_FullMethodName:   {needs: serverAdmin, request: &pb.RevokeUserRequest{User: "revoked"}},
+		pb.Accounts_ResumeUsers_FullMethodName:  {needs: serverAdmin, request: new(pb.ResumeUsersRequest)},
 		pb.Accounts_CreateVolume_FullMethodName: {needs: serverAdmin, request: &pb.CreateVolumeRequest{Volume: rand.Text()}},
 		pb.Accounts_SetQuota_FullMethodName:     {needs: serverAdmin, request: &pb.SetQuotaRequest{Volume: main}},
 		pb.Accounts_DeleteVolume_FullMethodName: {needs: serverAdmin, request: &pb.DeleteVolumeRequest{Volume: main}, ends: codes.FailedPrecondition},

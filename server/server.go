@@ -46,6 +46,8 @@ type Options struct {
 	Geoplex string
 	// ImportNotes is the folder where cfs volume export leaves its notes. With it, Import knows an exported folder.
 	ImportNotes string
+	// TrustUsers keeps Restore from suspending anyone. It is for a planned move, where nothing is newer than the backup.
+	TrustUsers bool
 }
 
 // A Server holds a data folder open.
@@ -79,6 +81,9 @@ func Open(dir string, o Options) (_ *Server, err error) {
 		}
 	}()
 	if s.registry, err = openRegistry(s.store.Shared, s.AdminKeyPath(), s.logger); err != nil {
+		return nil, err
+	}
+	if err := s.suspendIfRecovered(); err != nil {
 		return nil, err
 	}
 	collector := &collector{s.store, s.registry, s.logger}

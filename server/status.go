@@ -71,7 +71,7 @@ func codeOf(err error) (code codes.Code, told bool) {
 		// It may wrap any of the network's errors below.
 	case is(accounts.ErrUnknownKey, accounts.ErrEndedKey):
 		return codes.Unauthenticated, true
-	case errors.As(err, new(denial)), is(home.ErrOthersHost):
+	case errors.As(err, new(denial)), is(home.ErrOthersHost, accounts.ErrSuspended):
 		return codes.PermissionDenied, true
 	case is(accounts.ErrNoVolume, accounts.ErrNoUser, home.ErrDeleted):
 		return codes.NotFound, true

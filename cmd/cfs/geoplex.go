@@ -70,7 +70,10 @@ func geoplexRecoverCommand() *cobra.Command {
 		Long: `Rebuild a lost site from the others, into an empty folder.
 
 The others go on serving. If it is cut off, the same command goes on from there.
-Once it has begun, the geoplex refuses the site's old folder for good.`,
+Once it has begun, the geoplex refuses the site's old folder for good.
+
+The site's last changes may be lost, and a revocation with them. So all users but
+administrators stay suspended until cfs user resume.`,
 		Example: "  cfs geoplex recover --geoplex oslo.geoplex --data /srv/caravan --address bergen.example:7420",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -94,14 +97,18 @@ Once it has begun, the geoplex refuses the site's old folder for good.`,
 			}
 			t.out = cmd.OutOrStdout()
 			return report(t, map[string]string{"site": site.Name, "address": site.Address, "data": dir}, func() {
-				t.printf("Recovered %s, which the other sites expect at %s. Its users' keys work as before. Start it with:\n  cfs serve --data %s --geoplex %s\n",
+				t.printf("Recovered %s, which the other sites expect at %s. Start it with:\n  cfs serve --data %s --geoplex %s\n",
 					site.Name, cli.Safe(site.Address), quoted(dir), quoted(file))
+				if !options.TrustUsers {
+					t.printf("All users but administrators stay suspended until cfs user resume.\n")
+				}
 			})
 		},
 	}
 	cmd.Flags().StringVar(&file, "geoplex", "", "the site's `FILE`, from cfs geoplex init")
 	cmd.Flags().StringVar(&dir, "data", "", "the `DIR` to rebuild it in")
 	cmd.Flags().StringVar(&options.Address, "address", "", "tell the other sites that this one is now at `HOST:PORT`")
+	cmd.Flags().BoolVar(&options.TrustUsers, "trust-users", false, "suspend no one, as after a planned move")
 	cmd.Flags().BoolVar(&options.Salvage, "salvage", false, "go on without blocks that are damaged beyond repair; then run cfs check")
 	cmd.Flags().StringVar(&options.Listen, "listen", "", "answer them at `HOST:PORT` meanwhile (default: the site's address)")
 	cmd.Flags().BoolVar(&t.asJSON, "json", false, "report as JSON")

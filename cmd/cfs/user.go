@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -21,7 +22,7 @@ import (
 
 func userCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "user", Short: "Manage a server's users and their keys"}
-	cmd.AddCommand(userAddCommand(), userListCommand(), userRotateCommand(), userRevokeCommand())
+	cmd.AddCommand(userAddCommand(), userListCommand(), userRotateCommand(), userRevokeCommand(), userResumeCommand())
 	return cmd
 }
 
@@ -166,6 +167,7 @@ type listedUser struct {
 	Name          string      `json:"name"`
 	Administrator bool        `json:"administrator"`
 	Revoked       bool        `json:"revoked"`
+	Suspended     bool        `json:"suspended"`
 	Keys          []listedKey `json:"keys"`
 }
 
@@ -182,6 +184,9 @@ func (u listedUser) row() []string {
 	} else if u.Administrator {
 		role = "administrator"
 	}
+	if u.Suspended {
+		role = "suspended " + role
+	}
 	var keys []string
 	for _, key := range u.Keys {
 		if key.Ends.IsZero() {
@@ -196,22 +201,35 @@ func (u listedUser) row() []string {
 func userListCommand() *cobra.Command {
 	return aboutServer(&cobra.Command{Use: "list", Short: "List the users", Example: "  cfs user list --server office:7420", Args: cobra.NoArgs},
 		func(cmd *cobra.Command, t *serverTarget, _ []string) error {
-			messages, err := receiveAll(t.accounts().ListUsers(cmd.Context(), new(pb.ListUsersRequest)))
+			users, err := t.users(cmd.Context())
 			if err != nil {
 				return err
 			}
-			users, rows := []listedUser{}, [][]string{{"USER", "ROLE", "KEYS"}}
-			for _, m := range messages {
-				user := listedUser{m.Name, m.Administrator, m.Revoked, []listedKey{}}
-				for _, k := range m.Keys {
-					key := listedKey{Key: rpc.Fingerprint(k.Key), Added: time.Unix(k.Added, 0)}
-					if k.Ends != 0 {
-						key.Ends = time.Unix(k.Ends, 0)
-					}
-					user.Keys = append(user.Keys, key)
-				}
-				users, rows = append(users, user), append(rows, user.row())
-			}
-			return report(t.target, users, func() { t.columns(rows) })
+			return report(t.target, users, func() { t.showUsers(users) })
 		})
+}
+
+func (t *serverTarget) users(ctx context.Context) ([]listedUser, error) {
+	messages, err := receiveAll(t.accounts().ListUsers(ctx, new(pb.ListUsersRequest)))
+	users := []listedUser{}
+	for _, m := range messages {
+		user := listedUser{m.Name, m.Administrator, m.Revoked, m.Suspended, []listedKey{}}
+		for _, k := range m.Keys {
+			key := listedKey{Key: rpc.Fingerprint(k.Key), Added: time.Unix(k.Added, 0)}
+			if k.Ends != 0 {
+				key.Ends = time.Unix(k.Ends, 0)
+			}
+			user.Keys = append(user.Keys, key)
+		}
+		users = append(users, user)
+	}
+	return users, err
+}
+
+func (t *serverTarget) showUsers(users []listedUser) {
+	rows := [][]string{{"USER", "ROLE", "KEYS"}}
+	for _, user := range users {
+		rows = append(rows, user.row())
+	}
+	t.columns(rows)
 }

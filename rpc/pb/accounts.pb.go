@@ -163,7 +163,9 @@ type User struct {
 	Administrator bool                   `protobuf:"varint,2,opt,name=administrator,proto3" json:"administrator,omitempty"`
 	Revoked       bool                   `protobuf:"varint,3,opt,name=revoked,proto3" json:"revoked,omitempty"`
 	// Those that still work, newest first.
-	Keys          []*UserKey `protobuf:"bytes,4,rep,name=keys,proto3" json:"keys,omitempty"`
+	Keys []*UserKey `protobuf:"bytes,4,rep,name=keys,proto3" json:"keys,omitempty"`
+	// The keys do not work until the user is resumed.
+	Suspended     bool `protobuf:"varint,5,opt,name=suspended,proto3" json:"suspended,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -224,6 +226,13 @@ func (x *User) GetKeys() []*UserKey {
 		return x.Keys
 	}
 	return nil
+}
+
+func (x *User) GetSuspended() bool {
+	if x != nil {
+		return x.Suspended
+	}
+	return false
 }
 
 type UserKey struct {
@@ -331,6 +340,50 @@ func (x *RevokeUserRequest) GetUser() string {
 	return ""
 }
 
+type ResumeUsersRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Users         []string               `protobuf:"bytes,1,rep,name=users,proto3" json:"users,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResumeUsersRequest) Reset() {
+	*x = ResumeUsersRequest{}
+	mi := &file_accounts_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResumeUsersRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResumeUsersRequest) ProtoMessage() {}
+
+func (x *ResumeUsersRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_accounts_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResumeUsersRequest.ProtoReflect.Descriptor instead.
+func (*ResumeUsersRequest) Descriptor() ([]byte, []int) {
+	return file_accounts_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *ResumeUsersRequest) GetUsers() []string {
+	if x != nil {
+		return x.Users
+	}
+	return nil
+}
+
 type RotateKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty for the caller.
@@ -344,7 +397,7 @@ type RotateKeyRequest struct {
 
 func (x *RotateKeyRequest) Reset() {
 	*x = RotateKeyRequest{}
-	mi := &file_accounts_proto_msgTypes[6]
+	mi := &file_accounts_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -356,7 +409,7 @@ func (x *RotateKeyRequest) String() string {
 func (*RotateKeyRequest) ProtoMessage() {}
 
 func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[6]
+	mi := &file_accounts_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -369,7 +422,7 @@ func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKeyRequest.ProtoReflect.Descriptor instead.
 func (*RotateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{6}
+	return file_accounts_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *RotateKeyRequest) GetUser() string {
@@ -407,7 +460,7 @@ type CreateVolumeRequest struct {
 
 func (x *CreateVolumeRequest) Reset() {
 	*x = CreateVolumeRequest{}
-	mi := &file_accounts_proto_msgTypes[7]
+	mi := &file_accounts_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -419,7 +472,7 @@ func (x *CreateVolumeRequest) String() string {
 func (*CreateVolumeRequest) ProtoMessage() {}
 
 func (x *CreateVolumeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[7]
+	mi := &file_accounts_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -432,7 +485,7 @@ func (x *CreateVolumeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateVolumeRequest.ProtoReflect.Descriptor instead.
 func (*CreateVolumeRequest) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{7}
+	return file_accounts_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *CreateVolumeRequest) GetVolume() string {
@@ -471,7 +524,7 @@ type ListVolumesRequest struct {
 
 func (x *ListVolumesRequest) Reset() {
 	*x = ListVolumesRequest{}
-	mi := &file_accounts_proto_msgTypes[8]
+	mi := &file_accounts_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -483,7 +536,7 @@ func (x *ListVolumesRequest) String() string {
 func (*ListVolumesRequest) ProtoMessage() {}
 
 func (x *ListVolumesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[8]
+	mi := &file_accounts_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -496,7 +549,7 @@ func (x *ListVolumesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListVolumesRequest.ProtoReflect.Descriptor instead.
 func (*ListVolumesRequest) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{8}
+	return file_accounts_proto_rawDescGZIP(), []int{9}
 }
 
 type VolumeInfo struct {
@@ -513,7 +566,7 @@ type VolumeInfo struct {
 
 func (x *VolumeInfo) Reset() {
 	*x = VolumeInfo{}
-	mi := &file_accounts_proto_msgTypes[9]
+	mi := &file_accounts_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -525,7 +578,7 @@ func (x *VolumeInfo) String() string {
 func (*VolumeInfo) ProtoMessage() {}
 
 func (x *VolumeInfo) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[9]
+	mi := &file_accounts_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -538,7 +591,7 @@ func (x *VolumeInfo) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VolumeInfo.ProtoReflect.Descriptor instead.
 func (*VolumeInfo) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{9}
+	return file_accounts_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *VolumeInfo) GetName() string {
@@ -579,7 +632,7 @@ type SetQuotaRequest struct {
 
 func (x *SetQuotaRequest) Reset() {
 	*x = SetQuotaRequest{}
-	mi := &file_accounts_proto_msgTypes[10]
+	mi := &file_accounts_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -591,7 +644,7 @@ func (x *SetQuotaRequest) String() string {
 func (*SetQuotaRequest) ProtoMessage() {}
 
 func (x *SetQuotaRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[10]
+	mi := &file_accounts_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -604,7 +657,7 @@ func (x *SetQuotaRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetQuotaRequest.ProtoReflect.Descriptor instead.
 func (*SetQuotaRequest) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{10}
+	return file_accounts_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *SetQuotaRequest) GetVolume() string {
@@ -632,7 +685,7 @@ type DeleteVolumeRequest struct {
 
 func (x *DeleteVolumeRequest) Reset() {
 	*x = DeleteVolumeRequest{}
-	mi := &file_accounts_proto_msgTypes[11]
+	mi := &file_accounts_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -644,7 +697,7 @@ func (x *DeleteVolumeRequest) String() string {
 func (*DeleteVolumeRequest) ProtoMessage() {}
 
 func (x *DeleteVolumeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[11]
+	mi := &file_accounts_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -657,7 +710,7 @@ func (x *DeleteVolumeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteVolumeRequest.ProtoReflect.Descriptor instead.
 func (*DeleteVolumeRequest) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{11}
+	return file_accounts_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *DeleteVolumeRequest) GetVolume() string {
@@ -685,7 +738,7 @@ type SetRightRequest struct {
 
 func (x *SetRightRequest) Reset() {
 	*x = SetRightRequest{}
-	mi := &file_accounts_proto_msgTypes[12]
+	mi := &file_accounts_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -697,7 +750,7 @@ func (x *SetRightRequest) String() string {
 func (*SetRightRequest) ProtoMessage() {}
 
 func (x *SetRightRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[12]
+	mi := &file_accounts_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -710,7 +763,7 @@ func (x *SetRightRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetRightRequest.ProtoReflect.Descriptor instead.
 func (*SetRightRequest) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{12}
+	return file_accounts_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *SetRightRequest) GetVolume() string {
@@ -743,7 +796,7 @@ type ListRightsRequest struct {
 
 func (x *ListRightsRequest) Reset() {
 	*x = ListRightsRequest{}
-	mi := &file_accounts_proto_msgTypes[13]
+	mi := &file_accounts_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -755,7 +808,7 @@ func (x *ListRightsRequest) String() string {
 func (*ListRightsRequest) ProtoMessage() {}
 
 func (x *ListRightsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[13]
+	mi := &file_accounts_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -768,7 +821,7 @@ func (x *ListRightsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRightsRequest.ProtoReflect.Descriptor instead.
 func (*ListRightsRequest) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{13}
+	return file_accounts_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListRightsRequest) GetVolume() string {
@@ -790,7 +843,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_accounts_proto_msgTypes[14]
+	mi := &file_accounts_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -802,7 +855,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_accounts_proto_msgTypes[14]
+	mi := &file_accounts_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -815,7 +868,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_accounts_proto_rawDescGZIP(), []int{14}
+	return file_accounts_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Grant) GetUser() string {
@@ -849,18 +902,21 @@ const file_accounts_proto_rawDesc = "" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12$\n" +
 	"\radministrator\x18\x03 \x01(\bR\radministrator\"\x12\n" +
-	"\x10ListUsersRequest\"\x85\x01\n" +
+	"\x10ListUsersRequest\"\xa3\x01\n" +
 	"\x04User\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12$\n" +
 	"\radministrator\x18\x02 \x01(\bR\radministrator\x12\x18\n" +
 	"\arevoked\x18\x03 \x01(\bR\arevoked\x12)\n" +
-	"\x04keys\x18\x04 \x03(\v2\x15.caravanfs.v1.UserKeyR\x04keys\"E\n" +
+	"\x04keys\x18\x04 \x03(\v2\x15.caravanfs.v1.UserKeyR\x04keys\x12\x1c\n" +
+	"\tsuspended\x18\x05 \x01(\bR\tsuspended\"E\n" +
 	"\aUserKey\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
 	"\x05added\x18\x02 \x01(\x03R\x05added\x12\x12\n" +
 	"\x04ends\x18\x03 \x01(\x03R\x04ends\"'\n" +
 	"\x11RevokeUserRequest\x12\x12\n" +
-	"\x04user\x18\x01 \x01(\tR\x04user\"]\n" +
+	"\x04user\x18\x01 \x01(\tR\x04user\"*\n" +
+	"\x12ResumeUsersRequest\x12\x14\n" +
+	"\x05users\x18\x01 \x03(\tR\x05users\"]\n" +
 	"\x10RotateKeyRequest\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12#\n" +
@@ -892,12 +948,13 @@ const file_accounts_proto_rawDesc = "" +
 	"\x05Grant\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12)\n" +
 	"\x05right\x18\x02 \x01(\x0e2\x13.caravanfs.v1.RightR\x05right\x12$\n" +
-	"\radministrator\x18\x03 \x01(\bR\radministrator2\xad\x05\n" +
+	"\radministrator\x18\x03 \x01(\bR\radministrator2\xf2\x05\n" +
 	"\bAccounts\x12;\n" +
 	"\aAddUser\x12\x1c.caravanfs.v1.AddUserRequest\x1a\x12.caravanfs.v1.Done\x12A\n" +
 	"\tListUsers\x12\x1e.caravanfs.v1.ListUsersRequest\x1a\x12.caravanfs.v1.User0\x01\x12A\n" +
 	"\n" +
-	"RevokeUser\x12\x1f.caravanfs.v1.RevokeUserRequest\x1a\x12.caravanfs.v1.Done\x12?\n" +
+	"RevokeUser\x12\x1f.caravanfs.v1.RevokeUserRequest\x1a\x12.caravanfs.v1.Done\x12C\n" +
+	"\vResumeUsers\x12 .caravanfs.v1.ResumeUsersRequest\x1a\x12.caravanfs.v1.Done\x12?\n" +
 	"\tRotateKey\x12\x1e.caravanfs.v1.RotateKeyRequest\x1a\x12.caravanfs.v1.Done\x12E\n" +
 	"\fCreateVolume\x12!.caravanfs.v1.CreateVolumeRequest\x1a\x12.caravanfs.v1.Done\x12K\n" +
 	"\vListVolumes\x12 .caravanfs.v1.ListVolumesRequest\x1a\x18.caravanfs.v1.VolumeInfo0\x01\x12=\n" +
@@ -919,7 +976,7 @@ func file_accounts_proto_rawDescGZIP() []byte {
 	return file_accounts_proto_rawDescData
 }
 
-var file_accounts_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_accounts_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_accounts_proto_goTypes = []any{
 	(*Done)(nil),                // 0: caravanfs.v1.Done
 	(*AddUserRequest)(nil),      // 1: caravanfs.v1.AddUserRequest
@@ -927,44 +984,47 @@ var file_accounts_proto_goTypes = []any{
 	(*User)(nil),                // 3: caravanfs.v1.User
 	(*UserKey)(nil),             // 4: caravanfs.v1.UserKey
 	(*RevokeUserRequest)(nil),   // 5: caravanfs.v1.RevokeUserRequest
-	(*RotateKeyRequest)(nil),    // 6: caravanfs.v1.RotateKeyRequest
-	(*CreateVolumeRequest)(nil), // 7: caravanfs.v1.CreateVolumeRequest
-	(*ListVolumesRequest)(nil),  // 8: caravanfs.v1.ListVolumesRequest
-	(*VolumeInfo)(nil),          // 9: caravanfs.v1.VolumeInfo
-	(*SetQuotaRequest)(nil),     // 10: caravanfs.v1.SetQuotaRequest
-	(*DeleteVolumeRequest)(nil), // 11: caravanfs.v1.DeleteVolumeRequest
-	(*SetRightRequest)(nil),     // 12: caravanfs.v1.SetRightRequest
-	(*ListRightsRequest)(nil),   // 13: caravanfs.v1.ListRightsRequest
-	(*Grant)(nil),               // 14: caravanfs.v1.Grant
-	(Right)(0),                  // 15: caravanfs.v1.Right
+	(*ResumeUsersRequest)(nil),  // 6: caravanfs.v1.ResumeUsersRequest
+	(*RotateKeyRequest)(nil),    // 7: caravanfs.v1.RotateKeyRequest
+	(*CreateVolumeRequest)(nil), // 8: caravanfs.v1.CreateVolumeRequest
+	(*ListVolumesRequest)(nil),  // 9: caravanfs.v1.ListVolumesRequest
+	(*VolumeInfo)(nil),          // 10: caravanfs.v1.VolumeInfo
+	(*SetQuotaRequest)(nil),     // 11: caravanfs.v1.SetQuotaRequest
+	(*DeleteVolumeRequest)(nil), // 12: caravanfs.v1.DeleteVolumeRequest
+	(*SetRightRequest)(nil),     // 13: caravanfs.v1.SetRightRequest
+	(*ListRightsRequest)(nil),   // 14: caravanfs.v1.ListRightsRequest
+	(*Grant)(nil),               // 15: caravanfs.v1.Grant
+	(Right)(0),                  // 16: caravanfs.v1.Right
 }
 var file_accounts_proto_depIdxs = []int32{
 	4,  // 0: caravanfs.v1.User.keys:type_name -> caravanfs.v1.UserKey
-	15, // 1: caravanfs.v1.VolumeInfo.right:type_name -> caravanfs.v1.Right
-	15, // 2: caravanfs.v1.SetRightRequest.right:type_name -> caravanfs.v1.Right
-	15, // 3: caravanfs.v1.Grant.right:type_name -> caravanfs.v1.Right
+	16, // 1: caravanfs.v1.VolumeInfo.right:type_name -> caravanfs.v1.Right
+	16, // 2: caravanfs.v1.SetRightRequest.right:type_name -> caravanfs.v1.Right
+	16, // 3: caravanfs.v1.Grant.right:type_name -> caravanfs.v1.Right
 	1,  // 4: caravanfs.v1.Accounts.AddUser:input_type -> caravanfs.v1.AddUserRequest
 	2,  // 5: caravanfs.v1.Accounts.ListUsers:input_type -> caravanfs.v1.ListUsersRequest
 	5,  // 6: caravanfs.v1.Accounts.RevokeUser:input_type -> caravanfs.v1.RevokeUserRequest
-	6,  // 7: caravanfs.v1.Accounts.RotateKey:input_type -> caravanfs.v1.RotateKeyRequest
-	7,  // 8: caravanfs.v1.Accounts.CreateVolume:input_type -> caravanfs.v1.CreateVolumeRequest
-	8,  // 9: caravanfs.v1.Accounts.ListVolumes:input_type -> caravanfs.v1.ListVolumesRequest
-	10, // 10: caravanfs.v1.Accounts.SetQuota:input_type -> caravanfs.v1.SetQuotaRequest
-	11, // 11: caravanfs.v1.Accounts.DeleteVolume:input_type -> caravanfs.v1.DeleteVolumeRequest
-	12, // 12: caravanfs.v1.Accounts.SetRight:input_type -> caravanfs.v1.SetRightRequest
-	13, // 13: caravanfs.v1.Accounts.ListRights:input_type -> caravanfs.v1.ListRightsRequest
-	0,  // 14: caravanfs.v1.Accounts.AddUser:output_type -> caravanfs.v1.Done
-	3,  // 15: caravanfs.v1.Accounts.ListUsers:output_type -> caravanfs.v1.User
-	0,  // 16: caravanfs.v1.Accounts.RevokeUser:output_type -> caravanfs.v1.Done
-	0,  // 17: caravanfs.v1.Accounts.RotateKey:output_type -> caravanfs.v1.Done
-	0,  // 18: caravanfs.v1.Accounts.CreateVolume:output_type -> caravanfs.v1.Done
-	9,  // 19: caravanfs.v1.Accounts.ListVolumes:output_type -> caravanfs.v1.VolumeInfo
-	0,  // 20: caravanfs.v1.Accounts.SetQuota:output_type -> caravanfs.v1.Done
-	0,  // 21: caravanfs.v1.Accounts.DeleteVolume:output_type -> caravanfs.v1.Done
-	0,  // 22: caravanfs.v1.Accounts.SetRight:output_type -> caravanfs.v1.Done
-	14, // 23: caravanfs.v1.Accounts.ListRights:output_type -> caravanfs.v1.Grant
-	14, // [14:24] is the sub-list for method output_type
-	4,  // [4:14] is the sub-list for method input_type
+	6,  // 7: caravanfs.v1.Accounts.ResumeUsers:input_type -> caravanfs.v1.ResumeUsersRequest
+	7,  // 8: caravanfs.v1.Accounts.RotateKey:input_type -> caravanfs.v1.RotateKeyRequest
+	8,  // 9: caravanfs.v1.Accounts.CreateVolume:input_type -> caravanfs.v1.CreateVolumeRequest
+	9,  // 10: caravanfs.v1.Accounts.ListVolumes:input_type -> caravanfs.v1.ListVolumesRequest
+	11, // 11: caravanfs.v1.Accounts.SetQuota:input_type -> caravanfs.v1.SetQuotaRequest
+	12, // 12: caravanfs.v1.Accounts.DeleteVolume:input_type -> caravanfs.v1.DeleteVolumeRequest
+	13, // 13: caravanfs.v1.Accounts.SetRight:input_type -> caravanfs.v1.SetRightRequest
+	14, // 14: caravanfs.v1.Accounts.ListRights:input_type -> caravanfs.v1.ListRightsRequest
+	0,  // 15: caravanfs.v1.Accounts.AddUser:output_type -> caravanfs.v1.Done
+	3,  // 16: caravanfs.v1.Accounts.ListUsers:output_type -> caravanfs.v1.User
+	0,  // 17: caravanfs.v1.Accounts.RevokeUser:output_type -> caravanfs.v1.Done
+	0,  // 18: caravanfs.v1.Accounts.ResumeUsers:output_type -> caravanfs.v1.Done
+	0,  // 19: caravanfs.v1.Accounts.RotateKey:output_type -> caravanfs.v1.Done
+	0,  // 20: caravanfs.v1.Accounts.CreateVolume:output_type -> caravanfs.v1.Done
+	10, // 21: caravanfs.v1.Accounts.ListVolumes:output_type -> caravanfs.v1.VolumeInfo
+	0,  // 22: caravanfs.v1.Accounts.SetQuota:output_type -> caravanfs.v1.Done
+	0,  // 23: caravanfs.v1.Accounts.DeleteVolume:output_type -> caravanfs.v1.Done
+	0,  // 24: caravanfs.v1.Accounts.SetRight:output_type -> caravanfs.v1.Done
+	15, // 25: caravanfs.v1.Accounts.ListRights:output_type -> caravanfs.v1.Grant
+	15, // [15:26] is the sub-list for method output_type
+	4,  // [4:15] is the sub-list for method input_type
 	4,  // [4:4] is the sub-list for extension type_name
 	4,  // [4:4] is the sub-list for extension extendee
 	0,  // [0:4] is the sub-list for field type_name
@@ -982,7 +1042,7 @@ func file_accounts_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_accounts_proto_rawDesc), len(file_accounts_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

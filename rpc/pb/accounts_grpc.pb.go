@@ -24,6 +24,7 @@ const (
 	Accounts_AddUser_FullMethodName      = "/caravanfs.v1.Accounts/AddUser"
 	Accounts_ListUsers_FullMethodName    = "/caravanfs.v1.Accounts/ListUsers"
 	Accounts_RevokeUser_FullMethodName   = "/caravanfs.v1.Accounts/RevokeUser"
+	Accounts_ResumeUsers_FullMethodName  = "/caravanfs.v1.Accounts/ResumeUsers"
 	Accounts_RotateKey_FullMethodName    = "/caravanfs.v1.Accounts/RotateKey"
 	Accounts_CreateVolume_FullMethodName = "/caravanfs.v1.Accounts/CreateVolume"
 	Accounts_ListVolumes_FullMethodName  = "/caravanfs.v1.Accounts/ListVolumes"
@@ -46,6 +47,8 @@ type AccountsClient interface {
 	ListUsers(ctx context.Context, in *ListUsersRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[User], error)
 	// Ends all of a user's keys, rights and calls.
 	RevokeUser(ctx context.Context, in *RevokeUserRequest, opts ...grpc.CallOption) (*Done, error)
+	// Lets suspended users in again, all of them or none. Their calls fail with PERMISSION_DENIED until then.
+	ResumeUsers(ctx context.Context, in *ResumeUsersRequest, opts ...grpc.CallOption) (*Done, error)
 	// Gives a user a new key, and ends the others. Users may do that for themselves.
 	RotateKey(ctx context.Context, in *RotateKeyRequest, opts ...grpc.CallOption) (*Done, error)
 	CreateVolume(ctx context.Context, in *CreateVolumeRequest, opts ...grpc.CallOption) (*Done, error)
@@ -98,6 +101,16 @@ func (c *accountsClient) RevokeUser(ctx context.Context, in *RevokeUserRequest, 
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Done)
 	err := c.cc.Invoke(ctx, Accounts_RevokeUser_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *accountsClient) ResumeUsers(ctx context.Context, in *ResumeUsersRequest, opts ...grpc.CallOption) (*Done, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Done)
+	err := c.cc.Invoke(ctx, Accounts_ResumeUsers_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -205,6 +218,8 @@ type AccountsServer interface {
 	ListUsers(*ListUsersRequest, grpc.ServerStreamingServer[User]) error
 	// Ends all of a user's keys, rights and calls.
 	RevokeUser(context.Context, *RevokeUserRequest) (*Done, error)
+	// Lets suspended users in again, all of them or none. Their calls fail with PERMISSION_DENIED until then.
+	ResumeUsers(context.Context, *ResumeUsersRequest) (*Done, error)
 	// Gives a user a new key, and ends the others. Users may do that for themselves.
 	RotateKey(context.Context, *RotateKeyRequest) (*Done, error)
 	CreateVolume(context.Context, *CreateVolumeRequest) (*Done, error)
@@ -232,6 +247,9 @@ func (UnimplementedAccountsServer) ListUsers(*ListUsersRequest, grpc.ServerStrea
 }
 func (UnimplementedAccountsServer) RevokeUser(context.Context, *RevokeUserRequest) (*Done, error) {
 	return nil, status.Error(codes.Unimplemented, "method RevokeUser not implemented")
+}
+func (UnimplementedAccountsServer) ResumeUsers(context.Context, *ResumeUsersRequest) (*Done, error) {
+	return nil, status.Error(codes.Unimplemented, "method ResumeUsers not implemented")
 }
 func (UnimplementedAccountsServer) RotateKey(context.Context, *RotateKeyRequest) (*Done, error) {
 	return nil, status.Error(codes.Unimplemented, "method RotateKey not implemented")
@@ -318,6 +336,24 @@ func _Accounts_RevokeUser_Handler(srv interface{}, ctx context.Context, dec func
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(AccountsServer).RevokeUser(ctx, req.(*RevokeUserRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Accounts_ResumeUsers_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ResumeUsersRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AccountsServer).ResumeUsers(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Accounts_ResumeUsers_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AccountsServer).ResumeUsers(ctx, req.(*ResumeUsersRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -448,6 +484,10 @@ var Accounts_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "RevokeUser",
 			Handler:    _Accounts_RevokeUser_Handler,
+		},
+		{
+			MethodName: "ResumeUsers",
+			Handler:    _Accounts_ResumeUsers_Handler,
 		},
 		{
 			MethodName: "RotateKey",

@@ -66,6 +66,8 @@ type RecoverOptions struct {
 	Listen string
 	// Salvage goes on without blocks that are damaged beyond repair. The result may then lack files, or be an earlier state.
 	Salvage bool
+	// TrustUsers keeps the recovered server from suspending its users. It is for a site that was wholly protected.
+	TrustUsers bool
 	// Progress is told how many of all groups are done: first for the site's data, and then for its checksums.
 	Progress func(ofData bool, done, all uint64)
 	Logger   *slog.Logger
@@ -75,6 +77,7 @@ type RecoverOptions struct {
 // From then on the geoplex refuses the site's earlier folder.
 func Recover(ctx context.Context, file, dir string, o RecoverOptions) (m Member, err error) {
 	r := site.Recovery{Listen: o.Listen, Salvage: o.Salvage, Progress: o.Progress, Logger: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
+	r.Trusted = o.TrustUsers
 	if r.Progress == nil {
 		r.Progress = func(bool, uint64, uint64) {}
 	}

@@ -1,7 +1,6 @@
 package accounts
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -26,6 +25,7 @@ type Book struct {
 	last   atomic.Pointer[reading]
 	// reading makes callers share one question to the store.
 	reading sync.Mutex
+	history history
 }
 
 // A reading has every change that was made before its time.
@@ -62,13 +62,16 @@ func (b *Book) Since(t time.Time) (*Directory, error) {
 	if err != nil {
 		return nil, err
 	}
+	b.history.reach(changesIn(d.edition))
 	b.last.Store(&reading{d, start})
 	return d, nil
 }
 
-// read costs one key unless something has changed. Editions are random, not
-// counted, so that a store that was put back to an earlier state shows too.
+// read costs one key unless something has changed. Editions have a random
+// part, so that a store that was put back to an earlier state shows too.
 func (b *Book) read(store kv.Store) (*Directory, error) {
+	// This comes first, so that a change made during the read is not taken for one that is lost.
+	reached := b.history.reached()
 	for d := b.last.Load().Directory; ; {
 		edition, err := store.Get(rowKeyOf(rowEdition, ""))
 		if errors.Is(err, kv.ErrNotFound) {
@@ -77,7 +80,7 @@ func (b *Book) read(store kv.Store) (*Directory, error) {
 			return nil, fmt.Errorf("reading the accounts: %w", err)
 		}
 		if string(edition) == d.edition {
-			return d, nil
+			return d.knowing(reached), nil
 		}
 		// A scan need not see one moment, so the edition is read again after it.
 		d = newDirectory()
@@ -96,27 +99,39 @@ func (b *Book) read(store kv.Store) (*Directory, error) {
 // Update makes a change durable, unless plan fails. No other server changes the
 // accounts meanwhile, and plan may read the store through tx.
 func (b *Book) Update(plan func(c *Change, tx kv.Store) error) error {
+	var changes uint64
 	err := b.store.Exclusive(topic, func(tx kv.Store) error {
 		d, err := b.read(tx)
 		if err != nil {
 			return err
 		}
 		c := &Change{Directory: d, Write: tx.Write, now: time.Now()}
-		if err := plan(c, tx); err != nil || len(c.Batch.Changes) == 0 {
+		if d.putBack {
+			b.logger.Warn("the store has lost changes to users or rights, so all but administrators are suspended; " +
+				"see cfs user list, and cfs user resume")
+			c.SuspendUsers()
+		}
+		if err := plan(c, tx); err != nil || len(c.Batch.Changes) == 0 && !d.putBack {
 			return err
 		}
-		c.Batch.Put(rowKeyOf(rowEdition, ""), []byte(rand.Text()))
+		changes = max(changesIn(d.edition), b.history.reached()) + 1
+		c.Batch.Put(rowKeyOf(rowEdition, ""), newEdition(changes))
 		c.Batch.Announce(topic)
 		return c.Write(&c.Batch)
 	})
 	if err == nil {
 		err = b.store.Sync()
 	}
-	if err == nil {
-		// If this fails the change stands, and Recent has it within Trust.
-		_, _ = b.Since(time.Now())
+	if err != nil {
+		return err
 	}
-	return err
+	b.history.reach(changes)
+	// If this fails the change stands, and Recent has it within Trust.
+	_, _ = b.Since(time.Now())
+	if changes > 0 {
+		b.tellWitness()
+	}
+	return nil
 }
 
 // Age is how long ago the store last answered.

@@ -93,15 +93,19 @@ func (c *Change) Revoke(name string) error {
 	if user.Administrator && !c.hasAdministratorBesides(name) {
 		return ErrLastAdmin
 	}
+	c.revoke(name)
+	return nil
+}
+
+func (c *Change) revoke(name string) {
 	putUser(&c.Batch, User{Name: name, Revoked: true})
 	c.endKeys(name, 0)
 	c.dropRights(func(h holding) bool { return h.user == name })
-	return nil
 }
 
 func (c *Change) hasAdministratorBesides(name string) bool {
 	for _, user := range c.users {
-		if user.Administrator && user.Name != name {
+		if user.Administrator && !user.Suspended && user.Name != name {
 			return true
 		}
 	}

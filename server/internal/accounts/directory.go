@@ -21,11 +21,13 @@ import (
 var (
 	ErrUnknownKey = errors.New("the server does not accept this key; ask its administrator for a current one")
 	ErrEndedKey   = errors.New("this key has been revoked or replaced; ask the server's administrator for a current one")
-	ErrNoVolume   = errors.New("no such volume")
-	ErrNoUser     = errors.New("no such user")
-	ErrTaken      = errors.New("exists already")
-	ErrInvalid    = errors.New("not valid")
-	ErrLastAdmin  = errors.New("the server would have no administrator left; add another first")
+	ErrSuspended  = errors.New("this user is suspended, since the server was put back to an earlier state; " +
+		"ask its administrator to run cfs user resume")
+	ErrNoVolume  = errors.New("no such volume")
+	ErrNoUser    = errors.New("no such user")
+	ErrTaken     = errors.New("exists already")
+	ErrInvalid   = errors.New("not valid")
+	ErrLastAdmin = errors.New("the server would have no administrator left; add another first")
 )
 
 // A User is known by any of their keys.
@@ -34,6 +36,8 @@ type User struct {
 	// Administrator is of the server, and so of every volume.
 	Administrator bool
 	Revoked       bool
+	// Suspended users keep their keys and rights, and can use neither.
+	Suspended bool
 }
 
 // A Key is remembered after it has ended, so that it can never come back.
@@ -86,7 +90,9 @@ type holding struct {
 
 // A Directory is all the accounts at one moment. It never changes.
 type Directory struct {
-	edition    string
+	edition string
+	// putBack says that the store has lost changes, and that the users are suspended here but not yet there.
+	putBack    bool
 	lastVolume uint32
 	users      map[string]User
 	keys       map[string]Key
@@ -94,7 +100,7 @@ type Directory struct {
 	rights     map[holding]rpc.Right
 }
 
-// Holder returns the user whom a key stands for. With ErrEndedKey it has only the name.
+// Holder returns the user whom a key stands for. With ErrEndedKey or ErrSuspended it has only the name.
 func (d *Directory) Holder(public ed25519.PublicKey, now time.Time) (User, error) {
 	key, known := d.keys[string(public)]
 	user, exists := d.users[key.User]
@@ -102,6 +108,8 @@ func (d *Directory) Holder(public ed25519.PublicKey, now time.Time) (User, error
 		return User{}, ErrUnknownKey
 	} else if user.Revoked || !key.worksAt(now) {
 		return User{Name: user.Name}, ErrEndedKey
+	} else if user.Suspended {
+		return User{Name: user.Name}, ErrSuspended
 	}
 	return user, nil
 }

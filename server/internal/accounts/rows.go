@@ -19,9 +19,9 @@ const (
 
 // The kinds of row in tableAccounts.
 const (
-	rowEdition    = 'e' // → random bytes, new with each change
+	rowEdition    = 'e' // → the count of changes, a colon, and random bytes
 	rowLastVolume = 'n' // → the highest number that a volume has had
-	rowUser       = 'u' // name → administrator, revoked
+	rowUser       = 'u' // name → administrator, revoked, and only if so, suspended
 	rowKey        = 'k' // public key → user, added, ended, until
 	rowVolume     = 'v' // name → number, quota
 	rowRight      = 'r' // volume's number, user → right
@@ -37,6 +37,10 @@ func putUser(b *kv.Batch, u User) {
 	var w wire.Writer
 	w.Bool(u.Administrator)
 	w.Bool(u.Revoked)
+	// A release that knows no suspension takes this row for damaged, and so grants nothing either.
+	if u.Suspended {
+		w.Bool(true)
+	}
 	b.Put(rowKeyOf(rowUser, u.Name), w.Buf)
 }
 
@@ -78,6 +82,7 @@ func (d *Directory) take(key, value []byte) bool {
 		add = func() { d.lastVolume = max(d.lastVolume, number) }
 	case kind == rowUser:
 		u := User{Name: string(id), Administrator: r.Bool(), Revoked: r.Bool()}
+		u.Suspended = r.More() && r.Bool()
 		add = func() { d.users[u.Name] = u }
 	case kind == rowKey && len(id) == ed25519.PublicKeySize:
 		k := Key{Public: slices.Clone(id), User: r.Text(longestName), Added: time.UnixMicro(r.Int()), Ended: r.Bool(), Until: time.UnixMicro(r.Int())}

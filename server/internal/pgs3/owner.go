@@ -3,13 +3,9 @@ package pgs3
 import (
 	"context"
 	"errors"
-	"fmt"
-	"strconv"
 	"syscall"
 
 	"github.com/jackc/pgx/v5"
-
-	"github.com/caravanfs/caravanfs/internal/kv"
 )
 
 // A dump, a clone or a database that was put back names the same folder of the
@@ -29,15 +25,11 @@ var ErrCopy = errors.New("this database is a copy or an earlier state of the one
 
 // own fails unless the bucket is this database's to reclaim, and counts one more time.
 func (s *Store) own(ctx context.Context) error {
-	const digits = 19
-	var seen, next int64
-	if text, err := s.bucket.get(ctx, generationObject, 0, digits); err == nil {
-		if seen, err = strconv.ParseInt(string(text), 10, 64); err != nil {
-			return fmt.Errorf("%s: %w; delete that object", s.bucket.url(generationObject), kv.ErrDamaged)
-		}
-	} else if !errors.Is(err, kv.ErrDamaged) {
+	seen, err := s.readCounter(ctx, generationObject)
+	if err != nil {
 		return err
 	}
+	var next int64
 	if err := s.query(func(rows pgx.Rows) error { return rows.Scan(&next) }, `update caravanfs_format set generation = greatest(generation, $1) + 1, place = `+here+`
 		where place is null or generation >= $1 and place = `+here+` returning generation`, seen); err != nil {
 		return err
@@ -45,7 +37,7 @@ func (s *Store) own(ctx context.Context) error {
 		return ErrCopy
 	}
 	// A full bucket must still be reclaimed.
-	if err := s.bucket.put(ctx, generationObject, fmt.Appendf(nil, "%0*d", digits, next)); !errors.Is(err, syscall.ENOSPC) {
+	if err := s.writeCounter(ctx, generationObject, next); !errors.Is(err, syscall.ENOSPC) {
 		return err
 	}
 	return nil

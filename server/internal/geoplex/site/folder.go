@@ -35,6 +35,7 @@ const (
 const (
 	keyFormat   = "G" // → format, and the check of the site's file
 	keyScrubbed = "H" // → when the last scrub ended
+	keyPutBack  = "R" // → nothing, from a recovery until the server has dealt with it
 	formatMagic = "CaravanFS geoplex data "
 	format      = formatMagic + "1 "
 	// tableSegment is small, since most of the table is soon dead.

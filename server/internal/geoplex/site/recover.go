@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/logdisk"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/protocol"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitefile"
@@ -24,6 +25,8 @@ type Recovery struct {
 	Address, Listen string
 	// Salvage allows a log with holes where blocks are damaged beyond repair.
 	Salvage bool
+	// Trusted says that the site had nothing newer than what is recovered, so that Site.PutBack stays false.
+	Trusted bool
 	// Progress is told how many groups have been done, first for the site's data and then for its checksums.
 	Progress func(ofData bool, done, all uint64)
 	Logger   *slog.Logger
@@ -78,6 +81,11 @@ func (r Recovery) run(ctx context.Context, f *folder) error {
 			r.Logger.Warn("the other sites' new writes stay unprotected until this one is served, unless you name a --listen", "error", err)
 		}
 	}
+	if f.node.Restoring() {
+		if err := f.notePutBack(!r.Trusted); err != nil {
+			return err
+		}
+	}
 	err := f.node.Restore(ctx, r.Salvage, func(done, all uint64) { r.Progress(true, done, all) })
 	if isDamage(err) || errors.Is(err, logdisk.ErrHoles) {
 		return fmt.Errorf("%w; run it again when all sites answer and have been scrubbed, or add --salvage to do without those blocks", err)
@@ -94,6 +102,25 @@ func (r Recovery) run(ctx context.Context, f *folder) error {
 	}
 	return ErrNothing
 }
+
+func (f *folder) notePutBack(putBack bool) error {
+	var batch kv.Batch
+	if putBack {
+		batch.Put([]byte(keyPutBack), nil)
+	} else {
+		batch.Delete([]byte(keyPutBack))
+	}
+	if err := f.table.Write(&batch); err != nil {
+		return err
+	}
+	return f.table.Sync()
+}
+
+// PutBack reports whether the log comes from a recovery, and so may lack its last writes, until ForgetPutBack.
+func (s *Site) PutBack() (bool, error) { return s.table.Has([]byte(keyPutBack)) }
+
+// ForgetPutBack says that the log has been made safe to serve.
+func (s *Site) ForgetPutBack() error { return s.notePutBack(false) }
 
 func isDamage(err error) bool {
 	few, ok := errors.AsType[*protocol.TooFewError](err)
