@@ -14,11 +14,8 @@ import (
 	"github.com/caravanfs/caravanfs/server/internal/upkeep"
 )
 
-// The types of Restore and Check.
+// The types of Check.
 type (
-	Backup   = backup.Backup
-	Restored = backup.Restored
-
 	CheckEvent   = check.Event
 	CheckCounts  = check.Counts
 	CheckFinding = check.Finding
@@ -27,29 +24,6 @@ type (
 	Need         = check.Need
 	NeededFile   = check.File
 )
-
-// Restore writes a backup into a store that is new or empty, for Open to serve.
-// The number zero stands for the folder's newest.
-func Restore(ctx context.Context, folder string, number int, dir string, o Options, progress func(Restored)) (Restored, error) {
-	from, err := backup.Open(folder, false)
-	if err != nil {
-		return Restored{}, err
-	}
-	defer func() { _ = from.Close() }() // nothing was written
-	b, err := from.Backup(number)
-	if err != nil {
-		return Restored{}, err
-	}
-	s, err := unstarted(dir, o)
-	if err != nil {
-		return Restored{}, err
-	}
-	restored, err := from.Restore(ctx, b, backup.Target{Store: s.store.Shared, Last: []byte(keyFormat)}, progress)
-	if err = errors.Join(err, s.store.Close()); err != nil {
-		err = fmt.Errorf("restoring into %s: %w", cmp.Or(o.Blobs, dir), err)
-	}
-	return restored, err
-}
 
 // Check verifies a store without serving it, or collecting anything. A repair takes what the suppliers have.
 func Check(ctx context.Context, dir string, o Options, repair bool, from Suppliers, emit func(CheckEvent) error) (err error) {

@@ -38,6 +38,8 @@ func myMountPoints() []string    { return nil }
 func holdsVA(string) bool        { return false }
 func reportVitals()              {}
 
+func (*restoreFlags) restoreFiles(*cobra.Command, string) error { return errNeedsLinux }
+
 func (*checker) checkMount(context.Context, ...string) error {
 	return cli.Usagef("name what to check: --server, --data or a folder of backups")
 }

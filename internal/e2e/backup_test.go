@@ -77,6 +77,11 @@ func TestBackupCollectsGoldenCopiesOrNamesThem(t *testing.T) {
 	out, err := s.Server.Run("backup", backups, "--wait", "0")
 	wantRefusal(t, err, 1, "golden copies", "laptop")
 	wantText(t, out, "MISSING main: photos/raw: its content is only on laptop", "MISSING main: note")
+	out, err = s.Cfs("restore", backups, "--data", o.NewDir("partial"))
+	wantRefusal(t, err, 1, "lacks the content of 2 file versions", "laptop")
+	wantText(t, out, "MISSING main: photos/raw", "MISSING main: note")
+	_, err = s.Cfs("restore", backups, "--files", "note", "--to", o.NewDir("found"))
+	wantRefusal(t, err, 1, "lacks 1 item", "note")
 
 	check(t, link.SetShape(testbed.Shape{Rate: 2 * testbed.Mbps}))
 	settle(t, m)
@@ -163,7 +168,7 @@ func TestBackupUnderLoadRestoresToPostgreSQLAndBackWithTheOldKeys(t *testing.T) 
 
 	store, operator := o.Services().NewStore(), o.NewHost()
 	store.Key, operator.Env = first.Key, append(operator.Env, store.Env()...)
-	restore := append([]string{"restore", backups}, store.Flags()...)
+	restore := append([]string{"restore", backups, "--trust-users"}, store.Flags()...)
 	_, err := operator.Cfs(restore...)
 	check(t, err)
 	second := o.ServeOn(store)
@@ -176,6 +181,10 @@ func TestBackupUnderLoadRestoresToPostgreSQLAndBackWithTheOldKeys(t *testing.T) 
 
 	backUpUnderLoad(t, second, backups, onSecond)
 	o.restoreInPlace(backups)
+	_, err = o.server.Cfs("login", o.server.Addr, "--key", key)
+	wantRefusal(t, err, 1, "suspended", "cfs user resume")
+	wantText(t, o.server.Run("user", "list"), "suspended user")
+	wantText(t, o.server.Run("user", "resume", "--all"), "Resumed 1 user")
 	onThird := mount(o.server)
 	wantPastOf(t, onSecond, onThird)
 	tree.wantIn(t, onThird.Path(".snapshots/"+names(t, onThird.Path(".snapshots"))[0]))
@@ -199,6 +208,18 @@ func syncMount(ctx context.Context, m *cfstest.Mount) error {
 	return err
 }
 
+func TestBackupTakesAFolderThatHasVanishedForAnUnpluggedDisk(t *testing.T) {
+	o := newOffice(t, files{"f": "text"})
+	disk := o.NewDir("disk")
+	backups := filepath.Join(disk, "caravan")
+	o.server.Run("backup", backups)
+	check(t, os.RemoveAll(backups))
+	_, err := o.server.Server.Run("backup", backups)
+	wantRefusal(t, err, 1, "not mounted", "--new")
+	wantNames(t, disk)
+	wantText(t, o.server.Run("backup", backups, "--new"), "Added backup 1")
+}
+
 func TestUpkeepRefusesMistakesAndLeavesNothing(t *testing.T) {
 	o := newOffice(t, files{"f": "text"})
 	s, missing, backups := o.server, filepath.Join(o.Dir(), "missing"), filepath.Join(o.Dir(), "backups")
@@ -215,6 +236,11 @@ func TestUpkeepRefusesMistakesAndLeavesNothing(t *testing.T) {
 		{1, "no backup 7", []string{"restore", backups, "--number", "7", "--data", missing}},
 		{1, "in use", []string{"restore", backups, "--data", s.Data}},
 		{2, "--data DIR", []string{"restore", backups}},
+		{2, "--to DIR", []string{"restore", backups, "--files", "f"}},
+		{2, "or else", []string{"restore", backups, "--files", "f", "--to", missing, "--data", missing}},
+		{1, `no "g"`, []string{"restore", backups, "--files", "g", "--to", missing}},
+		{1, "not empty", []string{"restore", backups, "--files", "f", "--to", o.source}},
+		{2, "--all", append([]string{"user", "resume"}, about...)},
 		{1, "no server's data folder", []string{"check", "--data", missing}},
 		{1, "no cache", []string{"check", "--cache", missing}},
 		{2, "with --data", []string{"check", s.Data}},

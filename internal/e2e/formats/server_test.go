@@ -74,6 +74,13 @@ func (s sample) wantPopulated(server *cfstest.Server) {
 	server.Run("check")
 }
 
+// resumeBob is for a server that has gone back in time.
+func (s sample) resumeBob(server *cfstest.Server) {
+	_, err := s.user.Cfs("login", server.Addr, "--key", s.path("bob.key"))
+	s.wantWords(cfstest.Failure(s.t, err).Stderr, "suspended")
+	server.Run("user", "resume", "bob")
+}
+
 func TestServerDataAndKeysOpenWhole(t *testing.T) {
 	hold(t, "server", func(s sample) {
 		server := s.serve("data", "data/admin.key", forEver...)
@@ -94,7 +101,10 @@ func TestBackupRestoresWhole(t *testing.T) {
 	}, func(s sample) {
 		s.run("cfs", "check", "backups")
 		s.run("cfs", "restore", "backups", "--data", "data")
+		s.run("cfs", "restore", "backups", "--files", "main@before/draft", "--to", "found")
+		s.wantWords(s.shell("cat found/draft"), "first")
 		server := s.serve("data", "admin.key")
+		s.resumeBob(server)
 		s.wantPopulated(server)
 		s.wantWords(server.Run("backup", s.path("backups")), "backup 3")
 	})
@@ -176,6 +186,10 @@ func TestGeoplexRecoversASiteFromTheOthers(t *testing.T) {
 		cfstest.Check(s.t, os.RemoveAll(oslo.Data))
 		s.run("cfs", "geoplex", "recover", "--geoplex", "oslo.geoplex", "--data", filepath.Base(oslo.Data))
 		oslo.Key = s.path("admin.key")
+		oslo.Start()
+		s.resumeBob(oslo)
+		// A recovery suspends users only once.
+		oslo.Stop()
 		oslo.Start()
 		s.wantPopulated(oslo)
 	})

@@ -36,6 +36,7 @@ func TestWorkWaitsIfARestoreTakesAwayTheRightToWrite(t *testing.T) {
 	ana.Shell("mkdir new; echo only copy >new/file")
 	ana.Sync()
 	restore()
+	s.Run("user", "resume", "ana")
 	ana.AwaitStatus("the work to be pending again", func(s venus.Status) bool { return s.Pending > 0 })
 	s.Run("acl", "set", "main", "ana", "write")
 	ana.Sync()

@@ -1,0 +1,98 @@
+package backupview
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/caravanfs/caravanfs/internal/check"
+	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/server/internal/accounts"
+)
+
+// Lost names the versions of files whose content a restore of the backup lacks. Damaged says that
+// the restore has missed blocks; without that, only golden copies can be lacking.
+func (v *View) Lost(ctx context.Context, damaged bool) ([]check.Finding, error) {
+	lost := []check.Finding{}
+	for _, entry := range v.Accounts.Volumes() {
+		found, err := v.lostOf(ctx, entry, damaged)
+		if errors.Is(err, kv.ErrNotFound) || errors.Is(err, kv.ErrDamaged) {
+			found = append(found, check.Finding{Volume: entry.Name, Problem: "the server had lost some of its records"})
+		} else if err != nil {
+			return nil, err
+		}
+		lost = append(lost, found...)
+	}
+	return lost, nil
+}
+
+func (v *View) lostOf(ctx context.Context, entry accounts.Volume, damaged bool) (lost []check.Finding, err error) {
+	volume, err := home.Open(v.records, entry.Prefix())
+	if err != nil {
+		return nil, err
+	}
+	defer volume.Close()
+	// A backup has a host's promise to keep a file only if it does not have the file.
+	promised := map[content.Ref]bool{}
+	err = volume.EachKept(func(file content.Ref, _ uint64) error {
+		promised[file] = true
+		return nil
+	})
+	if err != nil || len(promised) == 0 && !damaged {
+		return nil, err
+	}
+	recipes := map[content.Ref]bool{}
+	isLost := func(file content.Ref) (bool, error) {
+		if promised[file] || !damaged {
+			return promised[file], nil
+		}
+		return v.lacks(content.Piece{Ref: file}, recipes)
+	}
+	err = volume.EachUse(ctx, isLost, func(use home.Use) error {
+		problem, err := whyLost(volume, use.Content)
+		lost = append(lost, check.Finding{Volume: entry.Name, Path: use.Path, Version: use.Version, Problem: problem})
+		return err
+	})
+	return lost, err
+}
+
+// lacks reports whether the folder lacks a block or any under it. Recipes has the answers so far.
+func (v *View) lacks(p content.Piece, recipes map[content.Ref]bool) (bool, error) {
+	if !p.IsRecipe() || p.IsHole() {
+		return !p.IsHole() && !v.folder.Has(p.Ref), nil
+	}
+	if lacking, known := recipes[p.Ref]; known {
+		return lacking, nil
+	}
+	recipe, err := v.records.Block(p.Ref)
+	if errors.Is(err, kv.ErrDamaged) {
+		return true, nil
+	} else if err != nil {
+		return false, err
+	}
+	lacking := false
+	for child := range p.Children(recipe) {
+		if lacking, err = v.lacks(child, recipes); lacking || err != nil {
+			break
+		}
+	}
+	recipes[p.Ref] = lacking
+	return lacking, err
+}
+
+func whyLost(volume *home.Volume, file content.Ref) (string, error) {
+	keepers, err := volume.Keepers(file)
+	if len(keepers) == 0 {
+		return "the folder has no sound copy of its content", err
+	}
+	var hosts []string
+	for _, k := range keepers {
+		if k.Lost {
+			k.Name += ", which has been given up"
+		}
+		hosts = append(hosts, k.Name)
+	}
+	return "its content is only on " + strings.Join(hosts, " and "), err
+}
