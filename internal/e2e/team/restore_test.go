@@ -3,6 +3,7 @@ package team
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/rig"
@@ -42,6 +43,22 @@ func TestWorkWaitsIfARestoreTakesAwayTheRightToWrite(t *testing.T) {
 	ana.Sync()
 	if got := c.Mount(s, rig.MountOptions{}).Shell("cat new/file"); got != "only copy\n" {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestHostNamesAFileThatARestoreLostAndThatItCannotGiveBack(t *testing.T) {
+	t.Parallel()
+	c := cfstest.New(t)
+	s, folder := c.Serve(), c.NewDir("folder")
+	restore := backUp(t, c, s)
+	cfstest.Check(t, os.WriteFile(filepath.Join(folder, "report"), []byte("text"), 0o644))
+	s.Run("volume", "import", "main", folder)
+	m := c.Mount(s, rig.MountOptions{Flags: []string{"--metered"}})
+	m.Shell("ls -l")
+	restore()
+	m.Sync()
+	if !strings.Contains(m.Log(), "path=report") {
+		t.Errorf("the log has only:\n%s", m.Log())
 	}
 }
 

@@ -119,7 +119,12 @@ func (f *Follower) offers(d *difference) []*pending.Entry {
 	for _, id := range slices.Concat(d.unknown, slices.Collect(maps.Keys(d.nodes))) {
 		held, _ := f.View.Mirror().Node(id)
 		theirs := d.nodes[id]
-		if len(held.Names()) == 0 || id.ReadOnly() || theirs != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live()) || !f.Cache.HasAll(held.Content) {
+		if len(held.Names()) == 0 || id.ReadOnly() || theirs != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live()) {
+			continue
+		}
+		if !f.Cache.HasAll(held.Content) {
+			path, _, _ := volume.Path(f.View.Mirror(), held)
+			f.Logger.Error("the restored server lacks this version, and this host cannot give it back", "path", path)
 			continue
 		}
 		// The restore may also have taken away the right with which this host wrote. Its work then waits for that.
