@@ -83,7 +83,9 @@ func (s *accountsService) ListUsers(_ *pb.ListUsersRequest, stream pb.Accounts_L
 	}
 	keys := d.Keys(time.Now())
 	for _, user := range d.Users() {
-		message := &pb.User{Name: user.Name, Administrator: user.Administrator, Revoked: user.Revoked, Suspended: user.Suspended}
+		message := &pb.User{
+			Name: user.Name, Administrator: user.Administrator, Revoked: user.Revoked, Suspended: user.Suspended,
+		}
 		for _, key := range keys[user.Name] {
 			described := &pb.UserKey{Key: key.Public, Added: key.Added.Unix()}
 			if message.Keys = append(message.Keys, described); !key.Until.IsZero() {

@@ -24,7 +24,9 @@ type (
 //
 // Users and keys that a newer backup shows to have ended stay ended. Unless o.TrustUsers is set, all users
 // but administrators are suspended.
-func Restore(ctx context.Context, folder string, number int, dir string, o Options, progress func(Restored)) (Restored, error) {
+func Restore(
+	ctx context.Context, folder string, number int, dir string, o Options, progress func(Restored),
+) (Restored, error) {
 	from, err := backup.Open(folder, false)
 	if err != nil {
 		return Restored{}, err

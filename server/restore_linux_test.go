@@ -31,7 +31,8 @@ func filesUnder(t *testing.T, dir string) map[string]string {
 func TestFilesComeOutOfABackupWithNoServer(t *testing.T) {
 	a := newArchive(t)
 	source, backups := t.TempDir(), t.TempDir()
-	tree := map[string]string{"docs/report": "the report", "docs/deep/large": strings.Repeat("large ", 100_000), "docs2": "apart"}
+	large := strings.Repeat("large ", 100_000)
+	tree := map[string]string{"docs/report": "the report", "docs/deep/large": large, "docs2": "apart"}
 	many := map[string]string{}
 	for i := range 1100 {
 		many[fmt.Sprint("many/", i)] = ""
@@ -58,7 +59,8 @@ func TestFilesComeOutOfABackupWithNoServer(t *testing.T) {
 		r, err := RestoreFiles(t.Context(), backups, to, FilesOptions{Number: number, Paths: paths})
 		return to, r, err
 	}
-	docs := map[string]string{"docs/report": "the report", "docs/alias": "the report", "docs/deep/large": tree["docs/deep/large"]}
+	docs := map[string]string{"docs/report": "the report", "docs/alias": "the report", "docs/deep/large": large}
+	linked := map[string]string{"docs/report": "the report", "docs/alias": "the report"}
 	for _, c := range []struct {
 		number int
 		paths  string
@@ -70,7 +72,7 @@ func TestFilesComeOutOfABackupWithNoServer(t *testing.T) {
 		{0, "main@daily-1970-01-02T000000Z/rewritten", map[string]string{"rewritten": "first draft"}},
 		{0, "other/docs/report", map[string]string{"docs/report": "the report"}},
 		{0, "other/docs/ other/docs/deep/large", docs},
-		{0, "other/docs/report other/docs/alias", map[string]string{"docs/report": "the report", "docs/alias": "the report"}},
+		{0, "other/docs/report other/docs/alias", linked},
 		{0, "other/many", many},
 	} {
 		to, r, err := get(c.number, strings.Fields(c.paths)...)

@@ -67,7 +67,8 @@ func (a *archive) rot(backups, block string) {
 func (a *archive) keepOnLaptop(name string) {
 	ref := content.ChunkRef([]byte("a golden copy"))
 	must(a.T, a.volume.SetPolicy(volume.Stationary))
-	_, _, err := a.volume.CommitKept([]*volume.Op{creation(name, ref)}, volume.Keeper{ID: 1, Name: "laptop"}, []content.Ref{ref})
+	laptop := volume.Keeper{ID: 1, Name: "laptop"}
+	_, _, err := a.volume.CommitKept([]*volume.Op{creation(name, ref)}, laptop, []content.Ref{ref})
 	must(a.T, err)
 }
 
@@ -149,7 +150,8 @@ func TestRestorePrefersACompleteBackupAndNamesWhatOnlyAHostHas(t *testing.T) {
 	a.backUp(backups, 0)
 	a.keepOnLaptop("kept")
 	a.backUp(backups, 0)
-	if _, r := a.restore(backups, 0, Options{}); r.Number != 1 || !slices.Equal(r.PassedOver, []int{2}) || len(r.Lost) > 0 {
+	_, r := a.restore(backups, 0, Options{})
+	if r.Number != 1 || !slices.Equal(r.PassedOver, []int{2}) || len(r.Lost) > 0 {
 		t.Errorf("by default: %+v", r)
 	}
 	if _, r := a.restore(backups, 1, Options{}); len(r.PassedOver) > 0 {

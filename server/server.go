@@ -46,7 +46,7 @@ type Options struct {
 	Geoplex string
 	// ImportNotes is the folder where cfs volume export leaves its notes. With it, Import knows an exported folder.
 	ImportNotes string
-	// TrustUsers keeps Restore from suspending anyone. It is for a planned move, where nothing is newer than the backup.
+	// TrustUsers keeps Restore from suspending anyone. It is for a planned move.
 	TrustUsers bool
 }
 

@@ -17,7 +17,7 @@ var _ accounts.Witness = (*pgs3.Store)(nil)
 func (s *Server) SuspendUsers() error {
 	err := s.registry.book.Update(func(c *accounts.Change, _ kv.Store) error { return c.SuspendAllBut(firstUser) })
 	if errors.Is(err, accounts.ErrLastAdmin) {
-		return fmt.Errorf("%q is no administrator, so no one could resume the others; add --reset-admin-key", firstUser)
+		return fmt.Errorf("%q is no administrator, so no one could resume users; add --reset-admin-key", firstUser)
 	} else if err == nil {
 		s.logger.Info("users suspended", "except", firstUser, "by", "the server's operator")
 	}

@@ -58,20 +58,22 @@ The folder is not encrypted: guard it as you do the server.`,
 	}, func(cmd *cobra.Command, t *serverTarget, args []string) error { return flags.run(cmd, t, args[0]) })
 	cmd.Flags().Uint16Var(&flags.keep, "keep", 0, "then remove the backups before the newest `N` complete ones")
 	cmd.Flags().Var((*durationFlag)(&flags.wait), "wait", "give up on golden copies once no host has been sending for `DURATION`")
-	cmd.Flags().BoolVar(&flags.fresh, "new", false, "start in an empty folder although it looks like an unplugged disk")
+	cmd.Flags().BoolVar(&flags.fresh, "new", false,
+		"start in an empty folder although it looks like an unplugged disk")
 	return cmd
 }
 
 // open refuses a folder that would be no safe place for a backup.
 func (f backupFlags) open(dir string, server ed25519.PublicKey) (*backup.Folder, error) {
 	if mount := mountHolding(dir); mount != "" {
-		return nil, fmt.Errorf("%s is in the mount %s, and a backup must outlast its server; put it on a disk", dir, mount)
+		return nil, fmt.Errorf("%s is in the mount %s, and a backup must outlast its server; put it on a disk",
+			dir, mount)
 	}
 	// A path that cannot be resolved cannot be opened either, and OpenFor says why.
 	at, _ := media.RealPath(dir)
 	memory := filledFolders()
 	if !f.fresh && !backup.Is(dir) && memory.LooksUnplugged(at, media.Mounted().Holding(at)) {
-		return nil, fmt.Errorf("%s: its disk is not mounted; mount it, or to start afresh in this folder add --new", dir)
+		return nil, fmt.Errorf("%s: its disk is not mounted; mount it, or to start afresh there add --new", dir)
 	}
 	folder, err := backup.OpenFor(dir, server)
 	if err == nil {

@@ -48,9 +48,11 @@ func serveFolder(cmd *cobra.Command, folder, listen string) error {
 	if l.Addr().(*net.TCPAddr).IP.IsLoopback() {
 		audience = "anyone on this machine; --listen opens it to others"
 	}
-	_, _ = fmt.Fprintf(cmd.OutOrStdout(), "Serving what everyone may read in %s, with no key and no encryption, to %s. To use it:\n  cfs lka +http://%s\n", cli.Safe(folder), audience, reachable(l.Addr()))
+	_, _ = fmt.Fprintf(cmd.OutOrStdout(), "Serving what everyone may read in %s, with no key and no encryption, "+
+		"to %s. To use it:\n  cfs lka +http://%s\n", cli.Safe(folder), audience, reachable(l.Addr()))
 	if info, err := os.Stat(folder); err == nil && !web.IsPublic(info.Mode()) {
-		cmd.PrintErrf("Nothing is served while %s is private; to open it: chmod a+rx %s\n", cli.Safe(folder), quoted(folder))
+		cmd.PrintErrf("Nothing is served while %s is private; to open it: chmod a+rx %s\n",
+			cli.Safe(folder), quoted(folder))
 	}
 	server := &http.Server{Handler: handler, ReadTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
 	defer context.AfterFunc(cmd.Context(), func() { _ = server.Close() })()

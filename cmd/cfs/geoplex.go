@@ -97,7 +97,8 @@ administrators stay suspended until cfs user resume.`,
 			}
 			t.out = cmd.OutOrStdout()
 			return report(t, map[string]string{"site": site.Name, "address": site.Address, "data": dir}, func() {
-				t.printf("Recovered %s, which the other sites expect at %s. Start it with:\n  cfs serve --data %s --geoplex %s\n",
+				t.printf("Recovered %s, which the other sites expect at %s. "+
+					"Start it with:\n  cfs serve --data %s --geoplex %s\n",
 					site.Name, cli.Safe(site.Address), quoted(dir), quoted(file))
 				if !options.TrustUsers {
 					t.printf("All users but administrators stay suspended until cfs user resume.\n")

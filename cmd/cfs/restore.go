@@ -65,7 +65,8 @@ offer it again the newer files that they hold.
 	cmd.Flags().Uint32Var(&f.number, "number", 0, "restore backup `N`")
 	cmd.Flags().BoolVar(&f.list, "list", false, "only list the backups")
 	cmd.Flags().BoolVar(&f.trustUsers, "trust-users", false, "suspend no one, as for a planned move")
-	cmd.Flags().StringArrayVar(&f.files, "files", nil, "get the file or folder at `PATH`, which is [VOLUME[@SNAPSHOT]/]NAME…; may be repeated")
+	cmd.Flags().StringArrayVar(&f.files, "files", nil,
+		"get the file or folder at `PATH`, which is [VOLUME[@SNAPSHOT]/]NAME…; may be repeated")
 	cmd.Flags().StringVar(&f.to, "to", "", "write those files under the new folder `DIR`")
 	cmd.Flags().BoolVar(&f.asJSON, "json", false, "report as JSON")
 	return cmd
@@ -75,7 +76,8 @@ func (f *restoreFlags) check(cmd *cobra.Command) error {
 	jobs := []bool{f.store.given(), f.list, f.files != nil || f.to != ""}
 	switch {
 	case len(slices.DeleteFunc(jobs, func(asked bool) bool { return !asked })) != 1:
-		return cli.Usagef("name the new store with --data DIR or with --meta and --blobs, or else give --files or --list")
+		return cli.Usagef("name the new store with --data DIR or with --meta and --blobs, " +
+			"or else give --files or --list")
 	case (f.files == nil) != (f.to == "") || slices.Contains(f.files, ""):
 		return cli.Usagef("name what to get with --files PATH, and a new folder for it with --to DIR")
 	case f.trustUsers && !f.store.given():

@@ -30,7 +30,8 @@ func (f *restoreFlags) restoreFiles(cmd *cobra.Command, folder string) error {
 		f.printf("Wrote %s to %s from backup %d, taken %s.\n",
 			describe(r), cli.Safe(f.to), r.Backup.Number, localTime(r.Backup.Time))
 		if r.Plain > 0 {
-			f.printf("Left out the device nodes, set-id bits or extended attributes of %s.\n", count(int(r.Plain), "item"))
+			f.printf("Left out the device nodes, set-id bits or extended attributes of %s.\n",
+				count(int(r.Plain), "item"))
 		}
 	})
 	if err == nil && len(r.Lost) > 0 {

@@ -57,7 +57,8 @@ AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or ~/.aws/credentials.`,
 	cmd.Flags().StringVar(&flags.folder, "import", "", "first bring `FOLDER` into the volume main")
 	cmd.Flags().StringVar(&flags.geoplex, "geoplex", "", "join a geoplex as the site in `FILE`, from cfs geoplex init")
 	cmd.Flags().BoolVar(&flags.resetAdmin, "reset-admin-key", false, "first replace the keys of the user admin by a new DIR/admin.key")
-	cmd.Flags().BoolVar(&flags.suspendUsers, "suspend-users", false, "first suspend all but the user admin, until cfs user resume")
+	cmd.Flags().BoolVar(&flags.suspendUsers, "suspend-users", false,
+		"first suspend all but the user admin, until cfs user resume")
 	flags.monitor.add(cmd)
 	return longRunning(cmd)
 }

@@ -56,7 +56,8 @@ of strace -f, or - for standard input. The exit status is 1 if any result differ
 		return err
 	})
 	cmd.Flags().BoolVar(&realTime, "real-time", false, "keep the trace's pauses, and do not go as fast as possible")
-	cmd.Flags().BoolVar(&overwrite, "overwrite", false, "replay on real files too, and destroy those that the trace changes")
+	cmd.Flags().BoolVar(&overwrite, "overwrite", false,
+		"replay on real files too, and destroy those that the trace changes")
 	return cmd
 }
 

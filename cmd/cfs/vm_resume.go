@@ -124,7 +124,8 @@ lacks anything that resuming may need.`,
 			*s.Device, err = v.Carry(cmd.Context(), job)
 			c.progress.Done()
 			if err == nil && s.Device.Missing > 0 {
-				err = fmt.Errorf("%s lacks %s that resuming may need; make room there, or connect to the server, and run this again",
+				err = fmt.Errorf("%s lacks %s that resuming may need; "+
+					"make room there, or connect to the server, and run this again",
 					job.Device, size(s.Device.Missing))
 			}
 		}

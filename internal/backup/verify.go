@@ -47,17 +47,18 @@ func (f *Folder) verifyShare(ctx context.Context, progress func(Verification)) e
 	}
 	// wait is the number of backups until a pack's turn.
 	wait := func(name string) uint32 { return (crc32.ChecksumIEEE([]byte(name)) - uint32(next)) % rota }
-	names := slices.SortedFunc(slices.Values(f.packs.names), func(a, b string) int { return cmp.Compare(wait(a), wait(b)) })
+	names := slices.Clone(f.packs.names)
+	slices.SortFunc(names, func(a, b string) int { return cmp.Compare(wait(a), wait(b)) })
 	due := func(name string) bool { return wait(name) == 0 || f.packs.torn[name] || f.read.Verified < f.leastShare }
 	return f.verify(ctx, due, names, progress)
 }
 
 // verify reads each due pack that it has not read before. Afterwards the folder lacks the blocks that were damaged.
-func (f *Folder) verify(ctx context.Context, due func(string) bool, names []string, progress func(Verification)) error {
+func (f *Folder) verify(ctx context.Context, due func(string) bool, names []string, tell func(Verification)) error {
 	before := f.read.Verified
 	tally := check.NewTally(func(e check.Event) error {
 		f.read.Verified = before + e.Bytes
-		progress(f.read)
+		tell(f.read)
 		return nil
 	})
 	var (
@@ -77,7 +78,8 @@ func (f *Folder) verify(ctx context.Context, due func(string) bool, names []stri
 		_ = tally.Finish() // its function above never fails
 		f.packs.verified[name] = true
 		found = append(found, damaged...)
-		// A torn pack is left to a repair, since it may hold more than can be listed. Its damaged blocks are not in use.
+		// A torn pack is left to a repair, since it may hold more than can be listed.
+		// Its damaged blocks are not in use.
 		if len(damaged) > 0 && !f.packs.torn[name] {
 			flawed = append(flawed, name)
 		}

@@ -155,7 +155,9 @@ func TestViewHasTheRecordsInOrderWhereverTheyWereListed(t *testing.T) {
 	s.addRecords(0, 3000)
 	s.write(kv.Change{Action: kv.Put, Key: []byte("r001000 over several pages"), Value: s.noise(600_000)})
 	blobs := s.addBlobs(5, 100)
-	s.late = []Record{{Key: []byte("r002000+"), Value: []byte("1")}, {Key: []byte("a")}, {Key: []byte("z"), Value: []byte("2")}}
+	s.late = []Record{
+		{Key: []byte("r002000+"), Value: []byte("1")}, {Key: []byte("a")}, {Key: []byte("z"), Value: []byte("2")},
+	}
 	s.take()
 	for _, r := range s.late {
 		s.write(kv.Change{Action: kv.Put, Key: r.Key, Value: r.Value})

@@ -27,7 +27,9 @@ func (m Memory) LooksUnplugged(path string, holder Mount) bool {
 }
 
 func inMediaFolder(path string) bool {
-	return slices.ContainsFunc(mediaFolders, func(folder string) bool { return path != folder && Within(path, folder) })
+	return slices.ContainsFunc(mediaFolders, func(folder string) bool {
+		return path != folder && Within(path, folder)
+	})
 }
 
 // Remember notes a path from RealPath. It is a precaution, so a home folder that cannot be written stops nothing.

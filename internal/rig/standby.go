@@ -13,7 +13,8 @@ func (p *Postgres) NewStandby(name string) (*Postgres, error) {
 	}
 	host, port, _ := net.SplitHostPort(p.Addr)
 	source := fmt.Sprintf("host=%s port=%s user=postgres application_name=%s", host, port, name)
-	copying := standby.command("pg_basebackup", "--dbname", source, "--write-recovery-conf", "--checkpoint=fast", "--no-sync")
+	copying := standby.command("pg_basebackup", "--dbname", source,
+		"--write-recovery-conf", "--checkpoint=fast", "--no-sync")
 	if _, err := standby.host.Output(copying); err != nil {
 		return nil, err
 	}

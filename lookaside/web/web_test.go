@@ -152,7 +152,9 @@ func TestHandlerServesAndListsOnlyWhatEveryoneMayRead(t *testing.T) {
 		for i := range x.Len() {
 			listed = append(listed, x.Entry(i).Path)
 		}
-		served := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return get(name).Code != http.StatusOK })
+		served := slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+			return get(name).Code != http.StatusOK
+		})
 		for _, got := range [][]string{listed, served} {
 			if !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(want))) {
 				t.Fatalf("listed %q and served %q, want %q", listed, served, want)
@@ -161,7 +163,8 @@ func TestHandlerServesAndListsOnlyWhatEveryoneMayRead(t *testing.T) {
 	}
 	wantPublic(names...)
 
-	for name, mode := range map[string]os.FileMode{"owner's": 0o600, "group's": 0o640, "closed": 0o750, "unlisted": 0o711} {
+	modes := map[string]os.FileMode{"owner's": 0o600, "group's": 0o640, "closed": 0o750, "unlisted": 0o711}
+	for name, mode := range modes {
 		check(t, os.Chmod(filepath.Join(folder, name), mode))
 	}
 	check(t, os.Remove(folder+"/swapped"))

@@ -83,6 +83,7 @@ func TestMistakesAreExplainedAndDoNoHarm(t *testing.T) {
 		t.Error("a trace has been overwritten")
 	}
 
-	output, err := w.Cfs("trace", "replay", write("differs", "Unlink \"\\\x1b[2J\" 0x6 NT_STATUS_OK"), w.twin, "--overwrite")
+	differs := write("differs", "Unlink \"\\\x1b[2J\" 0x6 NT_STATUS_OK")
+	output, err := w.Cfs("trace", "replay", differs, w.twin, "--overwrite")
 	expectAll(t, output+cfstest.Failure(t, err).Stderr, `line 1: unlink "\x1b[2J": the trace has ok, the replay ENOENT`, "1 result differed")
 }

@@ -42,7 +42,8 @@ func TestOnlyAnEmptyOrUntouchedPreparedFolderIsMadeUp(t *testing.T) {
 		}
 		for _, at := range []string{folder, link} {
 			err := CheckMadeUp(t.Context(), at)
-			if c.real == "" && err != nil || c.real != "" && (err == nil || !strings.Contains(err.Error(), at+"/"+c.real)) {
+			named := err != nil && strings.Contains(err.Error(), at+"/"+c.real)
+			if c.real == "" && err != nil || c.real != "" && !named {
 				t.Errorf("%s, at %s: %v", name, at, err)
 			}
 		}

@@ -84,7 +84,8 @@ func (b *Book) tellWitness() {
 		return
 	}
 	if err := witness.Witness(b.history.reached()); err != nil {
-		b.logger.Warn("a server that starts later would not notice the loss of this change to the accounts", "error", err)
+		b.logger.Warn("a server that starts later would not notice the loss of this change to the accounts",
+			"error", err)
 	}
 }
 

@@ -19,7 +19,7 @@ func (v *View) Lost(ctx context.Context, damaged bool) ([]check.Finding, error) 
 	for _, entry := range v.Accounts.Volumes() {
 		found, err := v.lostOf(ctx, entry, damaged)
 		if errors.Is(err, kv.ErrNotFound) || errors.Is(err, kv.ErrDamaged) {
-			found = append(found, check.Finding{Volume: entry.Name, Problem: "the server had lost some of its records"})
+			found = append(found, check.Finding{Volume: entry.Name, Problem: "the server had lost some records"})
 		} else if err != nil {
 			return nil, err
 		}

@@ -60,7 +60,8 @@ func (v *View) Select(paths []string, defaultVolume string) (*Selection, error) 
 	for _, text := range paths {
 		p := parsePlace(text, defaultVolume, isVolume)
 		if p.volume != first.volume || p.snapshot != first.snapshot {
-			return nil, fmt.Errorf("%q and %q are not of one volume or snapshot; restore each by itself", paths[0], text)
+			return nil, fmt.Errorf("%q and %q are not of one volume or snapshot; restore each by itself",
+				paths[0], text)
 		}
 		id, err := s.add(p.names)
 		if err != nil {
@@ -77,7 +78,8 @@ func (v *View) Select(paths []string, defaultVolume string) (*Selection, error) 
 func (v *View) selectTop(p place) (*Selection, error) {
 	entry, err := v.Accounts.Volume(p.volume)
 	if err != nil {
-		return nil, fmt.Errorf("backup %d has no volume %q; start the path with a volume's name", v.Backup.Number, p.volume)
+		return nil, fmt.Errorf("backup %d has no volume %q; start the path with a volume's name",
+			v.Backup.Number, p.volume)
 	}
 	opened, err := home.Open(v.records, entry.Prefix())
 	if err != nil {
@@ -94,7 +96,8 @@ func (v *View) selectTop(p place) (*Selection, error) {
 		s.top, err = s.state.Node(top)
 	}
 	if err == nil && s.top == nil {
-		err = fmt.Errorf("backup %d has no snapshot %q of %s; try another --number", v.Backup.Number, p.snapshot, p.volume)
+		err = fmt.Errorf("backup %d has no snapshot %q of %s; try another --number",
+			v.Backup.Number, p.snapshot, p.volume)
 	}
 	return s, err
 }
