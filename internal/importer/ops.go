@@ -45,7 +45,7 @@ func (l *opList) link(at volume.Link, twin *notes.Note) {
 }
 
 func (l *opList) remove(at volume.Link, old *notes.Note) {
-	l.add(&volume.Op{Kind: volume.OpRemove, Node: old.Node, From: at, Base: baseOf(old)})
+	l.add(&volume.Op{Kind: volume.OpRemove, Node: old.Node, From: at, Base: baseOf(old), Linked: old.Shared})
 }
 
 // update sets only what differs from the note, so that it undoes no other host's change
@@ -57,6 +57,12 @@ func (l *opList) update(at volume.Link, old *notes.Note, now volume.Values, touc
 		removal.New.Xattrs = removed
 		l.add(removal)
 	}
+	if old.Mode != now.Mode {
+		// Modes merge bit by bit, which takes the old one. This comes first, so that a conflict copy has it too.
+		chmod := &volume.Op{Kind: volume.OpUpdate, Node: old.Node, To: at, Base: baseOf(old), Set: volume.SetMode}
+		chmod.Seen, chmod.New.Mode = &volume.Seen{Mode: old.Mode}, now.Mode
+		l.add(chmod)
+	}
 	op := &volume.Op{Kind: volume.OpUpdate, Node: old.Node, To: at, Base: baseOf(old)}
 	op.New.Attrs = now.Attrs
 	if old.Content != now.Content {
@@ -65,9 +71,6 @@ func (l *opList) update(at volume.Link, old *notes.Note, now volume.Values, touc
 	}
 	if old.Content != now.Content || old.Mtime != now.Mtime || touched {
 		op.Set |= volume.SetMtime | volume.SetAtime
-	}
-	if old.Mode != now.Mode {
-		op.Set |= volume.SetMode
 	}
 	if old.UID != now.UID {
 		op.Set |= volume.SetUID

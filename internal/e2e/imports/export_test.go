@@ -28,6 +28,16 @@ func TestEditsOfAMovedExportMergeWithWorkThroughAMount(t *testing.T) {
 	})
 }
 
+func TestModesOfAnExportMergeBitByBit(t *testing.T) {
+	s := newSite(t)
+	s.work("echo old | tee tool both")
+	s.server.Run("volume", "export", "main", "out")
+	s.work("chmod 600 tool; echo mount >both")
+	s.shell("cd out; echo export | tee tool both; chmod u+x tool; chmod 600 both")
+	byCommand(s, "out")
+	s.wantOutput("stat -c %a tool both.conflict*", "700\n600")
+}
+
 func TestExportOfASnapshotBringsBackOnlyItsEdits(t *testing.T) {
 	s := newSite(t)
 	s.work(`mkdir dir; for f in dir/changed dir/deleted edited removed both; do echo old >$f; done`)

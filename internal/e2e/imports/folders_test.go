@@ -14,7 +14,8 @@ func TestSecondFolderDeletesNothingOfTheFirst(t *testing.T) {
 		imports(s, "photos")
 		s.shell("rm -r photos/docs")
 		imports(s, "photos")
-		s.wantFiles(files{"thesis": "thesis", "docs/plan": "plan", "cat": "cat"}, 0)
+		// The deletion of docs has given way to the other folder's file in it.
+		s.wantFiles(files{"thesis": "thesis", "docs/plan": "plan", "cat": "cat"}, 1)
 		s.wantOutput("stat -c %a .", "750")
 	})
 }
