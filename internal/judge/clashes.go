@@ -24,13 +24,21 @@ func (t *trial) concerns(s *step, c Conflict) bool {
 	if t.Tree.isFolder(c.Path) || t.Tree.isFolder(c.Copy) {
 		return true
 	}
-	// A file that is saved anew takes the conflicts of the old one along.
-	succeeds := func(save *step) bool {
-		return slices.ContainsFunc(save.reuses, func(old string) bool {
-			return slices.ContainsFunc(s.contents, func(data string) bool { return t.related(old, data) })
-		}) && t.bearsOn(save, c.Path, t.Tree)
+	if t.touches(s, c.Path) || t.bearsOn(s, c.Path, t.Tree) || t.bearsOn(s, c.Copy, t.Tree) {
+		return true
 	}
-	return t.touches(s, c.Path) || t.bearsOn(s, c.Path, t.Tree) || t.bearsOn(s, c.Copy, t.Tree) || t.some(succeeds)
+	// A file that is saved anew takes the conflicts of the old one along, from save to save.
+	line := slices.Clone(s.contents)
+	inLine := func(old string) bool {
+		return slices.ContainsFunc(line, func(data string) bool { return t.related(old, data) })
+	}
+	return t.some(func(save *step) bool {
+		if !slices.ContainsFunc(save.reuses, inLine) {
+			return false
+		}
+		line = append(line, save.contents...)
+		return t.bearsOn(save, c.Path, t.Tree)
+	})
 }
 
 // hinders reports whether a may stand in the way of b, if neither host knew of the other's step.
@@ -66,7 +74,9 @@ func (t *trial) hindersOnName(a, b *step) bool {
 			agree := a.call == b.call && n == other && slices.Equal(a.took, b.took)
 			return t.sameName(n.path, other.path) && !agree
 		}
-		edits := b.replaced != "" && !t.related(n.data, b.wrote) && slices.ContainsFunc(b.names, func(at string) bool { return t.sameName(n.path, at) })
+		// Equal contents need not be of one file.
+		another := !t.related(n.data, b.wrote) || !t.unique(n.data)
+		edits := b.replaced != "" && another && slices.ContainsFunc(b.names, func(at string) bool { return t.sameName(n.path, at) })
 		if edits || slices.ContainsFunc(b.namings, contests) {
 			return true
 		}

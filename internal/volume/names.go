@@ -293,7 +293,17 @@ func (t *txn) land(m *move) {
 	if unknown := m.unknownName(t, others); m.at == (Link{}) && !agreed && unknown != (Link{}) {
 		placed = t.mark(placed, Conflict{Kind: NamedTwice, Loser: t.side(), Winner: m.before.lastKeeper(), At: at, Wanted: unknown})
 	}
-	t.succeed(placed, at == m.goal && !agreed)
+	t.succeed(t.keepDiverged(placed, m.seen), at == m.goal && !agreed)
+}
+
+// keepDiverged is for a copy that its host takes for the file itself. While both
+// versions stand they are in conflict, whichever has the name.
+func (t *txn) keepDiverged(n *Node, s Sighting) *Node {
+	original := t.node(s.Node)
+	if original.Live() && original.ID == n.Original && original.Content != n.Content && !n.InConflict() {
+		t.diverge(n, original, original.Links[0])
+	}
+	return t.node(n.ID)
 }
 
 // unknownName returns one of some names that the host did not know of, or zero.

@@ -54,6 +54,10 @@ func (s Sighting) missedBits(n *Node) uint32 {
 // othersDeletions returns those of a file that its successor's host had neither made nor seen.
 func (t *txn) othersDeletions(old *Node) []Side {
 	all := slices.Clone(old.Deletions)
+	if old.Deleted && len(all) == 1 && t.resolved(old.Links[0]) != t.resolved(t.op.To) {
+		// That host knew that the file had left this name, and deleted it under another.
+		all = nil
+	}
 	for _, c := range old.Conflicts {
 		if c.Kind == Undeleted && !c.Loser.Op.IsZero() {
 			all = append(all, c.Loser)
