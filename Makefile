@@ -20,7 +20,7 @@ LINT_CACHE := $(CURDIR)/bin/lint-cache$(CURDIR)
 # CI must stop a hung package in time to show its goroutines. Elsewhere a slow machine is no failure.
 GO_TEST := $(CHECKED) GORACE=$(RACE) go test -vet=off -count=1 -timeout $(if $(CI),12m,1h)
 
-.PHONY: build dist promise samples test test-ceph soak soak-together fuzz lint cross demo bench generate clean
+.PHONY: build dist promise samples test test-ceph judge soak soak-together fuzz lint cross demo bench generate clean
 .NOTPARALLEL:
 
 # Builds the programs into bin/.
@@ -46,15 +46,23 @@ samples:
 
 # Runs every check. The end-to-end tests run apart, since their many processes would starve
 # the others of the cores. The longest start first, so that no core is idle at the end.
+# The judge's 400,000 merges share no memory, and would take ten minutes under the race detector.
 test: lint cross
 	@scripts/setup test
-	$(GO_TEST) -p 3 ./venus $$(go list ./... | grep -v /internal/e2e)
+	$(GO_TEST) -p 3 -skip EveryPair ./venus $$(go list ./... | grep -v /internal/e2e)
+	go test -count=1 ./venus/internal/merging -runs 5000
 	$(GO_TEST) -p 2 ./internal/e2e ./internal/e2e/vm ./internal/e2e/...
 
 # Runs the tests of the shared store on real Ceph. make test-ceph [FAULTS=14]
 test-ceph:
 	@scripts/setup go test ceph
 	CARAVANFS_S3=ceph CARAVANFS_FAULTS=$${FAULTS:-14} go test -p 1 -count=1 -timeout 2h -v ./server/internal/conformance ./internal/e2e/stores -run 'PostgresAndS3|Servers'
+
+# make judge [RUNS=1000000] [MOUNT_RUNS=2000] [SEED=1] judges random histories of three hosts, and then more through real mounts.
+judge:
+	@scripts/setup go test
+	go test ./venus/internal/merging -count=1 -timeout 0 -run Random -runs "$${RUNS:-1000000}" -first-seed "$${SEED:-1}"
+	go test ./internal/e2e/merge -count=1 -timeout 0 -run Random -runs "$${MOUNT_RUNS:-2000}" -first-seed "$${SEED:-1}"
 
 # The long runs: 1,000 seeds of the model, and 200 kills of real processes.
 soak: soak-together

@@ -163,7 +163,7 @@ func TestRestorePrefersACompleteBackupAndNamesWhatOnlyAHostHas(t *testing.T) {
 	}
 
 	// The backup is complete without a host that has been given up, but its history is not.
-	must(t, a.volume.GiveUp(1, "admin", false, func(volume.Reversion) error { return nil }))
+	must(t, a.volume.GiveUp(1, volume.Author{User: "admin"}, false, func(volume.Reversion) error { return nil }))
 	a.backUp(backups, 0)
 	if _, r := a.restore(backups, 0, Options{}); r.Number != 3 || len(r.Lost) != 1 || r.Lost[0].Version == 0 {
 		t.Errorf("with the host given up: %+v", r)

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/va/vatest"
 )
 
 func TestOfflineWorkIsOnTheNextHostAndIsDeliveredOnce(t *testing.T) {
@@ -150,4 +151,34 @@ func TestUploadedWorkOfAHostThatStaysBehindIsCarriedToo(t *testing.T) {
 	r.goTo(office)
 	r.goTo(home)
 	home.wantFile("work", []byte("uploaded"))
+}
+
+func TestOldVAShowsNothingThatHasSinceBeenReplaced(t *testing.T) {
+	t.Parallel()
+	r := &route{world: newWorld(t), files: faultdisk.New(1)}
+	office := r.join("office")
+	must(t, office.AttachVA(patiently(t), VASpec{keyPath, []string{"office", "home"}, 16 << 20}))
+	office.Disconnect()
+	office.put("edited", "old")
+	office.put("deleted", "old")
+	r.leave()
+	office.sync()
+	office.put("edited", "new")
+	must(t, office.remove(t.Context(), "deleted"))
+	office.sync()
+
+	// A new cache has none of the log that would tell it what the server has had.
+	home := r.host("home", func(o *Options) { o.devices = new(vatest.Port) })
+	want := home.snapshot().contents()
+	home.Disconnect()
+	r.goTo(home)
+	for range 2 {
+		if got := home.snapshot().contents(); !maps.Equal(got, want) || got["edited"] != "new" || len(got) != 2 {
+			t.Fatalf("got %q, want %q", got, want)
+		}
+		home.sync()
+	}
+	if s := home.Status(); s.Pending != 0 || s.Conflicts != 0 {
+		t.Fatalf("%d pending, %d conflicts", s.Pending, s.Conflicts)
+	}
 }

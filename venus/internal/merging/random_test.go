@@ -12,7 +12,7 @@ import (
 )
 
 var (
-	runs      = flag.Uint64("runs", 1500, "how many random histories to judge")
+	runs      = flag.Uint64("runs", 200, "how many random histories to judge")
 	firstSeed = flag.Uint64("first-seed", 1, "the seed of the first")
 )
 
@@ -26,7 +26,7 @@ var threeHosts = judge.Series{
 
 // inParallel runs numbered jobs on all cores, and stops after a few have failed.
 func inParallel(t *testing.T, jobs uint64, run func(job uint64) error) {
-	const mostFailures = 4
+	const mostFailures = 40
 	// Little is live, so the collector would otherwise run all the time.
 	defer debug.SetGCPercent(debug.SetGCPercent(1000))
 	var (
