@@ -12,7 +12,7 @@ const (
 	methodConnectVA    socket.Method[string, venus.Status]       = "va connect"
 	methodDisconnectVA socket.Method[nothing, venus.Status]      = "va disconnect"
 	methodReplayVA     socket.Method[nothing, venus.Status]      = "va replay"
-	methodRebuildVA    socket.Method[rebuild, venus.Status] = "va rebuild"
+	methodRebuildVA    socket.Method[rebuild, venus.Status]      = "va rebuild"
 	methodAddVAHost    socket.Method[hostChange, venus.Status]   = "va add-host"
 	methodRemoveVAHost socket.Method[hostChange, venus.Status]   = "va remove-host"
 )

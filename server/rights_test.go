@@ -71,7 +71,7 @@ func (m *team) samples() map[string]sample {
 		pb.Volumes_ValidateAttrsPlusSHA_FullMethodName: {needs: lister, request: &pb.ValidateRequest{State: m.state, Ids: file}},
 		pb.Volumes_List_FullMethodName:                 {needs: lister, request: &pb.ListRequest{State: m.state, Folders: root, WithSha1: true, AbbreviateFrom: 1}},
 		pb.Volumes_Conflicts_FullMethodName:            {needs: lister, request: &pb.ConflictsRequest{State: m.state}},
-		pb.Volumes_Ordered_FullMethodName: {needs: lister, request: &pb.OrderedRequest{State: m.state}},
+		pb.Volumes_Ordered_FullMethodName:              {needs: lister, request: &pb.OrderedRequest{State: m.state}},
 		pb.Volumes_Follow_FullMethodName:               {needs: lister, request: &pb.FollowRequest{Volume: main, After: m.first}, replies: 2},
 		pb.Volumes_History_FullMethodName:              {needs: reader, request: &pb.HistoryRequest{State: m.state, Path: []byte("f"), Most: 9}},
 		pb.Volumes_Fetch_FullMethodName:                {needs: reader, request: &pb.FetchRequest{Volume: main, Wants: wants}},
