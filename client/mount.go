@@ -37,6 +37,8 @@ type Options struct {
 	Privileged bool
 	// ReadOnly refuses changes, whatever the user's right. Work that is pending is still sent.
 	ReadOnly bool
+	// NonEmpty allows a mount point that has files of its own, which the mount hides.
+	NonEmpty bool
 }
 
 // lastUpload is how long an unmount waits for pending work to go, if it is going.
@@ -148,13 +150,31 @@ func (o *Options) checkMountPoint() error {
 	if rel, _ := filepath.Rel(o.MountPoint, mounts.Resolve(cache)); err == nil && filepath.IsLocal(rel) {
 		return fmt.Errorf("%s: the mount would hide its own cache; choose another --cache", o.MountPoint)
 	}
-	if info, err := os.Stat(o.MountPoint); errors.Is(err, fs.ErrNotExist) {
+	switch info, err := os.Stat(o.MountPoint); {
+	case errors.Is(err, fs.ErrNotExist):
 		return os.Mkdir(o.MountPoint, 0o755)
-	} else if err == nil && !info.IsDir() {
+	case err != nil:
+		return err
+	case !info.IsDir():
 		return fmt.Errorf("%s: a mount point must be a folder", o.MountPoint)
-	} else {
+	case o.NonEmpty:
+		return nil
+	}
+	return checkEmpty(o.MountPoint)
+}
+
+// checkEmpty guards files that were saved while nothing was mounted, which their owner takes to be in the volume.
+func checkEmpty(folder string) error {
+	dir, err := os.Open(folder)
+	if err != nil {
 		return err
 	}
+	defer func() { _ = dir.Close() }()
+	if names, _ := dir.Readdirnames(1); len(names) > 0 {
+		return fmt.Errorf("%s has files of its own, such as %q, which a mount would hide; move them away, or add --nonempty",
+			folder, names[0])
+	}
+	return nil
 }
 
 // source is what the mount table shows.

@@ -116,9 +116,9 @@ func (g *guard) run(c *call, method string, handle func(grpc.ServerStream) error
 	case !listed:
 		return user, denial("no one may make this call")
 	case !rule.foreign && rpc.CallersRules(c.Context()) < volume.Rules:
-		return user, denial("this cfs merges changes by older rules than the server; upgrade cfs and mount again, and your pending work is then sent")
+		return user, otherRules("this cfs merges changes by older rules than the server; upgrade cfs and mount again, and your pending work is then sent")
 	case !rule.foreign && rpc.CallersRules(c.Context()) > volume.Rules:
-		return user, denial("the server merges changes by older rules than this cfs; ask its administrator to upgrade it")
+		return user, otherRules("the server merges changes by older rules than this cfs; ask its administrator to upgrade it")
 	case g.stopping.Load():
 		return user, errStopping
 	}

@@ -22,13 +22,20 @@ import (
 	"github.com/caravanfs/caravanfs/server/internal/ration"
 )
 
+// otherRules turns down a client that merges by other rules than the server.
+type otherRules string
+
+func (e otherRules) Error() string { return string(e) }
+
 // statusOf is the one place where an error becomes a gRPC status.
 func statusOf(err error) *status.Status {
 	s, isStatus := status.FromError(err)
 	if isStatus {
 		return s
-	} else if s = describe(err); s.Code() == codes.Unavailable {
-		// The detail tells the server's own words from gRPC's for a broken connection.
+	}
+	s = describe(err)
+	if s.Code() == codes.Unavailable || errors.Is(err, accounts.ErrSuspended) || errors.As(err, new(otherRules)) {
+		// The detail tells the server's own words from gRPC's for a broken connection, and a denial that will pass from one that lasts.
 		s, _ = s.WithDetails(new(errdetails.RetryInfo))
 	}
 	return s
@@ -71,7 +78,7 @@ func codeOf(err error) (code codes.Code, told bool) {
 		// It may wrap any of the network's errors below.
 	case is(accounts.ErrUnknownKey, accounts.ErrEndedKey):
 		return codes.Unauthenticated, true
-	case errors.As(err, new(denial)), is(home.ErrOthersHost, accounts.ErrSuspended):
+	case errors.As(err, new(denial)), errors.As(err, new(otherRules)), is(home.ErrOthersHost, accounts.ErrSuspended):
 		return codes.PermissionDenied, true
 	case is(accounts.ErrNoVolume, accounts.ErrNoUser, home.ErrDeleted):
 		return codes.NotFound, true

@@ -71,7 +71,7 @@ func (v *Venus) PathOf(number uint64) (string, error) {
 	v.view.Lock()
 	defer v.view.Unlock()
 	for id := range v.tree.handles.numbers {
-		if inode(id) != number {
+		if v.tree.inodes.of(id) != number {
 			continue
 		}
 		if n, _ := v.view.Node(id); n.Live() {

@@ -22,6 +22,9 @@ func (v *Venus) Check(ctx context.Context, repair bool, emit func(check.Event) e
 		return err
 	} else if repair {
 		v.retryStuck()
+		if err := v.store.Dismiss(); err != nil {
+			return err
+		}
 	}
 	if visit, err := v.va.dock.Visit(); err == nil {
 		var editor va.Editor

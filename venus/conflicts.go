@@ -56,6 +56,8 @@ type Conflict struct {
 	// Current prevailed, and Other gave way.
 	Current Side `json:"current"`
 	Other   Side `json:"other"`
+	// Vacant says that the side which prevailed has since been moved or deleted, so that only Copy is there.
+	Vacant bool `json:"vacant,omitempty"`
 	// MineIs is KeepCurrent or KeepOther. It is empty if there is no telling, and KeepMine is then refused.
 	MineIs Keep `json:"mine_is,omitempty"`
 	// Mine is the path that KeepMine keeps, or empty if it deletes the file. If there is no telling, it is Path.
@@ -99,6 +101,10 @@ func (v *Venus) describe(ctx context.Context, d conflicts.Dispute) Conflict {
 	}
 	if d.Name() != (volume.Link{}) {
 		c.Path = v.pathOf(ctx, d.Name())
+	}
+	if d.Beside() {
+		rival, err := v.lister.Lookup(ctx, d.Wanted)
+		c.Vacant = rival == nil && err == nil
 	}
 	if d.At != (volume.Link{}) {
 		c.Copy = v.pathOf(ctx, d.At)

@@ -118,5 +118,5 @@ func (v *Venus) isBaseOf(d Delivery, n *volume.Node) bool {
 	if h := v.tree.handles.current(n.ID); h != nil && h.file != nil && h.file.dirty {
 		return false
 	}
-	return n.Kind == volume.File && inode(n.ID) == d.Inode && n.Ctime.Time().Equal(d.Ctime)
+	return n.Kind == volume.File && v.tree.inodes.of(n.ID) == d.Inode && v.view.Ctime(n).Time().Equal(d.Ctime)
 }

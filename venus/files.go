@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/steward"
+	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/upload"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
@@ -56,7 +56,7 @@ type openFile struct {
 type files struct {
 	tree     *Tree
 	cache    *cache.Cache
-	store    kv.Store
+	store    *store.Store
 	link     *remote.Link
 	uploader *upload.Uploader
 	steward  *steward.Steward

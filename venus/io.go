@@ -92,12 +92,18 @@ func (t *Tree) Flush(ctx context.Context, node Handle) error {
 		return syscall.EBADF
 	}
 	t.view.Lock()
-	wait := t.files.strong.Load() && f.unconfirmed
+	changed := f.unconfirmed
 	t.view.Unlock()
-	if err := t.files.save(h, f, wait); err != nil || !wait {
+	wait := changed && t.files.strong.Load()
+	err := t.files.save(h, f, wait)
+	if err == nil && wait {
+		err = t.files.awaitHome(ctx, h)
+	}
+	if err != nil || !changed {
 		return err
 	}
-	return t.files.awaitHome(ctx, h)
+	// The file is saved all the same, but mv must not delete its source.
+	return t.view.CheckOpen()
 }
 
 // Fsync makes a file's changes, and all earlier ones, survive a power cut.
@@ -107,7 +113,7 @@ func (t *Tree) Fsync(node Handle) error {
 			return err
 		}
 	}
-	return t.files.store.Sync()
+	return cmp.Or(t.files.store.Sync(), t.files.store.Verify())
 }
 
 // awaitHome waits until the home has a file's saves, or cannot take them.
@@ -276,6 +282,8 @@ func (t *Tree) edit(ctx context.Context, node Handle, written *int64, user draft
 	n, err := t.record(node)
 	if f == nil || err != nil {
 		return orErrno(err, syscall.EBADF)
+	} else if err := t.files.store.Intact(); err != nil {
+		return err
 	}
 	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
 		if f.draft == nil {
@@ -289,8 +297,7 @@ func (t *Tree) edit(ctx context.Context, node Handle, written *int64, user draft
 		t.view.Lock()
 		defer t.view.Unlock()
 		f.dirty, f.size, f.mtime, f.ctime, f.written = true, f.draft.Size(), at, at, f.written+*written
-		// A shell empties a file and closes a copy of its descriptor before the command has begun.
-		f.unconfirmed = f.unconfirmed || f.size > 0
+		f.unconfirmed = true
 		return nil
 	})
 }

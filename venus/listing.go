@@ -91,7 +91,7 @@ func (l *Listing) Read(from uint64, take func(e Entry, next uint64, attr func() 
 	for i := l.passed(from); i < len(l.names); i++ {
 		name, next := l.names[i].Name, place(i+1, l.names[i].Name)
 		if i < dots {
-			if !take(Entry{name, inode(l.names[i].ID), syscall.S_IFDIR}, next, nil) {
+			if !take(Entry{name, t.inodes.of(l.names[i].ID), syscall.S_IFDIR}, next, nil) {
 				break
 			}
 			continue
@@ -104,7 +104,7 @@ func (l *Listing) Read(from uint64, take func(e Entry, next uint64, attr func() 
 		if err != nil {
 			return err
 		}
-		if n != nil && !take(Entry{name, inode(n.ID), typeBits[n.Kind]}, next, func() Attr { return t.attr(t.handles.bind(n), n) }) {
+		if n != nil && !take(Entry{name, t.inodes.of(n.ID), typeBits[n.Kind]}, next, func() Attr { return t.attr(t.handles.bind(n), n) }) {
 			break
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -87,8 +86,8 @@ func (t *Tree) make(dir Handle, name string, spec Spec, hold view.Hold) (*handle
 func (t *Tree) Create(dir Handle, name string, spec Spec) (Attr, error) {
 	t.view.Lock()
 	defer t.view.Unlock()
-	if t.view.Right() < rpc.MayWrite {
-		return Attr{}, syscall.EROFS
+	if err := t.view.CheckWritable(); err != nil {
+		return Attr{}, err
 	}
 	spec.Mode = spec.Mode&^syscall.S_IFMT | syscall.S_IFREG
 	create := t.make
@@ -100,7 +99,7 @@ func (t *Tree) Create(dir Handle, name string, spec Spec) (Attr, error) {
 		return Attr{}, err
 	}
 	f := t.files.acquire(h, true)
-	f.dirty, f.mtime, f.ctime = true, n.Mtime, n.Ctime
+	f.dirty, f.unconfirmed, f.mtime, f.ctime = true, true, n.Mtime, n.Ctime
 	return t.attr(h, n), nil
 }
 

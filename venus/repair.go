@@ -32,8 +32,6 @@ const (
 // Check says why k is no choice, if so.
 func (k Keep) Check() error { return conflicts.Keep(k).Check() }
 
-var errNoConflict = errors.New("it is not in conflict; see cfs conflicts")
-
 // Repair settles the conflicts whose Path or Copy is given, and returns the first. It also
 // dismisses the path's rejected changes. It is a change like any other: it works offline, and
 // what it drops stays if another host has meanwhile changed that, or chosen to keep it.
@@ -42,7 +40,7 @@ func (v *Venus) Repair(ctx context.Context, at string, keep Keep) (Conflict, err
 		return Conflict{}, err
 	}
 	settled, err := v.repair(ctx, at, keep)
-	if err == nil || errors.Is(err, errNoConflict) {
+	if err == nil || errors.Is(err, conflicts.ErrNone) {
 		if dismissed, failed := v.dismiss(func(path string) bool { return path == at }); dismissed > 0 {
 			settled.Path, err = at, failed
 		}
@@ -54,6 +52,8 @@ func (v *Venus) Repair(ctx context.Context, at string, keep Keep) (Conflict, err
 type Repairs struct {
 	Settled []Conflict `json:"settled"`
 	Left    []Refusal  `json:"left"`
+	// Dismissed counts the rejected changes that are no longer listed.
+	Dismissed int `json:"dismissed"`
 }
 
 // A Refusal says why a conflict was not settled.
@@ -90,47 +90,53 @@ func (v *Venus) RepairAll(ctx context.Context, folder string, keep Keep) (Repair
 				return done, context.Cause(ctx)
 			case err == nil:
 				done.Settled = append(done.Settled, settled)
-			case !errors.Is(err, errNoConflict) || strings.HasPrefix(c.Path, "…"):
+			case !errors.Is(err, conflicts.ErrNone) || strings.HasPrefix(c.Path, "…"):
 				done.Left = append(done.Left, Refusal{c.Path, err.Error()})
 			}
 		}
 	}
 	slices.Reverse(done.Settled)
 	slices.Reverse(done.Left)
-	_, err := v.dismiss(within)
+	var err error
+	done.Dismissed, err = v.dismiss(within)
 	return done, cmp.Or(err, v.tree.handles.drain(ctx))
 }
 
-func (v *Venus) repair(ctx context.Context, at string, keep Keep) (first Conflict, err error) {
+func (v *Venus) repair(ctx context.Context, at string, keep Keep) (Conflict, error) {
 	name, err := v.linkAt(ctx, at)
 	if err != nil {
-		return first, err
+		return Conflict{}, err
 	}
-	for settled := 0; ; settled++ {
-		c, dropped, err := v.repairNext(ctx, name, keep, settled == 0)
-		if errors.Is(err, errNoConflict) && settled > 0 {
-			return first, nil
-		} else if err != nil {
-			return first, err
-		} else if settled == 0 {
-			first = c
-		}
-		for _, l := range dropped {
-			first.Dropped = append(first.Dropped, v.pathOf(ctx, l))
+	first, wanted, err := v.survey(name)
+	if err != nil {
+		return Conflict{}, err
+	}
+	settled := v.describe(ctx, first)
+	for _, l := range wanted {
+		// The rival must be known, and so must the folder that it is in.
+		if _, err := v.lister.Node(ctx, l.Dir); err != nil {
+			return settled, err
+		} else if _, err := v.lister.Lookup(ctx, l); err != nil {
+			return settled, err
 		}
 	}
+	dropped, err := v.settle(name, keep)
+	for _, l := range dropped {
+		settled.Dropped = append(settled.Dropped, v.pathOf(ctx, l))
+	}
+	return settled, err
 }
 
 // linkAt returns the name at the end of a path. The top folder has the zero name.
 func (v *Venus) linkAt(ctx context.Context, at string) (volume.Link, error) {
 	if v.options.Snapshot != "" {
-		return volume.Link{}, errNoConflict
+		return volume.Link{}, conflicts.ErrNone
 	} else if at == "" || at == "." {
 		return volume.Link{}, nil
 	}
 	folder, err := v.lister.Resolve(ctx, path.Dir(at))
 	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTDIR) {
-		return volume.Link{}, errNoConflict
+		return volume.Link{}, conflicts.ErrNone
 	} else if err != nil {
 		return volume.Link{}, err
 	}
@@ -139,66 +145,64 @@ func (v *Venus) linkAt(ctx context.Context, at string) (volume.Link, error) {
 	return name, err
 }
 
-// repairNext settles one case about a name.
-func (v *Venus) repairNext(ctx context.Context, name volume.Link, keep Keep, asCopy bool) (Conflict, []volume.Link, error) {
-	v.view.Lock()
-	c, err := v.caseAt(name, asCopy)
-	v.view.Unlock()
-	if err != nil {
-		return Conflict{}, nil, err
-	}
-	described := v.describe(ctx, c[0])
-	if wanted := c[0].Wanted; wanted != (volume.Link{}) {
-		// The rival must be known, and so must the folder that it is in.
-		if _, err := v.lister.Node(ctx, wanted.Dir); err != nil {
-			return described, nil, err
-		} else if _, err := v.lister.Lookup(ctx, wanted); err != nil {
-			return described, nil, err
-		}
-	}
+// survey returns the first dispute about a name, and the other names that the node there has wanted.
+func (v *Venus) survey(name volume.Link) (first conflicts.Dispute, wanted []volume.Link, err error) {
 	v.view.Lock()
 	defer v.view.Unlock()
-	if c, err = v.caseAt(name, asCopy); err != nil {
-		return described, nil, err
-	}
-	plan, err := c.Plan(v.view.Records(), conflicts.Keep(keep), v.self(), v.author.sign)
+	disputing, err := v.view.Disputing(name)
 	if err != nil {
-		return described, nil, err
+		return first, nil, err
 	}
-	done, err := v.view.Do(v.author.sign(plan.Op), view.Free)
-	v.tree.handles.observe(done.Changes)
-	if err == nil && done.Outcome == volume.Refused {
-		err = syscall.ESTALE
+	c, err := conflicts.At(v.view.Records(), name, disputing, true)
+	if len(c) == 0 {
+		return first, nil, cmp.Or(err, conflicts.ErrNone)
 	}
-	return described, plan.Dropped, err
+	if n, _ := v.view.Child(name); n != nil {
+		for _, conflict := range n.Conflicts {
+			if conflict.Wanted != (volume.Link{}) {
+				wanted = append(wanted, conflict.Wanted)
+			}
+		}
+	}
+	return c[0], wanted, nil
 }
 
-// caseAt needs the view's lock.
-func (v *Venus) caseAt(name volume.Link, asCopy bool) (conflicts.Case, error) {
-	disputing, err := v.view.Disputing(name)
+// settle settles all the conflicts about a name or none, and returns the names of what it has dropped.
+func (v *Venus) settle(name volume.Link, keep Keep) (dropped []volume.Link, err error) {
+	v.view.Lock()
+	defer v.view.Unlock()
+	request := conflicts.Request{Name: name, Keep: conflicts.Keep(keep), Me: v.self(), Sign: v.author.sign}
+	request.Disputing, err = v.view.Disputing(name)
 	if err != nil {
 		return nil, err
 	}
-	c, err := conflicts.At(v.view.Records(), name, disputing, asCopy)
-	if len(c) == 0 && err == nil {
-		err = errNoConflict
+	repairs, err := request.Plan(v.view.Records())
+	for _, repair := range repairs {
+		done, err := v.view.Do(v.author.sign(repair.Op), view.Free)
+		v.tree.handles.observe(done.Changes)
+		if err != nil || done.Outcome == volume.Refused {
+			return dropped, orErrno(err, syscall.ESTALE)
+		}
+		dropped = append(dropped, repair.Dropped...)
 	}
-	return c, err
+	return dropped, err
 }
 
-// A Rejection is a change of this host's that the home would not make.
+// A Rejection is a change of this host's that the home would not make, or a version that the home has lost.
 type Rejection struct {
 	Path string `json:"path"`
-	// Change is "creation", "change", "link", "deletion", "move" or "group".
+	// Change is "creation", "change", "link", "deletion", "move" or "repair".
 	Change string    `json:"change"`
 	Time   time.Time `json:"time"`
 	// Kept says that the file's content has been given a conflict name beside Path.
 	Kept bool `json:"kept"`
+	// Lost says that the home had this version of the file and has lost it, as by a restore, and that this host lacks it.
+	Lost bool `json:"lost"`
 }
 
 var changeNames = map[volume.OpKind]string{
 	volume.OpCreate: "creation", volume.OpUpdate: "change", volume.OpLink: "link", volume.OpRemove: "deletion",
-	volume.OpRename: "move", volume.OpExchange: "move", volume.OpGroup: "group",
+	volume.OpRename: "move", volume.OpExchange: "move", volume.OpGroup: "repair",
 }
 
 // rejections needs the view's lock.
@@ -206,7 +210,7 @@ func (v *Venus) rejections() []Rejection {
 	noted, _ := v.view.Rejections()
 	all := make([]Rejection, len(noted))
 	for i, r := range noted {
-		all[i] = Rejection{r.Path, changeNames[r.Kind], r.Time.Time(), r.Kept}
+		all[i] = Rejection{r.Path, changeNames[r.Kind], r.Time.Time(), r.Kept, r.Lost}
 	}
 	return all
 }

@@ -18,9 +18,12 @@ func (v *Venus) Right() rpc.Right { return v.view.Right() }
 
 // mayOpen needs the view's lock. What this host has written stays readable, so that it can be saved.
 func (t *Tree) mayOpen(h *handle, write bool) error {
+	if write {
+		if err := t.view.CheckWritable(); err != nil {
+			return err
+		}
+	}
 	switch right, withheld := t.view.Right(), volume.Withheld(h.content); {
-	case write && right < rpc.MayWrite:
-		return syscall.EROFS
 	case right < rpc.MayRead && (withheld || len(t.view.Queue().About(h.id)) == 0 && !t.files.steward.Golden.Lists(h.content)):
 		return syscall.EACCES
 	case withheld:

@@ -1,6 +1,9 @@
 package venus
 
 import (
+	"cmp"
+	"slices"
+
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 )
@@ -19,6 +22,8 @@ type Status struct {
 	Problem string `json:"problem,omitempty"`
 	// Refused says that the problem is one of keys, rights or room, which only the server's administrator can mend.
 	Refused bool `json:"refused"`
+	// Ended says that the server has ended the key, its right or the volume, so that new changes are refused.
+	Ended bool `json:"ended"`
 	// Right is the user's, as the server last gave it.
 	Right  rpc.Right `json:"right"`
 	Strong bool      `json:"strong"`
@@ -45,9 +50,12 @@ type Status struct {
 	// Rejected lists the changes that the home would not make, until a repair dismisses them.
 	Rejected []Rejection `json:"rejected"`
 	// Damaged lists pending changes that the cache's disk has damaged.
-	Damaged []string    `json:"damaged"`
-	Misses  []Miss      `json:"misses"`
-	Hoard   HoardStatus `json:"hoard"`
+	Damaged []string `json:"damaged"`
+	// CacheLost says what has been deleted of the cache, and Lost lists the pending changes that are no longer safe in it.
+	CacheLost string      `json:"cache_lost,omitempty"`
+	Lost      []string    `json:"lost,omitempty"`
+	Misses    []Miss      `json:"misses"`
+	Hoard     HoardStatus `json:"hoard"`
 
 	// These count from the start of the mount. The server's are bytes on the wire.
 	BytesFromServer    int64 `json:"bytes_from_server"`
@@ -71,6 +79,8 @@ type HoardStatus struct {
 	Bytes int64 `json:"bytes"`
 	// Missing counts the files and folders that were not all there.
 	Missing int `json:"missing"`
+	// Absent counts the rules whose paths do not exist.
+	Absent int `json:"absent"`
 }
 
 // Space describes the cache's room, in bytes.
@@ -113,24 +123,28 @@ func (v *Venus) status() Status {
 		s.Follow = "manual"
 	}
 	hoarded, rules, walked := v.hoard.Last()
-	s.Hoard = HoardStatus{!walked, rules, hoarded.Files, hoarded.Bytes, hoarded.Missing}
+	s.Hoard = HoardStatus{!walked, rules, hoarded.Files, hoarded.Bytes, hoarded.Missing, len(hoarded.Absent)}
 	files, bytes := v.golden.Count()
 	s.Policy, s.Golden = v.steward.Policy().String(), Holding{int64(files), bytes}
 	held := v.follower.Hold.Held() || v.tree.barrier.Load() != nil
 	if problem := v.problem(); problem != nil {
 		s.Problem, s.Refused = problem.Error(), refused(problem)
 	}
-	for _, key := range v.store.Damaged() {
-		if path, ok := pending.PathInKey(key); ok {
-			s.Damaged = append(s.Damaged, path)
-		}
+	s.Damaged = append(s.Damaged, v.lostChanges()...)
+	gone := v.store.Verify()
+	if lost := cmp.Or(gone, v.store.Gap()); lost != nil {
+		s.CacheLost = lost.Error()
 	}
 	v.view.Lock()
 	defer v.view.Unlock()
+	s.Ended = v.view.Ended()
 	conflicts, _ := v.disputes()
 	s.Rejected = v.rejections()
 	s.Sequence, s.Pending, s.Conflicts = v.view.Mirror().Position().Seq, v.view.Queue().Len(), len(conflicts)
 	for e := range v.view.Queue().All() {
+		if e.Committed == 0 && (gone != nil || s.CacheLost != "" && !v.cache.HasAll(e.Op.New.Content)) {
+			s.Lost = append(s.Lost, e.Path)
+		}
 		if e.Damaged {
 			s.Damaged = append(s.Damaged, e.Path)
 		} else if held && e.Committed != 0 {
@@ -144,5 +158,17 @@ func (v *Venus) status() Status {
 			s.Pending++
 		}
 	}
+	slices.Sort(s.Lost)
+	s.Lost = slices.Compact(s.Lost)
 	return s
+}
+
+// lostChanges names the pending changes whose records the cache has lost.
+func (v *Venus) lostChanges() (paths []string) {
+	for _, key := range v.store.Damaged() {
+		if path, ok := pending.PathInKey(key); ok {
+			paths = append(paths, path)
+		}
+	}
+	return paths
 }

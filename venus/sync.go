@@ -34,6 +34,9 @@ func (v *Venus) Sync(ctx context.Context) error {
 			err = visit.Flush(ctx)
 		}
 	}
+	if lost := v.lostChanges(); len(lost) > 0 && unsent == nil {
+		unsent = fmt.Errorf("%s: the change was damaged in the cache, and is lost; cfs check --repair dismisses this", lost[0])
+	}
 	return cmp.Or(err, unsent)
 }
 

@@ -2,7 +2,6 @@ package venus
 
 import (
 	"context"
-	"math/bits"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -22,6 +21,7 @@ type Tree struct {
 	supply  *supply
 	planner *ahead.Planner
 	handles *handles
+	inodes  *inodes
 	files   *files
 	// barrier is nil unless a refresh is under way.
 	barrier atomic.Pointer[barrier]
@@ -29,18 +29,19 @@ type Tree struct {
 
 func newTree(v *Venus, supply *supply, planner *ahead.Planner) *Tree {
 	t := &Tree{view: v.view, lister: v.lister, author: v.author, supply: supply, planner: planner, handles: newHandles(v.view)}
+	t.inodes = newInodes(v.store)
 	t.files = &files{tree: t, cache: v.cache, store: v.store, link: v.link, uploader: v.uploader, steward: v.steward, metered: v.options.Metered, open: map[*handle]bool{}}
 	t.files.strong.Store(v.setting(settingStrong))
 	v.view.Lock()
 	defer v.view.Unlock()
-	v.view.Observe = t.handles.observe
+	v.view.Observe, v.view.Intact = t.handles.observe, v.store.Intact
 	return t
 }
 
 // Attr describes a node as stat does.
 type Attr struct {
 	Handle Handle
-	// Inode is the same on every host, and for every version.
+	// Inode fits 53 bits. It is the same for every version and after a remount, and no other node has it.
 	Inode uint64
 	// Mode has the type bits and the permission bits.
 	Mode, Links, UID, GID, Device uint32
@@ -55,17 +56,11 @@ var typeBits = [...]uint32{
 	volume.Socket: syscall.S_IFSOCK, volume.CharDevice: syscall.S_IFCHR, volume.BlockDevice: syscall.S_IFBLK,
 }
 
-// inode spreads the eras out, so that a node's past selves have numbers of their own.
-func inode(id volume.ID) uint64 {
-	const golden = 0x9e3779b97f4a7c15
-	return (id.Origin + id.Present().Counter + bits.Reverse64(uint64(id.Era()))*golden) &^ (1 << 63)
-}
-
 func (t *Tree) attr(h *handle, n *volume.Node) Attr {
 	a := Attr{
-		Handle: h.number, Inode: inode(n.ID), Mode: typeBits[n.Kind] | n.Mode, Links: uint32(len(n.Names())),
+		Handle: h.number, Inode: t.inodes.of(n.ID), Mode: typeBits[n.Kind] | n.Mode, Links: uint32(len(n.Names())),
 		UID: n.UID, GID: n.GID, Device: n.Rdev, Size: int64(len(n.Target)),
-		Atime: n.Atime.Time(), Mtime: n.Mtime.Time(), Ctime: n.Ctime.Time(),
+		Atime: n.Atime.Time(), Mtime: n.Mtime.Time(), Ctime: t.view.Ctime(n).Time(),
 	}
 	switch f := h.file; {
 	case n.Kind == volume.Dir && n.Live():

@@ -108,11 +108,11 @@ func TestRestoredServerIsOfferedWhatItLost(t *testing.T) {
 	ana.sync()
 	ben.sync()
 	conflicts, err := ben.Conflicts(context.Background())
-	if err != nil || len(conflicts) != 1 || conflicts[0].Path != "edited" {
+	if err != nil || len(conflicts) != 0 {
 		t.Fatalf("conflicts: %+v, %v", conflicts, err)
 	}
 	want := map[string]string{
-		"edited": "old edited", conflicts[0].Copy: "newer", "same": "old same", "moved-on": "after the restore",
+		"edited": "newer", "same": "old same", "moved-on": "after the restore",
 		"new/file": "only after the backup", "new/pending": "never sent",
 	}
 	ana.expect(want)

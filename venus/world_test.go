@@ -290,7 +290,7 @@ func (h *host) snapshot() snapshot {
 			must(h.t, err)
 			it.data = string(data)
 		}
-		it.Handle, it.Solid = 0, 0
+		it.Handle, it.Solid, it.Ctime = 0, 0, h.authorsCtime(a)
 		if tree[at] = it; !isDir(a) {
 			return
 		}
@@ -308,6 +308,18 @@ func (h *host) snapshot() snapshot {
 	must(h.t, err)
 	visit(".", root)
 	return tree
+}
+
+// authorsCtime gives the time of a change in place of that of its arrival, which differs from host to host.
+func (h *host) authorsCtime(a Attr) time.Time {
+	n, err := h.tree.record(a.Handle)
+	must(h.t, err)
+	h.view.Lock()
+	defer h.view.Unlock()
+	if a.Ctime.Equal(h.view.Mirror().Arrived(n.ID).Time()) {
+		return n.Ctime.Time()
+	}
+	return a.Ctime
 }
 
 func (h *host) list(dir Handle) map[string]Attr {

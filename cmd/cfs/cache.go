@@ -130,5 +130,5 @@ func checkpoint(cmd *cobra.Command, t *target, c *client.Control, output string)
 	if err := report(t, result, func() { t.printf("Saved %s in %s\n", count(result.Files, "item"), cli.Safe(output)) }); err != nil || len(result.Skipped) == 0 {
 		return err
 	}
-	return fmt.Errorf("left out %s that cannot be read whole, such as %s; try again when connected", count(len(result.Skipped), "file"), result.Skipped[0])
+	return fmt.Errorf("left out %s that cannot be read whole, such as %s; if the server is out of reach, try again when it is back", count(len(result.Skipped), "file"), result.Skipped[0])
 }

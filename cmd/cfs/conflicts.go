@@ -41,6 +41,9 @@ func describeConflict(t *target, c *client.Control, conflict venus.Conflict) {
 	switch conflict.Kind {
 	case venus.BothChanged:
 		what = "changed on two hosts; both versions are kept"
+		if conflict.Vacant {
+			what, current = "a version of it is kept under a conflict name", "nothing has the name now"
+		}
 	case venus.ChangedAndDeleted:
 		what, other = "changed on one host and deleted on another; it is kept", "the deletion"
 	case venus.BothMoved:

@@ -17,6 +17,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/homedir"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -57,10 +58,13 @@ the server that you name or last logged in to. It changes nothing.`,
 			t.out = cmd.OutOrStdout()
 			var e examination
 			e.note("FUSE", client.CheckFUSE())
-			if caches, err := defaultCaches(); err != nil {
+			if caches, err := homedir.State(homedir.Caches); err != nil {
 				e.note("caches", fmt.Errorf("%w; set it, or mount with --cache DIR", err))
 			} else {
 				e.note("caches in "+caches, checkCacheDisk(caches))
+			}
+			for _, old := range homedir.Disposable() {
+				e.note("cache "+old, errors.New("cleaners may delete it, with any pending work; unmount it and mount it again"))
 			}
 			e.keys(t.keyFile)
 			e.server(cmd.Context(), cmp.Or(t.address, lastLogin()), t.keyFile)
@@ -174,6 +178,16 @@ func (e *examination) mounts(ctx context.Context, only string) {
 func troubles(s venus.Status) (all []error) {
 	if s.Problem != "" && (s.Refused || s.Connected && !s.Forked) {
 		all = append(all, errors.New(s.Problem))
+	}
+	if s.CacheLost != "" {
+		all = append(all, errors.New(describeCacheLoss(s)))
+	}
+	if len(s.Rejected) > 0 {
+		all = append(all, fmt.Errorf("%s rejected or lost by the server, such as %s; see cfs status",
+			count(len(s.Rejected), "change"), s.Rejected[0].Path))
+	}
+	if s.Hoard.Absent > 0 {
+		all = append(all, fmt.Errorf("%s that match nothing; see cfs hoard verify", count(s.Hoard.Absent, "hoard rule")))
 	}
 	if s.Disconnected {
 		all = append(all, errors.New("it was told to work offline; run cfs reconnect"))

@@ -150,12 +150,15 @@ func reportHoard(t *target, c *client.Control, r venus.HoardReport, why error) e
 		for _, path := range r.Examples {
 			t.printf("missing       %s\n", shown(c, path))
 		}
-		if r.Missing == 0 {
+		if r.Missing+len(r.Absent) == 0 {
 			t.printf("The hoard is complete: %s, %s.\n", count(r.Files, "file"), size(r.Bytes))
 		}
 	})
 	if r.Missing > 0 {
 		return fmt.Errorf("the hoard lacks %s: %w", count(r.Missing, "item"), cmp.Or(why, errors.New("run cfs hoard walk")))
+	} else if len(r.Absent) > 0 {
+		return fmt.Errorf("%s for paths that do not exist, such as %s; cfs hoard delete removes a rule",
+			count(len(r.Absent), "hoard rule"), shown(c, r.Absent[0]))
 	}
 	return err
 }

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
-	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -17,6 +16,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/homedir"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server"
 	"github.com/caravanfs/caravanfs/venus"
@@ -48,7 +48,8 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 			if !cmd.Flags().Changed("cache-size") {
 				o.CacheSize = 0
 			}
-			if err := completeMount(&o, args[0], args[1], keyFile); err != nil {
+			warn := func(text string) { cmd.PrintErrln(cli.Safe(text)) }
+			if err := completeMount(&o, args[0], args[1], keyFile, warn); err != nil {
 				return tellParent(err)
 			}
 			if !foreground && !isDaemon() {
@@ -68,7 +69,7 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&keyFile, "key", "", "the key `FILE`, unless cfs login has remembered one")
-	flags.StringVar(&o.CacheDir, "cache", "", "keep the cache in `DIR` (default: under ~/.cache/caravanfs)")
+	flags.StringVar(&o.CacheDir, "cache", "", "keep the cache in `DIR` (default: under ~/.local/state/caravanfs/caches)")
 	flags.Var((*sizeFlag)(&o.CacheSize), "cache-size", "let the cache grow to `SIZE`")
 	flags.Var((*sizeFlag)(&o.WholeFileSize), "whole-file-size", "fetch all of a file up to `SIZE` once any of it is read")
 	flags.StringVar(&o.Host, "host", "", "this host's `NAME`, for its conflict copies and its VA (default: the machine's)")
@@ -80,11 +81,12 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground until unmounted")
 	flags.BoolVar(&o.AllowOther, "allow-other", false, "let other users in, subject to the files' permissions")
 	flags.BoolVar(&o.ReadOnly, "read-only", false, "refuse changes, whatever your right")
+	flags.BoolVar(&o.NonEmpty, "nonempty", false, "mount on a folder that has files, and hide them")
 	flags.BoolVar(&o.Privileged, "privileged", false, "honour set-id bits and device nodes (root only)")
 	return longRunning(cmd)
 }
 
-func completeMount(o *client.Options, source, mountPoint, keyFile string) (err error) {
+func completeMount(o *client.Options, source, mountPoint, keyFile string, warn func(string)) (err error) {
 	if o.CacheSize != 0 && o.CacheSize < venus.MinCacheSize {
 		return cli.Usagef("--cache-size must be at least %d MiB", venus.MinCacheSize>>20)
 	}
@@ -101,20 +103,14 @@ func completeMount(o *client.Options, source, mountPoint, keyFile string) (err e
 		return err
 	}
 	if o.CacheDir == "" {
-		caches, err := defaultCaches()
+		o.CacheDir, err = homedir.Cache(cacheName, warn)
 		if err != nil {
 			return fmt.Errorf("%w; name the cache with --cache DIR", err)
 		}
-		o.CacheDir = filepath.Join(caches, cacheName)
 	}
 	o.MountPoint = mountPoint
 	o.CacheDir, err = filepath.Abs(o.CacheDir)
 	return err
-}
-
-func defaultCaches() (string, error) {
-	dir, err := os.UserCacheDir()
-	return filepath.Join(dir, "caravanfs"), err
 }
 
 var portFirst = regexp.MustCompile(`^[0-9]+(/|$)`)
@@ -185,11 +181,13 @@ func unmountCommand() *cobra.Command {
 		if errors.Is(err, client.ErrDead) {
 			_, err = fmt.Fprintf(cmd.ErrOrStderr(), "Unmounted %s. Its daemon had died; whatever was pending goes when you mount it again.\n", shown(c, ""))
 			return err
-		} else if err != nil {
+		} else if err != nil && len(status.Lost) == 0 {
 			return err
 		}
-		return report(t, status, func() {
-			if status.Pending == 0 {
+		err = report(t, status, func() {
+			if len(status.Lost) > 0 {
+				t.printf("Unmounted %s.\n", shown(c, ""))
+			} else if status.Pending == 0 {
 				t.printf("Unmounted %s. Nothing is pending.\n", shown(c, ""))
 			} else {
 				t.printf("Unmounted %s. Still pending: %s (%s), kept in %s. Mount again to send them.\n",
@@ -199,5 +197,10 @@ func unmountCommand() *cobra.Command {
 				t.printf("Keep %s: the server lacks %s. cfs host retire gives them to it.\n", cli.Safe(status.CacheDir), describeGolden(status))
 			}
 		})
+		if len(status.Lost) > 0 {
+			return fmt.Errorf("%s. That affects %s, such as %s",
+				status.CacheLost, count(len(status.Lost), "path"), status.Lost[0])
+		}
+		return err
 	})
 }

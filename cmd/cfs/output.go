@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -26,8 +27,14 @@ func (t *target) printf(format string, a ...any) { _, _ = fmt.Fprintf(t.out, for
 // report prints value as JSON if that was asked for, and else runs describe.
 func report[T any](t *target, value T, describe func()) error {
 	if !t.asJSON {
+		// One write lets a failure be reported, and a reader such as grep -q stop early without ending this process.
+		var text bytes.Buffer
+		out := t.out
+		t.out = &text
 		describe()
-		return nil
+		t.out = out
+		_, err := text.WriteTo(out)
+		return err
 	}
 	encoder := json.NewEncoder(t.out)
 	encoder.SetEscapeHTML(false)
@@ -64,5 +71,17 @@ func quoted(path string) string {
 	if strings.Trim(path, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-") == "" {
 		return path
 	}
-	return cli.Safe("'" + strings.ReplaceAll(path, "'", `'\''`) + "'")
+	if cli.Safe(path) == path {
+		return "'" + strings.ReplaceAll(path, "'", `'\''`) + "'"
+	}
+	// Only this form of quotes can hold what a terminal must not be sent.
+	var text strings.Builder
+	for _, b := range []byte(path) {
+		if b < ' ' || b > '~' || b == '\'' || b == '\\' {
+			fmt.Fprintf(&text, `\%03o`, b)
+		} else {
+			text.WriteByte(b)
+		}
+	}
+	return "$'" + text.String() + "'"
 }

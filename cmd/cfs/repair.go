@@ -4,7 +4,11 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -50,9 +54,12 @@ type repairer struct {
 	keep venus.Keep
 	all  bool
 	done venus.Repairs
+	// named has the paths of the sides of the settled conflicts.
+	named map[string]bool
 }
 
 func (r *repairer) run(ctx context.Context, paths []string) error {
+	r.named = map[string]bool{}
 	r.done = venus.Repairs{Settled: []venus.Conflict{}, Left: []venus.Refusal{}}
 	if len(paths) == 0 {
 		c, err := r.find()
@@ -75,6 +82,9 @@ func (r *repairer) run(ctx context.Context, paths []string) error {
 			r.printf("NOT SETTLED %s: %s\n", cli.Safe(left.Path), cli.Safe(left.Reason))
 		}
 		r.printf("Settled %s.\n", count(len(r.done.Settled), "conflict"))
+		if r.done.Dismissed > 0 {
+			r.printf("Dismissed %s.\n", count(r.done.Dismissed, "rejected or lost change"))
+		}
 	})
 	if err == nil && len(r.done.Left) > 0 {
 		return fmt.Errorf("%s could not be settled; the first is %s: %s", count(len(r.done.Left), "path"), r.done.Left[0].Path, r.done.Left[0].Reason)
@@ -94,7 +104,13 @@ func (r *repairer) repairPath(ctx context.Context, path string) error {
 	if err != nil {
 		return err
 	} else if r.all {
+		if _, err := os.Lstat(filepath.Join(c.MountPoint(), within)); errors.Is(err, fs.ErrNotExist) {
+			return errors.New("no such folder")
+		}
 		return r.repairAll(ctx, c, within)
+	} else if r.named[filepath.Join(c.MountPoint(), within)] {
+		// A pattern such as f* names both sides of one conflict.
+		return nil
 	}
 	conflict, err := c.Repair(ctx, within, r.keep)
 	if err == nil {
@@ -108,12 +124,15 @@ func (r *repairer) repairAll(ctx context.Context, c *client.Control, folder stri
 	for _, conflict := range done.Settled {
 		r.note(c, conflict)
 	}
-	r.done.Left = append(r.done.Left, done.Left...)
+	r.done.Left, r.done.Dismissed = append(r.done.Left, done.Left...), r.done.Dismissed+done.Dismissed
 	return err
 }
 
 func (r *repairer) note(c *client.Control, conflict venus.Conflict) {
 	r.done.Settled = append(r.done.Settled, conflict)
+	for _, side := range append([]string{conflict.Path, conflict.Copy}, conflict.Dropped...) {
+		r.named[filepath.Join(c.MountPoint(), side)] = side != ""
+	}
 	if r.asJSON {
 		return
 	} else if conflict.Kind == "" {

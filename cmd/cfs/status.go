@@ -64,6 +64,8 @@ func describeLink(s venus.Status) string {
 func describePending(s venus.Status) string {
 	pending := count(s.Pending, "change") + " (" + size(s.PendingBytes) + ") pending, "
 	switch {
+	case len(s.Lost) > 0:
+		return count(s.Pending, "change") + " pending, and NOT SAFE on this host"
 	case s.Pending == 0 && s.Golden.Files > 0:
 		return "all names on the server"
 	case s.Pending == 0:
@@ -82,6 +84,8 @@ func describeHoard(h venus.HoardStatus) string {
 		return "the hoard is being fetched; cfs hoard walk waits for it"
 	case h.Rules == 0:
 		return "only what you have read or written lately; cfs hoard add PATH keeps more"
+	case h.Absent > 0:
+		return "the hoard has " + count(h.Absent, "rule") + " for paths that DO NOT EXIST; cfs hoard verify names them"
 	case h.Missing > 0:
 		return "the hoard LACKS " + count(h.Missing, "item") + "; cfs hoard verify names them"
 	}
@@ -90,12 +94,24 @@ func describeHoard(h venus.HoardStatus) string {
 
 const mostRejections = 20
 
+func describeCacheLoss(s venus.Status) string {
+	if len(s.Lost) == 0 {
+		return s.CacheLost
+	}
+	return fmt.Sprintf("%s. That affects %s, such as %s; cfs checkpointml saves what is left",
+		s.CacheLost, count(len(s.Lost), "path"), s.Lost[0])
+}
+
 func describeRejection(r venus.Rejection) string {
+	const dismissal = "; to dismiss this, run cfs repair PATH --keep both"
+	if r.Lost {
+		return "the server has lost the version of " + localTime(r.Time) + ", and this host does not have it" + dismissal
+	}
 	text := "your " + r.Change + " of " + localTime(r.Time) + " could not be made"
 	if r.Kept {
 		text += ", and its content is kept under a conflict name"
 	}
-	return text + "; cfs repair dismisses this"
+	return text + dismissal
 }
 
 func mountedReadOnly(dir string) bool {
@@ -149,11 +165,20 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 	if s.Strong {
 		line("Mode", "strong: closing a file waits for the server")
 	}
+	if s.Ended {
+		line("ENDED", "nothing can be changed, since the server has ended this key, its right or the volume")
+	}
+	if s.CacheLost != "" {
+		line("CACHE LOST", cli.Safe(describeCacheLoss(s)))
+	}
+	for _, path := range s.Lost[:min(len(s.Lost), mostRejections)] {
+		line("AT RISK", shown(c, path))
+	}
 	for _, path := range s.Damaged {
-		line("DAMAGED", shown(c, path)+": a pending change was damaged on this disk")
+		line("DAMAGED", shown(c, path)+": a pending change is damaged, or rests on content that the server no longer has")
 	}
 	for _, r := range s.Rejected[:min(len(s.Rejected), mostRejections)] {
-		line("REJECTED", shown(c, r.Path)+": "+describeRejection(r))
+		line(map[bool]string{false: "REJECTED", true: "LOST"}[r.Lost], shown(c, r.Path)+": "+describeRejection(r))
 	}
 	if more := len(s.Rejected) - mostRejections; more > 0 {
 		line("REJECTED", count(more, "more change")+"; --json lists all")

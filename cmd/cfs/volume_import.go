@@ -3,13 +3,12 @@ package main
 import (
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/homedir"
 	"github.com/caravanfs/caravanfs/internal/importer"
 )
 
@@ -54,17 +53,7 @@ func skipReasons(result importer.Result) []string {
 	return reasons
 }
 
-func importNotesDir() (string, error) {
-	state := os.Getenv("XDG_STATE_HOME")
-	if !filepath.IsAbs(state) {
-		home, err := os.UserHomeDir()
-		if err != nil {
-			return "", err
-		}
-		state = filepath.Join(home, ".local", "state")
-	}
-	return filepath.Join(state, "caravanfs", "imports"), nil
-}
+func importNotesDir() (string, error) { return homedir.State("imports") }
 
 type imported struct {
 	Items   int64 `json:"items"`

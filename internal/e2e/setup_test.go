@@ -37,7 +37,7 @@ func TestDoctorNamesEachFaultAndTheWayOut(t *testing.T) {
 	check(t, os.Chmod(key, 0o644))
 	m.Run("disconnect")
 	o.server.Stop()
-	m.Env = append(m.Env, "XDG_CACHE_HOME=/dev/shm/absent")
+	m.Env = append(m.Env, "XDG_STATE_HOME=/dev/shm/absent")
 	said, err := m.Cfs(doctor...)
 	wantRefusal(t, err, 1, "faults")
 	wantText(t, said, "chmod 600", "cfs serve is running", "only memory", "FAULT  mount "+m.Dir+": it was told to work offline")

@@ -104,6 +104,7 @@ func (j Job) Run(ctx context.Context, folder string) (Stats, error) {
 	}
 	if err != nil {
 		r.baseline.Abandon()
+		r.restoreModes()
 		return r.stats, err
 	}
 	// The files matter more than the notes: this may be a rescue, on a machine with no room at home.
@@ -111,6 +112,14 @@ func (j Job) Run(ctx context.Context, folder string) (Stats, error) {
 		r.stats.NoNotes = err.Error()
 	}
 	return r.stats, nil
+}
+
+// restoreModes is for an export that has failed. Importing its private folders would close the volume's.
+func (r *run) restoreModes() {
+	for _, dir := range slices.Backward(r.folders) {
+		// Some were never made.
+		_ = r.in(dir, func(at int) error { return r.setAttrs(at, dir.name, dir.Node) })
+	}
 }
 
 func (r *run) top(ctx context.Context) (*volume.Node, error) {

@@ -43,7 +43,7 @@ func (t *trial) concerns(s *step, c Conflict) bool {
 
 // hinders reports whether a may stand in the way of b, if neither host knew of the other's step.
 func (t *trial) hinders(a, b *step) bool {
-	if a.repair {
+	if a.repair || len(a.spared) > 0 {
 		return t.dependent(a, b) || b.removesFolder || b.movesFolder
 	}
 	// A save makes a new version of a file, as much as a write does.

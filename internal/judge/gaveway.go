@@ -2,6 +2,7 @@ package judge
 
 import (
 	"fmt"
+	"path"
 	"slices"
 )
 
@@ -9,7 +10,10 @@ import (
 // steps that no host can have settled since.
 func (t *trial) listsWhatGaveWay() error {
 	for _, at := range t.paths {
-		settles := func(s *step) bool { return s.inConflict && (s.repair || t.touches(s, at) && len(s.namings) > 0) }
+		settles := func(s *step) bool {
+			chosen := slices.ContainsFunc(slices.Concat(s.made, s.gave), func(n naming) bool { return path.Base(n.path) == path.Base(at) })
+			return chosen || s.inConflict && (s.repair || t.touches(s, at) && len(s.namings) > 0)
+		}
 		if isCopy(at) && !listedAt(t.Sight, at) && !t.some(settles) {
 			return fmt.Errorf("%s is listed in no conflict", at)
 		}
@@ -82,6 +86,10 @@ func (t *trial) deletionGaveWay(s *step) bool {
 		return false
 	}
 	data := s.dropped[0]
+	if t.some(func(other *step) bool { return other.repair && mayBeApart(s, other) && other.gaveUp(data) }) {
+		// That repair has deleted the same version, and put another in its place.
+		return false
+	}
 	if t.some(func(other *step) bool { return other.call.Verb == Link && t.sameFile(s, other) && !s.saw(other) }) {
 		// A link keeps the file by a name of its own, which its host is free to move to this one.
 		return t.rival(s, func(other *step) bool { return t.savedOver(other, at, data) })

@@ -103,6 +103,11 @@ func (j *Judge) add(h int, s *step) {
 	host := &j.hosts[h]
 	s.number, s.host, s.knew, s.inConflict = len(j.steps), h, host.knows, len(host.Conflicts) > 0
 	s.overConflict = s.replaced != "" && listedAt(host.Sight, s.call.Path)
+	for _, c := range host.Conflicts {
+		if s.call.Verb == Unlink && c.Copy == s.call.Path && host.Tree[c.Path] != nil {
+			s.spared = append(s.spared, namingOf(host.Tree, c.Path))
+		}
+	}
 	j.steps = append(j.steps, s)
 	s.sumUp()
 	j.note(s)
@@ -221,7 +226,7 @@ func (j *Judge) Check(k Knowledge, shown Sight) error {
 		return nil
 	}
 	t := j.newTrial(k, shown)
-	for _, clause := range []func() error{t.contentIsKept, t.namesStay, t.contentIsWhereWritten, t.nothingReplacedIsShown,
+	for _, clause := range []func() error{t.isTree, t.contentIsKept, t.namesStay, t.contentIsWhereWritten, t.nothingReplacedIsShown,
 		t.calmWorkIsExact, t.modesMerge, t.listsWhatGaveWay, t.listsOnlyClashes} {
 		if err := clause(); err != nil {
 			return err

@@ -14,6 +14,8 @@ type step struct {
 	// sides has the contents in the conflict that it settled, and split says that it made two files of one.
 	sides []string
 	split bool
+	// spared has the other sides of the conflict copy that it deleted. It may count as keeping them.
+	spared []naming
 	// unclear says that there is no telling which of those it chose to keep.
 	unclear bool
 	// knew is what its host had seen, and inConflict says that the host listed some conflict.
@@ -132,7 +134,9 @@ func repairStep(at string, shown Sight, after Tree) *step {
 	}
 	s.describeSides(shown)
 	for _, name := range after.Paths() {
-		if old := before[name]; old == nil || old.Kind != after[name].Kind || old.Data != after[name].Data {
+		// As with a rename, a folder's new name says nothing of what is in it.
+		carried := slices.ContainsFunc(s.gave, func(n naming) bool { return n.folder && below(name, n.path) })
+		if old := before[name]; !carried && (old == nil || old.Kind != after[name].Kind || old.Data != after[name].Data) {
 			s.gave = append(s.gave, namingOf(after, name))
 		}
 	}
@@ -196,7 +200,7 @@ func (s *step) sumUp() {
 	if s.call.Verb == Link {
 		s.paths = append(s.paths, s.call.Path)
 	}
-	for _, n := range s.namings {
+	for _, n := range slices.Concat(s.namings, s.spared) {
 		s.paths, s.contents = append(s.paths, n.path), append(s.contents, n.data)
 	}
 	s.contents = slices.DeleteFunc(s.contents, func(data string) bool { return data == "" })

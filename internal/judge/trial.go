@@ -1,6 +1,7 @@
 package judge
 
 import (
+	"fmt"
 	"path"
 	"slices"
 )
@@ -38,6 +39,18 @@ func (j *Judge) newTrial(k Knowledge, shown Sight) *trial {
 		t.present[f.Data] = f.Kind != Folder
 	}
 	return t
+}
+
+func (t *trial) isTree() error {
+	folders := map[*File]string{}
+	for _, at := range t.paths {
+		if f := t.Tree[at]; folders[f] != "" {
+			return fmt.Errorf("%s and %s are one folder", folders[f], at)
+		} else if f.Kind == Folder {
+			folders[f] = at
+		}
+	}
+	return nil
 }
 
 // some reports whether a step that may have arrived matches.

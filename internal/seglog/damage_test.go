@@ -3,6 +3,7 @@ package seglog_test
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -166,7 +167,12 @@ func TestMissingSegmentIsReported(t *testing.T) {
 		must(t, l.Close())
 		must(t, d.Remove(fileNames(d, ".seg")[0]))
 		l = open(t, d, o)
-		if countLosses(t, l, want) != 0 || len(l.Damaged()) != 1 || l.Usage().Live != want.liveBytes() {
+		// Only an index on disk remembers what the segment held.
+		reported := `[""]`
+		if o.IndexPath != "" {
+			reported = `["lost" ""]`
+		}
+		if countLosses(t, l, want) != 0 || fmt.Sprintf("%q", l.Damaged()) != reported || l.Usage().Live != want.liveBytes() {
 			t.Fatalf("damaged %q, usage %v", l.Damaged(), l.Usage())
 		}
 		must(t, l.Close())

@@ -22,6 +22,13 @@ func (l *losses) add(key []byte) {
 	l.keys = append(l.keys, bytes.Clone(key))
 }
 
+func (l *losses) addAll(keys [][]byte) {
+	l.logger.Error("segment files are missing", "records", len(keys))
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.keys = append(l.keys, keys...)
+}
+
 func (l *losses) list() [][]byte {
 	l.mu.Lock()
 	defer l.mu.Unlock()

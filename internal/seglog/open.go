@@ -1,6 +1,7 @@
 package seglog
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -111,6 +112,8 @@ func (r *recovery) restore() error {
 		if current, err = r.catchUpIndex(); err != nil {
 			return err
 		}
+	} else {
+		r.nameMissing()
 	}
 	if !current {
 		if r.options.IndexPath != "" && k.table.Position.Seq > 0 {
@@ -165,6 +168,23 @@ func (r *recovery) listSegments() (complete bool, err error) {
 		}
 	}
 	return complete, nil
+}
+
+// nameMissing notes the keys that were in deleted segments, as far as the index still tells.
+func (r *recovery) nameMissing() {
+	k := r.keeper
+	if token := k.index.Stamp().Token; token == 0 || token != k.table.Token {
+		return
+	}
+	var keys [][]byte
+	// An index that cannot be read is about to be rebuilt anyway.
+	_ = k.index.Scan(nil, nil, func(rec *record.Record) bool {
+		if !r.exists(rec.Segment) {
+			keys = append(keys, bytes.Clone(rec.Key))
+		}
+		return true
+	})
+	k.losses.addAll(keys)
 }
 
 func (r *recovery) forgetMissing() {

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/wire"
@@ -19,6 +20,10 @@ func readFirstOps(r *wire.Reader, prev *Op, most int, lastKind OpKind) []*Op {
 		if op.Kind == OpGroup {
 			op.Strict = r.Bool()
 			op.Parts = readFirstOps(r, op, MaxGroupSize, OpGroup-1)
+			// Its repairs were strict, as claims are. They now meet other work under the usual rules.
+			op.Strict = op.Strict && !slices.ContainsFunc(op.Parts, func(part *Op) bool {
+				return part.Kind == OpRename || part.Set&Settle != 0
+			})
 		} else {
 			readFirstStep(r, op, prev)
 		}

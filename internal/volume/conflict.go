@@ -168,7 +168,9 @@ func deletionBy(author Author) func(Conflict) bool {
 // or about the whole node. With no name it ends all that the host had seen.
 func (t *txn) settle(n *Node, s Sighting, at Link) *Node {
 	settled := func(c Conflict) bool {
-		return s.saw(c.ID) && (at == Link{} || c.At == Link{} || c.At == at || c.Kind == NamedTwice && c.Wanted == at)
+		// The first release did not say which conflicts its host had seen.
+		seen := s.saw(c.ID) || s.Seen == nil && (t.op.Set&Settle != 0 || t.op.Kind == OpRename && t.op.From == c.At)
+		return seen && (at == Link{} || c.At == Link{} || c.At == at || c.Kind == NamedTwice && c.Wanted == at)
 	}
 	for _, c := range n.Conflicts {
 		if !settled(c) || !c.Beside() {
@@ -176,7 +178,10 @@ func (t *txn) settle(n *Node, s Sighting, at Link) *Node {
 		}
 		// A save that replaces a file is a deletion and a new name, but only one conflict.
 		if rival := t.child(c.Wanted); rival != nil {
-			t.forget(rival, deletionBy(c.Loser.Author))
+			t.forget(rival, func(other Conflict) bool {
+				deletion, save := other.Loser.Op, c.Loser.Op
+				return other.Kind == Undeleted && deletion.Origin == save.Origin && deletion.Counter <= save.Counter
+			})
 		}
 	}
 	n = t.forget(t.node(n.ID), settled)

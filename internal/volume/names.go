@@ -30,7 +30,7 @@ func (t *txn) addLink() {
 
 // name notes that the operation gives n a name.
 func (t *txn) name(n *Node, s Sighting) *Node {
-	if !s.covers(n) || len(s.namersUnseen(n)) > 0 {
+	if s.Seen != nil && !s.covers(n) || len(s.namersUnseen(n)) > 0 {
 		t.note(Adjusted)
 	}
 	return t.amend(t.stake(n, s), func(n *Node) { n.Namer = t.op.Author() })
@@ -265,9 +265,14 @@ func (t *txn) land(m *move) {
 		t.mark(t.node(n.ID), Conflict{Kind: Unmoved, Loser: t.side(), Winner: m.before.lastKeeper(), Wanted: t.resolved(m.to)})
 		return
 	}
+	at, agreed := t.has(n, m.seen, m.goal)
+	if n.Kind == Dir && n.Live() && !agreed {
+		// It has a conflict name for its goal, which has come free. A folder has only one name.
+		m.at = n.Links[0]
+		n = t.unlink(n, m.at)
+	}
 	others := n.Names()
 	n = t.forget(n, func(c Conflict) bool { return c.Kind == Displaced && c.At == m.at })
-	at, agreed := t.has(n, m.seen, m.goal)
 	placed := n
 	switch {
 	case agreed:

@@ -50,9 +50,23 @@ func (t *txn) update() {
 		if n.ID != Root {
 			// Keeping a side must hold against another host's keeping the other.
 			t.revive(t.stake(n, op.Subject()))
+			t.reclaimName(t.node(n.ID))
 		}
 	}
 	t.passModeOn(t.node(n.ID))
+}
+
+// reclaimName is for a side that its host has kept under the name in dispute. Hosts that hear
+// of each other without the home may each see their own side there, and the home only one.
+func (t *txn) reclaimName(n *Node) {
+	name := t.resolved(t.op.To)
+	if CheckName(name.Name) != nil || t.child(name) != nil {
+		return
+	}
+	if at, standsIn := t.held(n, t.op.Subject(), name); standsIn {
+		n = t.forget(n, func(c Conflict) bool { return c.Beside() && c.At == at })
+		t.link(t.unlink(n, at), name)
+	}
 }
 
 // change makes an update that writes no content.

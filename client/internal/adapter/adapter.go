@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math/rand/v2"
 	"syscall"
 	"time"
 
@@ -37,11 +38,16 @@ type FS struct {
 	control func() string
 	dirs    dirTable
 	server  *fuse.Server
+	// generation is part of every file handle. Each mount numbers its nodes afresh, and must not take another's handles.
+	generation uint32
 }
 
 // New returns the file system for v.
 func New(v *venus.Venus, owner *fuse.Owner, control func() string, logger *slog.Logger) *FS {
-	return &FS{RawFileSystem: fuse.NewDefaultRawFileSystem(), venus: v, tree: v.Tree(), logger: logger, owner: owner, control: control}
+	return &FS{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), venus: v, tree: v.Tree(), logger: logger,
+		owner: owner, control: control, generation: rand.Uint32(),
+	}
 }
 
 // Capabilities are those that the file system needs besides go-fuse's own.
@@ -102,7 +108,7 @@ func (fs *FS) fillAttr(out *fuse.Attr, a *venus.Attr) {
 }
 
 func (fs *FS) fillEntry(out *fuse.EntryOut, a *venus.Attr) {
-	out.NodeId = uint64(a.Handle)
+	out.NodeId, out.Generation = uint64(a.Handle), uint64(fs.generation)
 	out.SetEntryTimeout(lasting)
 	out.SetAttrTimeout(lasting)
 	fs.fillAttr(&out.Attr, a)

@@ -21,17 +21,19 @@ func TestPendingWorkMeetsLaterWorkAndOldConflicts(t *testing.T) {
 	hold(t, "quarrel", func(s sample) {
 		server := s.serve("data", "data/admin.key", forEver...)
 		desk, laptop := s.Mount(server, rig.MountOptions{Name: "desk"}), s.Mount(server, s.cached("laptop"))
-		desk.Shell("mkdir inbox keep; for f in inbox/moved disputed edited saved deleted; do echo old >$f; done")
+		desk.Shell("mkdir inbox keep; for f in inbox/moved disputed repaired accepted edited saved deleted; do echo old >$f; done")
 		desk.Sync()
 		laptop.Sync()
 		laptop.Shell("grep -r . .")
 		laptop.Run("disconnect")
-		laptop.Shell("echo laptop >disputed")
-		desk.Shell("echo desk >disputed")
+		laptop.Shell("echo laptop | tee disputed repaired accepted")
+		desk.Shell("echo desk | tee disputed repaired accepted")
 		desk.Sync()
 		laptop.Run("reconnect")
 		laptop.Sync()
 		laptop.Run("disconnect")
+		laptop.Run("repair", laptop.Path("repaired"), "--keep", "mine")
+		laptop.Run("repair", laptop.Path("accepted"), "--keep", "both")
 		laptop.Shell("mv inbox/moved keep; echo laptop >edited; echo laptop >t; mv t saved; rm deleted")
 		desk.Shell("rm -r inbox; for f in edited saved deleted; do echo desk >$f; done")
 		desk.Sync()
@@ -43,12 +45,13 @@ func TestPendingWorkMeetsLaterWorkAndOldConflicts(t *testing.T) {
 		laptop := s.Mount(server, s.cached("laptop"))
 		laptop.Sync()
 		other := s.Mount(server, rig.MountOptions{})
-		s.wantTexts(other, "deleted:desk disputed.conflict-laptop:laptop disputed:desk edited.conflict-laptop:laptop "+
-			"edited:desk keep/moved:old saved.conflict-laptop:laptop saved:desk")
+		const accepted = "accepted.conflict-laptop:laptop accepted:desk "
+		s.wantTexts(other, accepted+"deleted:desk disputed.conflict-laptop:laptop disputed:desk edited.conflict-laptop:laptop "+
+			"edited:desk keep/moved:old repaired:laptop saved.conflict-laptop:laptop saved:desk")
 		laptop.Run("repair", "--all", "--keep", "mine")
 		laptop.Sync()
 		other.Sync()
-		s.wantTexts(other, "disputed:laptop edited:laptop keep/moved:old saved:laptop")
+		s.wantTexts(other, accepted+"disputed:laptop edited:laptop keep/moved:old repaired:laptop saved:laptop")
 	})
 }
 

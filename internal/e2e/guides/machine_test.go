@@ -57,7 +57,7 @@ func (s *site) addMachine(uid int, names ...string) *machine {
 	cfstest.Check(s.t, err)
 	s.t.Cleanup(func() {
 		// The cluster looks for panics and races in the shell's log.
-		_, _ = m.ask("cat /tmp/said.* ~/.cache/caravanfs/*/daemon.log >&2 2>/dev/null")
+		_, _ = m.ask("cat /tmp/said.* ~/.local/state/caravanfs/caches/*/daemon.log >&2 2>/dev/null")
 		_ = statuses.Close()
 	})
 	_, err = m.ask("set -o pipefail")

@@ -38,6 +38,18 @@ func TestModesOfAnExportMergeBitByBit(t *testing.T) {
 	s.wantOutput("stat -c %a tool both.conflict*", "700\n600")
 }
 
+func TestExportThatRanOutOfRoomLeavesNoPrivateFolders(t *testing.T) {
+	need.Root(t)
+	s := newSite(t)
+	s.work("mkdir -m 2775 shared; head -c 2M /dev/urandom >shared/large")
+	s.shell("mkdir small; mount -t tmpfs -o size=1m tmpfs small")
+	defer s.shell("umount small")
+	_, err := s.server.Server.Run("volume", "export", "main", "small/out")
+	s.wantText(cfstest.Failure(t, err).Stderr, "space")
+	byCommand(s, "small/out")
+	s.wantOutput("stat -c %a shared; wc -c shared/*", "2775\n2097152 shared/large")
+}
+
 func TestExportOfASnapshotBringsBackOnlyItsEdits(t *testing.T) {
 	s := newSite(t)
 	s.work(`mkdir dir; for f in dir/changed dir/deleted edited removed both; do echo old >$f; done`)

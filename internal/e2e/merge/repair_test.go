@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -146,13 +147,26 @@ func TestWhatRepairDropsIsInTheHistory(t *testing.T) {
 	wantWords(t, s.desk.Shell(fmt.Sprintf("cat .snapshots/@%d/%s", versions[len(versions)-1].Sequence, dropped[1])), "ben")
 }
 
+func TestRepairLeavesTheOnlySideThatIsLeft(t *testing.T) {
+	t.Parallel()
+	s := newTeam(t)
+	s.quarrel("top", s.desk, "echo ana >f", s.studio, "echo ben >f")
+	s.desk.Shell("rm top/f")
+	wantWords(t, s.desk.Run("conflicts"), "nothing has the name now")
+	s.desk.wantRefusal(s.desk.keep("mine", "top/f"), "last version", "--keep other")
+	s.desk.Run(s.desk.keep("other", "top/f")...)
+	s.wantSettled("top", map[string]string{"f": "ben"})
+}
+
 func TestRepairTakesManyPaths(t *testing.T) {
 	t.Parallel()
 	s := newTeam(t)
 	const writeAll = "mkdir sub; for f in a b c sub/d sub/e; do echo %s >$f; done"
 	s.quarrel("top", s.desk, fmt.Sprintf(writeAll, "ana"), s.studio, fmt.Sprintf(writeAll, "ben"))
 	h := s.studio
-	wantWords(t, h.Run("repair", h.Path("top/a"), h.Path("top/b"), "--keep", "mine"), "Settled 2")
+	sides, _ := filepath.Glob(h.Path("top/[ab]*"))
+	wantWords(t, h.Run(append([]string{"repair", "--keep", "mine"}, sides...)...), "Settled 2")
+	h.wantRefusal([]string{"repair", "--all", h.Path("top/typo"), "--keep", "mine"}, "no such folder")
 	h.Shell("echo merged >top/sub/e")
 	h.wantRefusal([]string{"repair", "--all", h.Path("top/sub"), "--keep", "mine"}, "sub/e")
 	wantWords(t, h.Run("repair", "--all", "--keep", "current"), "Settled 2")

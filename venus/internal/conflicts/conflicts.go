@@ -61,8 +61,10 @@ type explanation struct {
 }
 
 func explain(records volume.Records, n *volume.Node, explained map[explanation]bool) {
-	for _, c := range n.Conflicts {
-		if c.Beside() {
+	for i, c := range n.Conflicts {
+		// Of several conflicts over one conflict name, only the last is listed.
+		outdone := slices.ContainsFunc(n.Conflicts[i+1:], func(later volume.Conflict) bool { return later.Beside() && later.At == c.At })
+		if c.Beside() && !outdone {
 			rival, _ := records.Child(c.Wanted)
 			explained[explanation{rival, c.Loser.Author}] = true
 		}

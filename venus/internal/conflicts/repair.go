@@ -28,9 +28,50 @@ type planner struct {
 	err  error
 }
 
-// Plan works out how to settle a case. Sign completes an operation as this host's next.
-func (c Case) Plan(records volume.Records, keep Keep, me Self, sign func(volume.Op) *volume.Op) (Repair, error) {
-	p := &planner{Repair: Repair{Op: volume.Op{Kind: volume.OpGroup}}, now: volume.NewOverlay(records), sign: sign}
+// ErrNone says that a name is in no conflict.
+var ErrNone = errors.New("it is not in conflict; see cfs conflicts")
+
+// A Request asks to settle all the conflicts about a name.
+type Request struct {
+	Name volume.Link
+	// Disputing has the nodes whose conflicts dispute the name.
+	Disputing []*volume.Node
+	Keep      Keep
+	Me        Self
+	// Sign completes an operation as this host's next.
+	Sign func(volume.Op) *volume.Op
+}
+
+// Plan returns a repair for each case, or else says why one of them cannot be settled.
+func (r Request) Plan(records volume.Records) (repairs []Repair, err error) {
+	now := volume.NewOverlay(records)
+	for {
+		var disputing []*volume.Node
+		for _, n := range r.Disputing {
+			if n, _ = now.Node(n.ID); n.InConflict() {
+				disputing = append(disputing, n)
+			}
+		}
+		c, err := At(now, r.Name, disputing, len(repairs) == 0)
+		switch {
+		case err != nil:
+			return nil, err
+		case len(c) == 0 && len(repairs) == 0:
+			return nil, ErrNone
+		case len(c) == 0:
+			return repairs, nil
+		}
+		repair, err := c.plan(now, r.Keep, r.Me, r.Sign)
+		if err != nil {
+			return nil, err
+		}
+		repairs = append(repairs, repair)
+	}
+}
+
+// plan works out how to settle a case, and leaves the result in now.
+func (c Case) plan(now *volume.Overlay, keep Keep, me Self, sign func(volume.Op) *volume.Op) (Repair, error) {
+	p := &planner{Repair: Repair{Op: volume.Op{Kind: volume.OpGroup}}, now: now, sign: sign}
 	if keep == Both {
 		p.keepBoth(c)
 		return p.Repair, p.err
@@ -137,7 +178,7 @@ func (p *planner) keepFolders(n *volume.Node) {
 
 func (p *planner) keepBoth(c Case) {
 	if c[0].Beside() {
-		p.keepRival(p.holder(c[0].Wanted))
+		p.keepRival(c[0].Wanted)
 	}
 	for _, d := range c {
 		if d.Kind != volume.NamedTwice {
@@ -170,6 +211,10 @@ func (p *planner) drop(n *volume.Node, name volume.Link, inConflict volume.ID, i
 // keepOne leaves one side under the name in dispute.
 func (p *planner) keepOne(c Case, place int) {
 	rival := p.holder(c[0].Wanted)
+	if rival == nil && place == current {
+		p.err = cmp.Or(p.err, fmt.Errorf("that side has since been moved or deleted, and %q may be the last version; "+
+			"use --keep other to give it the name, or delete it by hand", c[0].At.Name))
+	}
 	for i, d := range c {
 		if i != place {
 			p.drop(d.Node, d.At, d.Version, "if it has the merged text, use --keep other; or use --keep both, or delete it by hand")
@@ -178,12 +223,12 @@ func (p *planner) keepOne(c Case, place int) {
 	if place != current {
 		p.promote(c[place], rival)
 	} else {
-		p.keepRival(rival)
+		p.keepRival(c[0].Wanted)
 	}
 }
 
-func (p *planner) keepRival(rival *volume.Node) {
-	if rival != nil {
+func (p *planner) keepRival(name volume.Link) {
+	if rival := p.holder(name); rival != nil {
 		p.keepFolders(rival)
 		p.settle(rival.ID, isDeletion)
 	}

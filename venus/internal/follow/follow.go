@@ -51,6 +51,14 @@ func (f *Follower) Meanwhile(change func() error) (bool, error) {
 // Serve follows the log on one connection until that fails. It calls ready once
 // the home is known to have passed through the view's position.
 func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) error {
+	err := f.serve(ctx, home, ready)
+	if errors.Is(err, remote.ErrEnded) {
+		f.View.SetEnded(true)
+	}
+	return err
+}
+
+func (f *Follower) serve(ctx context.Context, home remote.Home, ready func()) error {
 	ctx, cancel := context.WithCancel(ctx)
 	var background sync.WaitGroup
 	defer background.Wait()
@@ -87,7 +95,7 @@ func (f *Follower) Serve(ctx context.Context, home remote.Home, ready func()) er
 				return why
 			}
 		}
-		f.Logger.Info("revalidating the cache", "reason", why)
+		f.Logger.Debug("revalidating the cache", "reason", why)
 		if _, err := greet(); err != nil {
 			return err
 		} else if err := f.jump(ctx, home, goal, why); err != nil {
@@ -230,6 +238,7 @@ func (f *Follower) greet(ctx context.Context, home remote.Home) (remote.Greeting
 	if err != nil {
 		return g, err
 	}
+	f.View.SetEnded(false)
 	// A home that names no right has none but to write.
 	g.Right = cmp.Or(g.Right, rpc.MayWrite)
 	return g, f.View.SetRight(g.Right)
@@ -238,7 +247,7 @@ func (f *Follower) greet(ctx context.Context, home remote.Home) (remote.Greeting
 // mismatch tells the wrong cache from one whose volume is gone, which may hold work to be saved.
 func (f *Follower) mismatch() error {
 	if name, _ := f.Store.Get(table.Key(table.Name)); len(name) > 0 && bytes.Equal(name, f.Name) {
-		return remote.Denial("the cache's volume has been deleted, and a new one has its name; mount that with another --cache")
+		return remote.Ending("the cache's volume has been deleted, and a new one has its name; mount that with another --cache")
 	}
 	return remote.Refusal("the cache belongs to another volume; choose another --cache")
 }

@@ -1,7 +1,6 @@
 package follow
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -9,13 +8,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // A difference is how the home at its head differs from the mirror.
@@ -63,16 +60,17 @@ func (f *Follower) revalidate(ctx context.Context, home remote.Home, g remote.Gr
 	if err := listings.Wait(); err != nil {
 		return err
 	}
+	var again view.Reckoning
 	ordered, err := home.Ordered(ctx, head.Seq, f.sealed())
+	if err == nil && diverged {
+		again, err = f.reckon(ctx, home, head.Seq, &d)
+	}
 	if err != nil {
 		return err
 	}
-	var offers []*pending.Entry
-	if diverged {
-		offers = f.offers(&d)
-	}
+	again.Ordered = append(again.Ordered, ordered...)
 	u := mirror.Update{Nodes: slices.Collect(maps.Values(d.nodes)), Forget: d.unknown, Listed: d.listed, Position: head, Revalidated: true}
-	return f.View.Jump(u, offers, ordered)
+	return f.View.Jump(u, again)
 }
 
 // sealed returns the pending operations that the home may have ordered.
@@ -109,36 +107,4 @@ func (f *Follower) listedAmong(nodes map[volume.ID]*volume.Node) (dirs []volume.
 		}
 	}
 	return dirs
-}
-
-// offers returns operations that give the home again what the mirror has and it has not.
-func (f *Follower) offers(d *difference) []*pending.Entry {
-	f.View.Lock()
-	defer f.View.Unlock()
-	var offers []*pending.Entry
-	for _, id := range slices.Concat(d.unknown, slices.Collect(maps.Keys(d.nodes))) {
-		held, _ := f.View.Mirror().Node(id)
-		theirs := d.nodes[id]
-		if len(held.Names()) == 0 || id.ReadOnly() || theirs != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live()) {
-			continue
-		}
-		if !f.Cache.HasAll(held.Content) {
-			path, _, _ := volume.Path(f.View.Mirror(), held)
-			f.Logger.Error("the restored server lacks this version, and this host cannot give it back", "path", path)
-			continue
-		}
-		// The restore may also have taken away the right with which this host wrote. Its work then waits for that.
-		if f.View.Right() < rpc.MayWrite && !f.Wrote(held.Writer) {
-			continue
-		}
-		var base *volume.Version
-		if theirs != nil {
-			// A base that no version has makes it a conflict: nobody knows which is wanted.
-			base = &volume.Version{Content: content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}}
-		}
-		offers = append(offers, pending.Offer(f.View.Mirror(), held, base, f.Author))
-	}
-	// A folder's path sorts before those inside it.
-	slices.SortFunc(offers, func(a, b *pending.Entry) int { return cmp.Compare(a.Path, b.Path) })
-	return offers
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -33,8 +34,10 @@ type Hoard struct {
 	Everything func() bool
 	Logger     *slog.Logger
 
-	edits atomic.Uint64
-	last  atomic.Pointer[finding]
+	// editing is held while the stored rules are read or changed.
+	editing sync.Mutex
+	edits   atomic.Uint64
+	last    atomic.Pointer[finding]
 }
 
 // A finding is what a walk found, after so many edits of the rules.

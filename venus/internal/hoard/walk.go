@@ -54,7 +54,7 @@ type wanted struct {
 // says why something still is.
 func (h *Hoard) Walk(ctx context.Context, fetch bool) (Report, error) {
 	edits := h.edits.Load()
-	rules, err := h.Rules()
+	rules, err := h.placedRules(ctx)
 	if err != nil {
 		return Report{}, err
 	}
@@ -85,6 +85,10 @@ func (h *Hoard) Walk(ctx context.Context, fetch bool) (Report, error) {
 		return w.report, err
 	}
 	h.Cache.Prefer(w.ranks, true)
+	// The walk has brought in the nodes of new rules, which can now follow them.
+	if _, err := h.Rules(); err != nil {
+		return w.report, err
+	}
 	h.last.Store(&finding{w.report, len(rules), edits})
 	return w.report, w.problem
 }

@@ -179,24 +179,16 @@ func (h *host) setAttr(c judge.Call, n *volume.Node) error {
 	return h.do(h.sign(op.On(n)), view.Free)
 }
 
-var errNoConflict = errors.New("it is not in conflict")
-
 func (h *host) repair(at, keep string) error {
 	l, _, err := h.find(at)
+	if err != nil {
+		return err
+	}
 	me := conflicts.Self{Author: h.author, Wrote: func(op volume.ID) bool { return slices.Contains(h.origins, op.Origin) }}
-	for settled := 0; err == nil; settled++ {
-		disputing, _ := h.view.Disputing(l)
-		c, _ := conflicts.At(h.view.Records(), l, disputing, settled == 0)
-		if len(c) == 0 && settled > 0 {
-			return nil
-		} else if len(c) == 0 {
-			return errNoConflict
-		}
-		plan, refusal := c.Plan(h.view.Records(), conflicts.Keep(keep), me, h.sign)
-		if refusal != nil {
-			return refusal
-		}
-		err = h.do(h.sign(plan.Op), view.Free)
+	disputing, _ := h.view.Disputing(l)
+	repairs, err := conflicts.Request{Name: l, Disputing: disputing, Keep: conflicts.Keep(keep), Me: me, Sign: h.sign}.Plan(h.view.Records())
+	for _, repair := range repairs {
+		err = cmp.Or(err, h.do(h.sign(repair.Op), view.Free))
 	}
 	return err
 }

@@ -74,7 +74,7 @@ func newWorld(hosts int) *world {
 	for _, author := range authors[:hosts] {
 		h := &host{world: w, author: author}
 		must(h.start())
-		must(h.view.Jump(mirror.Update{Nodes: []*volume.Node{root}, Position: head}, nil, nil))
+		must(h.view.Jump(mirror.Update{Nodes: []*volume.Node{root}, Position: head}, view.Reckoning{}))
 		w.hosts = append(w.hosts, h)
 	}
 	return w
@@ -189,7 +189,7 @@ func (w *world) revalidate(h *host) error {
 	}
 	head, _ := w.home.Head()
 	ordered, errOrdered := w.home.Now().Ordered(sealed)
-	errJump := h.view.Jump(mirror.Update{Nodes: slices.Collect(maps.Values(nodes)), Position: head}, nil, ordered)
+	errJump := h.view.Jump(mirror.Update{Nodes: slices.Collect(maps.Values(nodes)), Position: head}, view.Reckoning{Ordered: ordered})
 	// Work passes between users here, so the summary is of all.
 	var recent volume.Recent
 	for _, data := range w.log {
@@ -220,6 +220,15 @@ func (w *world) plug(h *host, d device) error {
 			continue
 		}
 		entries = append(entries, e)
+		// A restart makes a cache forget deleted nodes, and it cannot foresee what becomes of work on those.
+		for _, step := range op.Steps() {
+			for _, id := range []volume.ID{step.Node, step.Other.Node, step.To.Dir} {
+				known, _ := h.view.Node(id)
+				if there, _ := shown.Node(id); known == nil && there != nil {
+					withheld = judge.ErrWithheld
+				}
+			}
+		}
 		if ordered, _ := shown.Ordered([]volume.ID{op.ID}); e.Unsure && len(ordered) == 0 {
 			withheld = judge.ErrWithheld
 		}

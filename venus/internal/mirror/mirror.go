@@ -4,8 +4,10 @@
 package mirror
 
 import (
+	"encoding/binary"
 	"errors"
 	"math"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -42,13 +44,17 @@ type Mirror struct {
 	nodes    memo[volume.ID, *volume.Node]
 	names    memo[volume.Link, volume.ID]
 	listed   memo[volume.ID, bool]
+	arrived  memo[volume.ID, volume.Time]
 	// disputes is nil until it is first needed.
 	disputes *volume.Disputes
 }
 
 // Open reads the mirror in store, which may be empty.
 func Open(store kv.Store) (*Mirror, error) {
-	m := &Mirror{store: store, nodes: memo[volume.ID, *volume.Node]{}, names: memo[volume.Link, volume.ID]{}, listed: memo[volume.ID, bool]{}}
+	m := &Mirror{
+		store: store, nodes: memo[volume.ID, *volume.Node]{}, names: memo[volume.Link, volume.ID]{},
+		listed: memo[volume.ID, bool]{}, arrived: memo[volume.ID, volume.Time]{},
+	}
 	position, err := m.get(table.Key(table.Position))
 	if position != nil {
 		m.position, err = volume.DecodePosition(position)
@@ -157,6 +163,16 @@ func (m *Mirror) Older(id volume.ID) content.Ref {
 		return ref
 	}
 	return content.Ref{}
+}
+
+// Arrived returns when another host's last change to a node came here, or zero if the node was only listed.
+func (m *Mirror) Arrived(id volume.ID) volume.Time {
+	at, _ := m.arrived.get(id, func() (volume.Time, error) {
+		value, err := m.get(idKey(table.Arrived, id))
+		nanoseconds, _ := binary.Varint(value)
+		return volume.TimeOf(time.Unix(0, nanoseconds)), err
+	})
+	return at
 }
 
 // Sweep forgets deleted nodes. No listing may be in flight, and nothing pending.

@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"encoding/binary"
 	"errors"
 
 	"github.com/caravanfs/caravanfs/internal/content"
@@ -22,6 +23,8 @@ type Update struct {
 	Revalidated bool
 	// Doubtful says that some of the records may not be those of the mirror's position.
 	Doubtful bool
+	// Arrived has the time at which other hosts' changes to some nodes have come here.
+	Arrived map[volume.ID]volume.Time
 	// Cached reports whether content is at hand to serve as a delta's base. It may be nil.
 	Cached func(content.Ref) bool
 }
@@ -42,12 +45,15 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 			putNode(b, before[i], n)
 			continue
 		}
-		for _, t := range []byte{table.Nodes, table.Listed, table.Conflicts, table.Tombstones, table.Older} {
+		for _, t := range []byte{table.Nodes, table.Listed, table.Conflicts, table.Tombstones, table.Older, table.Arrived} {
 			b.Delete(idKey(t, n.ID))
 		}
 	}
 	if err := m.relink(b, before, after, u.Cached); err != nil {
 		return err
+	}
+	for id, at := range u.Arrived {
+		b.Put(idKey(table.Arrived, id), binary.AppendVarint(nil, at.Time().UnixNano()))
 	}
 	for _, dir := range u.Listed {
 		b.Put(idKey(table.Listed, dir), nil)
@@ -66,6 +72,10 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 	}
 	for _, id := range u.Forget {
 		delete(m.nodes, id)
+		delete(m.arrived, id)
+	}
+	for id, at := range u.Arrived {
+		m.arrived.set(id, at)
 	}
 	for i := 0; i < len(after) && m.disputes != nil; i++ {
 		m.disputes.Remove(before[i])

@@ -99,7 +99,7 @@ func (q *Queue) retire(p *Plan, e *Entry, n *volume.Node) *Entry {
 	if aside != nil {
 		p.replace(aside, q.rewritten(e, func(op *volume.Op) {
 			forget(op)
-			op.From, op.Seen = aside.Op.From, op.Seen.With(aside.Op.Seen)
+			op.From, op.Seen, op.Stamp = aside.Op.From, op.Seen.With(aside.Op.Seen), aside.Op.Mark()
 		}))
 		return nil
 	} else if cancelled == nil {

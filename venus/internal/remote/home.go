@@ -29,6 +29,8 @@ var (
 
 	// ErrDenied is an ErrRefused from the right server, which has no such user, right or volume.
 	ErrDenied error = kindError{ErrRefused, "denied"}
+	// ErrEnded is an ErrDenied that may well be for good, unlike one that waits for an upgrade or for a user's resumption.
+	ErrEnded error = kindError{ErrDenied, "ended"}
 	// ErrElsewhere is an ErrOffline from a home that is in reach: only another host has the content.
 	ErrElsewhere error = kindError{ErrOffline, "only another host has that so far; bring the VA from there"}
 	// ErrRenewed is an ErrOffline from a home that will take a new connection at once.
@@ -49,6 +51,9 @@ func Refusal(text string) error { return kindError{ErrRefused, text} }
 
 // Denial returns an error of the kind ErrDenied.
 func Denial(text string) error { return kindError{ErrDenied, text} }
+
+// Ending returns an error of the kind ErrEnded.
+func Ending(text string) error { return kindError{ErrEnded, text} }
 
 // Offline gives an error the kind ErrOffline.
 func Offline(err error) error { return kindError{ErrOffline, err.Error()} }

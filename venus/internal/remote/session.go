@@ -110,7 +110,7 @@ func (s *session) watch(ctx context.Context) {
 }
 
 var kinds = map[codes.Code]error{
-	codes.Unauthenticated: ErrDenied, codes.PermissionDenied: ErrDenied, codes.NotFound: ErrDenied,
+	codes.Unauthenticated: ErrEnded, codes.PermissionDenied: ErrEnded, codes.NotFound: ErrEnded,
 	codes.OutOfRange: ErrDiverged, codes.Aborted: ErrFarBehind, codes.FailedPrecondition: ErrIncomplete,
 	codes.ResourceExhausted: ErrFull,
 }
@@ -126,6 +126,8 @@ func translate(ctx context.Context, err error) error {
 		return kindError{ErrOffline, s.Message()}
 	case s.Code() == codes.Unavailable || s.Code() == codes.Canceled:
 		return kindError{ErrOffline, "the connection to the server was lost"}
+	case s.Code() == codes.PermissionDenied && len(s.Details()) > 0:
+		return Denial(s.Message())
 	case kinds[s.Code()] != nil:
 		return kindError{kinds[s.Code()], s.Message()}
 	}

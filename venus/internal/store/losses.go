@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"slices"
 
@@ -50,15 +51,52 @@ func (s *Store) readLosses() error {
 	})
 }
 
-// forgetLosses is for a mount, which has heeded them.
-func (s *Store) forgetLosses() error {
+// heedLosses is for a mount. It forgets the losses that the mount makes good, and keeps those of work until Dismiss.
+func (s *Store) heedLosses() error {
 	var b kv.Batch
-	for _, key := range s.noted {
-		b.Delete(lossKey(key))
+	for _, key := range s.Damaged() {
+		switch {
+		case len(key) == 0:
+			b.Delete(lossKey(key))
+			b.Put(lossKey(table.Key(table.Gap)), nil)
+		case isOfWork(key):
+			b.Put(lossKey(key), nil)
+		case len(s.noted) > 0:
+			b.Delete(lossKey(key))
+		}
 	}
 	return s.Write(&b)
 }
 
-// Damaged returns the keys of the records that were dropped as damaged since
-// the last mount ended. An empty one stands for one or more that are unknown.
-func (s *Store) Damaged() [][]byte { return slices.Concat(s.noted, s.Log.Damaged()) }
+func isOfWork(key []byte) bool {
+	return len(key) == 0 || key[0] == table.Pending || key[0] == table.Gap
+}
+
+// Damaged returns the keys of the records that were dropped as damaged since the last mount ended,
+// and of lost work that has not been dismissed. An empty one stands for one or more that are unknown.
+func (s *Store) Damaged() [][]byte {
+	all := slices.Concat(s.noted, s.Log.Damaged())
+	return all[s.dismissed.Load():]
+}
+
+// Dismiss forgets the losses so far, once the user has been told of them.
+func (s *Store) Dismiss() error {
+	var b kv.Batch
+	lost := s.Damaged()
+	for _, key := range append(lost, table.Key(table.Gap)) {
+		if isOfWork(key) {
+			b.Delete(lossKey(key))
+		}
+	}
+	s.dismissed.Add(int64(len(lost)))
+	return s.Write(&b)
+}
+
+// Gap says so if the cache has been found to lack records of which nothing is known.
+func (s *Store) Gap() error {
+	if slices.ContainsFunc(s.Damaged(), func(key []byte) bool { return len(key) == 0 || key[0] == table.Gap }) {
+		return fmt.Errorf("a part of the cache %s was missing or damaged, and work may have gone with it; "+
+			"cfs check --repair names what it can, and dismisses this", s.dir)
+	}
+	return nil
+}

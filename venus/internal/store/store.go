@@ -30,8 +30,12 @@ type Store struct {
 	dir   string
 	lock  *flock.Flock
 	space atomic.Pointer[space]
+	// segments is nil on a test's disk.
+	segments *segments
 	// noted has the keys that inspections have dropped.
 	noted [][]byte
+	// dismissed counts the first of all dropped keys, of which the user has been told.
+	dismissed atomic.Int64
 }
 
 // Open takes the folder for this process alone. A test may put the log on a disk of its own.
@@ -39,7 +43,7 @@ func Open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) 
 	s, err := open(dir, disk, segmentSize, logger)
 	if err == nil {
 		// On a full disk the next mount hears of them again.
-		_ = s.forgetLosses()
+		_ = s.heedLosses()
 	}
 	return s, err
 }
@@ -58,7 +62,8 @@ func open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) 
 	var err error
 	if disk == nil {
 		options.IndexPath = s.indexPath()
-		disk, err = seglog.Dir(filepath.Join(dir, "log"))
+		s.segments, err = openSegments(filepath.Join(dir, "log"))
+		disk = s.segments
 	}
 	if err == nil {
 		s.Log, err = seglog.Open(disk, options)

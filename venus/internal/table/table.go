@@ -32,7 +32,12 @@ const (
 	Under      = 'U' // ref → the blocks of this golden file, in case a recipe is damaged
 	Highest    = 'H' // origin → the highest counter among its operations in the log; with no origin, since when
 	Unsure     = 'u' // op → nothing; the home may have ordered this pending operation long ago
-	Rejected   = 'R' // op → what the home has refused
+	Rejected   = 'R' // op → what the home has refused, or has lost
+	Ended      = 'E' // → nothing; the home has said that the key, the right or the volume is gone
+	Delivered  = 'J' // number, size → some of the last operations that the home has taken from this cache
+	Arrived    = 'a' // id → when another host's last change to the node came here
+	Gap        = 'X' // has no records; under Dropped, it stands for keys that are unknown
+	Inodes     = 'j' // the high bits of inode numbers → the origin and the era that have them
 
 	// These are a replica's.
 	Replica = 'r' // a key of package home

@@ -3,12 +3,10 @@ package view
 import (
 	"path"
 	"slices"
-	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 )
 
@@ -39,12 +37,58 @@ type Done struct {
 // nothing; POSIX's objections come back as errors.
 func (v *View) Do(op *volume.Op, hold Hold) (Done, error) {
 	// What a program has written to a file that was already open is kept all the same.
-	if v.Right() < rpc.MayWrite && hold != UntilPublished {
-		return Done{}, syscall.EROFS
+	if hold != UntilPublished {
+		if err := v.CheckWritable(); err != nil {
+			return Done{}, err
+		}
 	}
 	if err := volume.Precheck(v.overlay, op); err != nil {
 		return Done{}, err
 	}
+	rival := v.unorderedRival(op)
+	done, err := v.do(op, hold)
+	if err != nil || rival == nil {
+		return done, err
+	}
+	keep := volume.Op{ID: v.origin.Next(), Kind: volume.OpUpdate, Set: volume.Settle, User: op.User, Host: op.Host, Time: op.Time}
+	keep = keep.On(rival.node)
+	keep.To, keep.Seen.Conflicts = rival.name, nil
+	kept, err := v.do(&keep, Free)
+	done.Changes = append(done.Changes, kept.Changes...)
+	return done, err
+}
+
+type named struct {
+	node *volume.Node
+	name volume.Link
+}
+
+// unorderedRival returns the side that op keeps by deleting a conflict copy, if the home has yet to order the two.
+// Another host may then see them the other way round and delete the other, so the choice must be on record.
+func (v *View) unorderedRival(op *volume.Op) *named {
+	if op.Kind != volume.OpRemove {
+		return nil
+	}
+	n, _ := v.Node(op.Node)
+	if !n.InConflict() || !v.overlay.Has(n.ID) {
+		return nil
+	}
+	for _, c := range n.Conflicts {
+		if !c.Beside() || c.At != op.From {
+			continue
+		}
+		rival, _ := v.Child(c.Wanted)
+		if rival == nil || rival.ID == n.ID {
+			continue
+		}
+		if committed, _ := v.mirror.Node(rival.ID); committed == nil || committed.Writer != rival.Writer || !slices.Contains(committed.Names(), c.Wanted) {
+			return &named{rival, c.Wanted}
+		}
+	}
+	return nil
+}
+
+func (v *View) do(op *volume.Op, hold Hold) (Done, error) {
 	v.complete(op)
 	nodes, outcome, err := volume.Apply(v.overlay, op)
 	if err != nil || outcome == volume.Refused {

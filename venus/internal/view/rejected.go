@@ -12,7 +12,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
-// A Rejection is a pending operation that the home has refused. It is remembered until it is dismissed.
+// A Rejection is a pending operation that the home has refused, or a version that it has lost. It is remembered until it is dismissed.
 type Rejection struct {
 	Op   volume.ID
 	Kind volume.OpKind
@@ -20,6 +20,8 @@ type Rejection struct {
 	Time volume.Time
 	// Kept says that its content has been given a conflict name.
 	Kept bool
+	// Lost says that the home had made the change, and has lost it. Op is then the writer of the version.
+	Lost bool
 }
 
 func rejectionKey(op volume.ID) []byte { return op.AppendKey(table.Key(table.Rejected)) }
@@ -30,6 +32,7 @@ func (r Rejection) encode() []byte {
 	w.Text(r.Path)
 	w.Int(r.Time.Sec)
 	w.Bool(r.Kept)
+	w.Bool(r.Lost)
 	return w.Buf
 }
 
@@ -39,7 +42,7 @@ func (v *View) Rejections() (all []Rejection, err error) {
 		r := wire.NewReader(value)
 		all = append(all, Rejection{
 			Op: volume.IDFromKey(key[1:]), Kind: volume.OpKind(r.Uint()), Path: r.Text(len(value)),
-			Time: volume.Time{Sec: r.Int()}, Kept: r.Bool(),
+			Time: volume.Time{Sec: r.Int()}, Kept: r.Bool(), Lost: r.Bool(),
 		})
 		return true
 	})
@@ -57,6 +60,23 @@ func (v *View) Dismiss(rejections []Rejection) error {
 		b.Delete(rejectionKey(r.Op))
 	}
 	return v.store.Write(&b)
+}
+
+// noteLosses adds the new ones, and drops those that this home turns out to have.
+func (v *View) noteLosses(b *kv.Batch, again Reckoning) {
+	noted, _ := v.Rejections()
+	lost := map[volume.ID]bool{}
+	for _, r := range noted {
+		lost[r.Op] = r.Lost
+	}
+	for _, r := range again.Ordered {
+		if lost[r.Op] {
+			b.Delete(rejectionKey(r.Op))
+		}
+	}
+	for _, r := range again.Lost {
+		b.Put(rejectionKey(r.Op), r.encode())
+	}
 }
 
 // reject notes the refused entries among some results, which a plan is about to

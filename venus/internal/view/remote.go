@@ -1,6 +1,7 @@
 package view
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -94,6 +95,7 @@ func (v *View) Advance(steps []volume.Step) error {
 	var b kv.Batch
 	v.recent.note(&b, entry.Results)
 	v.reject(&b, &plan, entry.Results)
+	v.keepDelivered(plan.Gone, entry.Results)
 	if err := v.changeWith(&b, u, &plan, surprise); err != nil {
 		return err
 	}
@@ -175,13 +177,39 @@ func (v *View) DropCommitted() error {
 	if len(plan.Gone) == 0 {
 		return nil
 	}
+	v.keepDelivered(plan.Gone, nil)
 	return v.change(mirror.Update{}, &plan, true)
 }
 
+// keepDelivered notes the operations of entries that the home has ordered, unless it has refused them.
+func (v *View) keepDelivered(entries []*pending.Entry, results []volume.Result) {
+	refused := map[volume.ID]bool{}
+	for _, r := range results {
+		if r.Outcome == volume.Refused {
+			refused[r.Op] = true
+		}
+	}
+	var ops []*volume.Op
+	for _, e := range entries {
+		if !refused[e.Op.ID] {
+			ops = append(ops, e.Op)
+		}
+	}
+	v.delivered.Add(ops)
+}
+
+// A Reckoning says how this host's work stands with a home whose log it has not read.
+type Reckoning struct {
+	// Ordered has the results of the operations that are in that log.
+	Ordered []volume.Result
+	// Offers give the home again what it has lost, and Lost names what this host cannot give.
+	Offers []*pending.Entry
+	Lost   []Rejection
+}
+
 // Jump takes the lock, and moves the mirror to a position without the log in
-// between. The offers go before all pending work, and ordered has the results of
-// the pending work that is in the log up to there.
-func (v *View) Jump(u mirror.Update, offers []*pending.Entry, ordered []volume.Result) error {
+// between. The offers go before all pending work.
+func (v *View) Jump(u mirror.Update, again Reckoning) error {
 	v.Arrivals.RLock()
 	defer v.Arrivals.RUnlock()
 	v.Lock()
@@ -190,15 +218,17 @@ func (v *View) Jump(u mirror.Update, offers []*pending.Entry, ordered []volume.R
 	if err := v.tail.Clear(); err != nil {
 		return err
 	}
-	plan := v.queue.Prepend(offers)
-	for _, r := range ordered {
+	plan := v.queue.Prepend(again.Offers)
+	for _, r := range again.Ordered {
 		if e := v.queue.Find(r.Op); e != nil {
 			plan.Gone = append(plan.Gone, e)
 		}
 	}
 	var b kv.Batch
 	v.recent.restart(&b, u.Position.Seq)
-	v.reject(&b, plan, ordered)
+	v.reject(&b, plan, again.Ordered)
+	v.noteLosses(&b, again)
+	v.keepDelivered(plan.Gone, again.Ordered)
 	if err := v.changeWith(&b, u, plan, true); err != nil {
 		return err
 	}
@@ -248,7 +278,7 @@ func (v *View) changeWith(b *kv.Batch, u mirror.Update, plan *pending.Plan, surp
 		before[id], _ = v.overlay.Node(id)
 	}
 	plan.Stage(b)
-	u.Cached = v.cache.Has
+	u.Cached, u.Arrived = v.cache.Has, v.arrivals(u, before)
 	if err := v.mirror.Write(u, b); err != nil {
 		return err
 	}
@@ -263,6 +293,9 @@ func (v *View) changeWith(b *kv.Batch, u mirror.Update, plan *pending.Plan, surp
 		if n, _ := v.overlay.Node(id); n != old {
 			changes = append(changes, Change{old, n})
 		}
+	}
+	if surprise {
+		err = cmp.Or(err, v.notePredicted(changes, u.Arrived))
 	}
 	v.Observe(changes)
 	v.Moved.Raise()

@@ -1,6 +1,8 @@
 package view
 
 import (
+	"syscall"
+
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
@@ -12,6 +14,41 @@ func (v *View) loadRight() {
 	if value, _ := v.store.Get(table.Key(table.Right)); len(value) == 1 && rpc.Right(value[0]).Valid() {
 		v.right.Store(int32(value[0]))
 	}
+	ended, _ := v.store.Has(table.Key(table.Ended))
+	v.ended.Store(ended)
+}
+
+// Ended reports whether the home has last said that the key, the right or the volume is gone. It needs no lock.
+func (v *View) Ended() bool { return v.ended.Load() }
+
+// SetEnded notes what the home has said. It needs no lock.
+func (v *View) SetEnded(ended bool) {
+	if v.ended.Swap(ended) == ended {
+		return
+	}
+	var b kv.Batch
+	b.Delete(table.Key(table.Ended))
+	if ended {
+		b.Put(table.Key(table.Ended), nil)
+	}
+	// On a full disk the next mount hears it from the home again.
+	_ = v.store.Write(&b)
+}
+
+// CheckOpen says why a change that is saved now may never reach the home, if so. It needs no lock.
+func (v *View) CheckOpen() error {
+	if v.Ended() {
+		return syscall.EROFS
+	}
+	return v.Intact()
+}
+
+// CheckWritable says why no new change can be made, if so. It needs no lock.
+func (v *View) CheckWritable() error {
+	if v.Right() < rpc.MayWrite {
+		return syscall.EROFS
+	}
+	return v.CheckOpen()
 }
 
 // Right returns the user's, as the home last gave it. It needs no lock.

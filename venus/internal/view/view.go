@@ -30,28 +30,34 @@ type View struct {
 	Moved wake.Signal
 	// Observe hears, under the lock, of changes that no call to Do asked for.
 	Observe func([]Change)
+	// Intact says why the store can no longer be trusted with work, if so.
+	Intact func() error
 	// Arrivals is held for reading while other hosts' work comes in, before the view's
 	// own lock. Whoever holds it for writing sees only this host's changes meanwhile.
 	Arrivals sync.RWMutex
 
-	store   kv.Store
-	cache   *cache.Cache
-	mirror  *mirror.Mirror
-	queue   *pending.Queue
-	tail    *tail.Tail
-	recent  recent
-	overlay *volume.Overlay
+	store  kv.Store
+	origin *volume.Origin
+	cache  *cache.Cache
+	mirror *mirror.Mirror
+	queue  *pending.Queue
+	tail   *tail.Tail
+	// delivered has the operations that have left the queue for the log.
+	delivered *tail.Delivered
+	recent    recent
+	overlay   *volume.Overlay
 	// holders counts the pending entries that need each record of the overlay.
 	holders map[volume.ID]int
 	// epoch changes when the mirror jumps, which voids listings in flight.
 	epoch uint64
 	right atomic.Int32
+	ended atomic.Bool
 }
 
 // Open loads the view in store and pins its pending content. Damaged lists the
 // keys that the store has lost, and tailSize is how many bytes of the log to keep.
 func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged [][]byte, tailSize int64) (*View, error) {
-	v := &View{store: store, cache: blocks, Observe: func([]Change) {}}
+	v := &View{store: store, origin: origin, cache: blocks, Observe: func([]Change) {}, Intact: func() error { return nil }}
 	v.loadRight()
 	var err error
 	if v.mirror, err = mirror.Open(store); err != nil {
@@ -63,6 +69,10 @@ func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged []
 		}
 	}
 	if v.tail, err = tail.Open(store, tailSize); err != nil {
+		return nil, err
+	}
+	// A host's own work matters more than the log, and a backup may be days old.
+	if v.delivered, err = tail.OpenDelivered(store, 4*tailSize); err != nil {
 		return nil, err
 	}
 	if v.recent, err = openRecent(store, v.mirror.Position().Seq); err != nil {
@@ -86,6 +96,9 @@ func (v *View) Mirror() *mirror.Mirror { return v.mirror }
 
 // Tail gives the log's last entries, for reading. Any past the mirror's position do not count.
 func (v *View) Tail() *tail.Tail { return v.tail }
+
+// Delivered gives the last operations that the home has taken from this host, for reading.
+func (v *View) Delivered() *tail.Delivered { return v.delivered }
 
 // Queue gives the pending entries, for reading and for noting their progress.
 func (v *View) Queue() *pending.Queue { return v.queue }

@@ -1,0 +1,3 @@
+// Package defaults has only tests: that a mount with no flags loses nothing, and
+// tells programs and people the truth, through real servers and mounts.
+package defaults
