@@ -159,7 +159,7 @@ func (g *Game) repair(h int, at, keep string) error {
 		return err
 	}
 	refusal := g.World.Repair(h, at, keep)
-	return g.look(h, func(shown Sight) error { return g.Judge.Repair(h, at, keep, refusal, shown) })
+	return g.look(h, func(shown Sight) error { return g.Repair(h, at, keep, refusal, shown) })
 }
 
 func (g *Game) plug(e Event) error {
