@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -73,7 +74,13 @@ func (v *Venus) deliver(d Delivery, from, to volume.Link) (conflict bool, err er
 	// As a group the steps escape POSIX's objection to a taken name.
 	group := volume.Op{Kind: volume.OpGroup}
 	for _, step := range steps {
-		group.Parts = append(group.Parts, v.author.sign(step))
+		part := v.author.sign(step)
+		part.Host = conflicts.DeviceOf(part.Host)
+		if part.Kind == volume.OpRemove && part.From == to {
+			// Nobody knows any more who made the deletion.
+			part.Host = ""
+		}
+		group.Parts = append(group.Parts, part)
 	}
 	done, err := v.view.Do(v.author.sign(group), view.Free)
 	if err == nil && done.Outcome == volume.Refused {

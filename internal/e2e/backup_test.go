@@ -54,13 +54,13 @@ func TestClientsKeepTheirNewerFilesAfterARestoreToAnEarlierPoint(t *testing.T) {
 	o.restoreInPlace(backups, "--number", "1")
 	settle(t, ben, ana, ben)
 	ben.Run("flushobject", ben.Dir)
-	old.with(files{"dir/born": "born\n", "new/pending": "pending\n", "new/deep/twice": "first\n", "link": "old"}).wantIn(t, ben.Dir)
-	var got []string
-	for _, c := range reported[[]venus.Conflict](t, ben, "conflicts") {
-		got = append(got, c.Path+": "+strings.Replace(read(t, ben.Path(c.Copy)), large, "patched", 1))
-	}
-	slices.Sort(got)
-	wantEqual(t, "the list of conflicts", strings.Join(got, ""), "edited: first\nedited: second\nlarge: patchednew/deep/twice: second\nsaved: saved\n")
+	// Ben has offered a version of edited before Ana could repeat her edits, and so those go to his conflict copy.
+	wantFiles(t, files{
+		"edited": "old", "edited.conflict-" + ben.Name: "second\n", "link": "old", "saved": "saved\n", "large": large,
+		"renamed/moved": "old", "renamed/born": "born\n", "new/pending": "pending\n", "new/deep/twice": "second\n",
+	}, ben)
+	wantEqual(t, "the path in conflict", onlyConflict(t, ben).Path, "edited")
+	wantEqual(t, "the count of files that Ben takes for lost", len(ben.Status().Rejected), 0)
 	cfstest.SameTrees(t, ana.Dir, ben.Dir)
 }
 

@@ -48,7 +48,7 @@ func TestManualHasAPageForEachCommand(t *testing.T) {
 	_, err := host.Cfs("manual", "man1")
 	check(t, err)
 	wantText(t, read(t, filepath.Join(host.Home, "man1", "cfs-hoard-add.1")), "--priority", "cfs hoard add ~/work/photos")
-	wantText(t, read(t, filepath.Join(host.Home, "man1", "cfs.1")), "WORK OFFLINE", "Settle a conflict")
+	wantText(t, read(t, filepath.Join(host.Home, "man1", "cfs.1")), "WORK OFFLINE", "Settle conflicts")
 	wantText(t, read(t, filepath.Join(host.Home, "man1", "cfs-mount.1")), `--cache-size\fP SIZE`, "(default: 10 GiB)")
 	wantText(t, read(t, filepath.Join(host.Home, "man1", "mkindex.1")), "mkindex")
 }

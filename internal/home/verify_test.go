@@ -20,9 +20,9 @@ func withPast(t *testing.T) (v *Volume, first, second content.Ref) {
 	dir.New.Kind, file.To.Dir = volume.Dir, dir.Node
 	for _, op := range []*volume.Op{
 		dir, file, gone,
-		{ID: origin.Next(), Kind: volume.OpRemove, Node: gone.Node, From: gone.To, Base: volume.Version{Writer: gone.ID}},
+		{ID: origin.Next(), Kind: volume.OpRemove, Node: gone.Node, From: gone.To, Base: volume.Version{Writer: gone.ID, Content: first}},
 		{ID: origin.Next(), Kind: volume.OpUpdate, Node: file.Node, Set: volume.SetMode, New: volume.Values{Attrs: volume.Attrs{Mode: 0o600}}},
-		{ID: origin.Next(), Kind: volume.OpUpdate, Node: file.Node, To: file.To, Base: volume.Version{Writer: file.ID}, Set: volume.SetContent, New: volume.Values{Content: second}},
+		{ID: origin.Next(), Kind: volume.OpUpdate, Node: file.Node, To: file.To, Base: volume.Version{Writer: file.ID, Content: first}, Set: volume.SetContent, New: volume.Values{Content: second}},
 		{ID: origin.Next(), Kind: volume.OpRename, Node: dir.Node, From: dir.To, To: volume.Link{Dir: volume.Root, Name: "new"}},
 	} {
 		_, err := v.Commit([]*volume.Op{op})

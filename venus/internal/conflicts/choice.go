@@ -47,10 +47,20 @@ const (
 	// A label can be shared, and can outlast a cache.
 	ownLabels
 	ownCaches
+	// What this host has brought back from a device counts as mine, also against its own edit.
+	ownDevices
 )
+
+// DeviceOf labels the edits that a host brings back from a device.
+func DeviceOf(host string) string {
+	const suffix = "-device"
+	return host[:min(len(host), volume.MaxHost-len(suffix))] + suffix
+}
 
 func (me Self) closeness(side volume.Side) closeness {
 	switch {
+	case !side.Op.IsZero() && me.Wrote(side.Op) && side.Host == DeviceOf(me.Host):
+		return ownDevices
 	case !side.Op.IsZero() && me.Wrote(side.Op):
 		return ownCaches
 	case side.Author == volume.Author{} || side.User == "" && me.User != "":

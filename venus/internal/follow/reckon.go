@@ -163,7 +163,9 @@ func (r *reckoner) offer(n *volume.Node) {
 	case r.ordered[n.Writer]:
 	case !r.Cache.HasAll(n.Content):
 		path, _, _ := volume.Path(mirror, n)
-		r.Lost = append(r.Lost, view.Rejection{Op: n.Writer, Kind: volume.OpUpdate, Path: path, Time: n.Mtime, Lost: true})
+		r.Lost = append(r.Lost, view.Rejection{
+			Op: n.Writer, Node: n.ID, Kind: volume.OpUpdate, Path: path, Time: n.Mtime, Lost: true,
+		})
 	case r.View.Right() < rpc.MayWrite && !r.Wrote(n.Writer):
 		// The restore may have taken away the right with which this host wrote. Only its own work waits for that.
 	case r.absent[n.ID]:

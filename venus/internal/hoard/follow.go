@@ -10,8 +10,8 @@ import (
 )
 
 // follow returns a rule with the path that its node has now, as far as the cache can tell.
-// A folder keeps its rule wherever it goes. A file's rule stays with its name while
-// anything has that, since programs save a file by putting another in its place.
+// A folder keeps its rule wherever it goes. A file's rule stays with its name in its
+// folder, since programs save a file by putting another in its place.
 func (h *Hoard) follow(rule Rule) Rule {
 	h.View.Lock()
 	defer h.View.Unlock()
@@ -40,8 +40,6 @@ func (h *Hoard) subject(rule Rule) (*volume.Node, volume.Link) {
 	at := volume.Link{Dir: rule.folder, Name: path.Base(rule.Path)}
 	if n, _ := h.View.Child(at); n != nil {
 		return n, at
-	} else if last.Live() && len(last.Links) > 0 {
-		return last, last.Links[0]
 	}
 	n, _ := h.View.Node(volume.Root)
 	at = volume.Link{}

@@ -22,6 +22,7 @@ type Rejection struct {
 	Kept bool
 	// Lost says that the home had made the change, and has lost it. Op is then the writer of the version.
 	Lost bool
+	Node volume.ID
 }
 
 func rejectionKey(op volume.ID) []byte { return op.AppendKey(table.Key(table.Rejected)) }
@@ -33,6 +34,7 @@ func (r Rejection) encode() []byte {
 	w.Int(r.Time.Sec)
 	w.Bool(r.Kept)
 	w.Bool(r.Lost)
+	w.Bytes(r.Node.AppendKey(nil))
 	return w.Buf
 }
 
@@ -43,6 +45,7 @@ func (v *View) Rejections() (all []Rejection, err error) {
 		all = append(all, Rejection{
 			Op: volume.IDFromKey(key[1:]), Kind: volume.OpKind(r.Uint()), Path: r.Text(len(value)),
 			Time: volume.Time{Sec: r.Int()}, Kept: r.Bool(), Lost: r.Bool(),
+			Node: volume.IDFromKey(r.Bytes(volume.IDSize)),
 		})
 		return true
 	})
@@ -62,12 +65,27 @@ func (v *View) Dismiss(rejections []Rejection) error {
 	return v.store.Write(&b)
 }
 
+// losses has the Op of each Rejection that is Lost, by its node. It is nil until it is first needed.
+type losses map[volume.ID]volume.ID
+
+func (v *View) knownLosses() losses {
+	if v.lost == nil {
+		v.lost = losses{}
+		noted, _ := v.Rejections()
+		for _, r := range noted {
+			if r.Lost {
+				v.lost[r.Node] = r.Op
+			}
+		}
+	}
+	return v.lost
+}
+
 // noteLosses adds the new ones, and drops those that this home turns out to have.
 func (v *View) noteLosses(b *kv.Batch, again Reckoning) {
-	noted, _ := v.Rejections()
 	lost := map[volume.ID]bool{}
-	for _, r := range noted {
-		lost[r.Op] = r.Lost
+	for _, writer := range v.knownLosses() {
+		lost[writer] = true
 	}
 	for _, r := range again.Ordered {
 		if lost[r.Op] {
@@ -76,6 +94,22 @@ func (v *View) noteLosses(b *kv.Batch, again Reckoning) {
 	}
 	for _, r := range again.Lost {
 		b.Put(rejectionKey(r.Op), r.encode())
+	}
+	v.lost = nil
+}
+
+// noteFound drops the losses that another host has made good, with the same version or its own later one.
+func (v *View) noteFound(b *kv.Batch, nodes []*volume.Node) {
+	lost := v.knownLosses()
+	for i := 0; i < len(nodes) && len(lost) > 0; i++ {
+		n := nodes[i]
+		// The version may have become a conflict copy.
+		for _, id := range []volume.ID{n.ID, n.Original} {
+			if writer, noted := lost[id]; noted && n.Writer.Origin == writer.Origin && n.Writer.Counter >= writer.Counter {
+				b.Delete(rejectionKey(writer))
+				delete(lost, id)
+			}
+		}
 	}
 }
 

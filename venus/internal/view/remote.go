@@ -95,6 +95,7 @@ func (v *View) Advance(steps []volume.Step) error {
 	var b kv.Batch
 	v.recent.note(&b, entry.Results)
 	v.reject(&b, &plan, entry.Results)
+	v.noteFound(&b, entry.Nodes)
 	v.keepDelivered(plan.Gone, entry.Results)
 	if err := v.changeWith(&b, u, &plan, surprise); err != nil {
 		return err

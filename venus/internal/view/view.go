@@ -50,6 +50,7 @@ type View struct {
 	holders map[volume.ID]int
 	// epoch changes when the mirror jumps, which voids listings in flight.
 	epoch uint64
+	lost  losses
 	right atomic.Int32
 	ended atomic.Bool
 }
