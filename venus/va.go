@@ -42,6 +42,7 @@ func (v *Venus) ConnectVA(ctx context.Context, device string) error {
 
 // DisconnectVA records all that this host has and that fits, writes a
 // checkpoint, and lets go of the VA. It does nothing if the VA is away.
+// VAStatus.Unrecorded and VAStatus.Unshared then say what has stayed behind.
 func (v *Venus) DisconnectVA(ctx context.Context) error {
 	visit, err := v.va.dock.VisitOrLeave(ctx)
 	if errors.Is(err, dock.ErrNone) {
@@ -160,11 +161,17 @@ func (v *Venus) changeHost(name string, force bool, change func(*va.Root) error)
 	defer v.uploader.Retry()
 	return visit.Change(func(e *va.Edit) error {
 		e.Root.Host(v.options.Host).Has = v.va.dock.Ledger.Holdings().Has
-		if h := e.Root.Host(name); h != nil && !force && v.va.replica != nil {
-			if _, once := e.Root.Copies(); len(once.Within(h.Has)) > 0 || h.Standing == va.Awaited {
-				return fmt.Errorf("%q may have the only copy of some of the volume; take the VA there first, or if it is lost, add --force", name)
-			}
+		if h := e.Root.Host(name); h != nil && !force && v.mayHaveOnlyCopy(e.Root, h) {
+			return fmt.Errorf("%q may have the only copy of some of the volume; "+
+				"take the VA there first, or if it is lost, add --force", name)
 		}
 		return change(e.Root)
 	})
+}
+
+func (v *Venus) mayHaveOnlyCopy(root *va.Root, h *va.Host) bool {
+	if h.Unrecorded.Changes > 0 {
+		return true
+	}
+	return v.va.replica != nil && (h.Standing == va.Awaited || len(unshared(root, h.Name)) > 0)
 }

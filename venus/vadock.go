@@ -29,6 +29,7 @@ func newVirtualA(v *Venus) (*virtualA, error) {
 		return nil, err
 	}
 	d := &dock.Dock{Ledger: ledger, Devices: o.devices, Host: o.Host, Usual: o.VA, Logger: o.Logger, Start: v.tasks.start}
+	d.CacheDir, d.Unrecorded = o.CacheDir, v.unrecorded
 	if d.Devices == nil {
 		d.Devices = va.Folders{}
 	}

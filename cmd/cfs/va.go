@@ -38,8 +38,17 @@ to take offline work from one of your hosts to another.`,
 	return cmd
 }
 
+type vaAction func(context.Context, *client.Control, []string) (venus.Status, error)
+
 // onVA gives cmd a body that acts on a mount's VA, and then reports on that.
-func onVA(cmd *cobra.Command, act func(context.Context, *client.Control, []string) (venus.Status, error), describe func(*target, *venus.VAStatus)) *cobra.Command {
+func onVA(cmd *cobra.Command, act vaAction, describe func(*target, *venus.VAStatus)) *cobra.Command {
+	return onVAThen(cmd, act, describe, func(*venus.VAStatus) error { return nil })
+}
+
+// onVAThen is onVA for a command that fails after its report if unfinished finds work left.
+func onVAThen(
+	cmd *cobra.Command, act vaAction, describe func(*target, *venus.VAStatus), unfinished func(*venus.VAStatus) error,
+) *cobra.Command {
 	return aboutMount(cmd, func(cmd *cobra.Command, t *target, args []string) error {
 		var paths []string
 		if strings.HasSuffix(cmd.Use, "[PATH]") {
@@ -56,7 +65,10 @@ func onVA(cmd *cobra.Command, act func(context.Context, *client.Control, []strin
 		} else if status.VA == nil {
 			return fmt.Errorf("%s has no VA; make one with cfs va init DEVICE --mount MOUNTPOINT, or name one with cfs va connect DEVICE", c.MountPoint())
 		}
-		return report(t, status.VA, func() { describe(t, status.VA) })
+		if err := report(t, status.VA, func() { describe(t, status.VA) }); err != nil {
+			return err
+		}
+		return unfinished(status.VA)
 	})
 }
 
@@ -143,11 +155,18 @@ func vaConnectCommand() *cobra.Command {
 }
 
 func vaDisconnectCommand() *cobra.Command {
-	return onVA(&cobra.Command{
-		Use: "disconnect [PATH]", Short: "Record what is left and let go of the VA, so that it can be unplugged", Example: "  cfs va disconnect && umount /media/KEY", Args: cobra.MaximumNArgs(1),
+	return onVAThen(&cobra.Command{
+		Use:   "disconnect [PATH]",
+		Short: "Record what is left and let go of the VA, so that it can be unplugged",
+		Long: `Record what is left and let go of the VA, so that it can be unplugged.
+
+It exits 1 if work stays only on this host, because the VA is full or away.
+The VA can be unplugged all the same.`,
+		Example: "  cfs va disconnect && umount /media/KEY",
+		Args:    cobra.MaximumNArgs(1),
 	}, func(ctx context.Context, c *client.Control, _ []string) (venus.Status, error) {
 		return c.DisconnectVA(ctx)
-	}, describeDeparture)
+	}, describeDeparture, func(s *venus.VAStatus) error { return leftBehind(s.Unrecorded, s.Unshared) })
 }
 
 func vaReplayCommand() *cobra.Command {
@@ -166,13 +185,15 @@ func vaRebuildCommand() *cobra.Command {
 		limit int64
 		force bool
 	)
-	cmd := onVA(&cobra.Command{
+	cmd := onVAThen(&cobra.Command{
 		Use:   "rebuild DEVICE",
 		Short: "Replace a lost VA: run it on each host, in one tour",
 		Long: `Replace a lost VA. Take the new device to each host in any order, and run this there.
 
-Until the last host has had it, new changes wait on their own hosts.`,
-		Example: "  cfs va rebuild /media/NEW && cfs va disconnect",
+Until the last host has had it, new changes wait on their own hosts. It exits 1
+if the new VA has no room for all that only this host has: go on with the tour,
+and come back.`,
+		Example: "  cfs va rebuild /media/NEW; cfs va disconnect",
 		Args:    cobra.ExactArgs(1),
 	}, func(ctx context.Context, c *client.Control, args []string) (venus.Status, error) {
 		device, err := absolute(args[0])
@@ -180,7 +201,7 @@ Until the last host has had it, new changes wait on their own hosts.`,
 			return venus.Status{}, err
 		}
 		return c.RebuildVA(ctx, device, limit, force)
-	}, describeVA)
+	}, describeVA, func(s *venus.VAStatus) error { return leftBehind(s.Unshared) })
 	cmd.Flags().BoolVar(&force, "force", false, "merge two copies of the VA even if this host's snapshots are lost")
 	cmd.Flags().Var((*sizeFlag)(&limit), "size", "take at most `SIZE` of the device (default: as much as the lost VA)")
 	cmd.Flags().Lookup("size").DefValue = ""

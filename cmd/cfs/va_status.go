@@ -3,6 +3,7 @@
 package main
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 
@@ -30,21 +31,29 @@ func ownNeeds(s *venus.VAStatus) venus.Amount {
 }
 
 func describeDock(s *venus.VAStatus) string {
-	switch {
-	case !s.Connected:
+	if !s.Connected {
 		return "away: " + cli.Safe(s.Problem)
-	case s.Problem != "":
-		return "connected at " + cli.Safe(s.Device) + ", but " + cli.Safe(s.Problem)
 	}
-	return "connected at " + cli.Safe(s.Device)
+	text := "connected at " + cli.Safe(s.Device)
+	if s.SameDisk {
+		text += " (on the same disk as the cache)"
+	}
+	if s.Problem != "" {
+		text += ", but " + cli.Safe(s.Problem)
+	}
+	return text
 }
 
 func describeCopies(s *venus.VAStatus) string {
 	switch {
 	case !s.WithServer && slices.ContainsFunc(s.Hosts, func(h venus.VAHost) bool { return h.Awaited }):
 		return "some may have only one copy until the rebuild has seen every host"
+	case s.OneCopy == venus.Amount{} && s.WithServer:
+		return "nothing is only on this host"
 	case s.OneCopy == venus.Amount{}:
 		return "everything has at least two copies"
+	case s.SameDisk:
+		return describeAmount(s.OneCopy) + " with only one copy: the VA is on the same disk as the cache"
 	case s.OneCopy == s.Unrecorded:
 		return describeAmount(s.OneCopy) + " only on this host, until recorded on the VA"
 	}
@@ -70,6 +79,9 @@ func describeVA(t *target, s *venus.VAStatus) {
 		if h.Needs != (venus.Amount{}) {
 			notes[0] = "needs " + describeAmount(h.Needs)
 		}
+		if !h.Here && h.Unrecorded.Changes > 0 {
+			notes = append(notes, "left the VA with "+describeAmount(h.Unrecorded)+" unrecorded")
+		}
 		if h.Awaited {
 			notes = append(notes, "run cfs va rebuild there")
 		} else if !h.Joined {
@@ -83,10 +95,24 @@ func describeVA(t *target, s *venus.VAStatus) {
 
 func describeDeparture(t *target, s *venus.VAStatus) {
 	t.printf("The VA is disconnected, and can be unplugged.\n")
-	if s.Unrecorded.Changes > 0 {
-		t.printf("Still only on this host, until the VA can take it: %s.\n", describeAmount(s.Unrecorded))
+	if s.SameDisk {
+		t.printf("It is on the same disk as the cache, so it is no second copy.\n")
 	}
 	if needs := ownNeeds(s); needs != (venus.Amount{}) {
 		t.printf("This host has yet to get %s, and does without until the VA is back.\n", describeAmount(needs))
 	}
+}
+
+// leftBehind fails for work that only this host has, and that the VA does not take along.
+func leftBehind(amounts ...venus.Amount) error {
+	var left venus.Amount
+	for _, a := range amounts {
+		left.Changes += a.Changes
+		left.Bytes += a.Bytes
+	}
+	if left == (venus.Amount{}) {
+		return nil
+	}
+	return fmt.Errorf("the VA lacks work that only this host has: %s; if it is full, "+
+		"take it to the other hosts and bring it back", describeAmount(left))
 }

@@ -36,6 +36,8 @@ type Devices interface {
 	Make(device string) (Medium, error)
 	// Probe gives the zero Sighting unless a device has a VA that the key opens.
 	Probe(device string, key *Key) Sighting
+	// SharesDisk reports whether the VA on a device lies on the same disk as a folder.
+	SharesDisk(device, folder string) bool
 }
 
 // A Sighting describes a device that has a VA.
@@ -103,6 +105,11 @@ func (Folders) Probe(device string, key *Key) Sighting {
 	var x unix.Statx_t
 	_ = unix.Statx(unix.AT_FDCWD, device, 0, unix.STATX_CTIME|unix.STATX_MTIME|unix.STATX_MNT_ID_UNIQUE, &x)
 	return Sighting{max(1, int64(st.Blocks)*int64(st.Bsize)), x.Mnt_id, x.Ctime, x.Mtime}
+}
+
+// SharesDisk implements Devices.
+func (Folders) SharesDisk(device, folder string) bool {
+	return media.SameDisk(filepath.Join(device, FolderName), folder)
 }
 
 func checkPlace(device string) error {

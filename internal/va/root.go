@@ -60,6 +60,16 @@ type Host struct {
 	Turn uint64
 	// Has is what it held durably then.
 	Has Set
+	// Unrecorded is the work that it had then, and that the VA had yet to take.
+	Unrecorded Backlog
+	// SharesDisk says that the VA then lay on the same disk as the host's cache.
+	SharesDisk bool
+}
+
+// A Backlog counts changes, and the bytes of their content.
+type Backlog struct {
+	Changes int
+	Bytes   int64
 }
 
 // CheckHostName says why a host cannot have a name, if so.
@@ -136,6 +146,21 @@ func (r *Root) Copies() (all, once Set) {
 	return all, once
 }
 
+// OnOneDisk returns what the loss of a single disk could take. The VA and the hosts
+// whose disk it shares count as one.
+func (r *Root) OnOneDisk() Set {
+	disks := Root{Here: r.Here}
+	for _, h := range r.Members() {
+		if h.SharesDisk {
+			disks.Here = disks.Here.With(h.Has...)
+		} else {
+			disks.Hosts = append(disks.Hosts, h)
+		}
+	}
+	_, once := disks.Copies()
+	return once
+}
+
 // Clone returns a copy that can be changed.
 func (r *Root) Clone() *Root {
 	c := *r
@@ -169,6 +194,11 @@ func (r *Root) Encode() []byte {
 		w.Uint(uint64(run.keys))
 		run.covers.Write(&w)
 	}
+	for _, h := range r.Hosts {
+		w.Uint(uint64(h.Unrecorded.Changes))
+		w.Uint(uint64(h.Unrecorded.Bytes))
+		w.Bool(h.SharesDisk)
+	}
 	return w.Buf
 }
 
@@ -191,6 +221,13 @@ func DecodeRoot(data []byte) (*Root, error) {
 	r.Here = ReadSet(in)
 	for range in.Count(len(data)) {
 		r.runs = append(r.runs, run{Stream(in.Uint()), int(in.UpTo(1 << 30)), ReadSet(in)})
+	}
+	// The first release's roots end here.
+	if in.More() {
+		for i := range r.Hosts {
+			r.Hosts[i].Unrecorded = Backlog{int(in.UpTo(1 << 30)), int64(in.UpTo(1 << 62))}
+			r.Hosts[i].SharesDisk = in.Bool()
+		}
 	}
 	if err := errors.Join(errHead, errTop, in.Close()); err != nil {
 		return nil, err

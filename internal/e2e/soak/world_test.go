@@ -165,7 +165,11 @@ func (c *carrier) move(to *host) {
 
 func (c *carrier) leave(politely bool) {
 	if politely && !c.at.down.Load() {
-		c.at.Run("va", "disconnect")
+		// Programs go on writing, so some work may stay behind.
+		_, err := c.at.Mount.Mount.Run("va", "disconnect")
+		if err != nil && !strings.Contains(err.Error(), "only this host has") {
+			c.w.t.Fatal(err)
+		}
 	}
 	c.move(nil)
 }

@@ -70,7 +70,7 @@ func (w *town) pull() {
 func (w *town) leave() {
 	w.t.Helper()
 	if w.at != nil {
-		w.at.Run("va", "disconnect")
+		w.at.disconnect()
 		w.pull()
 	}
 }
@@ -98,7 +98,7 @@ func (w *town) settle() {
 		h := w.hosts[stops%len(w.hosts)]
 		w.goTo(h)
 		h.Run("va", "replay")
-		s := h.va("disconnect")
+		s := h.disconnect()
 		w.pull()
 		quiet++
 		for _, other := range s.Hosts {
@@ -121,6 +121,19 @@ func (w *town) checkAlike(want string) {
 func (h *host) va(args ...string) (s venus.VAStatus) {
 	h.t.Helper()
 	cfstest.Check(h.t, json.Unmarshal([]byte(h.Run(append(append([]string{"va"}, args...), "--json")...)), &s))
+	return s
+}
+
+// disconnect wants the exit status 1 if work has stayed behind, and else 0.
+func (h *host) disconnect() venus.VAStatus {
+	h.t.Helper()
+	_, err := h.Mount.Mount.Run("va", "disconnect")
+	s := h.va("status")
+	if s.Unrecorded == (venus.Amount{}) && s.Unshared == (venus.Amount{}) {
+		cfstest.Check(h.t, err)
+	} else {
+		refuses(h.t, err, 1, "only this host has")
+	}
 	return s
 }
 

@@ -53,9 +53,6 @@ func TestThreeHostsShareAVolumeFiveTimesTheVAAndOutliveAnyLoss(t *testing.T) {
 			t.Fatalf("after %d hosts, the rebuild waits for %d", i+1, awaited)
 		}
 	}
-	if s := w.at.va("status"); s.OneCopy != (venus.Amount{}) {
-		t.Fatalf("after one tour, %+v has one copy", s.OneCopy)
-	}
 	w.settle()
 	w.checkAlike(want)
 
@@ -95,7 +92,7 @@ func TestChangesMadeApartMergeAndKeepBothSides(t *testing.T) {
 	// With the VA away, a mount starts from its own copy.
 	home.Kill()
 	home.Start()
-	if s := home.Status(); s.Connected || s.Pending != 1 || s.VA.OneCopy.Changes != 1 {
+	if s := home.Status(); s.Connected || s.Pending != 1 || s.VA.Unrecorded.Changes != 1 {
 		t.Fatalf("%+v, %+v", s, s.VA)
 	}
 	for _, h := range []*host{office, home, office} {

@@ -15,6 +15,8 @@ import (
 type Port struct {
 	// Size, unless zero, is the room on the keys that are plugged in from now on.
 	Size int64
+	// OwnDisk makes them stand for folders on the host's own disk.
+	OwnDisk bool
 
 	mu sync.Mutex
 	// key is nil while none is plugged in.
@@ -82,6 +84,9 @@ func (p *Port) Probe(string, *va.Key) va.Sighting {
 	}
 	return va.Sighting{Size: 1}
 }
+
+// SharesDisk implements va.Devices.
+func (p *Port) SharesDisk(string, string) bool { return p.OwnDisk }
 
 func (k *plugged) Free() (int64, error) {
 	if k.pulled.Load() {

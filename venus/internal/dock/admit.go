@@ -67,6 +67,8 @@ func (d *Dock) admit(root *va.Root, intent Intent) error {
 // learnHosts adds to a VA that is being rebuilt what one host remembers of the others.
 func learnHosts(root, remembered *va.Root) {
 	for _, h := range remembered.Hosts {
+		// That was true of the lost VA.
+		h.SharesDisk = false
 		switch known := root.Host(h.Name); {
 		case known == nil || known.Standing != va.Member && h.Since > known.Since:
 			if h.Standing == va.Member {

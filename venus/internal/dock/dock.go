@@ -45,6 +45,10 @@ type Dock struct {
 	Devices va.Devices
 	Key     *va.Key
 	Host    string
+	// CacheDir is the folder that has this host's own copy.
+	CacheDir string
+	// Unrecorded counts this host's work that the VA has yet to take. It is never called in an edit.
+	Unrecorded func() va.Backlog
 	// Usual is a device to look at besides the last one. It may be empty.
 	Usual  string
 	Role   Role
@@ -177,12 +181,14 @@ func (d *Dock) connect(ctx context.Context, device string, intent Intent, size i
 
 func (d *Dock) begin(opened *va.VA, device string, intent Intent) (*Visit, error) {
 	v := newVisit(d, opened, device, intent == Rebuild)
+	sharesDisk := d.sharesDisk(opened.Alive(), device)
 	if err := v.Change(func(e *va.Edit) error {
 		if err := d.admit(e.Root, intent); err != nil {
 			return err
 		} else if err := d.Role.Admit(opened, e.Root); err != nil {
 			return err
 		}
+		e.Root.Host(d.Host).SharesDisk = sharesDisk
 		self := d.Ledger.identity()
 		self.host, self.key, self.device = d.Host, d.Key.Fingerprint(), device
 		self.medium = d.probe(opened.Alive(), device, func() {}).Size

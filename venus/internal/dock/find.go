@@ -12,6 +12,9 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
+// probePatience is how long a device may take to answer a question.
+const probePatience = 3 * time.Second
+
 // A rest names a device to leave alone until it has been unplugged.
 type rest struct {
 	device string
@@ -84,11 +87,19 @@ func (d *Dock) find(ctx context.Context, except string, old media.Table) string 
 
 // probe calls answered when the device has, however late.
 func (d *Dock) probe(ctx context.Context, device string, answered func()) va.Sighting {
-	seen, _ := watchdog.Call[va.Sighting]{Limit: 3 * time.Second, Work: func(func()) va.Sighting {
+	seen, _ := watchdog.Call[va.Sighting]{Limit: probePatience, Work: func(func()) va.Sighting {
 		defer answered()
 		return d.Devices.Probe(device, d.Key)
 	}}.Do(ctx)
 	return seen
+}
+
+// sharesDisk reports whether the VA on a device would be lost together with the cache.
+func (d *Dock) sharesDisk(ctx context.Context, device string) bool {
+	shares, _ := watchdog.Call[bool]{Limit: probePatience, Work: func(func()) bool {
+		return d.Devices.SharesDisk(device, d.CacheDir)
+	}}.Do(ctx)
+	return shares
 }
 
 // VisitOrLeave is Visit, also for a VA that has only just been plugged in. If

@@ -43,13 +43,26 @@ type Visit struct {
 	turn           sync.Mutex
 	taking, giving atomic.Pointer[error]
 	room           atomic.Int64
+	// unrecorded is the last count of this host's work, which each edit notes in the root.
+	unrecorded atomic.Pointer[va.Backlog]
+	// counting keeps an older count from replacing a newer one.
+	counting sync.Mutex
 }
 
 func newVisit(d *Dock, opened *va.VA, device string, rebuilding bool) *Visit {
 	v := &Visit{VA: opened, Device: device, Rebuilding: rebuilding, dock: d}
 	v.ctx, v.end = context.WithCancelCause(opened.Alive())
 	v.check()
+	v.countUnrecorded()
 	return v
+}
+
+func (v *Visit) countUnrecorded() va.Backlog {
+	v.counting.Lock()
+	defer v.counting.Unlock()
+	backlog := v.dock.Unrecorded()
+	v.unrecorded.Store(&backlog)
+	return backlog
 }
 
 // Context ends with the visit.
@@ -93,7 +106,7 @@ func (v *Visit) Edit(change func(*va.Edit) error) error {
 		}
 		root = e.Root
 		me := root.Host(v.dock.Host)
-		me.Has, me.Turn = has, root.Turn
+		me.Has, me.Turn, me.Unrecorded = has, root.Turn, *v.unrecorded.Load()
 		root.Here = root.Here.Without(v.dock.Role.Spent(root))
 		return err
 	})
@@ -120,9 +133,11 @@ func (v *Visit) Change(change func(*va.Edit) error) (refused error) {
 	return cmp.Or(refused, err)
 }
 
-// Acknowledge tells the VA what this host has, unless it knows.
+// Acknowledge tells the VA what this host has, and what it has yet to record, unless the VA knows.
 func (v *Visit) Acknowledge() error {
-	if slices.Equal(v.Root().Host(v.dock.Host).Has, v.dock.Ledger.Holdings().Has) {
+	unrecorded := v.countUnrecorded()
+	known := v.Root().Host(v.dock.Host)
+	if known.Unrecorded == unrecorded && slices.Equal(known.Has, v.dock.Ledger.Holdings().Has) {
 		return nil
 	}
 	return v.Edit(func(*va.Edit) error { return nil })
@@ -223,7 +238,7 @@ func (v *Visit) Flush(ctx context.Context) error {
 		if _, stall := v.Stalls(); stall != nil {
 			return v.Replay(ctx)
 		}
-		return nil
+		return v.Acknowledge()
 	}
 }
 

@@ -1,0 +1,59 @@
+package venus
+
+import "testing"
+
+func TestVAOnAHostsOwnDiskCountsOnlyOnceAnotherDiskHasTheWork(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, MinVASize, "ana", "ben")
+	ana, ben := r.hosts[0], r.hosts[1]
+	ana.port().OwnDisk = true
+	r.goTo(ana)
+	ana.put("f", "12345")
+	r.leave()
+	if s := ana.Status().VA; !s.SameDisk || s.OneCopy.Bytes != 5 {
+		t.Fatalf("%+v", s)
+	}
+	r.stay(ben)
+	if s := ben.Status().VA; s.SameDisk || s.OneCopy != (Amount{}) {
+		t.Fatalf("%+v", s)
+	}
+}
+
+func TestPendingWorkOnAVAOnTheSameDiskHasOneCopy(t *testing.T) {
+	t.Parallel()
+	r := newAttachedRoute(t, MinVASize, "office", "home")
+	office := r.hosts[0]
+	office.Disconnect()
+	office.port().OwnDisk = true
+	r.goTo(office)
+	office.put("f", "12345")
+	r.leave()
+	if s := office.Status().VA; s.Unrecorded != (Amount{}) || s.OneCopy != (Amount{1, 5}) {
+		t.Fatalf("%+v", s)
+	}
+}
+
+func TestOtherHostsKnowOfWorkThatDidNotFitThoughTheKeyWasPulled(t *testing.T) {
+	t.Parallel()
+	for _, newRoute := range []func(*testing.T, int64, ...string) *route{newRoute, newAttachedRoute} {
+		r := newRoute(t, MinVASize, "office", "home")
+		office, home := r.hosts[0], r.hosts[1]
+		r.leave()
+		if r.key == nil {
+			office.Disconnect()
+		}
+		must(t, office.write("large", noise(1, 5<<20)))
+		r.goTo(office)
+		r.pull()
+		r.stay(home)
+		s := home.Status().VA
+		if left := s.Hosts[0].Unrecorded; left.Changes != 1 || left.Bytes < 5<<20 {
+			t.Fatalf("%+v", s)
+		}
+		if !s.WithServer && s.OneCopy.Bytes < 5<<20 {
+			t.Fatalf("%+v", s)
+		}
+		wantError(t, home.RemoveVAHost(patiently(t), "office", false), "only copy")
+		must(t, home.RemoveVAHost(patiently(t), "office", true))
+	}
+}
