@@ -14,6 +14,10 @@ import (
 func (v *Venus) joinPeers() (err error) {
 	o := &v.options
 	if o.VA == "" {
+		v.cache.TrackPrivate()
+		if o.Share != "" {
+			v.tasks.start(v.publishWhatHomeHas)
+		}
 		var log peers.Log
 		if o.Snapshot == "" {
 			log = courier.Neighbour{Options: v.courierOptions()}

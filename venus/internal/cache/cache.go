@@ -1,5 +1,5 @@
 // Package cache keeps blocks of content on the segment log, within a size
-// limit. It knows nothing of names or of where blocks come from.
+// limit. It knows nothing of names, and of where a block came from only whether it is private.
 package cache
 
 import (
@@ -38,6 +38,9 @@ func (nothingRetained) Bytes() int64         { return 0 }
 
 // A Cache is safe for concurrent use.
 type Cache struct {
+	// NewPrivate is raised by PutPrivate.
+	NewPrivate wake.Signal
+
 	log      *seglog.Log
 	limit    int64
 	disk     Disk
@@ -46,6 +49,8 @@ type Cache struct {
 	retained Retained
 	// beside says that neither retained nor pinned content counts against the limit.
 	beside bool
+	// tracksPrivate is false where no one can ask for blocks.
+	tracksPrivate bool
 
 	// mu orders pinning against eviction: what is pinned and present stays.
 	mu     sync.Mutex
@@ -137,29 +142,34 @@ func (c *Cache) dropDamaged(ref content.Ref) bool {
 
 // Put stores a verified block that can be had again, and keeps its slice. If
 // the disk has no room, the block is only held in memory for a while.
-func (c *Cache) Put(ref content.Ref, block []byte) {
+func (c *Cache) Put(ref content.Ref, block []byte) { c.put(ref, block, false) }
+
+func (c *Cache) put(ref content.Ref, block []byte, private bool) {
 	c.memory.put(ref, block)
-	if err := c.write(ref, block); err != nil {
+	if err := c.write(ref, block, private); err != nil {
 		c.logger.Debug("cannot cache a block", "error", err)
 	}
 }
 
-func (c *Cache) write(ref content.Ref, block []byte) error {
+func (c *Cache) write(ref content.Ref, block []byte, private bool) error {
 	c.incoming.Add(int64(len(block)))
 	defer c.incoming.Add(-int64(len(block)))
 	c.makeRoom()
 	var b kv.Batch
+	if private && c.tracksPrivate && !c.isPublic(ref) {
+		b.Put(privateKey(ref), nil)
+	}
 	b.PutBlob(key(ref), block)
 	return c.log.Write(&b)
 }
 
-// Keep pins and stores a block that may be the only copy.
+// Keep pins and stores a block that may be the only copy. If it is new here, it is private.
 func (c *Cache) Keep(ref content.Ref, block []byte) error {
 	c.Pin(ref)
 	if held, err := c.log.Get(key(ref)); err == nil && bytes.Equal(held, block) {
 		return nil
 	}
-	err := c.write(ref, block)
+	err := c.write(ref, block, true)
 	if err != nil {
 		c.Release(ref)
 	}
@@ -214,6 +224,7 @@ func (c *Cache) Drop(file content.Ref) error {
 	for _, p := range pieces {
 		if c.pins[p.Ref] == 0 && c.Has(p.Ref) && !c.retained.Has(p.Ref) {
 			b.Delete(key(p.Ref))
+			c.forgetPrivate(&b, p.Ref)
 		}
 		c.memory.drop(p.Ref)
 	}

@@ -206,6 +206,7 @@ func (c *Cache) evictFrom(blocks []content.Ref, rank int, worthwhile int64) (fre
 		// Being spared costs a block its history, so old favourites fade.
 		if delete(c.uses, useKey(ref)); has <= rank && c.pins[ref] == 0 && !c.retained.Has(ref) {
 			b.Delete(key(ref))
+			c.forgetPrivate(&b, ref)
 			freed += int64(ref.BlockSize() + len(key(ref)))
 		}
 	}

@@ -50,7 +50,8 @@ func (r *receiver) takePacks(v *dock.Visit, wanted va.Set) error {
 	}
 	for _, block := range pack.Blocks {
 		if !r.Cache.Has(block.Ref) {
-			r.Cache.Put(block.Ref, block.Data)
+			// The other host may have had it only from a device.
+			r.Cache.PutPrivate(block.Ref, block.Data)
 			r.copied += int64(len(block.Data))
 		}
 	}

@@ -119,8 +119,7 @@ func (f *Fetcher) look(ctx context.Context, fl *flight, waitedFor bool) bool {
 	fl.weighed = f.linkCost(fl, false)
 	block, ok := f.Sources.Fetch(ctx, fl.want(), f.linkCost(fl, waitedFor))
 	if ok {
-		f.FromSources.Add(int64(len(block)))
-		f.land(fl, block, nil)
+		f.landFromSource(fl, block)
 	}
 	return ok
 }

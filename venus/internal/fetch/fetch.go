@@ -233,11 +233,22 @@ func (f *Fetcher) Await(ctx context.Context, ref content.Ref) error {
 	}
 }
 
-// land ends a flight with a verified block, or with an error.
+// land ends a flight with a verified block from the home or a peer, or with an error.
 func (f *Fetcher) land(fl *flight, block []byte, err error) {
 	if err == nil {
 		f.Cache.Put(fl.piece.Ref, block)
 	}
+	f.finish(fl, block, err)
+}
+
+// landFromSource keeps the block private: a device may have files that the volume only names.
+func (f *Fetcher) landFromSource(fl *flight, block []byte) {
+	f.FromSources.Add(int64(len(block)))
+	f.Cache.PutPrivate(fl.piece.Ref, block)
+	f.finish(fl, block, nil)
+}
+
+func (f *Fetcher) finish(fl *flight, block []byte, err error) {
 	f.mu.Lock()
 	delete(f.flights, fl.piece.Ref)
 	until, urgency := fl.until, fl.urgency

@@ -84,8 +84,7 @@ func (f *Fetcher) lastResort(ctx context.Context, left []*attempt, askPeers bool
 	var lacking []*flight
 	for _, a := range left {
 		if block, ok := f.Sources.Fetch(ctx, a.want(), 0); ok {
-			f.FromSources.Add(int64(len(block)))
-			f.land(a.flight, block, nil)
+			f.landFromSource(a.flight, block)
 		} else {
 			lacking = append(lacking, a.flight)
 		}

@@ -23,6 +23,8 @@ type Blocks interface {
 	Get(content.Piece) ([]byte, error)
 	// Pinned is true of every block that the home may not have yet.
 	Pinned(content.Ref) bool
+	// Shareable is true of the blocks that are known to be part of the volume.
+	Shareable(content.Ref) bool
 }
 
 // Papers keeps what a host needs to meet others with no server in reach.

@@ -76,8 +76,9 @@ func holding(texts ...string) blocks {
 	return b
 }
 
-func (b blocks) Has(ref content.Ref) bool    { return b[ref] != "" }
-func (b blocks) Pinned(ref content.Ref) bool { return b[ref] == "pending" }
+func (b blocks) Has(ref content.Ref) bool       { return b[ref] != "" }
+func (b blocks) Pinned(ref content.Ref) bool    { return b[ref] == "pending" }
+func (b blocks) Shareable(ref content.Ref) bool { return b.Has(ref) }
 func (b blocks) Get(p content.Piece) ([]byte, error) {
 	if !b.Has(p.Ref) {
 		return nil, content.ErrMismatch

@@ -78,9 +78,16 @@ func (s *service) accept(ctx context.Context, request *pb.Search) (*search, sega
 	return next, route, nil
 }
 
-// offers keeps from other users what the volume may not hold yet.
+// offers gives pending work only to the user's own hosts. A private block goes
+// not even to those, which would pass it on.
 func (s *service) offers(ref content.Ref, forGuest bool) bool {
-	return !ref.IsHole() && (!forGuest || !s.group.Blocks.Pinned(ref))
+	if ref.IsHole() {
+		return false
+	}
+	if s.group.Blocks.Pinned(ref) {
+		return !forGuest
+	}
+	return s.group.Blocks.Shareable(ref)
 }
 
 func (s *service) Test(request *pb.Search, stream pb.Peer_TestServer) error {

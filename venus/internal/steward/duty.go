@@ -197,8 +197,8 @@ func (s *Steward) takeRound(ctx context.Context, k *remote.Keepers, round []gold
 	return err
 }
 
-// supply gives the home whatever the cache has of what it asks for. It does not
-// look aside: any writer can make the home ask, and a device may hold private files.
+// supply gives the home whatever the cache may share of what it asks for. It does not look
+// aside, nor send private blocks: any writer can make the home ask for any hash.
 func (s *Steward) supply(ctx context.Context, k *remote.Keepers) error {
 	wanted, err := k.Wanted(ctx)
 	for _, round := range rounds(copiesOf(wanted)) {

@@ -174,6 +174,9 @@ func (u *Uploader) Offload(ctx context.Context, chunks []content.Ref) error {
 			// Even an empty commit makes durable all that came before it.
 			_, err = home.Commit(ctx, nil)
 		}
+		if err == nil {
+			u.Cache.Publish(chunks)
+		}
 		return err
 	})
 }

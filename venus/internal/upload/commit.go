@@ -90,6 +90,7 @@ func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pend
 	for i, e := range entries {
 		ops[i] = e.Op
 	}
+	blocks := u.blocksOf(entries)
 	seq, err := u.order(ctx, home, ops, kept)
 	if errors.Is(err, remote.ErrIncomplete) {
 		return u.findIncomplete(ctx, home, entries)
@@ -98,6 +99,7 @@ func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pend
 	}
 	u.problem.Store(nil)
 	u.Reached.Store(seq)
+	u.Cache.Publish(blocks)
 	u.View.Lock()
 	defer u.View.Unlock()
 	for _, e := range entries {
@@ -108,6 +110,17 @@ func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pend
 	}
 	defer u.View.Moved.Raise()
 	return u.View.DropCommitted()
+}
+
+func (u *Uploader) blocksOf(entries []*pending.Entry) (blocks []content.Ref) {
+	u.View.Lock()
+	defer u.View.Unlock()
+	for _, e := range entries {
+		for _, p := range e.Blocks {
+			blocks = append(blocks, p.Ref)
+		}
+	}
+	return blocks
 }
 
 func (u *Uploader) order(ctx context.Context, home remote.Home, ops []*volume.Op, kept []uint32) (uint64, error) {

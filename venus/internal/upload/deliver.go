@@ -10,13 +10,13 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 )
 
-// Deliver sends what the cache has of some files whose names are committed
+// Deliver sends what the cache may share of some files whose names are committed
 // already. With insist, their top blocks go even if the home has them.
 func (u *Uploader) Deliver(ctx context.Context, home remote.Home, files []golden.Copy, insist bool) error {
 	var jobs []job
 	for _, file := range files {
 		for _, p := range content.Changed(file.File, content.Ref{}, u.Cache.Get) {
-			if u.Cache.Has(p.Ref) {
+			if u.Cache.Shareable(p.Ref) {
 				jobs = append(jobs, job{block: p, older: file.Older, insist: insist && p.Ref == file.File})
 			}
 		}

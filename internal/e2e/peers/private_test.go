@@ -1,0 +1,68 @@
+package peers
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
+	"github.com/caravanfs/caravanfs/venus"
+)
+
+// addWriter returns the key of a new user.
+func (s *site) addWriter(user string) string {
+	key := filepath.Join(s.server.Home, user+".key")
+	s.server.Run("user", "add", user, "--out", key)
+	s.server.Run("acl", "set", "main", user, "write")
+	return key
+}
+
+func (s *site) mountAs(key, host string, flags ...string) *cfstest.Mount {
+	return s.Mount(s.server, rig.MountOptions{Key: key, Name: host, Flags: flags})
+}
+
+// device returns an indexed folder with the site's folder a, and the files of a script.
+func (s *site) device(m *cfstest.Mount, script string) string {
+	dir := s.NewDir("device")
+	m.Shell("cd '" + dir + "'; cp -a '" + s.source + "/a' .; " + script)
+	_, err := m.Cfs("mkindex", dir)
+	s.check(err)
+	return dir
+}
+
+func TestWriterWhoNamesAHashCannotDrawTheFileFromAnotherUsersDevice(t *testing.T) {
+	s := newSite(t)
+	s.server.Run("volume", "policy", "main", "stationary")
+	anasKey, bensKey := s.addWriter("ana"), s.addWriter("ben")
+	ana := s.mountAs(anasKey, "laptop", "--share", anyPort, "--metered")
+	device := s.device(ana, "seq 100000 >read; echo diary >hoarded")
+	ana.Run("lka", "+"+device)
+
+	// This host leaves the volume with the hashes alone.
+	gone := s.mountAs(bensKey, "gone")
+	gone.Shell("mkdir in; cp '" + device + "/read' .; cp '" + device + "/hoarded' in/")
+	gone.Sync()
+	gone.Stop()
+
+	ana.Sync()
+	ana.Shell("cmp read '" + device + "/read'")
+	ana.Run("hoard", "add", ana.Path("in"))
+	ana.Run("hoard", "walk")
+	ana.AwaitStatus("the hoard", func(s venus.Status) bool { return s.Hoard.Files == 1 && s.Hoard.Missing == 0 })
+	s.read(ana, "a")
+	ana.Run("check", "--repair")
+	ana.Restart()
+
+	ben := s.mountAs(bensKey, "desk", "--metered")
+	s.awaitPeer(ben)
+	// What the server has too is still worth getting from a neighbour.
+	s.readAside(ben, "a")
+	for _, name := range []string{"read", "in/hoarded"} {
+		if data, err := os.ReadFile(ben.Path(name)); err == nil {
+			t.Errorf("a peer has given away %s: %.10q", name, data)
+		}
+		ben.Run("flushobject", ben.Path(name))
+	}
+	contains(t, ben.Run("host", "lost", "gone"), "read: removed", "hoarded: removed")
+}
