@@ -8,6 +8,7 @@ import (
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/home"
@@ -39,7 +40,7 @@ func (s *keepers) announce(ctx context.Context, v *home.Volume) (*pb.Notice, err
 
 func noticeOf(v *home.Volume) (*pb.Notice, error) {
 	n, err := v.Notice()
-	return &pb.Notice{Policy: pb.Policy(n.Policy), Wanted: n.Wanted}, err
+	return &pb.Notice{Policy: pb.Policy(n.Policy), Wanted: n.Wanted, Inquiry: n.Inquiry}, err
 }
 
 func (s *keepers) volume(ctx context.Context) (*home.Volume, error) {
@@ -62,24 +63,39 @@ func (s *keepers) caller(ctx context.Context, k *pb.Keeper) (*home.Volume, volum
 
 func describeKeepers(list []volume.Keeper) (described []*pb.Keeper) {
 	for _, k := range list {
-		described = append(described, &pb.Keeper{Id: k.ID, Name: []byte(k.Name), User: k.User, Lost: k.Lost, Files: uint64(k.Files), Bytes: uint64(k.Bytes)})
+		described = append(described, &pb.Keeper{
+			Id: k.ID, Name: []byte(k.Name), User: k.User, Lost: k.Lost,
+			Files: uint64(k.Files), Bytes: uint64(k.Bytes), Lacking: uint64(k.Lacking),
+		})
 	}
 	return described
+}
+
+// welcome returns the record that the calling host had, or none if it cannot act as a keeper.
+func (s *keepers) welcome(ctx context.Context, caller *pb.Keeper) (volume.Keeper, error) {
+	// A host that may not write could never hand its copies over.
+	if caller == nil || callerOf(ctx).right < rpc.MayWrite {
+		return volume.Keeper{}, nil
+	}
+	v, k, err := s.caller(ctx, caller)
+	if err != nil {
+		return volume.Keeper{}, err
+	}
+	was, err := v.Welcome(k)
+	if errors.Is(err, home.ErrOthersHost) {
+		// A cache that is mounted with another key can still read.
+		return volume.Keeper{}, nil
+	}
+	return was, err
 }
 
 func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer) error {
 	ctx, who := stream.Context(), callerOf(stream.Context())
 	v, err := s.volume(ctx)
-	// A host that may not write could never hand its copies over.
-	if err == nil && request.Keeper != nil && who.right >= rpc.MayWrite {
-		var k volume.Keeper
-		// A cache that is mounted with another key can still read.
-		if _, k, err = s.caller(ctx, request.Keeper); err == nil {
-			if err = v.Welcome(k); errors.Is(err, home.ErrOthersHost) {
-				err = nil
-			}
-		}
+	if err != nil {
+		return err
 	}
+	was, err := s.welcome(ctx, request.Keeper)
 	for told := (*pb.Notice)(nil); err == nil; {
 		changed := s.changed.next(who.volume.Number)
 		var now *pb.Notice
@@ -87,8 +103,11 @@ func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer)
 			notice, err := noticeOf(v)
 			return notice, 0, err
 		})
-		if err == nil && (told == nil || told.Policy != now.Policy || told.Wanted != now.Wanted) {
-			told, err = now, stream.Send(now)
+		if err == nil && !proto.Equal(told, now) {
+			told = now
+			own := proto.CloneOf(now)
+			own.Known = was.ID != 0
+			err = stream.Send(own)
 		}
 		if err != nil {
 			break
@@ -110,7 +129,9 @@ func (s *keepers) ListKeepers(ctx context.Context, _ *pb.ListKeepersRequest) (*p
 	}
 	notice, errNotice := noticeOf(v)
 	list, errList := v.AllKeepers()
-	return &pb.KeeperList{Notice: notice, Keepers: describeKeepers(list)}, errors.Join(errNotice, errList)
+	supplying, errSupplying := v.Supplying()
+	reply := &pb.KeeperList{Notice: notice, Keepers: describeKeepers(list), Supplying: []byte(supplying)}
+	return reply, errors.Join(errNotice, errList, errSupplying)
 }
 
 func (s *keepers) SetPolicy(ctx context.Context, request *pb.SetPolicyRequest) (*pb.Notice, error) {
@@ -154,7 +175,10 @@ func (s *keepers) Keep(ctx context.Context, request *pb.DutyRequest) (*pb.DutyRe
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
-	return new(pb.DutyReply), v.Keep(k, files)
+	if request.Lacking {
+		return new(pb.DutyReply), v.Keep(k, files, volume.Lacking)
+	}
+	return new(pb.DutyReply), v.Keep(k, files, volume.Sound)
 }
 
 func (s *keepers) Release(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
@@ -184,7 +208,12 @@ func (s *keepers) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.Lo
 			return nil, err
 		}
 		reply.Available = append(reply.Available, available)
-		all = append(all, slices.DeleteFunc(list, func(k volume.Keeper) bool { return slices.Contains(all, k) })...)
+		for _, k := range list {
+			listed := slices.ContainsFunc(all, func(other volume.Keeper) bool { return other.ID == k.ID })
+			if !listed && k.Condition != volume.Lacking {
+				all = append(all, k)
+			}
+		}
 	}
 	reply.Keepers = describeKeepers(all)
 	return reply, nil

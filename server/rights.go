@@ -57,6 +57,10 @@ var rules = map[string]rule{
 	pb.Keepers_GiveUp_FullMethodName:      {right: rpc.MayWrite},
 	pb.Keepers_SetPolicy_FullMethodName:   {right: rpc.MayAdminister},
 
+	pb.Keepers_ListPromises_FullMethodName: {right: rpc.MayRead},
+	pb.Keepers_ListUses_FullMethodName:     {right: rpc.MayRead},
+	pb.Keepers_Inquire_FullMethodName:      {right: rpc.MayWrite, bulk: true},
+
 	pb.Accounts_ListVolumes_FullMethodName: {},
 	// Only administrators may name another user.
 	pb.Accounts_RotateKey_FullMethodName:    {},

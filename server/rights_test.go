@@ -95,6 +95,10 @@ func (m *team) samples() map[string]sample {
 		pb.Keepers_GiveUp_FullMethodName:      {needs: writer, request: &pb.GiveUpRequest{Volume: main, Host: 1}, ends: codes.InvalidArgument},
 		pb.Keepers_SetPolicy_FullMethodName:   {needs: volumeAdmin, request: &pb.SetPolicyRequest{Volume: main}},
 
+		pb.Keepers_ListPromises_FullMethodName: {needs: reader, request: &pb.ListPromisesRequest{Volume: main, Keeper: keeper}},
+		pb.Keepers_ListUses_FullMethodName:     {needs: reader, request: &pb.ListUsesRequest{Volume: main}},
+		pb.Keepers_Inquire_FullMethodName:      {needs: writer, request: &pb.DutyRequest{Volume: main, Keeper: keeper}},
+
 		pb.Accounts_ListVolumes_FullMethodName:  {needs: anyUser, request: new(pb.ListVolumesRequest)},
 		pb.Accounts_RotateKey_FullMethodName:    {needs: anyUser, request: &pb.RotateKeyRequest{Key: m.newPublic(), GraceSeconds: math.MaxUint32}},
 		pb.Accounts_SetRight_FullMethodName:     {needs: volumeAdmin, request: &pb.SetRightRequest{Volume: main, User: "bystander", Right: pb.Right_RIGHT_READ}},

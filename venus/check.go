@@ -26,6 +26,10 @@ func (v *Venus) Check(ctx context.Context, repair bool, emit func(check.Event) e
 			return err
 		}
 	}
+	v.golden.Doubt()
+	if err := v.golden.Inspect(ctx); err != nil {
+		return err
+	}
 	if visit, err := v.va.dock.Visit(); err == nil {
 		var editor va.Editor
 		if repair {

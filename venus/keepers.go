@@ -5,12 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+	"github.com/caravanfs/caravanfs/venus/internal/steward"
 )
 
 // A Holding counts golden copies: files, and their older versions, that the server lacks.
@@ -29,6 +28,36 @@ type Keeper struct {
 	This bool `json:"this"`
 	Lost bool `json:"lost"`
 	Holding
+	// Lacking counts those of the files that it has found damaged or missing.
+	Lacking int64 `json:"lacking"`
+}
+
+// A FileVersion is one version of a file.
+type FileVersion struct {
+	Path string `json:"path"`
+	// Sequence is zero for the newest.
+	Sequence uint64 `json:"sequence"`
+}
+
+// A Lack describes the golden copies that this host answers for, and that are damaged or missing in its cache.
+type Lack struct {
+	Files int `json:"files"`
+	// Versions names up to 1,000 that have them, once the server has been in reach.
+	Versions []FileVersion `json:"versions"`
+}
+
+func (v *Venus) lack() Lack {
+	const most = 1000
+	files, uses := v.steward.Lacking(most)
+	return Lack{files, versionsOf(uses)}
+}
+
+func versionsOf(uses []volume.Use) []FileVersion {
+	versions := make([]FileVersion, len(uses))
+	for i, use := range uses {
+		versions[i] = FileVersion{use.Path, use.Version}
+	}
+	return versions
 }
 
 func keeperID(k volume.Keeper) string { return fmt.Sprintf("%016x", k.ID) }
@@ -46,7 +75,10 @@ func (v *Venus) Keepers(ctx context.Context) ([]Keeper, error) {
 	all, err := v.allKeepers(ctx)
 	keepers := []Keeper{}
 	for _, k := range all {
-		keepers = append(keepers, Keeper{keeperID(k), k.Name, k.User, k.ID == v.golden.Keeper().ID, k.Lost, Holding{k.Files, k.Bytes}})
+		keepers = append(keepers, Keeper{
+			ID: keeperID(k), Host: k.Name, User: k.User, This: k.ID == v.golden.Keeper().ID, Lost: k.Lost,
+			Holding: Holding{k.Files, k.Bytes}, Lacking: k.Lacking,
+		})
 	}
 	return keepers, err
 }
@@ -83,13 +115,11 @@ func (v *Venus) TakeFrom(ctx context.Context, host string) error {
 	return v.steward.Take(ctx, k)
 }
 
-// Retire syncs, and gives the server the golden copies that no other host has
-// taken. The cache can then be deleted.
+// Retire syncs, and gives the server the golden copies, except those that another host
+// has taken and now finds sound. The cache can then be deleted.
 func (v *Venus) Retire(ctx context.Context) error {
 	if err := v.Sync(ctx); err != nil {
 		return err
-	} else if files, _ := v.golden.Count(); files == 0 {
-		return nil
 	}
 	return v.steward.Retire(ctx)
 }
@@ -121,7 +151,7 @@ func (v *Venus) GiveUp(ctx context.Context, host string, dryRun bool) (Loss, err
 		host = k.Name
 		err = v.link.DoKeepers(ctx, func(home *remote.Keepers) error {
 			if !dryRun {
-				if err := recall(ctx, home, k); err != nil {
+				if err := steward.Recall(ctx, home, k.ID); err != nil {
 					return err
 				}
 			}
@@ -140,23 +170,6 @@ func (v *Venus) GiveUp(ctx context.Context, host string, dryRun bool) (Loss, err
 		return loss, errors.Join(err, errAbandon)
 	}
 	return loss, v.catchUp(ctx)
-}
-
-// recall waits for as long as hosts keep sending what only one had.
-func recall(ctx context.Context, home *remote.Keepers, k volume.Keeper) error {
-	const every, patience = 250 * time.Millisecond, 5 * time.Second
-	if err := home.Recall(ctx, k.ID); err != nil {
-		return err
-	}
-	for left, since := -1, time.Now(); left != 0 && time.Since(since) < patience && wake.Sleep(ctx, every); {
-		files, err := home.OnlyAt(ctx, k.ID)
-		if err != nil {
-			return err
-		} else if len(files) != left {
-			left, since = len(files), time.Now()
-		}
-	}
-	return context.Cause(ctx)
 }
 
 // abandon drops another host's pending changes whose content cannot be had, and

@@ -3,21 +3,28 @@ package venus
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/remote"
 )
 
-// includes gives the host a device with some files, and returns its folder.
+// includes gives the host a device with some files, and returns its folder once that is indexed.
 func (h *host) includes(files map[string]string) string {
 	dir := h.t.TempDir()
 	for name, text := range files {
 		must(h.t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
 	}
 	must(h.t, h.Sources().Include(patiently(h.t), dir))
+	h.until("indexed its device", func() bool {
+		return slices.ContainsFunc(h.Sources().List(), func(s lookaside.Stats) bool {
+			return s.Source == dir && s.State == lookaside.Ready
+		})
+	})
 	return dir
 }
 

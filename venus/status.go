@@ -40,6 +40,8 @@ type Status struct {
 	Policy string `json:"policy"`
 	// Golden counts the files that this host answers for, since the server has only their names.
 	Golden Holding `json:"golden"`
+	// Lacking is the part of those that is damaged or missing.
+	Lacking Lack `json:"lacking"`
 	// Waiting says why some pending changes cannot go, if they need content from another host.
 	Waiting string `json:"waiting,omitempty"`
 
@@ -126,6 +128,7 @@ func (v *Venus) status() Status {
 	s.Hoard = HoardStatus{!walked, rules, hoarded.Files, hoarded.Bytes, hoarded.Missing, len(hoarded.Absent)}
 	files, bytes := v.golden.Count()
 	s.Policy, s.Golden = v.steward.Policy().String(), Holding{int64(files), bytes}
+	s.Lacking = v.lack()
 	held := v.follower.Hold.Held() || v.tree.barrier.Load() != nil
 	if problem := v.problem(); problem != nil {
 		s.Problem, s.Refused = problem.Error(), refused(problem)

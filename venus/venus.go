@@ -134,7 +134,7 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 	v.author = &author{Author: o.author(), origin: volume.NewOrigin(), store: v.store, skew: o.skew}
 	if v.view, err = view.Open(v.store, v.cache, v.author.origin, v.store.Damaged(), o.tailSize()); err == nil {
 		v.follower = &follow.Follower{View: v.view, Store: v.store, Cache: v.cache, Author: o.author(), Logger: o.Logger, Greeted: v.greeted.Store, Wrote: v.author.wrote}
-		v.golden, err = golden.Open(v.store, v.cache.Get, o.Host)
+		v.golden, err = golden.Open(v.store, v.cache, o.Host)
 	}
 	if err == nil {
 		v.uploader = &upload.Uploader{View: v.view, Store: v.store, Cache: v.cache, Golden: v.golden, Logger: o.Logger, Held: v.follower.Hold.Held, Own: v.author.wrote}

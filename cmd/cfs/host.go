@@ -4,6 +4,7 @@ package main
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -28,6 +29,40 @@ func describeGolden(s venus.Status) string {
 	return count(int(s.Golden.Files), "file version") + " (" + size(s.Golden.Bytes) + ") that this host keeps"
 }
 
+func describeVersion(c *client.Control, v venus.FileVersion) string {
+	if v.Sequence == 0 {
+		return shown(c, v.Path)
+	}
+	return fmt.Sprintf("%s as of @%d", shown(c, v.Path), v.Sequence)
+}
+
+// describeLack returns the lines of cfs status.
+func describeLack(c *client.Control, lack venus.Lack) []string {
+	const most = 20
+	if lack.Files == 0 {
+		return nil
+	}
+	lines := []string{count(lack.Files, "file version") + " that this host keeps: damaged or missing; " +
+		"mount a newer copy of the cache, or run cfs check --repair"}
+	for _, v := range lack.Versions[:min(most, len(lack.Versions))] {
+		lines = append(lines, describeVersion(c, v))
+	}
+	return lines
+}
+
+func describeKeeper(k venus.Keeper) string {
+	var remarks []string
+	if k.Lost {
+		remarks = append(remarks, "lost")
+	} else if k.This {
+		remarks = append(remarks, "this mount")
+	}
+	if k.Lacking > 0 {
+		remarks = append(remarks, fmt.Sprintf("%d damaged or missing", k.Lacking))
+	}
+	return strings.Join(remarks, "; ")
+}
+
 func hostListCommand() *cobra.Command {
 	return onMount(&cobra.Command{
 		Use: "list [PATH]", Short: "List the hosts that have golden copies", Example: "  cfs host list",
@@ -43,13 +78,7 @@ func hostListCommand() *cobra.Command {
 			}
 			rows := [][]string{{"HOST", "USER", "ID", "VERSIONS", "SIZE"}}
 			for _, k := range keepers {
-				remark := ""
-				if k.Lost {
-					remark = "lost"
-				} else if k.This {
-					remark = "this mount"
-				}
-				rows = append(rows, []string{k.Host, k.User, k.ID, fmt.Sprint(k.Files), size(k.Bytes), remark})
+				rows = append(rows, []string{k.Host, k.User, k.ID, fmt.Sprint(k.Files), size(k.Bytes), describeKeeper(k)})
 			}
 			t.columns(rows)
 		})
@@ -87,7 +116,9 @@ func hostRetireCommand() *cobra.Command {
 		Short: "Move this host's golden copies away, so that its cache can go",
 		Long: `Move this host's golden copies away, so that its cache can go.
 
-The server gets all that no other host has taken with cfs host take.`,
+The server gets them all, except those that a connected host has taken with
+cfs host take, and now reads and finds sound. It exits 1 if the server counts
+on a copy that is damaged or missing here.`,
 		Example: "  cfs host retire && cfs unmount ~/work",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
 		stop := showProgress(cmd, c, describeKept)

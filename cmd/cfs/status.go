@@ -159,6 +159,9 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 	if s.Golden.Files > 0 {
 		line("Kept here", describeGolden(s))
 	}
+	for _, text := range describeLack(c, s.Lacking) {
+		line("LACKING", text)
+	}
 	if s.Waiting != "" {
 		line("Waiting", cli.Safe(s.Waiting))
 	}

@@ -2,7 +2,6 @@ package home
 
 import (
 	"cmp"
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -17,7 +16,7 @@ import (
 // A record may name content that the home has no block of, if a host has
 // promised to keep all of it. These tables hold the promises.
 const (
-	tableKept    = 'k' // ref, keeper → nothing
+	tableKept    = 'k' // ref, keeper → nothing, or a condition other than sound
 	tableKeepers = 'K' // keeper → name, user, lost
 )
 
@@ -75,22 +74,23 @@ func (t tables) recognise(k volume.Keeper) (known volume.Keeper, err error) {
 	})
 }
 
-// Keepers returns the hosts that have a golden copy of a file, lost ones included.
+// Keepers returns the hosts that have promised to keep a file, whether or not they count.
 func (t tables) Keepers(file content.Ref) (keepers []volume.Keeper, err error) {
-	var ids []uint64
 	prefix := file.AppendKey(t.key(tableKept))
-	err = t.store.Scan(prefix, kv.End(prefix), func(key, _ []byte) bool {
-		ids = append(ids, binary.BigEndian.Uint64(key[len(key)-keeperIDSize:]))
+	err = t.store.Scan(prefix, kv.End(prefix), func(key, value []byte) bool {
+		id := binary.BigEndian.Uint64(key[len(key)-keeperIDSize:])
+		keepers = append(keepers, volume.Keeper{ID: id, Condition: conditionOf(value)})
 		return true
 	})
-	keepers = make([]volume.Keeper, len(ids))
-	for i := 0; i < len(ids) && err == nil; i++ {
-		keepers[i], err = t.Keeper(ids[i])
+	for i := 0; i < len(keepers) && err == nil; i++ {
+		promise := keepers[i]
+		keepers[i], err = t.Keeper(promise.ID)
+		keepers[i].Condition = promise.Condition
 	}
 	return keepers, err
 }
 
-// Available reports whether the home, or a host that is not lost, has all of a file.
+// Available reports whether the home, or a host that counts, has all of a file.
 func (t tables) Available(file content.Ref) (bool, error) { return t.availableWithout(0, file) }
 
 // available is Available for each file.
@@ -109,19 +109,18 @@ func (t tables) availableWithout(host uint64, file content.Ref) (bool, error) {
 		return held, err
 	}
 	keepers, err := t.Keepers(file)
-	return slices.ContainsFunc(keepers, func(k volume.Keeper) bool { return !k.Lost && k.ID != host }), err
+	return slices.ContainsFunc(keepers, func(k volume.Keeper) bool { return k.Counts() && k.ID != host }), err
 }
 
 // EachKept visits every golden copy in the order of its content. Visit may use the volume.
 func (t tables) EachKept(visit func(file content.Ref, keeper uint64) error) error {
-	prefix := t.key(tableKept)
-	return kv.Each(context.Background(), t.store, prefix, func(key, _ []byte) error { return visit(parseKept(key[len(prefix):])) })
+	return t.eachPromise(func(file content.Ref, keeper uint64, _ volume.Condition) error { return visit(file, keeper) })
 }
 
 // AllKeepers returns the hosts that have any golden copy, with their counts, by name.
 func (v *Volume) AllKeepers() (keepers []volume.Keeper, err error) {
 	places := map[uint64]int{}
-	err = v.EachKept(func(file content.Ref, id uint64) error {
+	err = v.eachPromise(func(file content.Ref, id uint64, c volume.Condition) error {
 		if _, seen := places[id]; !seen {
 			k, err := v.Keeper(id)
 			if err != nil {
@@ -131,6 +130,9 @@ func (v *Volume) AllKeepers() (keepers []volume.Keeper, err error) {
 		}
 		k := &keepers[places[id]]
 		k.Files, k.Bytes = k.Files+1, k.Bytes+file.Size
+		if c == volume.Lacking {
+			k.Lacking++
+		}
 		return nil
 	})
 	slices.SortFunc(keepers, func(a, b volume.Keeper) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.ID, b.ID)) })
@@ -156,7 +158,7 @@ func (v *Volume) CommitKept(ops []*volume.Op, k volume.Keeper, files []content.R
 		for i := 0; i < len(named) && err == nil; i++ {
 			if !held[i] && offered[named[i]] {
 				held[i] = true
-				promises.Put(s.keptKey(named[i], k.ID), nil)
+				s.putPromise(&promises, named[i], k.ID, volume.Sound)
 			} else if !held[i] {
 				held[i], err = s.Available(named[i])
 			}
@@ -185,14 +187,14 @@ func (t tables) writePromises(b *kv.Batch, k volume.Keeper) error {
 	return t.store.Write(b)
 }
 
-// Keep takes a host's promise for those of some files that another host keeps already.
-func (v *Volume) Keep(k volume.Keeper, files []content.Ref) error {
+// Keep notes the condition of a host's copies of those files that some host keeps already.
+func (v *Volume) Keep(k volume.Keeper, files []content.Ref, c volume.Condition) error {
 	return v.durably(func(s *section, b *kv.Batch) error {
 		for _, file := range files {
 			if others, err := s.Keepers(file); err != nil {
 				return err
 			} else if len(others) > 0 {
-				b.Put(s.keptKey(file, k.ID), nil)
+				s.putPromise(b, file, k.ID, c)
 			}
 		}
 		s.putKeeper(b, k)
@@ -202,7 +204,8 @@ func (v *Volume) Keep(k volume.Keeper, files []content.Ref) error {
 }
 
 // Release frees a host of the files that the home has or does not need, and says which it is
-// free of. A host that is leaving is also freed of those that another keeps.
+// free of. A host that is leaving is also freed of those that another keeps,
+// unless that copy is in doubt.
 func (v *Volume) Release(k volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
 	free = make([]bool, len(files))
 	return free, v.durably(func(s *section, b *kv.Batch) error {
@@ -221,24 +224,28 @@ func (t tables) release(b *kv.Batch, k volume.Keeper, file content.Ref, leaving 
 		return false, err
 	}
 	promised := slices.ContainsFunc(keepers, func(other volume.Keeper) bool { return other.ID == k.ID })
-	taken := slices.ContainsFunc(keepers, func(other volume.Keeper) bool { return other.ID != k.ID && !other.Lost })
+	taken := slices.ContainsFunc(keepers, func(other volume.Keeper) bool {
+		return other.ID != k.ID && !other.Lost && other.Condition == volume.Sound
+	})
 	switch free = held || len(keepers) == 0 || leaving && taken; {
 	case free && promised:
 		b.Delete(t.keptKey(file, k.ID))
 	case !free && !promised:
 		// After a restore, the promises on record may be those of hosts that have gone since.
-		b.Put(t.keptKey(file, k.ID), nil)
+		t.putPromise(b, file, k.ID, volume.Sound)
 		t.putKeeper(b, k)
 	}
 	return free, nil
 }
 
 // Welcome makes the copies of a host count again, if it had been given up.
-func (v *Volume) Welcome(k volume.Keeper) error {
-	if known, err := v.recognise(k); !known.Lost || err != nil {
-		return err
+// It returns the record that the host had, which is zero if it has never promised anything.
+func (v *Volume) Welcome(k volume.Keeper) (was volume.Keeper, err error) {
+	was, err = v.recognise(k)
+	if !was.Lost || err != nil {
+		return was, err
 	}
-	return v.durably(func(s *section, b *kv.Batch) error {
+	return was, v.durably(func(s *section, b *kv.Batch) error {
 		s.putKeeper(b, k)
 		return nil
 	})

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	tableNotice = 'N' // → policy, wanted; 's' → something new whenever a host says that it is sending
+	tableNotice = 'N' // → policy, wanted, inquiry; 's' → something new whenever a host says that it is sending
 	tableWanted = 'W' // ref → nothing, or wantedAgain
 )
 
@@ -26,7 +26,19 @@ func (t tables) Notice() (volume.Notice, error) {
 	}
 	r := wire.NewReader(value)
 	n := volume.Notice{Policy: volume.Policy(r.UpTo(uint64(volume.Stationary))), Wanted: r.Uint()}
+	// The first release's notices end here.
+	if r.More() {
+		n.Inquiry = r.Uint()
+	}
 	return n, r.Close()
+}
+
+func (t tables) putNotice(b *kv.Batch, n volume.Notice) {
+	var w wire.Writer
+	w.Uint(uint64(n.Policy))
+	w.Uint(n.Wanted)
+	w.Uint(n.Inquiry)
+	b.Put(t.key(tableNotice), w.Buf)
 }
 
 func (v *Volume) changeNotice(change func(*volume.Notice, *kv.Batch) error) error {
@@ -35,10 +47,7 @@ func (v *Volume) changeNotice(change func(*volume.Notice, *kv.Batch) error) erro
 		if err == nil {
 			err = change(&n, b)
 		}
-		var w wire.Writer
-		w.Uint(uint64(n.Policy))
-		w.Uint(n.Wanted)
-		b.Put(s.key(tableNotice), w.Buf)
+		s.putNotice(b, n)
 		return err
 	})
 }

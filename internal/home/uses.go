@@ -9,12 +9,7 @@ import (
 )
 
 // A Use is a version of a file.
-type Use struct {
-	Content content.Ref
-	Path    string
-	// Version is its sequence number, or zero if it is the present one.
-	Version uint64
-}
+type Use = volume.Use
 
 // EachUse visits the kept versions whose content is wanted. Of those of one file
 // that have the same content in a row, it takes the newest. Both may use the volume.
@@ -37,7 +32,7 @@ func (v *Volume) EachUse(ctx context.Context, wanted func(content.Ref) (bool, er
 		if yes, err := wanted(n.Content); !yes || err != nil {
 			return err
 		} else if !present {
-			return visit(Use{n.Content, v.at(first).pathOf(n.Links...), first})
+			return visit(Use{Content: n.Content, Path: v.at(first).pathOf(n.Links...), Version: first})
 		}
 		return visit(Use{Content: n.Content, Path: v.at(max(n.Seq, v.Now().seq)).pathOf(n.Links...)})
 	})

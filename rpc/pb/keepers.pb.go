@@ -72,16 +72,67 @@ func (Policy) EnumDescriptor() ([]byte, []int) {
 	return file_keepers_proto_rawDescGZIP(), []int{0}
 }
 
+type Condition int32
+
+const (
+	Condition_SOUND   Condition = 0
+	Condition_DOUBTED Condition = 1
+	Condition_LACKING Condition = 2
+)
+
+// Enum value maps for Condition.
+var (
+	Condition_name = map[int32]string{
+		0: "SOUND",
+		1: "DOUBTED",
+		2: "LACKING",
+	}
+	Condition_value = map[string]int32{
+		"SOUND":   0,
+		"DOUBTED": 1,
+		"LACKING": 2,
+	}
+)
+
+func (x Condition) Enum() *Condition {
+	p := new(Condition)
+	*p = x
+	return p
+}
+
+func (x Condition) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Condition) Descriptor() protoreflect.EnumDescriptor {
+	return file_keepers_proto_enumTypes[1].Descriptor()
+}
+
+func (Condition) Type() protoreflect.EnumType {
+	return &file_keepers_proto_enumTypes[1]
+}
+
+func (x Condition) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Condition.Descriptor instead.
+func (Condition) EnumDescriptor() ([]byte, []int) {
+	return file_keepers_proto_rawDescGZIP(), []int{1}
+}
+
 type Keeper struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Random, and never zero. It belongs to the user who first gave it.
 	Id   uint64 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
 	Name []byte `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	// A request leaves the rest out.
-	User          string `protobuf:"bytes,3,opt,name=user,proto3" json:"user,omitempty"`
-	Lost          bool   `protobuf:"varint,4,opt,name=lost,proto3" json:"lost,omitempty"`
-	Files         uint64 `protobuf:"varint,5,opt,name=files,proto3" json:"files,omitempty"`
-	Bytes         uint64 `protobuf:"varint,6,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	User  string `protobuf:"bytes,3,opt,name=user,proto3" json:"user,omitempty"`
+	Lost  bool   `protobuf:"varint,4,opt,name=lost,proto3" json:"lost,omitempty"`
+	Files uint64 `protobuf:"varint,5,opt,name=files,proto3" json:"files,omitempty"`
+	Bytes uint64 `protobuf:"varint,6,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// How many of the files it has said that it lacks.
+	Lacking       uint64 `protobuf:"varint,7,opt,name=lacking,proto3" json:"lacking,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -158,10 +209,17 @@ func (x *Keeper) GetBytes() uint64 {
 	return 0
 }
 
+func (x *Keeper) GetLacking() uint64 {
+	if x != nil {
+		return x.Lacking
+	}
+	return 0
+}
+
 type WatchRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Volume string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
-	// The caller, if it keeps anything. It no longer counts as lost.
+	// The caller. It no longer counts as lost.
 	Keeper        *Keeper `protobuf:"bytes,2,opt,name=keeper,proto3" json:"keeper,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -215,7 +273,11 @@ type Notice struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Policy Policy                 `protobuf:"varint,1,opt,name=policy,proto3,enum=caravanfs.v1.Policy" json:"policy,omitempty"`
 	// Zero unless the home asks for content. It changes when the home asks for more.
-	Wanted        uint64 `protobuf:"fixed64,2,opt,name=wanted,proto3" json:"wanted,omitempty"`
+	Wanted uint64 `protobuf:"fixed64,2,opt,name=wanted,proto3" json:"wanted,omitempty"`
+	// It changes when hosts are asked to read their copies.
+	Inquiry uint64 `protobuf:"fixed64,3,opt,name=inquiry,proto3" json:"inquiry,omitempty"`
+	// For Watch: the caller has made promises before.
+	Known         bool `protobuf:"varint,4,opt,name=known,proto3" json:"known,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -264,6 +326,20 @@ func (x *Notice) GetWanted() uint64 {
 	return 0
 }
 
+func (x *Notice) GetInquiry() uint64 {
+	if x != nil {
+		return x.Inquiry
+	}
+	return 0
+}
+
+func (x *Notice) GetKnown() bool {
+	if x != nil {
+		return x.Known
+	}
+	return false
+}
+
 type ListKeepersRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Volume        string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -309,9 +385,11 @@ func (x *ListKeepersRequest) GetVolume() string {
 }
 
 type KeeperList struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Notice        *Notice                `protobuf:"bytes,1,opt,name=notice,proto3" json:"notice,omitempty"`
-	Keepers       []*Keeper              `protobuf:"bytes,2,rep,name=keepers,proto3" json:"keepers,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Notice  *Notice                `protobuf:"bytes,1,opt,name=notice,proto3" json:"notice,omitempty"`
+	Keepers []*Keeper              `protobuf:"bytes,2,rep,name=keepers,proto3" json:"keepers,omitempty"`
+	// It changes with each call of Supplying.
+	Supplying     []byte `protobuf:"bytes,3,opt,name=supplying,proto3" json:"supplying,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -356,6 +434,13 @@ func (x *KeeperList) GetNotice() *Notice {
 func (x *KeeperList) GetKeepers() []*Keeper {
 	if x != nil {
 		return x.Keepers
+	}
+	return nil
+}
+
+func (x *KeeperList) GetSupplying() []byte {
+	if x != nil {
+		return x.Supplying
 	}
 	return nil
 }
@@ -541,8 +626,10 @@ type DutyRequest struct {
 	Keeper *Keeper                `protobuf:"bytes,2,opt,name=keeper,proto3" json:"keeper,omitempty"`
 	// Packed wants.
 	Files []byte `protobuf:"bytes,3,opt,name=files,proto3" json:"files,omitempty"`
-	// For Release: also free it of what another host keeps.
-	Leaving       bool `protobuf:"varint,4,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	// For Release: also free it of what another host keeps, and is not in doubt.
+	Leaving bool `protobuf:"varint,4,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	// For Keep: the caller's copies are damaged or missing.
+	Lacking       bool `protobuf:"varint,5,opt,name=lacking,proto3" json:"lacking,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -605,6 +692,13 @@ func (x *DutyRequest) GetLeaving() bool {
 	return false
 }
 
+func (x *DutyRequest) GetLacking() bool {
+	if x != nil {
+		return x.Lacking
+	}
+	return false
+}
+
 type DutyReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// For Release: which of the files the host may now drop.
@@ -650,6 +744,297 @@ func (x *DutyReply) GetFree() []bool {
 	return nil
 }
 
+type ListPromisesRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Volume string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Keeper *Keeper                `protobuf:"bytes,2,opt,name=keeper,proto3" json:"keeper,omitempty"`
+	// That of the promises as the caller knows them: see Promises.Sum in internal/volume.
+	Sum           uint64 `protobuf:"fixed64,3,opt,name=sum,proto3" json:"sum,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPromisesRequest) Reset() {
+	*x = ListPromisesRequest{}
+	mi := &file_keepers_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPromisesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPromisesRequest) ProtoMessage() {}
+
+func (x *ListPromisesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keepers_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPromisesRequest.ProtoReflect.Descriptor instead.
+func (*ListPromisesRequest) Descriptor() ([]byte, []int) {
+	return file_keepers_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ListPromisesRequest) GetVolume() string {
+	if x != nil {
+		return x.Volume
+	}
+	return ""
+}
+
+func (x *ListPromisesRequest) GetKeeper() *Keeper {
+	if x != nil {
+		return x.Keeper
+	}
+	return nil
+}
+
+func (x *ListPromisesRequest) GetSum() uint64 {
+	if x != nil {
+		return x.Sum
+	}
+	return 0
+}
+
+type Promises struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The caller's sum is right, and no files follow.
+	Same bool `protobuf:"varint,1,opt,name=same,proto3" json:"same,omitempty"`
+	// Packed wants.
+	Files         []byte    `protobuf:"bytes,2,opt,name=files,proto3" json:"files,omitempty"`
+	Condition     Condition `protobuf:"varint,3,opt,name=condition,proto3,enum=caravanfs.v1.Condition" json:"condition,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Promises) Reset() {
+	*x = Promises{}
+	mi := &file_keepers_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Promises) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Promises) ProtoMessage() {}
+
+func (x *Promises) ProtoReflect() protoreflect.Message {
+	mi := &file_keepers_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Promises.ProtoReflect.Descriptor instead.
+func (*Promises) Descriptor() ([]byte, []int) {
+	return file_keepers_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Promises) GetSame() bool {
+	if x != nil {
+		return x.Same
+	}
+	return false
+}
+
+func (x *Promises) GetFiles() []byte {
+	if x != nil {
+		return x.Files
+	}
+	return nil
+}
+
+func (x *Promises) GetCondition() Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return Condition_SOUND
+}
+
+type InquireReply struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For each file, whether another host has been asked.
+	Asked         []bool `protobuf:"varint,1,rep,packed,name=asked,proto3" json:"asked,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *InquireReply) Reset() {
+	*x = InquireReply{}
+	mi := &file_keepers_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *InquireReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*InquireReply) ProtoMessage() {}
+
+func (x *InquireReply) ProtoReflect() protoreflect.Message {
+	mi := &file_keepers_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use InquireReply.ProtoReflect.Descriptor instead.
+func (*InquireReply) Descriptor() ([]byte, []int) {
+	return file_keepers_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *InquireReply) GetAsked() []bool {
+	if x != nil {
+		return x.Asked
+	}
+	return nil
+}
+
+type ListUsesRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Volume string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Host   uint64                 `protobuf:"fixed64,2,opt,name=host,proto3" json:"host,omitempty"`
+	// Return those that the host has said that it lacks instead.
+	Lacking       bool `protobuf:"varint,3,opt,name=lacking,proto3" json:"lacking,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListUsesRequest) Reset() {
+	*x = ListUsesRequest{}
+	mi := &file_keepers_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListUsesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListUsesRequest) ProtoMessage() {}
+
+func (x *ListUsesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keepers_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListUsesRequest.ProtoReflect.Descriptor instead.
+func (*ListUsesRequest) Descriptor() ([]byte, []int) {
+	return file_keepers_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *ListUsesRequest) GetVolume() string {
+	if x != nil {
+		return x.Volume
+	}
+	return ""
+}
+
+func (x *ListUsesRequest) GetHost() uint64 {
+	if x != nil {
+		return x.Host
+	}
+	return 0
+}
+
+func (x *ListUsesRequest) GetLacking() bool {
+	if x != nil {
+		return x.Lacking
+	}
+	return false
+}
+
+type Use struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One packed want.
+	File []byte `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
+	Path []byte `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	// The version's sequence number, or zero for the present one.
+	Seq           uint64 `protobuf:"varint,3,opt,name=seq,proto3" json:"seq,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Use) Reset() {
+	*x = Use{}
+	mi := &file_keepers_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Use) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Use) ProtoMessage() {}
+
+func (x *Use) ProtoReflect() protoreflect.Message {
+	mi := &file_keepers_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Use.ProtoReflect.Descriptor instead.
+func (*Use) Descriptor() ([]byte, []int) {
+	return file_keepers_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Use) GetFile() []byte {
+	if x != nil {
+		return x.File
+	}
+	return nil
+}
+
+func (x *Use) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Use) GetSeq() uint64 {
+	if x != nil {
+		return x.Seq
+	}
+	return 0
+}
+
 type LocateRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Volume string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -661,7 +1046,7 @@ type LocateRequest struct {
 
 func (x *LocateRequest) Reset() {
 	*x = LocateRequest{}
-	mi := &file_keepers_proto_msgTypes[10]
+	mi := &file_keepers_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -673,7 +1058,7 @@ func (x *LocateRequest) String() string {
 func (*LocateRequest) ProtoMessage() {}
 
 func (x *LocateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[10]
+	mi := &file_keepers_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -686,7 +1071,7 @@ func (x *LocateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocateRequest.ProtoReflect.Descriptor instead.
 func (*LocateRequest) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{10}
+	return file_keepers_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *LocateRequest) GetVolume() string {
@@ -715,7 +1100,7 @@ type LocateReply struct {
 
 func (x *LocateReply) Reset() {
 	*x = LocateReply{}
-	mi := &file_keepers_proto_msgTypes[11]
+	mi := &file_keepers_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -727,7 +1112,7 @@ func (x *LocateReply) String() string {
 func (*LocateReply) ProtoMessage() {}
 
 func (x *LocateReply) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[11]
+	mi := &file_keepers_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -740,7 +1125,7 @@ func (x *LocateReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocateReply.ProtoReflect.Descriptor instead.
 func (*LocateReply) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{11}
+	return file_keepers_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *LocateReply) GetAvailable() []bool {
@@ -767,7 +1152,7 @@ type ListContentRequest struct {
 
 func (x *ListContentRequest) Reset() {
 	*x = ListContentRequest{}
-	mi := &file_keepers_proto_msgTypes[12]
+	mi := &file_keepers_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -779,7 +1164,7 @@ func (x *ListContentRequest) String() string {
 func (*ListContentRequest) ProtoMessage() {}
 
 func (x *ListContentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[12]
+	mi := &file_keepers_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -792,7 +1177,7 @@ func (x *ListContentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListContentRequest.ProtoReflect.Descriptor instead.
 func (*ListContentRequest) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{12}
+	return file_keepers_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ListContentRequest) GetVolume() string {
@@ -818,7 +1203,7 @@ type SupplyingRequest struct {
 
 func (x *SupplyingRequest) Reset() {
 	*x = SupplyingRequest{}
-	mi := &file_keepers_proto_msgTypes[13]
+	mi := &file_keepers_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -830,7 +1215,7 @@ func (x *SupplyingRequest) String() string {
 func (*SupplyingRequest) ProtoMessage() {}
 
 func (x *SupplyingRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[13]
+	mi := &file_keepers_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -843,7 +1228,7 @@ func (x *SupplyingRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SupplyingRequest.ProtoReflect.Descriptor instead.
 func (*SupplyingRequest) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{13}
+	return file_keepers_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *SupplyingRequest) GetVolume() string {
@@ -863,7 +1248,7 @@ type Refs struct {
 
 func (x *Refs) Reset() {
 	*x = Refs{}
-	mi := &file_keepers_proto_msgTypes[14]
+	mi := &file_keepers_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -875,7 +1260,7 @@ func (x *Refs) String() string {
 func (*Refs) ProtoMessage() {}
 
 func (x *Refs) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[14]
+	mi := &file_keepers_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -888,7 +1273,7 @@ func (x *Refs) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refs.ProtoReflect.Descriptor instead.
 func (*Refs) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{14}
+	return file_keepers_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Refs) GetRefs() []byte {
@@ -911,7 +1296,7 @@ type GiveUpRequest struct {
 
 func (x *GiveUpRequest) Reset() {
 	*x = GiveUpRequest{}
-	mi := &file_keepers_proto_msgTypes[15]
+	mi := &file_keepers_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -923,7 +1308,7 @@ func (x *GiveUpRequest) String() string {
 func (*GiveUpRequest) ProtoMessage() {}
 
 func (x *GiveUpRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[15]
+	mi := &file_keepers_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -936,7 +1321,7 @@ func (x *GiveUpRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GiveUpRequest.ProtoReflect.Descriptor instead.
 func (*GiveUpRequest) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{15}
+	return file_keepers_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *GiveUpRequest) GetVolume() string {
@@ -978,7 +1363,7 @@ type Reversion struct {
 
 func (x *Reversion) Reset() {
 	*x = Reversion{}
-	mi := &file_keepers_proto_msgTypes[16]
+	mi := &file_keepers_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -990,7 +1375,7 @@ func (x *Reversion) String() string {
 func (*Reversion) ProtoMessage() {}
 
 func (x *Reversion) ProtoReflect() protoreflect.Message {
-	mi := &file_keepers_proto_msgTypes[16]
+	mi := &file_keepers_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1003,7 +1388,7 @@ func (x *Reversion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reversion.ProtoReflect.Descriptor instead.
 func (*Reversion) Descriptor() ([]byte, []int) {
-	return file_keepers_proto_rawDescGZIP(), []int{16}
+	return file_keepers_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Reversion) GetPath() []byte {
@@ -1024,26 +1409,30 @@ var File_keepers_proto protoreflect.FileDescriptor
 
 const file_keepers_proto_rawDesc = "" +
 	"\n" +
-	"\rkeepers.proto\x12\fcaravanfs.v1\"\x80\x01\n" +
+	"\rkeepers.proto\x12\fcaravanfs.v1\"\x9a\x01\n" +
 	"\x06Keeper\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\fR\x04name\x12\x12\n" +
 	"\x04user\x18\x03 \x01(\tR\x04user\x12\x12\n" +
 	"\x04lost\x18\x04 \x01(\bR\x04lost\x12\x14\n" +
 	"\x05files\x18\x05 \x01(\x04R\x05files\x12\x14\n" +
-	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\"T\n" +
+	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\x12\x18\n" +
+	"\alacking\x18\a \x01(\x04R\alacking\"T\n" +
 	"\fWatchRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12,\n" +
-	"\x06keeper\x18\x02 \x01(\v2\x14.caravanfs.v1.KeeperR\x06keeper\"N\n" +
+	"\x06keeper\x18\x02 \x01(\v2\x14.caravanfs.v1.KeeperR\x06keeper\"~\n" +
 	"\x06Notice\x12,\n" +
 	"\x06policy\x18\x01 \x01(\x0e2\x14.caravanfs.v1.PolicyR\x06policy\x12\x16\n" +
-	"\x06wanted\x18\x02 \x01(\x06R\x06wanted\",\n" +
+	"\x06wanted\x18\x02 \x01(\x06R\x06wanted\x12\x18\n" +
+	"\ainquiry\x18\x03 \x01(\x06R\ainquiry\x12\x14\n" +
+	"\x05known\x18\x04 \x01(\bR\x05known\",\n" +
 	"\x12ListKeepersRequest\x12\x16\n" +
-	"\x06volume\x18\x01 \x01(\tR\x06volume\"j\n" +
+	"\x06volume\x18\x01 \x01(\tR\x06volume\"\x88\x01\n" +
 	"\n" +
 	"KeeperList\x12,\n" +
 	"\x06notice\x18\x01 \x01(\v2\x14.caravanfs.v1.NoticeR\x06notice\x12.\n" +
-	"\akeepers\x18\x02 \x03(\v2\x14.caravanfs.v1.KeeperR\akeepers\"X\n" +
+	"\akeepers\x18\x02 \x03(\v2\x14.caravanfs.v1.KeeperR\akeepers\x12\x1c\n" +
+	"\tsupplying\x18\x03 \x01(\fR\tsupplying\"X\n" +
 	"\x10SetPolicyRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12,\n" +
 	"\x06policy\x18\x02 \x01(\x0e2\x14.caravanfs.v1.PolicyR\x06policy\"\x7f\n" +
@@ -1054,14 +1443,33 @@ const file_keepers_proto_rawDesc = "" +
 	"\x04kept\x18\x04 \x03(\rR\x04kept\"A\n" +
 	"\x0fCommitKeptReply\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x1c\n" +
-	"\tconflicts\x18\x02 \x01(\rR\tconflicts\"\x83\x01\n" +
+	"\tconflicts\x18\x02 \x01(\rR\tconflicts\"\x9d\x01\n" +
 	"\vDutyRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12,\n" +
 	"\x06keeper\x18\x02 \x01(\v2\x14.caravanfs.v1.KeeperR\x06keeper\x12\x14\n" +
 	"\x05files\x18\x03 \x01(\fR\x05files\x12\x18\n" +
-	"\aleaving\x18\x04 \x01(\bR\aleaving\"\x1f\n" +
+	"\aleaving\x18\x04 \x01(\bR\aleaving\x12\x18\n" +
+	"\alacking\x18\x05 \x01(\bR\alacking\"\x1f\n" +
 	"\tDutyReply\x12\x12\n" +
-	"\x04free\x18\x01 \x03(\bR\x04free\"=\n" +
+	"\x04free\x18\x01 \x03(\bR\x04free\"m\n" +
+	"\x13ListPromisesRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\tR\x06volume\x12,\n" +
+	"\x06keeper\x18\x02 \x01(\v2\x14.caravanfs.v1.KeeperR\x06keeper\x12\x10\n" +
+	"\x03sum\x18\x03 \x01(\x06R\x03sum\"k\n" +
+	"\bPromises\x12\x12\n" +
+	"\x04same\x18\x01 \x01(\bR\x04same\x12\x14\n" +
+	"\x05files\x18\x02 \x01(\fR\x05files\x125\n" +
+	"\tcondition\x18\x03 \x01(\x0e2\x17.caravanfs.v1.ConditionR\tcondition\"$\n" +
+	"\fInquireReply\x12\x14\n" +
+	"\x05asked\x18\x01 \x03(\bR\x05asked\"W\n" +
+	"\x0fListUsesRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x12\n" +
+	"\x04host\x18\x02 \x01(\x06R\x04host\x12\x18\n" +
+	"\alacking\x18\x03 \x01(\bR\alacking\"?\n" +
+	"\x03Use\x12\x12\n" +
+	"\x04file\x18\x01 \x01(\fR\x04file\x12\x12\n" +
+	"\x04path\x18\x02 \x01(\fR\x04path\x12\x10\n" +
+	"\x03seq\x18\x03 \x01(\x04R\x03seq\"=\n" +
 	"\rLocateRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x14\n" +
 	"\x05files\x18\x02 \x01(\fR\x05files\"[\n" +
@@ -1089,14 +1497,21 @@ const file_keepers_proto_rawDesc = "" +
 	"\n" +
 	"\x06MOBILE\x10\x01\x12\x0e\n" +
 	"\n" +
-	"STATIONARY\x10\x022\xeb\x05\n" +
+	"STATIONARY\x10\x02*0\n" +
+	"\tCondition\x12\t\n" +
+	"\x05SOUND\x10\x00\x12\v\n" +
+	"\aDOUBTED\x10\x01\x12\v\n" +
+	"\aLACKING\x10\x022\xba\a\n" +
 	"\aKeepers\x12;\n" +
 	"\x05Watch\x12\x1a.caravanfs.v1.WatchRequest\x1a\x14.caravanfs.v1.Notice0\x01\x12I\n" +
 	"\vListKeepers\x12 .caravanfs.v1.ListKeepersRequest\x1a\x18.caravanfs.v1.KeeperList\x12A\n" +
 	"\tSetPolicy\x12\x1e.caravanfs.v1.SetPolicyRequest\x1a\x14.caravanfs.v1.Notice\x12L\n" +
 	"\n" +
 	"CommitKept\x12\x1f.caravanfs.v1.CommitKeptRequest\x1a\x1d.caravanfs.v1.CommitKeptReply\x12:\n" +
-	"\x04Keep\x12\x19.caravanfs.v1.DutyRequest\x1a\x17.caravanfs.v1.DutyReply\x12=\n" +
+	"\x04Keep\x12\x19.caravanfs.v1.DutyRequest\x1a\x17.caravanfs.v1.DutyReply\x12K\n" +
+	"\fListPromises\x12!.caravanfs.v1.ListPromisesRequest\x1a\x16.caravanfs.v1.Promises0\x01\x12@\n" +
+	"\aInquire\x12\x19.caravanfs.v1.DutyRequest\x1a\x1a.caravanfs.v1.InquireReply\x12>\n" +
+	"\bListUses\x12\x1d.caravanfs.v1.ListUsesRequest\x1a\x11.caravanfs.v1.Use0\x01\x12=\n" +
 	"\aRelease\x12\x19.caravanfs.v1.DutyRequest\x1a\x17.caravanfs.v1.DutyReply\x12@\n" +
 	"\x06Locate\x12\x1b.caravanfs.v1.LocateRequest\x1a\x19.caravanfs.v1.LocateReply\x12E\n" +
 	"\vListContent\x12 .caravanfs.v1.ListContentRequest\x1a\x12.caravanfs.v1.Refs0\x01\x12;\n" +
@@ -1116,64 +1531,78 @@ func file_keepers_proto_rawDescGZIP() []byte {
 	return file_keepers_proto_rawDescData
 }
 
-var file_keepers_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_keepers_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_keepers_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_keepers_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_keepers_proto_goTypes = []any{
-	(Policy)(0),                // 0: caravanfs.v1.Policy
-	(*Keeper)(nil),             // 1: caravanfs.v1.Keeper
-	(*WatchRequest)(nil),       // 2: caravanfs.v1.WatchRequest
-	(*Notice)(nil),             // 3: caravanfs.v1.Notice
-	(*ListKeepersRequest)(nil), // 4: caravanfs.v1.ListKeepersRequest
-	(*KeeperList)(nil),         // 5: caravanfs.v1.KeeperList
-	(*SetPolicyRequest)(nil),   // 6: caravanfs.v1.SetPolicyRequest
-	(*CommitKeptRequest)(nil),  // 7: caravanfs.v1.CommitKeptRequest
-	(*CommitKeptReply)(nil),    // 8: caravanfs.v1.CommitKeptReply
-	(*DutyRequest)(nil),        // 9: caravanfs.v1.DutyRequest
-	(*DutyReply)(nil),          // 10: caravanfs.v1.DutyReply
-	(*LocateRequest)(nil),      // 11: caravanfs.v1.LocateRequest
-	(*LocateReply)(nil),        // 12: caravanfs.v1.LocateReply
-	(*ListContentRequest)(nil), // 13: caravanfs.v1.ListContentRequest
-	(*SupplyingRequest)(nil),   // 14: caravanfs.v1.SupplyingRequest
-	(*Refs)(nil),               // 15: caravanfs.v1.Refs
-	(*GiveUpRequest)(nil),      // 16: caravanfs.v1.GiveUpRequest
-	(*Reversion)(nil),          // 17: caravanfs.v1.Reversion
+	(Policy)(0),                 // 0: caravanfs.v1.Policy
+	(Condition)(0),              // 1: caravanfs.v1.Condition
+	(*Keeper)(nil),              // 2: caravanfs.v1.Keeper
+	(*WatchRequest)(nil),        // 3: caravanfs.v1.WatchRequest
+	(*Notice)(nil),              // 4: caravanfs.v1.Notice
+	(*ListKeepersRequest)(nil),  // 5: caravanfs.v1.ListKeepersRequest
+	(*KeeperList)(nil),          // 6: caravanfs.v1.KeeperList
+	(*SetPolicyRequest)(nil),    // 7: caravanfs.v1.SetPolicyRequest
+	(*CommitKeptRequest)(nil),   // 8: caravanfs.v1.CommitKeptRequest
+	(*CommitKeptReply)(nil),     // 9: caravanfs.v1.CommitKeptReply
+	(*DutyRequest)(nil),         // 10: caravanfs.v1.DutyRequest
+	(*DutyReply)(nil),           // 11: caravanfs.v1.DutyReply
+	(*ListPromisesRequest)(nil), // 12: caravanfs.v1.ListPromisesRequest
+	(*Promises)(nil),            // 13: caravanfs.v1.Promises
+	(*InquireReply)(nil),        // 14: caravanfs.v1.InquireReply
+	(*ListUsesRequest)(nil),     // 15: caravanfs.v1.ListUsesRequest
+	(*Use)(nil),                 // 16: caravanfs.v1.Use
+	(*LocateRequest)(nil),       // 17: caravanfs.v1.LocateRequest
+	(*LocateReply)(nil),         // 18: caravanfs.v1.LocateReply
+	(*ListContentRequest)(nil),  // 19: caravanfs.v1.ListContentRequest
+	(*SupplyingRequest)(nil),    // 20: caravanfs.v1.SupplyingRequest
+	(*Refs)(nil),                // 21: caravanfs.v1.Refs
+	(*GiveUpRequest)(nil),       // 22: caravanfs.v1.GiveUpRequest
+	(*Reversion)(nil),           // 23: caravanfs.v1.Reversion
 }
 var file_keepers_proto_depIdxs = []int32{
-	1,  // 0: caravanfs.v1.WatchRequest.keeper:type_name -> caravanfs.v1.Keeper
+	2,  // 0: caravanfs.v1.WatchRequest.keeper:type_name -> caravanfs.v1.Keeper
 	0,  // 1: caravanfs.v1.Notice.policy:type_name -> caravanfs.v1.Policy
-	3,  // 2: caravanfs.v1.KeeperList.notice:type_name -> caravanfs.v1.Notice
-	1,  // 3: caravanfs.v1.KeeperList.keepers:type_name -> caravanfs.v1.Keeper
+	4,  // 2: caravanfs.v1.KeeperList.notice:type_name -> caravanfs.v1.Notice
+	2,  // 3: caravanfs.v1.KeeperList.keepers:type_name -> caravanfs.v1.Keeper
 	0,  // 4: caravanfs.v1.SetPolicyRequest.policy:type_name -> caravanfs.v1.Policy
-	1,  // 5: caravanfs.v1.CommitKeptRequest.keeper:type_name -> caravanfs.v1.Keeper
-	1,  // 6: caravanfs.v1.DutyRequest.keeper:type_name -> caravanfs.v1.Keeper
-	1,  // 7: caravanfs.v1.LocateReply.keepers:type_name -> caravanfs.v1.Keeper
-	2,  // 8: caravanfs.v1.Keepers.Watch:input_type -> caravanfs.v1.WatchRequest
-	4,  // 9: caravanfs.v1.Keepers.ListKeepers:input_type -> caravanfs.v1.ListKeepersRequest
-	6,  // 10: caravanfs.v1.Keepers.SetPolicy:input_type -> caravanfs.v1.SetPolicyRequest
-	7,  // 11: caravanfs.v1.Keepers.CommitKept:input_type -> caravanfs.v1.CommitKeptRequest
-	9,  // 12: caravanfs.v1.Keepers.Keep:input_type -> caravanfs.v1.DutyRequest
-	9,  // 13: caravanfs.v1.Keepers.Release:input_type -> caravanfs.v1.DutyRequest
-	11, // 14: caravanfs.v1.Keepers.Locate:input_type -> caravanfs.v1.LocateRequest
-	13, // 15: caravanfs.v1.Keepers.ListContent:input_type -> caravanfs.v1.ListContentRequest
-	16, // 16: caravanfs.v1.Keepers.Recall:input_type -> caravanfs.v1.GiveUpRequest
-	14, // 17: caravanfs.v1.Keepers.Supplying:input_type -> caravanfs.v1.SupplyingRequest
-	16, // 18: caravanfs.v1.Keepers.GiveUp:input_type -> caravanfs.v1.GiveUpRequest
-	3,  // 19: caravanfs.v1.Keepers.Watch:output_type -> caravanfs.v1.Notice
-	5,  // 20: caravanfs.v1.Keepers.ListKeepers:output_type -> caravanfs.v1.KeeperList
-	3,  // 21: caravanfs.v1.Keepers.SetPolicy:output_type -> caravanfs.v1.Notice
-	8,  // 22: caravanfs.v1.Keepers.CommitKept:output_type -> caravanfs.v1.CommitKeptReply
-	10, // 23: caravanfs.v1.Keepers.Keep:output_type -> caravanfs.v1.DutyReply
-	10, // 24: caravanfs.v1.Keepers.Release:output_type -> caravanfs.v1.DutyReply
-	12, // 25: caravanfs.v1.Keepers.Locate:output_type -> caravanfs.v1.LocateReply
-	15, // 26: caravanfs.v1.Keepers.ListContent:output_type -> caravanfs.v1.Refs
-	3,  // 27: caravanfs.v1.Keepers.Recall:output_type -> caravanfs.v1.Notice
-	10, // 28: caravanfs.v1.Keepers.Supplying:output_type -> caravanfs.v1.DutyReply
-	17, // 29: caravanfs.v1.Keepers.GiveUp:output_type -> caravanfs.v1.Reversion
-	19, // [19:30] is the sub-list for method output_type
-	8,  // [8:19] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	2,  // 5: caravanfs.v1.CommitKeptRequest.keeper:type_name -> caravanfs.v1.Keeper
+	2,  // 6: caravanfs.v1.DutyRequest.keeper:type_name -> caravanfs.v1.Keeper
+	2,  // 7: caravanfs.v1.ListPromisesRequest.keeper:type_name -> caravanfs.v1.Keeper
+	1,  // 8: caravanfs.v1.Promises.condition:type_name -> caravanfs.v1.Condition
+	2,  // 9: caravanfs.v1.LocateReply.keepers:type_name -> caravanfs.v1.Keeper
+	3,  // 10: caravanfs.v1.Keepers.Watch:input_type -> caravanfs.v1.WatchRequest
+	5,  // 11: caravanfs.v1.Keepers.ListKeepers:input_type -> caravanfs.v1.ListKeepersRequest
+	7,  // 12: caravanfs.v1.Keepers.SetPolicy:input_type -> caravanfs.v1.SetPolicyRequest
+	8,  // 13: caravanfs.v1.Keepers.CommitKept:input_type -> caravanfs.v1.CommitKeptRequest
+	10, // 14: caravanfs.v1.Keepers.Keep:input_type -> caravanfs.v1.DutyRequest
+	12, // 15: caravanfs.v1.Keepers.ListPromises:input_type -> caravanfs.v1.ListPromisesRequest
+	10, // 16: caravanfs.v1.Keepers.Inquire:input_type -> caravanfs.v1.DutyRequest
+	15, // 17: caravanfs.v1.Keepers.ListUses:input_type -> caravanfs.v1.ListUsesRequest
+	10, // 18: caravanfs.v1.Keepers.Release:input_type -> caravanfs.v1.DutyRequest
+	17, // 19: caravanfs.v1.Keepers.Locate:input_type -> caravanfs.v1.LocateRequest
+	19, // 20: caravanfs.v1.Keepers.ListContent:input_type -> caravanfs.v1.ListContentRequest
+	22, // 21: caravanfs.v1.Keepers.Recall:input_type -> caravanfs.v1.GiveUpRequest
+	20, // 22: caravanfs.v1.Keepers.Supplying:input_type -> caravanfs.v1.SupplyingRequest
+	22, // 23: caravanfs.v1.Keepers.GiveUp:input_type -> caravanfs.v1.GiveUpRequest
+	4,  // 24: caravanfs.v1.Keepers.Watch:output_type -> caravanfs.v1.Notice
+	6,  // 25: caravanfs.v1.Keepers.ListKeepers:output_type -> caravanfs.v1.KeeperList
+	4,  // 26: caravanfs.v1.Keepers.SetPolicy:output_type -> caravanfs.v1.Notice
+	9,  // 27: caravanfs.v1.Keepers.CommitKept:output_type -> caravanfs.v1.CommitKeptReply
+	11, // 28: caravanfs.v1.Keepers.Keep:output_type -> caravanfs.v1.DutyReply
+	13, // 29: caravanfs.v1.Keepers.ListPromises:output_type -> caravanfs.v1.Promises
+	14, // 30: caravanfs.v1.Keepers.Inquire:output_type -> caravanfs.v1.InquireReply
+	16, // 31: caravanfs.v1.Keepers.ListUses:output_type -> caravanfs.v1.Use
+	11, // 32: caravanfs.v1.Keepers.Release:output_type -> caravanfs.v1.DutyReply
+	18, // 33: caravanfs.v1.Keepers.Locate:output_type -> caravanfs.v1.LocateReply
+	21, // 34: caravanfs.v1.Keepers.ListContent:output_type -> caravanfs.v1.Refs
+	4,  // 35: caravanfs.v1.Keepers.Recall:output_type -> caravanfs.v1.Notice
+	11, // 36: caravanfs.v1.Keepers.Supplying:output_type -> caravanfs.v1.DutyReply
+	23, // 37: caravanfs.v1.Keepers.GiveUp:output_type -> caravanfs.v1.Reversion
+	24, // [24:38] is the sub-list for method output_type
+	10, // [10:24] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_keepers_proto_init() }
@@ -1186,8 +1615,8 @@ func file_keepers_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keepers_proto_rawDesc), len(file_keepers_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   17,
+			NumEnums:      2,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -21,17 +21,20 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Keepers_Watch_FullMethodName       = "/caravanfs.v1.Keepers/Watch"
-	Keepers_ListKeepers_FullMethodName = "/caravanfs.v1.Keepers/ListKeepers"
-	Keepers_SetPolicy_FullMethodName   = "/caravanfs.v1.Keepers/SetPolicy"
-	Keepers_CommitKept_FullMethodName  = "/caravanfs.v1.Keepers/CommitKept"
-	Keepers_Keep_FullMethodName        = "/caravanfs.v1.Keepers/Keep"
-	Keepers_Release_FullMethodName     = "/caravanfs.v1.Keepers/Release"
-	Keepers_Locate_FullMethodName      = "/caravanfs.v1.Keepers/Locate"
-	Keepers_ListContent_FullMethodName = "/caravanfs.v1.Keepers/ListContent"
-	Keepers_Recall_FullMethodName      = "/caravanfs.v1.Keepers/Recall"
-	Keepers_Supplying_FullMethodName   = "/caravanfs.v1.Keepers/Supplying"
-	Keepers_GiveUp_FullMethodName      = "/caravanfs.v1.Keepers/GiveUp"
+	Keepers_Watch_FullMethodName        = "/caravanfs.v1.Keepers/Watch"
+	Keepers_ListKeepers_FullMethodName  = "/caravanfs.v1.Keepers/ListKeepers"
+	Keepers_SetPolicy_FullMethodName    = "/caravanfs.v1.Keepers/SetPolicy"
+	Keepers_CommitKept_FullMethodName   = "/caravanfs.v1.Keepers/CommitKept"
+	Keepers_Keep_FullMethodName         = "/caravanfs.v1.Keepers/Keep"
+	Keepers_ListPromises_FullMethodName = "/caravanfs.v1.Keepers/ListPromises"
+	Keepers_Inquire_FullMethodName      = "/caravanfs.v1.Keepers/Inquire"
+	Keepers_ListUses_FullMethodName     = "/caravanfs.v1.Keepers/ListUses"
+	Keepers_Release_FullMethodName      = "/caravanfs.v1.Keepers/Release"
+	Keepers_Locate_FullMethodName       = "/caravanfs.v1.Keepers/Locate"
+	Keepers_ListContent_FullMethodName  = "/caravanfs.v1.Keepers/ListContent"
+	Keepers_Recall_FullMethodName       = "/caravanfs.v1.Keepers/Recall"
+	Keepers_Supplying_FullMethodName    = "/caravanfs.v1.Keepers/Supplying"
+	Keepers_GiveUp_FullMethodName       = "/caravanfs.v1.Keepers/GiveUp"
 )
 
 // KeepersClient is the client API for Keepers service.
@@ -50,8 +53,14 @@ type KeepersClient interface {
 	// As Volumes.Commit, with a promise to keep some of the content, which a
 	// shared volume ignores. Needs write.
 	CommitKept(ctx context.Context, in *CommitKeptRequest, opts ...grpc.CallOption) (*CommitKeptReply, error)
-	// Promises to keep files that another host keeps already. Needs write.
+	// Promises to keep files that some host keeps already, or says that the caller lacks them. Needs write.
 	Keep(ctx context.Context, in *DutyRequest, opts ...grpc.CallOption) (*DutyReply, error)
+	// Returns what the caller has promised, unless it knows. Needs read.
+	ListPromises(ctx context.Context, in *ListPromisesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Promises], error)
+	// Asks the other hosts that keep some files to read their copies, and to answer with Keep. Needs write.
+	Inquire(ctx context.Context, in *DutyRequest, opts ...grpc.CallOption) (*InquireReply, error)
+	// Returns the versions whose content only one host has. Needs read.
+	ListUses(ctx context.Context, in *ListUsesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Use], error)
 	// Frees the host of the files that the home has or no longer needs. Needs write.
 	Release(ctx context.Context, in *DutyRequest, opts ...grpc.CallOption) (*DutyReply, error)
 	// Says who has each of some files. Needs read.
@@ -60,7 +69,7 @@ type KeepersClient interface {
 	ListContent(ctx context.Context, in *ListContentRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Refs], error)
 	// Asks the other hosts for what only one host keeps. Needs write.
 	Recall(ctx context.Context, in *GiveUpRequest, opts ...grpc.CallOption) (*Notice, error)
-	// Says that the caller is sending what the home asks for, so that a backup or a repair goes on waiting. Needs write.
+	// Says that the caller is sending or reading what the home asks for, so that others go on waiting. Needs write.
 	Supplying(ctx context.Context, in *SupplyingRequest, opts ...grpc.CallOption) (*DutyReply, error)
 	// Marks a host as lost, and takes its files back to versions that can be had. Needs write.
 	GiveUp(ctx context.Context, in *GiveUpRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Reversion], error)
@@ -133,6 +142,54 @@ func (c *keepersClient) Keep(ctx context.Context, in *DutyRequest, opts ...grpc.
 	return out, nil
 }
 
+func (c *keepersClient) ListPromises(ctx context.Context, in *ListPromisesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Promises], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Keepers_ServiceDesc.Streams[1], Keepers_ListPromises_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListPromisesRequest, Promises]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Keepers_ListPromisesClient = grpc.ServerStreamingClient[Promises]
+
+func (c *keepersClient) Inquire(ctx context.Context, in *DutyRequest, opts ...grpc.CallOption) (*InquireReply, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(InquireReply)
+	err := c.cc.Invoke(ctx, Keepers_Inquire_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *keepersClient) ListUses(ctx context.Context, in *ListUsesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Use], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Keepers_ServiceDesc.Streams[2], Keepers_ListUses_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListUsesRequest, Use]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Keepers_ListUsesClient = grpc.ServerStreamingClient[Use]
+
 func (c *keepersClient) Release(ctx context.Context, in *DutyRequest, opts ...grpc.CallOption) (*DutyReply, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(DutyReply)
@@ -155,7 +212,7 @@ func (c *keepersClient) Locate(ctx context.Context, in *LocateRequest, opts ...g
 
 func (c *keepersClient) ListContent(ctx context.Context, in *ListContentRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Refs], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Keepers_ServiceDesc.Streams[1], Keepers_ListContent_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Keepers_ServiceDesc.Streams[3], Keepers_ListContent_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -194,7 +251,7 @@ func (c *keepersClient) Supplying(ctx context.Context, in *SupplyingRequest, opt
 
 func (c *keepersClient) GiveUp(ctx context.Context, in *GiveUpRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Reversion], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Keepers_ServiceDesc.Streams[2], Keepers_GiveUp_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Keepers_ServiceDesc.Streams[4], Keepers_GiveUp_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -227,8 +284,14 @@ type KeepersServer interface {
 	// As Volumes.Commit, with a promise to keep some of the content, which a
 	// shared volume ignores. Needs write.
 	CommitKept(context.Context, *CommitKeptRequest) (*CommitKeptReply, error)
-	// Promises to keep files that another host keeps already. Needs write.
+	// Promises to keep files that some host keeps already, or says that the caller lacks them. Needs write.
 	Keep(context.Context, *DutyRequest) (*DutyReply, error)
+	// Returns what the caller has promised, unless it knows. Needs read.
+	ListPromises(*ListPromisesRequest, grpc.ServerStreamingServer[Promises]) error
+	// Asks the other hosts that keep some files to read their copies, and to answer with Keep. Needs write.
+	Inquire(context.Context, *DutyRequest) (*InquireReply, error)
+	// Returns the versions whose content only one host has. Needs read.
+	ListUses(*ListUsesRequest, grpc.ServerStreamingServer[Use]) error
 	// Frees the host of the files that the home has or no longer needs. Needs write.
 	Release(context.Context, *DutyRequest) (*DutyReply, error)
 	// Says who has each of some files. Needs read.
@@ -237,7 +300,7 @@ type KeepersServer interface {
 	ListContent(*ListContentRequest, grpc.ServerStreamingServer[Refs]) error
 	// Asks the other hosts for what only one host keeps. Needs write.
 	Recall(context.Context, *GiveUpRequest) (*Notice, error)
-	// Says that the caller is sending what the home asks for, so that a backup or a repair goes on waiting. Needs write.
+	// Says that the caller is sending or reading what the home asks for, so that others go on waiting. Needs write.
 	Supplying(context.Context, *SupplyingRequest) (*DutyReply, error)
 	// Marks a host as lost, and takes its files back to versions that can be had. Needs write.
 	GiveUp(*GiveUpRequest, grpc.ServerStreamingServer[Reversion]) error
@@ -265,6 +328,15 @@ func (UnimplementedKeepersServer) CommitKept(context.Context, *CommitKeptRequest
 }
 func (UnimplementedKeepersServer) Keep(context.Context, *DutyRequest) (*DutyReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method Keep not implemented")
+}
+func (UnimplementedKeepersServer) ListPromises(*ListPromisesRequest, grpc.ServerStreamingServer[Promises]) error {
+	return status.Error(codes.Unimplemented, "method ListPromises not implemented")
+}
+func (UnimplementedKeepersServer) Inquire(context.Context, *DutyRequest) (*InquireReply, error) {
+	return nil, status.Error(codes.Unimplemented, "method Inquire not implemented")
+}
+func (UnimplementedKeepersServer) ListUses(*ListUsesRequest, grpc.ServerStreamingServer[Use]) error {
+	return status.Error(codes.Unimplemented, "method ListUses not implemented")
 }
 func (UnimplementedKeepersServer) Release(context.Context, *DutyRequest) (*DutyReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method Release not implemented")
@@ -388,6 +460,46 @@ func _Keepers_Keep_Handler(srv interface{}, ctx context.Context, dec func(interf
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Keepers_ListPromises_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListPromisesRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(KeepersServer).ListPromises(m, &grpc.GenericServerStream[ListPromisesRequest, Promises]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Keepers_ListPromisesServer = grpc.ServerStreamingServer[Promises]
+
+func _Keepers_Inquire_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DutyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KeepersServer).Inquire(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Keepers_Inquire_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KeepersServer).Inquire(ctx, req.(*DutyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Keepers_ListUses_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListUsesRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(KeepersServer).ListUses(m, &grpc.GenericServerStream[ListUsesRequest, Use]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Keepers_ListUsesServer = grpc.ServerStreamingServer[Use]
+
 func _Keepers_Release_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(DutyRequest)
 	if err := dec(in); err != nil {
@@ -506,6 +618,10 @@ var Keepers_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Keepers_Keep_Handler,
 		},
 		{
+			MethodName: "Inquire",
+			Handler:    _Keepers_Inquire_Handler,
+		},
+		{
 			MethodName: "Release",
 			Handler:    _Keepers_Release_Handler,
 		},
@@ -526,6 +642,16 @@ var Keepers_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Watch",
 			Handler:       _Keepers_Watch_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListPromises",
+			Handler:       _Keepers_ListPromises_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListUses",
+			Handler:       _Keepers_ListUses_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -14,6 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/home"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
 
@@ -109,7 +110,32 @@ func (s *survey) run(ctx context.Context, repair *Repair) error {
 			return err
 		}
 	}
-	return s.report(strays)
+	if err := s.report(strays); err != nil {
+		return err
+	}
+	return s.reportLackingCopies(ctx)
+}
+
+// reportLackingCopies names the versions that every host which was to keep them lacks. It repairs
+// none: the server never had their bytes, so a writer may only have named a file of the administrator's.
+func (s *survey) reportLackingCopies(ctx context.Context) error {
+	all, err := s.volume.AllKeepers()
+	if err != nil || !slices.ContainsFunc(all, func(k volume.Keeper) bool { return k.Lacking > 0 && !k.Lost }) {
+		return err
+	}
+	isLacking := func(file content.Ref) (bool, error) {
+		available, err := s.volume.Available(file)
+		if available || err != nil {
+			return false, err
+		}
+		keepers, err := s.volume.Keepers(file)
+		return slices.ContainsFunc(keepers, func(k volume.Keeper) bool { return !k.Lost }), err
+	}
+	return s.volume.EachUse(ctx, isLacking, func(use home.Use) error {
+		const problem = "its golden copy is damaged or missing; cfs host list shows on which host"
+		s.tally.Found(check.Finding{Volume: s.entry.Name, Path: use.Path, Version: use.Version, Problem: problem})
+		return nil
+	})
 }
 
 // isHurt also notes a file whose top block is gone, unless a host was to keep it.

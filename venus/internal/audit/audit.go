@@ -14,6 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
@@ -65,6 +66,12 @@ func (a *Audit) Run(ctx context.Context) error {
 		return err
 	}
 	a.droppedRecords()
+	if len(a.golden) > 0 {
+		// The home must hear of it, also if the cache is not mounted now.
+		if err := golden.NoteDamage(a.Store, a.blocks.Bad()); err != nil {
+			return err
+		}
+	}
 	return a.Store.Sync()
 }
 
@@ -139,6 +146,8 @@ func (a *Audit) examine(ctx context.Context, file check.File, version uint64, s 
 	if !a.blocks.Touches(file.Content) || a.reported[known] {
 		return nil
 	} else if a.reported[known] = true; a.Repair {
+		// A golden copy needs all that lies under a recipe that comes back.
+		a.blocks.Whole = s == keptForHome
 		if err := a.blocks.Refill(ctx, file, a.Suppliers, a.Save); err != nil {
 			return err
 		}

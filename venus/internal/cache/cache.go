@@ -132,6 +132,12 @@ func (c *Cache) read(p content.Piece) ([]byte, error) {
 	return nil, ErrMiss
 }
 
+// Sound reads a block from the disk, and reports whether it matches its hash. It leaves a damaged one in place.
+func (c *Cache) Sound(ref content.Ref) bool {
+	block, err := c.log.Get(key(ref))
+	return err == nil && ref.Matches(block)
+}
+
 // dropDamaged makes Has truthful again, and reports whether it could.
 func (c *Cache) dropDamaged(ref content.Ref) bool {
 	c.mu.Lock()

@@ -1,5 +1,6 @@
 // Package golden lists the files of which this host has promised the home to
-// keep every block, and keeps them from eviction. It makes no request.
+// keep every block, and keeps them from eviction. It knows which of them
+// the cache lacks all the same, and makes no request.
 package golden
 
 import (
@@ -7,6 +8,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
@@ -25,16 +27,31 @@ type Copy struct {
 	promise uint64
 	// under has the blocks below a recipe.
 	under []content.Ref
+	// partial says that a recipe could not be read, so that there may be more.
+	partial bool
+}
+
+// Blocks is the cache that has the copies.
+type Blocks interface {
+	Has(content.Ref) bool
+	Get(content.Piece) ([]byte, error)
+	// Sound reads a block from the disk, and reports whether it matches its hash.
+	Sound(content.Ref) bool
 }
 
 // Copies is safe for concurrent use. It is a cache.Retained.
 type Copies struct {
-	// Changed is raised when a copy comes or goes.
+	// Changed is raised when a copy comes or goes, or is found lacking or mended.
 	Changed wake.Signal
+	// Doubted is raised when an inspection is due.
+	Doubted wake.Signal
 
 	store  kv.Store
-	load   content.Loader
+	blocks Blocks
 	keeper volume.Keeper
+
+	inspecting sync.Mutex
+	inspected  atomic.Bool
 
 	// writing keeps the table in the order of the map. The cache's lock may be taken under it, but not under mu.
 	writing  sync.Mutex
@@ -42,6 +59,8 @@ type Copies struct {
 	files    map[content.Ref]Copy
 	under    map[content.Ref]int32
 	promises uint64
+	lacking  map[content.Ref]bool
+	findings uint64
 	// size counts the files' bytes, and stored those of their blocks.
 	size, stored int64
 }
@@ -50,9 +69,12 @@ func key(file content.Ref) []byte { return file.AppendKey(table.Key(table.Golden
 
 func underKey(file content.Ref) []byte { return file.AppendKey(table.Key(table.Under)) }
 
-// Open reads the list in store. Load reads the cache.
-func Open(store kv.Store, load content.Loader, host string) (*Copies, error) {
-	c := &Copies{store: store, load: load, keeper: volume.Keeper{ID: volume.Random(), Name: host}, files: map[content.Ref]Copy{}, under: map[content.Ref]int32{}}
+// Open reads the list in store.
+func Open(store kv.Store, blocks Blocks, host string) (*Copies, error) {
+	c := &Copies{
+		store: store, blocks: blocks, keeper: volume.Keeper{ID: volume.Random(), Name: host},
+		files: map[content.Ref]Copy{}, under: map[content.Ref]int32{},
+	}
 	if id, err := store.Get(table.Key(table.Keeper)); len(id) == 8 {
 		c.keeper.ID = binary.BigEndian.Uint64(id)
 	} else if !errors.Is(err, kv.ErrNotFound) {
@@ -66,7 +88,8 @@ func Open(store kv.Store, load content.Loader, host string) (*Copies, error) {
 		return true
 	})
 	for _, file := range files {
-		c.note(Copy{File: file, under: c.blocksUnder(file)})
+		under, whole := c.blocksUnder(file)
+		c.note(Copy{File: file, under: under, partial: !whole})
 	}
 	return c, err
 }
@@ -84,7 +107,7 @@ func (c *Copies) SaveKeeper() error {
 	return c.store.Write(&b)
 }
 
-// Add lists files whose blocks the caller has pinned. The promise may be made once the store is synced.
+// Add lists files. If the caller has pinned their blocks, the promise may be made once the store is synced.
 func (c *Copies) Add(copies []Copy) error {
 	if len(copies) == 0 {
 		return nil
@@ -99,7 +122,9 @@ func (c *Copies) Add(copies []Copy) error {
 	for i := range copies {
 		one := &copies[i]
 		b.Put(key(one.File), nil)
-		if one.under = c.blocksUnder(one.File); len(one.under) > 0 {
+		under, whole := c.blocksUnder(one.File)
+		one.under, one.partial = under, !whole
+		if len(one.under) > 0 {
 			var list wire.Writer
 			for _, ref := range one.under {
 				list.Bytes(ref.AppendKey(nil))
@@ -118,13 +143,13 @@ func (c *Copies) Add(copies []Copy) error {
 }
 
 // blocksUnder reads a file's recipes, or else the list that was made from them.
-func (c *Copies) blocksUnder(file content.Ref) (under []content.Ref) {
+func (c *Copies) blocksUnder(file content.Ref) (under []content.Ref, whole bool) {
 	if !file.IsRecipe() {
-		return nil
+		return nil, true
 	}
-	whole := true
+	whole = true
 	for _, p := range content.Changed(file, content.Ref{}, func(p content.Piece) ([]byte, error) {
-		recipe, err := c.load(p)
+		recipe, err := c.blocks.Get(p)
 		whole = whole && err == nil
 		return recipe, err
 	}) {
@@ -133,11 +158,11 @@ func (c *Copies) blocksUnder(file content.Ref) (under []content.Ref) {
 		}
 	}
 	if whole {
-		return under
+		return under, true
 	}
 	list, err := c.store.Get(underKey(file))
 	if err != nil {
-		return under
+		return under, false
 	}
 	under = nil
 	for r := wire.NewReader(list); r.More(); {
@@ -145,15 +170,24 @@ func (c *Copies) blocksUnder(file content.Ref) (under []content.Ref) {
 			under = append(under, ref)
 		}
 	}
-	return under
+	return under, false
 }
 
 func (c *Copies) note(one Copy) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.forget(one.File)
 	c.promises++
 	one.promise = c.promises
+	c.list(one)
+	if c.lacking[one.File] {
+		// It has been written or taken again.
+		c.Doubt()
+	}
+}
+
+// list needs mu.
+func (c *Copies) list(one Copy) {
+	c.forget(one.File)
 	c.count(one.File, func() { c.files[one.File] = one })
 	for _, ref := range one.under {
 		c.count(ref, func() { c.under[ref]++ })
@@ -202,6 +236,7 @@ func (c *Copies) Drop(copies []Copy) error {
 	for _, one := range copies {
 		if c.files[one.File].promise == one.promise {
 			c.forget(one.File)
+			delete(c.lacking, one.File)
 			if b.Delete(key(one.File)); one.File.IsRecipe() {
 				b.Delete(underKey(one.File))
 			}
@@ -254,6 +289,3 @@ func (c *Copies) Bytes() int64 {
 	defer c.mu.Unlock()
 	return c.stored
 }
-
-// Lost implements cache.Retained. The block stays listed, so that a copy from a peer or a source takes its place.
-func (c *Copies) Lost(content.Ref) {}

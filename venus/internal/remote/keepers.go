@@ -53,14 +53,25 @@ func encodeKeeper(k volume.Keeper) *pb.Keeper { return &pb.Keeper{Id: k.ID, Name
 
 func decodeKeepers(list []*pb.Keeper) (keepers []volume.Keeper) {
 	for _, k := range list {
-		keepers = append(keepers, volume.Keeper{ID: k.Id, Name: string(k.Name), User: k.User, Lost: k.Lost, Files: int64(k.Files), Bytes: int64(k.Bytes)})
+		keepers = append(keepers, volume.Keeper{
+			ID: k.Id, Name: string(k.Name), User: k.User, Lost: k.Lost,
+			Files: int64(k.Files), Bytes: int64(k.Bytes), Lacking: int64(k.Lacking),
+		})
 	}
 	return keepers
 }
 
+// A Notice is the volume's, with what the home knows of the host that watches.
+type Notice struct {
+	volume.Notice
+	// Known says that the host had made promises before this connection.
+	Known bool
+}
+
 // decodeNotice takes a policy from a later version for the safest.
-func decodeNotice(n *pb.Notice) volume.Notice {
-	notice := volume.Notice{Wanted: n.GetWanted()}
+func decodeNotice(n *pb.Notice) Notice {
+	notice := Notice{Known: n.GetKnown()}
+	notice.Wanted, notice.Inquiry = n.GetWanted(), n.GetInquiry()
 	if _, known := pb.Policy_name[int32(n.GetPolicy())]; known {
 		notice.Policy = volume.Policy(n.GetPolicy())
 	}
@@ -80,16 +91,12 @@ func each[T any](stream grpc.ServerStreamingClient[T], err error, take func(*T) 
 	return err
 }
 
-// Watch passes on each notice, for ever. The caller is nil unless it keeps anything.
-func (k *Keepers) Watch(ctx context.Context, caller *volume.Keeper, take func(volume.Notice)) error {
+// Watch passes on each notice, for ever.
+func (k *Keepers) Watch(ctx context.Context, caller volume.Keeper, take func(Notice)) error {
 	if k.listsOnly {
 		return ErrDenied
 	}
-	request := &pb.WatchRequest{Volume: k.server.Volume}
-	if caller != nil {
-		request.Keeper = encodeKeeper(*caller)
-	}
-	stream, err := k.calls.Watch(ctx, request)
+	stream, err := k.calls.Watch(ctx, &pb.WatchRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller)})
 	return translate(ctx, each(stream, err, func(n *pb.Notice) error {
 		take(decodeNotice(n))
 		return nil
@@ -121,10 +128,12 @@ func (k *Keepers) duty(caller volume.Keeper, files []content.Ref, leaving bool) 
 	return &pb.DutyRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller), Files: parcel.EncodeRefs(files), Leaving: leaving}
 }
 
-// Keep promises to keep up to parcel.MaxWants files that another host keeps.
-func (k *Keepers) Keep(ctx context.Context, caller volume.Keeper, files []content.Ref) error {
+// Keep promises to keep up to parcel.MaxWants files that some host keeps, or says that the caller lacks them.
+func (k *Keepers) Keep(ctx context.Context, caller volume.Keeper, files []content.Ref, lacking bool) error {
+	request := k.duty(caller, files, false)
+	request.Lacking = lacking
 	return k.call(ctx, false, func(ctx context.Context) error {
-		_, err := k.calls.Keep(ctx, k.duty(caller, files, false))
+		_, err := k.calls.Keep(ctx, request)
 		return err
 	})
 }
@@ -174,7 +183,7 @@ func (k *Keepers) OnlyAt(ctx context.Context, host uint64) (refs []content.Ref, 
 // Wanted returns the blocks that the home asks for.
 func (k *Keepers) Wanted(ctx context.Context) ([]content.Ref, error) { return k.OnlyAt(ctx, 0) }
 
-// Supplying tells the home that this host is sending what it asks for.
+// Supplying tells the home that this host is sending or reading what it asks for.
 func (k *Keepers) Supplying(ctx context.Context) error {
 	return k.call(ctx, false, func(ctx context.Context) error {
 		_, err := k.calls.Supplying(ctx, &pb.SupplyingRequest{Volume: k.server.Volume})

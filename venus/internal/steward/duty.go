@@ -3,7 +3,6 @@ package steward
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -73,7 +72,6 @@ func (s *Steward) outsideCommits() []golden.Copy {
 
 // release drops the copies that the home frees, and returns the others.
 func (s *Steward) release(ctx context.Context, k *remote.Keepers, copies []golden.Copy, leaving bool) (left []golden.Copy, err error) {
-	defer s.View.Moved.Raise()
 	for page := range slices.Chunk(copies, parcel.MaxWants) {
 		free, err := k.Release(ctx, s.Golden.Keeper(), filesOf(page), leaving)
 		if err != nil {
@@ -90,17 +88,22 @@ func (s *Steward) release(ctx context.Context, k *remote.Keepers, copies []golde
 		if err := s.Golden.Drop(freed); err != nil {
 			return nil, err
 		}
+		s.update(func() {
+			for _, one := range freed {
+				delete(s.unsound, one.File)
+			}
+		})
 	}
 	return left, nil
 }
 
-// handOver gives the home the golden copies. A host that is leaving keeps back those that another has taken.
+// handOver gives the home the golden copies. A host that is leaving keeps back those that another has.
 func (s *Steward) handOver(ctx context.Context, k *remote.Keepers, leaving bool) (err error) {
 	s.duty.Lock()
 	defer s.duty.Unlock()
 	copies := s.settled()
 	if leaving {
-		copies, err = s.release(ctx, k, copies, true)
+		copies, err = s.leaveToOthers(ctx, k, copies)
 		// A promise that arrives late does no harm once the home has the file itself.
 		copies = append(copies, slices.DeleteFunc(s.outsideCommits(), func(one golden.Copy) bool { return !s.isUnsure(one) })...)
 	} else {
@@ -124,34 +127,6 @@ func (s *Steward) handOver(ctx context.Context, k *remote.Keepers, leaving bool)
 		}
 	}
 	return err
-}
-
-// review drops the copies that no version names any more, or that the home has got.
-func (s *Steward) review(ctx context.Context, k *remote.Keepers) error {
-	s.duty.Lock()
-	defer s.duty.Unlock()
-	copies := s.settled()
-	if len(copies) == 0 {
-		return nil
-	}
-	keepers, err := k.All(ctx)
-	if err != nil || slices.ContainsFunc(keepers, func(other volume.Keeper) bool {
-		return other.ID == s.Golden.Keeper().ID && other.Files == int64(len(copies))
-	}) {
-		return err
-	}
-	_, err = s.release(ctx, k, copies, false)
-	return err
-}
-
-// Retire leaves this host with no golden copy of anything committed.
-func (s *Steward) Retire(ctx context.Context) error {
-	if err := s.Link.DoKeepers(ctx, func(k *remote.Keepers) error { return s.handOver(ctx, k, true) }); err != nil {
-		return err
-	} else if files, _ := s.Golden.Count(); files > 0 {
-		return fmt.Errorf("%d golden copies are still here, being new or damaged; run cfs check, and retire the host again", files)
-	}
-	return nil
 }
 
 // Take fetches the files that only another host has, and promises to keep them.
@@ -188,13 +163,24 @@ func (s *Steward) takeRound(ctx context.Context, k *remote.Keepers, round []gold
 	if err := errors.Join(s.Golden.Add(round), s.Store.Sync()); err != nil {
 		return err
 	}
-	err := k.Keep(ctx, s.Golden.Keeper(), filesOf(round))
+	err := k.Keep(ctx, s.Golden.Keeper(), filesOf(round), false)
 	for _, one := range round {
 		if delete(s.unsure, one.File); err != nil {
 			s.unsure[one.File] = time.Now().Add(longestCall)
 		}
 	}
 	return err
+}
+
+// Recall asks the connected hosts for what only one had, and waits for as long as they send it.
+func Recall(ctx context.Context, k *remote.Keepers, host uint64) error {
+	if err := k.Recall(ctx, host); err != nil {
+		return err
+	}
+	return awaitHosts(ctx, k, func() (int, error) {
+		files, err := k.OnlyAt(ctx, host)
+		return len(files), err
+	})
 }
 
 // supply gives the home whatever the cache may share of what it asks for. It does not look

@@ -1,8 +1,10 @@
 // Package steward carries out a volume's policy for content whose name is
-// committed: it hands golden copies on, and gives the home what that asks for.
+// committed: it hands golden copies on, tells the home which of them are lacking,
+// and gives the home what that asks for.
 package steward
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -21,6 +23,9 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
+// gather lets the copies of one burst of work go together.
+const gather = 100 * time.Millisecond
+
 // A Steward is safe for concurrent use. Call Load first.
 type Steward struct {
 	View     *view.View
@@ -34,10 +39,14 @@ type Steward struct {
 	// changed is raised for whatever mu guards.
 	changed wake.Signal
 	mu      sync.Mutex
-	notice  volume.Notice
+	notice  remote.Notice
 	// briefed is the connection on which the notice is current.
 	briefed remote.Home
-	problem error
+	// reviewed is the last connection on which the promises have been reviewed, or needed no review.
+	reviewed remote.Home
+	// lackingUses has the versions whose copies were lacking at the last review.
+	lackingUses []volume.Use
+	problem     error
 	// unsound has the copies that the home has been sent in vain on this connection.
 	unsound map[content.Ref]bool
 
@@ -63,7 +72,7 @@ func (s *Steward) update(change func()) {
 	s.View.Moved.Raise()
 }
 
-func (s *Steward) current() volume.Notice {
+func (s *Steward) current() remote.Notice {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.notice
@@ -92,10 +101,14 @@ func (s *Steward) Problem() error {
 }
 
 // Undelivered counts the golden copies that are on their way to the home, and those too damaged to go.
+// Until a connection's first review, the home may count on one that this host does not know of.
 func (s *Steward) Undelivered() (moving, damaged int) {
 	files, _ := s.Golden.Count()
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.Link.State().Connected && s.Link.Lost(s.reviewed) {
+		return max(1, files), 0
+	}
 	if s.notice.Policy == volume.Stationary {
 		return 0, 0
 	}
@@ -104,26 +117,28 @@ func (s *Steward) Undelivered() (moving, damaged int) {
 
 // Run works on every connection until ctx ends.
 func (s *Steward) Run(ctx context.Context) {
+	var inspecting sync.WaitGroup
+	defer inspecting.Wait()
+	inspecting.Go(func() { s.inspect(ctx) })
 	for home, err := s.Link.Await(ctx, nil); err == nil; home, err = s.Link.Await(ctx, home) {
-		if k := remote.KeepersOf(home); k != nil {
-			connected, lose := context.WithCancel(ctx)
-			var tasks sync.WaitGroup
-			tasks.Go(func() { s.watch(connected, home, k) })
-			tasks.Go(func() { s.serve(connected, home, k) })
-			s.Link.AwaitLoss(ctx, home)
-			lose()
-			tasks.Wait()
+		k := remote.KeepersOf(home)
+		if k == nil {
+			s.update(func() { s.reviewed = home })
+			continue
 		}
+		connected, lose := context.WithCancel(ctx)
+		var tasks sync.WaitGroup
+		tasks.Go(func() { s.watch(connected, home, k) })
+		tasks.Go(func() { s.serve(connected, home, k) })
+		s.Link.AwaitLoss(ctx, home)
+		lose()
+		tasks.Wait()
 	}
 }
 
 func (s *Steward) watch(ctx context.Context, home remote.Home, k *remote.Keepers) {
 	for pause := time.Second; ctx.Err() == nil; pause = min(2*pause, time.Hour) {
-		var caller *volume.Keeper
-		if files, _ := s.Golden.Count(); files > 0 {
-			caller = new(s.Golden.Keeper())
-		}
-		err := k.Watch(ctx, caller, func(n volume.Notice) {
+		err := k.Watch(ctx, s.Golden.Keeper(), func(n remote.Notice) {
 			if n.Policy != s.Policy() {
 				// Failing this, the next connection tells it again.
 				_ = s.Store.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Put, Key: table.Key(table.Policy), Value: []byte{byte(n.Policy)}}}})
@@ -137,60 +152,28 @@ func (s *Steward) watch(ctx context.Context, home remote.Home, k *remote.Keepers
 	}
 }
 
-// reassuring runs send, and meanwhile tells a home that has asked for more than was
-// supplied that it should go on waiting. It cannot tell by itself whose file a chunk is of.
-func (s *Steward) reassuring(ctx context.Context, k *remote.Keepers, supplied uint64, send func() error) error {
-	var telling sync.WaitGroup
-	defer telling.Wait()
-	sending, done := context.WithCancel(ctx)
-	defer done()
-	telling.Go(func() {
-		for wake.Sleep(sending, time.Second) {
-			if wanted := s.current().Wanted; wanted != 0 && wanted != supplied {
-				_ = k.Supplying(sending) // at worst a backup gives up early, and says so
-			}
-		}
-	})
-	return send()
+// A shift is what has been done on one connection.
+type shift struct {
+	// supplied is the notice's Wanted at the last supply.
+	supplied uint64
+	// These are as of the last review.
+	reviewedAt        time.Time
+	inquiry, findings uint64
 }
 
 // serve does whatever is due, again and again.
 func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers) {
-	const (
-		reviewEvery = 10 * time.Minute
-		// gather lets the copies of one burst of work go together.
-		gather = 100 * time.Millisecond
-	)
 	if s.AwaitPolicy(ctx, home) != nil {
 		return
 	}
 	s.update(func() { s.problem, s.unsound = nil, map[content.Ref]bool{} })
-	var (
-		supplied uint64
-		reviewed time.Time
-	)
+	var done shift
+	// If the first review fails, the loop tries again and reports that.
+	_ = s.reviewIfDue(ctx, k, &done)
+	s.update(func() { s.reviewed = home })
 	for pause := gather; wake.Sleep(ctx, pause); {
 		noticed, added := s.changed.Next(), s.Golden.Changed.Next()
-		var errSupply, errCopies error
-		notice := s.current()
-		if notice.Wanted != 0 && notice.Wanted != supplied {
-			errSupply = s.reassuring(ctx, k, supplied, func() error { return s.supply(ctx, k) })
-			// A host that may not write cannot help.
-			if errSupply == nil || errors.Is(errSupply, remote.ErrRefused) {
-				supplied, errSupply = notice.Wanted, nil
-			}
-		}
-		if notice.Policy != volume.Stationary {
-			errCopies = s.reassuring(ctx, k, supplied, func() error { return s.handOver(ctx, k, false) })
-		} else if time.Since(reviewed) >= reviewEvery {
-			if errCopies = s.review(ctx, k); errCopies == nil {
-				reviewed = time.Now()
-			}
-		}
-		if errCopies != nil || s.Problem() != nil {
-			s.update(func() { s.problem = errCopies })
-		}
-		if err := errors.Join(errSupply, errCopies); err != nil {
+		if err := s.doWhatIsDue(ctx, k, &done); err != nil {
 			s.Logger.Debug("cannot give the home content", "error", err)
 			pause = min(2*pause+time.Second, time.Minute)
 			continue
@@ -208,4 +191,45 @@ func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers
 		case <-ctx.Done():
 		}
 	}
+}
+
+func (s *Steward) doWhatIsDue(ctx context.Context, k *remote.Keepers, done *shift) error {
+	// The home cannot tell by itself whose file a chunk is of, so any sending may be what it waits for.
+	awaited := func() bool {
+		wanted := s.current().Wanted
+		return wanted != 0 && wanted != done.supplied
+	}
+	errCopies := s.reviewIfDue(ctx, k, done)
+	notice := s.current()
+	var errSupply error
+	if notice.Wanted != 0 && notice.Wanted != done.supplied {
+		errSupply = reassuring(ctx, k, awaited, func() error { return s.supply(ctx, k) })
+		// A host that may not write cannot help.
+		if errSupply == nil || errors.Is(errSupply, remote.ErrRefused) {
+			done.supplied, errSupply = notice.Wanted, nil
+		}
+	}
+	if notice.Policy != volume.Stationary {
+		err := reassuring(ctx, k, awaited, func() error { return s.handOver(ctx, k, false) })
+		errCopies = cmp.Or(err, errCopies)
+	}
+	if errCopies != nil || s.Problem() != nil {
+		s.update(func() { s.problem = errCopies })
+	}
+	return errors.Join(errSupply, errCopies)
+}
+
+func (s *Steward) reviewIfDue(ctx context.Context, k *remote.Keepers, done *shift) error {
+	notice, findings := s.current(), s.Golden.Findings()
+	if time.Since(done.reviewedAt) < reviewEvery && notice.Inquiry == done.inquiry && findings == done.findings {
+		return nil
+	}
+	if files, _ := s.Golden.Count(); files > 0 || notice.Known {
+		// A host that may not write, or whose cache is another user's, can only go on reading.
+		if err := s.review(ctx, k); err != nil && !errors.Is(err, remote.ErrRefused) {
+			return err
+		}
+	}
+	done.reviewedAt, done.inquiry, done.findings = time.Now(), notice.Inquiry, findings
+	return nil
 }

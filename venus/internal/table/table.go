@@ -30,6 +30,7 @@ const (
 	Withheld   = 'W' // → nothing; some records may have come without their hashes
 	Golden     = 'G' // ref → nothing; every block of this file must stay
 	Under      = 'U' // ref → the blocks of this golden file, in case a recipe is damaged
+	Spoilt     = 'q' // ref → nothing; this block of a golden file has been found damaged
 	Private    = 'Q' // ref → nothing; the block is not known to be part of the volume
 	Highest    = 'H' // origin → the highest counter among its operations in the log; with no origin, since when
 	Unsure     = 'u' // op → nothing; the home may have ordered this pending operation long ago
