@@ -46,5 +46,6 @@ func (c *Control) Retire(ctx context.Context) (venus.Status, error) {
 // GiveUp is venus.Venus.GiveUp.
 func (c *Control) GiveUp(ctx context.Context, host string, dryRun bool) (venus.Loss, error) {
 	loss, err := ask(ctx, c, methodGiveUp, givingUp{host, dryRun})
-	return venus.Loss{Reversions: listed(loss.Reversions), Abandoned: listed(loss.Abandoned)}, err
+	loss.Reversions, loss.Salvaged, loss.Abandoned = listed(loss.Reversions), listed(loss.Salvaged), listed(loss.Abandoned)
+	return loss, err
 }

@@ -134,33 +134,24 @@ type Reversion struct {
 // A Loss is what giving a host up undoes.
 type Loss struct {
 	Reversions []Reversion `json:"reversions"`
+	// Salvaged has the versions that this host's cache and devices have supplied.
+	Salvaged []FileVersion `json:"salvaged"`
 	// Abandoned has the paths of its pending changes that this host had heard of, but cannot deliver for lack of content.
 	Abandoned []string `json:"abandoned"`
 }
 
-// GiveUp declares another host lost. Connected hosts first give the server what
-// they have of its golden copies. The other files go back to their last version
-// that can be had. With dryRun it changes nothing, and asks no host.
+// GiveUp declares another host lost. First the server gets what this host's devices, and
+// the caches of connected hosts, have of its golden copies. The other files go back to their
+// last version that can be had. With dryRun it changes nothing, and asks no other host.
 func (v *Venus) GiveUp(ctx context.Context, host string, dryRun bool) (Loss, error) {
-	loss := Loss{[]Reversion{}, []string{}}
+	loss := Loss{Reversions: []Reversion{}, Salvaged: []FileVersion{}, Abandoned: []string{}}
 	if v.forked() {
 		return loss, errForked
 	}
 	k, err := v.otherKeeper(ctx, host)
 	if err == nil {
 		host = k.Name
-		err = v.link.DoKeepers(ctx, func(home *remote.Keepers) error {
-			if !dryRun {
-				if err := steward.Recall(ctx, home, k.ID); err != nil {
-					return err
-				}
-			}
-			reversions, err := home.GiveUp(ctx, k.ID, v.options.Host, dryRun)
-			for _, r := range reversions {
-				loss.Reversions = append(loss.Reversions, Reversion{r.Path, r.Seq})
-			}
-			return err
-		})
+		err = v.link.DoKeepers(ctx, func(home *remote.Keepers) error { return v.giveUp(ctx, home, k.ID, dryRun, &loss) })
 	}
 	if err != nil && !errors.As(err, new(noKeeper)) {
 		return loss, err
@@ -170,6 +161,48 @@ func (v *Venus) GiveUp(ctx context.Context, host string, dryRun bool) (Loss, err
 		return loss, errors.Join(err, errAbandon)
 	}
 	return loss, v.catchUp(ctx)
+}
+
+// giveUp adds to loss, since it may be repeated on another connection.
+func (v *Venus) giveUp(ctx context.Context, home *remote.Keepers, host uint64, dryRun bool, loss *Loss) error {
+	salvaged, err := v.salvage(ctx, home, host, dryRun)
+	if err != nil {
+		return err
+	}
+	saved := map[string]bool{}
+	for _, use := range salvaged {
+		saved[use.Path] = saved[use.Path] || use.Version == 0
+	}
+	loss.Salvaged = append(loss.Salvaged, versionsOf(salvaged)...)
+	if !dryRun {
+		if err := v.exhaustSearch(ctx, home, host); err != nil {
+			return err
+		}
+	}
+	reversions, err := home.GiveUp(ctx, host, v.options.Host, dryRun)
+	for _, r := range reversions {
+		// In a dry run the server has not got the salvaged files.
+		if !dryRun || !saved[r.Path] {
+			loss.Reversions = append(loss.Reversions, Reversion{r.Path, r.Seq})
+		}
+	}
+	return err
+}
+
+// exhaustSearch asks the other hosts, and fails if a file would go back while a device that may have it is away.
+func (v *Venus) exhaustSearch(ctx context.Context, home *remote.Keepers, host uint64) error {
+	if err := steward.Recall(ctx, home, host); err != nil {
+		return err
+	}
+	away := v.unsearched()
+	if away == nil {
+		return nil
+	}
+	reversions, err := home.GiveUp(ctx, host, v.options.Host, true)
+	if len(reversions) > 0 {
+		return away
+	}
+	return err
 }
 
 // abandon drops another host's pending changes whose content cannot be had, and

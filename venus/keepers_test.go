@@ -277,7 +277,7 @@ func TestALostHostsFilesGoBackToWhatCanBeHad(t *testing.T) {
 		must(t, ben.Evict(ctx, at))
 	}
 
-	if loss, err := ben.GiveUp(ctx, "ana", true); err != nil || len(loss.Reversions) != 4 {
+	if loss, err := ben.GiveUp(ctx, "ana", true); err != nil || len(loss.Reversions) != 3 || len(loss.Salvaged) != 1 {
 		t.Fatal(loss, err)
 	} else if _, err := ben.find(ctx, "fresh"); err != nil {
 		t.Fatal("a dry run changed the volume: ", err)

@@ -91,9 +91,12 @@ func describeKept(s venus.Status) string {
 
 func hostTakeCommand() *cobra.Command {
 	return aboutMount(&cobra.Command{
-		Use:     "take HOST",
-		Short:   "Fetch what only another host has, and keep it here too",
-		Long:    "Fetch what only another host has, and keep it here too. That host must be mounted with --share.",
+		Use:   "take HOST",
+		Short: "Fetch what only another host has, and keep it here too",
+		Long: `Fetch what only another host has, and keep it here too.
+
+That host must be mounted with --share, unless a device here has the files.
+Whatever is taken, the volume's other readers can have from this host.`,
 		Example: "  cfs host take old-laptop",
 		Args:    cobra.ExactArgs(1),
 	}, func(cmd *cobra.Command, t *target, args []string) error {
@@ -137,7 +140,11 @@ func hostLostCommand() *cobra.Command {
 		Short: "Give up a host, and take its files back to versions that can be had",
 		Long: `Give up a host, and take its files back to versions that can be had.
 
-Connected hosts first give the server whatever they have cached of its files.
+First the server gets whatever this mount's devices and the connected hosts
+have of its files. A host can name any file by its hash, so if a device has
+private files, read the list from --dry-run first. The command is refused while
+an included device is unplugged.
+
 A file with no other version is removed. If the host turns up, mount it again:
 cfs log then shows its versions.`,
 		Example: "  cfs host lost old-laptop --dry-run",
@@ -153,11 +160,15 @@ cfs log then shows its versions.`,
 		}
 		return report(t, loss, func() { describeLoss(t, c, loss, dryRun) })
 	})
-	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only list the files that no other host has promised to keep")
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false,
+		"only list what this mount would supply, and what no other host has promised to keep")
 	return cmd
 }
 
 func describeLoss(t *target, c *client.Control, loss venus.Loss, dryRun bool) {
+	for _, v := range loss.Salvaged {
+		t.printf("%s: kept, from this host's cache or devices\n", describeVersion(c, v))
+	}
 	for _, r := range loss.Reversions {
 		if r.Sequence == 0 {
 			t.printf("%s: removed\n", shown(c, r.Path))
@@ -168,7 +179,7 @@ func describeLoss(t *target, c *client.Control, loss venus.Loss, dryRun bool) {
 	for _, path := range loss.Abandoned {
 		t.printf("%s: a pending change is dropped\n", shown(c, path))
 	}
-	if len(loss.Reversions)+len(loss.Abandoned) == 0 {
+	if len(loss.Salvaged)+len(loss.Reversions)+len(loss.Abandoned) == 0 {
 		t.printf("No file's newest version is only on that host.\n")
 	} else if dryRun {
 		t.printf("Nothing has been changed.\n")

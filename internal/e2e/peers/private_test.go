@@ -3,6 +3,7 @@ package peers
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/rig"
@@ -65,4 +66,28 @@ func TestWriterWhoNamesAHashCannotDrawTheFileFromAnotherUsersDevice(t *testing.T
 		ben.Run("flushobject", ben.Path(name))
 	}
 	contains(t, ben.Run("host", "lost", "gone"), "read: removed", "hoarded: removed")
+}
+
+func TestGivingUpAHostKeepsWhatThisMountsDevicesHave(t *testing.T) {
+	s := newSite(t)
+	s.server.Run("volume", "policy", "main", "stationary")
+	ana, gone := s.mountAs(s.addWriter("ana"), "laptop"), s.mountAs(s.addWriter("ben"), "gone")
+	device := s.device(ana, "seq 100000 >large; echo monday >edited")
+	gone.Shell("cp '" + device + "/large' '" + device + "/edited' .")
+	gone.Sync()
+	gone.Shell("echo tuesday >edited")
+	gone.Sync()
+	gone.Stop()
+	ana.Run("lka", "+"+device)
+	contains(t, ana.Run("host", "lost", "gone", "--dry-run"), "large: kept", "edited as of @", "Nothing has been changed")
+
+	s.check(os.Rename(device, device+" away"))
+	cfstest.Eventually(t, "the device to go", func() bool { return strings.Contains(ana.Run("lka"), "absent") })
+	_, err := ana.Mount.Run("host", "lost", "gone")
+	s.refused(err, "plug it in")
+	s.check(os.Rename(device+" away", device))
+	ana.Run("lka", "+"+device)
+
+	contains(t, ana.Run("host", "lost", "gone"), "large: kept", "edited: back to @")
+	s.mount(nil).Shell("cmp large '" + device + "/large'; cmp edited '" + device + "/edited'")
 }

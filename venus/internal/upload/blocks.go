@@ -35,6 +35,8 @@ type job struct {
 	bases []content.Ref
 	// insist sends it even if the home has it, since that copy may be damaged.
 	insist bool
+	// load is nil for a block in the cache.
+	load content.Loader
 }
 
 func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
@@ -230,8 +232,12 @@ func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) er
 func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []job) error {
 	return home.Store(ctx, u.Yield, func(put func(parcel.Want, parcel.Parcel) error) error {
 		for _, j := range needed {
+			load := j.load
+			if load == nil {
+				load = u.Cache.GetOnce
+			}
 			// A block that is damaged or was cancelled is left out. The commit tells which.
-			if block, err := u.Cache.GetOnce(j.block); err == nil {
+			if block, err := load(j.block); err == nil {
 				if err := put(u.pack(j, block)); err != nil {
 					return err
 				}

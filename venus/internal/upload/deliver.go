@@ -21,6 +21,27 @@ func (u *Uploader) Deliver(ctx context.Context, home remote.Home, files []golden
 			}
 		}
 	}
+	return u.sendInSlices(ctx, home, jobs)
+}
+
+// A Find is a file whose name is committed already, with where its blocks can be had.
+type Find struct {
+	File content.Ref
+	Load content.Loader
+}
+
+// Forward sends such files, which need not fit the cache.
+func (u *Uploader) Forward(ctx context.Context, home remote.Home, finds []Find) error {
+	var jobs []job
+	for _, find := range finds {
+		for _, p := range content.Changed(find.File, content.Ref{}, find.Load) {
+			jobs = append(jobs, job{block: p, load: find.Load})
+		}
+	}
+	return u.sendInSlices(ctx, home, jobs)
+}
+
+func (u *Uploader) sendInSlices(ctx context.Context, home remote.Home, jobs []job) error {
 	for size := 4 * leastSlice; len(jobs) > 0; {
 		count, start := 0, time.Now()
 		for left := size; count < len(jobs) && left > 0 && count < parcel.MaxWants/2; count++ {
