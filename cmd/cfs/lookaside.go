@@ -93,7 +93,8 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 			if arg[0] == '-' {
 				change.Action = client.Exclude
 			}
-			if change.Source = arg[1:]; !urlStart.MatchString(change.Source) {
+			change.Source = arg[1:]
+			if change.Source != vaPrefix && !urlStart.MatchString(change.Source) {
 				if change.Source, err = absolute(change.Source); err != nil {
 					return r, err
 				}
