@@ -106,7 +106,7 @@ func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer)
 		if err == nil && !proto.Equal(told, now) {
 			told = now
 			own := proto.CloneOf(now)
-			own.Known = was.ID != 0
+			own.Known, own.Returning = was.ID != 0, was.Lost
 			err = stream.Send(own)
 		}
 		if err != nil {

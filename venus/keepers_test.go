@@ -295,9 +295,8 @@ func TestALostHostsFilesGoBackToWhatCanBeHad(t *testing.T) {
 	ana.open()
 	ana.sync()
 	ben.meets(ana)
-	versions, err := ben.Versions(ctx, "edited", 2)
-	must(t, err)
-	ben.holds(versions[1].Path, []byte("newest"))
+	ben.sync()
+	ben.holds("edited", []byte("newest"))
 }
 
 func TestHostsOfOneUserSeeEachOthersWorkWithNoServer(t *testing.T) {

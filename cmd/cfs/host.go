@@ -146,7 +146,7 @@ private files, read the list from --dry-run first. The command is refused while
 an included device is unplugged.
 
 A file with no other version is removed. If the host turns up, mount it again:
-cfs log then shows its versions.`,
+its files come back, and any that others have changed since become conflicts.`,
 		Example: "  cfs host lost old-laptop --dry-run",
 		Args:    cobra.ExactArgs(1),
 	}, func(cmd *cobra.Command, t *target, args []string) error {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/content"
 	"github.com/caravanfs/caravanfs/internal/kv"
 	"github.com/caravanfs/caravanfs/internal/volume"
 )
@@ -44,6 +45,8 @@ type collection struct {
 	v     *Volume
 	kept  *retained
 	marks *marks
+	// onlyAwaited has the content that is kept for no version, but for the return of a lost host.
+	onlyAwaited []content.Ref
 }
 
 // Collect removes the versions and the content that need not be kept, while others commit.

@@ -188,8 +188,9 @@ func (t tables) writePromises(b *kv.Batch, k volume.Keeper) error {
 }
 
 // Keep notes the condition of a host's copies of those files that some host keeps already.
+// A sound copy brings back the files that went back for want of it.
 func (v *Volume) Keep(k volume.Keeper, files []content.Ref, c volume.Condition) error {
-	return v.durably(func(s *section, b *kv.Batch) error {
+	err := v.durably(func(s *section, b *kv.Batch) error {
 		for _, file := range files {
 			if others, err := s.Keepers(file); err != nil {
 				return err
@@ -201,12 +202,20 @@ func (v *Volume) Keep(k volume.Keeper, files []content.Ref, c volume.Condition) 
 		_, err := s.recognise(k)
 		return err
 	})
+	if err != nil {
+		return err
+	}
+	return v.bringBack(k, files)
 }
 
 // Release frees a host of the files that the home has or does not need, and says which it is
 // free of. A host that is leaving is also freed of those that another keeps,
 // unless that copy is in doubt.
 func (v *Volume) Release(k volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
+	// A host that has been freed would never speak of the files again.
+	if err := v.bringBack(k, files); err != nil {
+		return nil, err
+	}
 	free = make([]bool, len(files))
 	return free, v.durably(func(s *section, b *kv.Batch) error {
 		_, err := s.recognise(k)

@@ -43,11 +43,21 @@ func (t tables) promisesOf(host uint64) (volume.Promises, error) {
 	})
 }
 
-// Promises returns all that a host answers for.
+// Promises returns all that a host answers for. A copy that would bring a file back
+// counts as doubted, so that the host reads it, and then calls Keep.
 func (v *Volume) Promises(k volume.Keeper) (volume.Promises, error) {
 	promises, err := v.promisesOf(k.ID)
 	if err != nil {
 		return nil, err
+	}
+	awaited, err := v.awaited()
+	if err != nil {
+		return nil, err
+	}
+	for file, c := range promises {
+		if c == volume.Sound && awaited[file] {
+			promises[file] = volume.Doubted
+		}
 	}
 	// A host passes on what it has promised, so another user must not be able to promise in its name.
 	_, err = v.recognise(k)

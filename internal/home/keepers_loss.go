@@ -29,7 +29,7 @@ func (v *Volume) OnlyAt(host uint64) (files []content.Ref, err error) {
 }
 
 // GiveUp marks a host as lost, and takes each file that only it has back to
-// the last version that can be had. The host's promises stay, in case it turns
+// the last version that can be had. The files come back if the host turns
 // up. With dryRun it changes nothing. By labels the operations.
 func (v *Volume) GiveUp(host uint64, by volume.Author, dryRun bool, tell func(volume.Reversion) error) error {
 	// From here on no commit can name the content anew.
@@ -53,6 +53,9 @@ func (v *Volume) GiveUp(host uint64, by volume.Author, dryRun bool, tell func(vo
 	if err := l.search(volume.Root, ""); err != nil || dryRun {
 		return err
 	}
+	if err := v.noteSetbacks(l.setbacks); err != nil {
+		return err
+	}
 	for batch := range slices.Chunk(l.ops, volume.MaxOpsPerMessage/2) {
 		if _, err := v.Commit(batch); err != nil {
 			return err
@@ -64,13 +67,14 @@ func (v *Volume) GiveUp(host uint64, by volume.Author, dryRun bool, tell func(vo
 // A loss works out ordinary operations, so what another host does meanwhile is kept by the usual rules.
 type loss struct {
 	State
-	host   uint64
-	by     volume.Author
-	origin *volume.Origin
-	tell   func(volume.Reversion) error
-	gone   map[content.Ref]bool
-	seen   map[volume.ID]bool
-	ops    []*volume.Op
+	host     uint64
+	by       volume.Author
+	origin   *volume.Origin
+	tell     func(volume.Reversion) error
+	gone     map[content.Ref]bool
+	seen     map[volume.ID]bool
+	ops      []*volume.Op
+	setbacks []setback
 }
 
 func (l *loss) search(dir volume.ID, at string) error {
@@ -82,8 +86,29 @@ func (l *loss) search(dir volume.ID, at string) error {
 			return nil
 		}
 		l.seen[n.ID] = true
-		return l.revert(n, path.Join(at, name))
+		done := len(l.ops)
+		if err := l.revert(n, path.Join(at, name)); err != nil {
+			return err
+		}
+		return l.note(n, l.ops[done:])
 	})
+}
+
+// note remembers what some operations will make of a file.
+func (l *loss) note(n *volume.Node, ops []*volume.Op) error {
+	records := volume.NewOverlay(l.State)
+	for _, op := range ops {
+		nodes, _, err := volume.Apply(records, op)
+		if err != nil {
+			return err
+		}
+		for _, changed := range nodes {
+			records.Set(changed)
+		}
+	}
+	after, err := records.Node(n.ID)
+	l.setbacks = append(l.setbacks, setback{n, after})
+	return err
 }
 
 func (l *loss) revert(n *volume.Node, at string) error {

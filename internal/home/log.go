@@ -28,7 +28,8 @@ func (e *MissingError) Error() string {
 // before. Once they are all durable it returns a position that includes them.
 // If content is missing it applies nothing.
 func (v *Volume) Commit(ops []*volume.Op) (volume.Position, error) {
-	return v.commit(ops, func(s *section, files []content.Ref) ([]bool, error) { return s.available(files) }, func(*section, *volume.Step, []*volume.Op) error { return nil })
+	available := func(s *section, files []content.Ref) ([]bool, error) { return s.available(files) }
+	return v.commit(ops, available, recordNothing)
 }
 
 // CommitVia is Commit for a replica, whose home is elsewhere. Has says what
@@ -48,6 +49,8 @@ func (v *Volume) CommitVia(ops []*volume.Op, has func(content.Ref) (bool, error)
 
 // A recorder hears of an entry, and of its operations, just before it is written.
 type recorder func(*section, *volume.Step, []*volume.Op) error
+
+func recordNothing(*section, *volume.Step, []*volume.Op) error { return nil }
 
 // A contentCheck says which files a commit may name.
 type contentCheck func(*section, []content.Ref) ([]bool, error)

@@ -12,17 +12,18 @@ import (
 
 // sweepContent removes the blocks that no kept version and no kept receipt leads to, and the rows about them.
 func (c *collection) sweepContent() error {
-	for _, step := range []func() error{c.markVersions, c.sweepRecipes, c.sweepChunks} {
+	for _, step := range []func() error{c.markVersions, c.markAwaited, c.sweepRecipes, c.sweepChunks} {
 		if err := step(); err != nil {
 			return err
 		}
 	}
-	for table, suffix := range map[byte]int{tableKept: keeperIDSize, tableSHA1s: 0, tableWanted: 0} {
+	suffixes := map[byte]int{tableKept: keeperIDSize, tableSetbacks: volume.IDSize, tableSHA1s: 0, tableWanted: 0}
+	for table, suffix := range suffixes {
 		if err := c.eachUnmarked(table, suffix, func(_ int64, rows []garbage) error { return c.remove(rows, false) }); err != nil {
 			return err
 		}
 	}
-	return nil
+	return c.stopAsking()
 }
 
 func (c *collection) markVersions() error {

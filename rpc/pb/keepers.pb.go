@@ -277,7 +277,9 @@ type Notice struct {
 	// It changes when hosts are asked to read their copies.
 	Inquiry uint64 `protobuf:"fixed64,3,opt,name=inquiry,proto3" json:"inquiry,omitempty"`
 	// For Watch: the caller has made promises before.
-	Known         bool `protobuf:"varint,4,opt,name=known,proto3" json:"known,omitempty"`
+	Known bool `protobuf:"varint,4,opt,name=known,proto3" json:"known,omitempty"`
+	// For Watch: the caller had been given up.
+	Returning     bool `protobuf:"varint,5,opt,name=returning,proto3" json:"returning,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -336,6 +338,13 @@ func (x *Notice) GetInquiry() uint64 {
 func (x *Notice) GetKnown() bool {
 	if x != nil {
 		return x.Known
+	}
+	return false
+}
+
+func (x *Notice) GetReturning() bool {
+	if x != nil {
+		return x.Returning
 	}
 	return false
 }
@@ -1420,12 +1429,13 @@ const file_keepers_proto_rawDesc = "" +
 	"\alacking\x18\a \x01(\x04R\alacking\"T\n" +
 	"\fWatchRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12,\n" +
-	"\x06keeper\x18\x02 \x01(\v2\x14.caravanfs.v1.KeeperR\x06keeper\"~\n" +
+	"\x06keeper\x18\x02 \x01(\v2\x14.caravanfs.v1.KeeperR\x06keeper\"\x9c\x01\n" +
 	"\x06Notice\x12,\n" +
 	"\x06policy\x18\x01 \x01(\x0e2\x14.caravanfs.v1.PolicyR\x06policy\x12\x16\n" +
 	"\x06wanted\x18\x02 \x01(\x06R\x06wanted\x12\x18\n" +
 	"\ainquiry\x18\x03 \x01(\x06R\ainquiry\x12\x14\n" +
-	"\x05known\x18\x04 \x01(\bR\x05known\",\n" +
+	"\x05known\x18\x04 \x01(\bR\x05known\x12\x1c\n" +
+	"\treturning\x18\x05 \x01(\bR\treturning\",\n" +
 	"\x12ListKeepersRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\"\x88\x01\n" +
 	"\n" +

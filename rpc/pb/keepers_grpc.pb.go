@@ -71,7 +71,8 @@ type KeepersClient interface {
 	Recall(ctx context.Context, in *GiveUpRequest, opts ...grpc.CallOption) (*Notice, error)
 	// Says that the caller is sending or reading what the home asks for, so that others go on waiting. Needs write.
 	Supplying(ctx context.Context, in *SupplyingRequest, opts ...grpc.CallOption) (*DutyReply, error)
-	// Marks a host as lost, and takes its files back to versions that can be had. Needs write.
+	// Marks a host as lost, and takes its files back to versions that can be had.
+	// Keep and Release bring them back, once they can be had again. Needs write.
 	GiveUp(ctx context.Context, in *GiveUpRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Reversion], error)
 }
 
@@ -302,7 +303,8 @@ type KeepersServer interface {
 	Recall(context.Context, *GiveUpRequest) (*Notice, error)
 	// Says that the caller is sending or reading what the home asks for, so that others go on waiting. Needs write.
 	Supplying(context.Context, *SupplyingRequest) (*DutyReply, error)
-	// Marks a host as lost, and takes its files back to versions that can be had. Needs write.
+	// Marks a host as lost, and takes its files back to versions that can be had.
+	// Keep and Release bring them back, once they can be had again. Needs write.
 	GiveUp(*GiveUpRequest, grpc.ServerStreamingServer[Reversion]) error
 	mustEmbedUnimplementedKeepersServer()
 }

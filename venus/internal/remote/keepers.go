@@ -64,13 +64,13 @@ func decodeKeepers(list []*pb.Keeper) (keepers []volume.Keeper) {
 // A Notice is the volume's, with what the home knows of the host that watches.
 type Notice struct {
 	volume.Notice
-	// Known says that the host had made promises before this connection.
-	Known bool
+	// Known says that the host had made promises before this connection, and Returning that it had been given up.
+	Known, Returning bool
 }
 
 // decodeNotice takes a policy from a later version for the safest.
 func decodeNotice(n *pb.Notice) Notice {
-	notice := Notice{Known: n.GetKnown()}
+	notice := Notice{Known: n.GetKnown(), Returning: n.GetReturning()}
 	notice.Wanted, notice.Inquiry = n.GetWanted(), n.GetInquiry()
 	if _, known := pb.Policy_name[int32(n.GetPolicy())]; known {
 		notice.Policy = volume.Policy(n.GetPolicy())

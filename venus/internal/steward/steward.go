@@ -81,15 +81,21 @@ func (s *Steward) current() remote.Notice {
 // Policy returns the last that is known.
 func (s *Steward) Policy() volume.Policy { return s.current().Policy }
 
-// AwaitPolicy returns once a connection has told its policy, or cannot.
+// AwaitPolicy returns once a connection has told its policy, or cannot. On a host that had been
+// given up it also waits until the files are back, since pending work may rest on them.
 func (s *Steward) AwaitPolicy(ctx context.Context, home remote.Home) error {
 	if remote.KeepersOf(home) == nil {
 		return nil
 	}
+	return s.await(ctx, func() bool { return s.briefed == home && (!s.notice.Returning || s.reviewed == home) })
+}
+
+// await runs done under the lock.
+func (s *Steward) await(ctx context.Context, done func() bool) error {
 	return s.changed.Until(ctx, func() bool {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		return s.briefed == home
+		return done()
 	})
 }
 
@@ -163,13 +169,16 @@ type shift struct {
 
 // serve does whatever is due, again and again.
 func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers) {
-	if s.AwaitPolicy(ctx, home) != nil {
+	if s.await(ctx, func() bool { return s.briefed == home }) != nil {
 		return
 	}
 	s.update(func() { s.problem, s.unsound = nil, map[content.Ref]bool{} })
 	var done shift
 	// If the first review fails, the loop tries again and reports that.
 	_ = s.reviewIfDue(ctx, k, &done)
+	if s.current().Returning {
+		s.awaitHead(ctx, home)
+	}
 	s.update(func() { s.reviewed = home })
 	for pause := gather; wake.Sleep(ctx, pause); {
 		noticed, added := s.changed.Next(), s.Golden.Changed.Next()
@@ -190,6 +199,13 @@ func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers
 		case <-time.After(wait):
 		case <-ctx.Done():
 		}
+	}
+}
+
+// awaitHead lets a sync that waits for the review show the files that have come back.
+func (s *Steward) awaitHead(ctx context.Context, home remote.Home) {
+	if greeting, err := home.Hello(ctx); err == nil {
+		_ = s.View.Moved.Until(ctx, func() bool { return s.View.Now().Seq >= greeting.Head.Seq || s.Uploader.Held() })
 	}
 }
 
