@@ -44,6 +44,9 @@ only the names: see cfs host.`,
 			if status.Golden.Files > 0 {
 				t.printf("The server has only the names of %s; cfs host retire gives it the content.\n", describeGolden(status))
 			}
+			if status.Lacking.Files > 0 {
+				t.printf("Damaged or missing here: %s; see cfs status.\n", count(status.Lacking.Files, "file version"))
+			}
 			if status.Conflicts > 0 {
 				t.printf("In sync, with %s to settle; see cfs conflicts.\n", count(status.Conflicts, "conflict"))
 			} else if status.Golden.Files == 0 && term.IsTerminal(int(os.Stdout.Fd())) {

@@ -104,3 +104,26 @@ func TestTheReadAfterARefreshWaitsForTheLog(t *testing.T) {
 	}
 	contains(t, reader.Shell("cat a/b/f"), "newer")
 }
+
+func TestOldCopyOfACacheIsReportedByTheHostAndByTheServer(t *testing.T) {
+	s := newSite(t)
+	s.server.Run("volume", "policy", "main", "stationary")
+	m, old := s.mount(nil), s.NewDir("old")
+	m.Sync()
+	m.Stop()
+	s.check(os.CopyFS(old, os.DirFS(m.Cache)))
+	m.Start()
+	m.Shell("echo new >thesis")
+	m.Sync()
+	m.Stop()
+	s.check(errors.Join(os.RemoveAll(m.Cache), os.CopyFS(m.Cache, os.DirFS(old))))
+	m.Start()
+	m.Sync()
+	contains(t, m.Run("status"), "LACKING", "thesis")
+	contains(t, m.Run("host", "list"), "1 damaged or missing")
+	_, err := m.Mount.Run("host", "retire")
+	s.refused(err, "damaged or missing")
+	said, err := s.server.Server.Run("check")
+	cfstest.Failure(t, err)
+	contains(t, said, "thesis")
+}
