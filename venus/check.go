@@ -26,8 +26,7 @@ func (v *Venus) Check(ctx context.Context, repair bool, emit func(check.Event) e
 			return err
 		}
 	}
-	v.golden.Doubt()
-	if err := v.golden.Inspect(ctx); err != nil {
+	if err := v.heedDamage(ctx); err != nil {
 		return err
 	}
 	if visit, err := v.va.dock.Visit(); err == nil {
@@ -42,6 +41,15 @@ func (v *Venus) Check(ctx context.Context, repair bool, emit func(check.Event) e
 		a.Tally.Found(check.Finding{Problem: "the VA was let go as damaged; run cfs check on its device"})
 	}
 	return a.Tally.Finish()
+}
+
+// heedDamage stops counting the copies that an audit has found damaged.
+func (v *Venus) heedDamage(ctx context.Context) error {
+	if v.va.replica != nil {
+		return v.va.replica.Mend()
+	}
+	v.golden.Doubt()
+	return v.golden.Inspect(ctx)
 }
 
 func (v *Venus) supplyBlock(ctx context.Context, need check.Need) []byte {

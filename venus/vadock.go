@@ -70,6 +70,8 @@ func (v *Venus) linkToReplica(unbounded bool) error {
 // startReplica needs the VA only for a new cache.
 func (v *Venus) startReplica(ctx context.Context) error {
 	r := v.va.replica
+	// A check may have found damage while the cache was not mounted. If this fails, replay tries again.
+	_ = r.Mend()
 	visit, err := v.va.dock.Connect(ctx, v.options.VA, dock.Asked, 0)
 	if err == nil {
 		r.Show(visit)

@@ -2,6 +2,7 @@ package venus
 
 import (
 	"cmp"
+	"errors"
 
 	"github.com/caravanfs/caravanfs/internal/va"
 )
@@ -66,7 +67,7 @@ func (v *Venus) vaStatus(mount Status) *VAStatus {
 		s.Used, s.Room = visit.Used(), visit.LastRoom()
 		taking, giving := visit.Stalls()
 		if problem = cmp.Or(taking, giving); !s.WithServer {
-			problem = cmp.Or(taking, v.uploader.Problem(), giving)
+			problem = cmp.Or(taking, v.uploader.Problem(), giving, v.outOfDate(root))
 		}
 	}
 	if problem != nil {
@@ -91,6 +92,14 @@ func (v *Venus) vaStatus(mount Status) *VAStatus {
 		}
 	}
 	return s
+}
+
+// outOfDate fails if this host and the VA do not have the whole log between them.
+func (v *Venus) outOfDate(root *va.Root) error {
+	if root.Here.With(v.va.dock.Ledger.Holdings().Has...).HasAll(va.Entries(0, root.Head.Seq)) {
+		return nil
+	}
+	return errors.New("this host shows an older tree until the VA has brought the rest from another host")
 }
 
 // vaHosts takes this host's unrecorded work, since the root may have an older count.

@@ -1,6 +1,12 @@
 package venus
 
-import "testing"
+import (
+	"context"
+	"errors"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/venus/internal/dock"
+)
 
 func TestVAOnAHostsOwnDiskCountsOnlyOnceAnotherDiskHasTheWork(t *testing.T) {
 	t.Parallel()
@@ -57,3 +63,39 @@ func TestOtherHostsKnowOfWorkThatDidNotFitThoughTheKeyWasPulled(t *testing.T) {
 		must(t, home.RemoveVAHost(patiently(t), "office", true))
 	}
 }
+
+func TestReplicaThatACheckHasFoundDamagedIsNoCopy(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, MinVASize, "ana", "ben")
+	ana, ben := r.hosts[0], r.hosts[1]
+	ana.put("file", "precious")
+	r.settle()
+	ana.spoil("precious")
+	ana.check(false)
+	if s := ana.Status().VA; s.OneCopy.Bytes != int64(len("precious")) {
+		t.Fatalf("%+v", s)
+	}
+	r.goTo(ana)
+	wantError(t, ana.RemoveVAHost(patiently(t), "ben", false), "only copy")
+	r.stay(ben)
+	r.stay(ana)
+	ana.wantFile("file", []byte("precious"))
+}
+
+func TestHostThatTheVACannotBringUpToDateSaysSo(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, MinVASize, "ana", "ben")
+	ana := r.hosts[0]
+	ana.put("file", "text")
+	r.settle()
+	// No one puts the log on the VA for the new host.
+	ana.va.dock.Role = miser{ana.va.dock.Role}
+	r.goTo(ana)
+	must(t, ana.AddVAHost(patiently(t), "new", false))
+	wantError(t, errors.New(r.join("new").Status().VA.Problem), "older tree")
+}
+
+// A miser never refills the VA.
+type miser struct{ dock.Role }
+
+func (miser) Give(context.Context, *dock.Visit) (bool, error) { return false, nil }

@@ -17,6 +17,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/replica"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
@@ -66,13 +67,19 @@ func (a *Audit) Run(ctx context.Context) error {
 		return err
 	}
 	a.droppedRecords()
-	if len(a.golden) > 0 {
-		// The home must hear of it, also if the cache is not mounted now.
-		if err := golden.NoteDamage(a.Store, a.blocks.Bad()); err != nil {
-			return err
-		}
+	return errors.Join(a.noteDamage(), a.Store.Sync())
+}
+
+// noteDamage is for a mount, now or later, to tell those who count on this cache.
+func (a *Audit) noteDamage() error {
+	switch bad := a.blocks.Bad(); {
+	case len(bad) == 0:
+	case a.replica:
+		return replica.NoteDamage(a.Store, bad)
+	case len(a.golden) > 0:
+		return golden.NoteDamage(a.Store, bad)
 	}
-	return a.Store.Sync()
+	return nil
 }
 
 // lost returns the blocks that this host must have, and has not.

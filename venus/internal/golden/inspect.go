@@ -18,9 +18,6 @@ func damagedKey(ref content.Ref) []byte { return ref.AppendKey(table.Key(table.S
 
 // NoteDamage is for damaged blocks that stay on the disk. The cache need not be mounted.
 func NoteDamage(store kv.Store, blocks []content.Ref) error {
-	if len(blocks) == 0 {
-		return nil
-	}
 	var b kv.Batch
 	for _, ref := range blocks {
 		b.Put(damagedKey(ref), nil)
@@ -51,6 +48,9 @@ func (c *Copies) Verify(ctx context.Context, file content.Ref) error {
 		if !c.blocks.Sound(ref) {
 			damaged = append(damaged, ref)
 		}
+	}
+	if len(damaged) == 0 {
+		return nil
 	}
 	return NoteDamage(c.store, damaged)
 }

@@ -122,11 +122,21 @@ func (p *packs) Lost(ref content.Ref) {
 }
 
 func (p *packs) noteLoss(ref content.Ref) {
-	var b kv.Batch
-	b.Put(ref.AppendKey(table.Key(table.Lost)), nil)
 	// Without the note, the next attempt to read the block finds the loss again.
-	_ = p.store.Write(&b)
+	_ = NoteDamage(p.store, []content.Ref{ref})
 }
+
+// NoteDamage has the next Mend check the packs of some blocks. The cache need not be mounted.
+func NoteDamage(store kv.Store, blocks []content.Ref) error {
+	var b kv.Batch
+	for _, ref := range blocks {
+		b.Put(ref.AppendKey(table.Key(table.Lost)), nil)
+	}
+	return store.Write(&b)
+}
+
+// Mend stops claiming the packs in which damage has been noted, so that another host sends them again.
+func (r *Replica) Mend() error { return r.packs.mend() }
 
 // mend checks the packs of the blocks that have been lost.
 func (p *packs) mend() error {
