@@ -46,6 +46,8 @@ func (c *Control) Retire(ctx context.Context) (venus.Status, error) {
 // GiveUp is venus.Venus.GiveUp.
 func (c *Control) GiveUp(ctx context.Context, host string, dryRun bool) (venus.Loss, error) {
 	loss, err := ask(ctx, c, methodGiveUp, givingUp{host, dryRun})
-	loss.Reversions, loss.Salvaged, loss.Abandoned = listed(loss.Reversions), listed(loss.Salvaged), listed(loss.Abandoned)
+	loss.Reversions = listed(loss.Reversions)
+	loss.Salvaged = listed(loss.Salvaged)
+	loss.Abandoned = listed(loss.Abandoned)
 	return loss, err
 }

@@ -58,6 +58,8 @@ func (m *team) samples() map[string]sample {
 		wants  = parcel.EncodeWants(parcel.Want{Ref: secretRef})
 		keeper = &pb.Keeper{Id: volume.NewOrigin().Next().Origin}
 
+		listPromises = &pb.ListPromisesRequest{Volume: main, Keeper: keeper}
+
 		source     = notes.Source{ID: notes.NewSourceID()}
 		readNotes  = &pb.ReadNotesRequest{Volume: main, SourceId: source.ID[:], Folder: root}
 		writeNotes = &pb.WriteNotesRequest{Volume: main, Source: source.Encode()}
@@ -95,7 +97,7 @@ func (m *team) samples() map[string]sample {
 		pb.Keepers_GiveUp_FullMethodName:      {needs: writer, request: &pb.GiveUpRequest{Volume: main, Host: 1}, ends: codes.InvalidArgument},
 		pb.Keepers_SetPolicy_FullMethodName:   {needs: volumeAdmin, request: &pb.SetPolicyRequest{Volume: main}},
 
-		pb.Keepers_ListPromises_FullMethodName: {needs: reader, request: &pb.ListPromisesRequest{Volume: main, Keeper: keeper}},
+		pb.Keepers_ListPromises_FullMethodName: {needs: reader, request: listPromises},
 		pb.Keepers_ListUses_FullMethodName:     {needs: reader, request: &pb.ListUsesRequest{Volume: main}},
 		pb.Keepers_Inquire_FullMethodName:      {needs: writer, request: &pb.DutyRequest{Volume: main, Keeper: keeper}},
 

@@ -100,7 +100,8 @@ func TestReturningHostBringsItsFilesBackAndOverwritesNoLaterWork(t *testing.T) {
 			ana.sync()
 			want := map[string]string{
 				"edited": "ana's edited", "there": "ana's moved", "deleted": "ana's deleted", "made": "ana's made",
-				"rewritten": "ben's", "rewritten.conflict": "ana's rewritten", "taken": "ben's", "taken.conflict": "ana's taken",
+				"rewritten": "ben's", "rewritten.conflict": "ana's rewritten",
+				"taken": "ben's", "taken.conflict": "ana's taken",
 			}
 			ana.wantTree(want)
 

@@ -78,7 +78,8 @@ func hostListCommand() *cobra.Command {
 			}
 			rows := [][]string{{"HOST", "USER", "ID", "VERSIONS", "SIZE"}}
 			for _, k := range keepers {
-				rows = append(rows, []string{k.Host, k.User, k.ID, fmt.Sprint(k.Files), size(k.Bytes), describeKeeper(k)})
+				row := []string{k.Host, k.User, k.ID, fmt.Sprint(k.Files), size(k.Bytes), describeKeeper(k)}
+				rows = append(rows, row)
 			}
 			t.columns(rows)
 		})

@@ -79,7 +79,8 @@ func TestGivingUpAHostKeepsWhatThisMountsDevicesHave(t *testing.T) {
 	gone.Sync()
 	gone.Stop()
 	ana.Run("lka", "+"+device)
-	contains(t, ana.Run("host", "lost", "gone", "--dry-run"), "large: kept", "edited as of @", "Nothing has been changed")
+	planned := ana.Run("host", "lost", "gone", "--dry-run")
+	contains(t, planned, "large: kept", "edited as of @", "Nothing has been changed")
 
 	s.check(os.Rename(device, device+" away"))
 	cfstest.Eventually(t, "the device to go", func() bool { return strings.Contains(ana.Run("lka"), "absent") })

@@ -73,7 +73,8 @@ func (s *Steward) reconcile(ctx context.Context, k *remote.Keepers, recorded vol
 		}
 		s.Golden.Doubt()
 	}
-	if err := reassuring(ctx, k, func() bool { return true }, func() error { return s.verify(ctx, doubted) }); err != nil {
+	always := func() bool { return true }
+	if err := reassuring(ctx, k, always, func() error { return s.verify(ctx, doubted) }); err != nil {
 		return err
 	}
 	if err := s.report(ctx, k, recorded); err != nil {
