@@ -39,7 +39,12 @@ func TestVersionsAreNamedByThePathsThatReadThem(t *testing.T) {
 		got = append(got, use)
 		return nil
 	}))
-	if want := []Use{{second, "new/f", 0}, {first, "old/f", 5}, {first, "gone", 3}}; !slices.Equal(got, want) {
+	want := []Use{
+		{Content: second, Path: "new/f"},
+		{Content: first, Path: "old/f", Version: 5},
+		{Content: first, Path: "gone", Version: 3},
+	}
+	if !slices.Equal(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }
