@@ -124,6 +124,6 @@ func TestOldCopyOfACacheIsReportedByTheHostAndByTheServer(t *testing.T) {
 	_, err := m.Mount.Run("host", "retire")
 	s.refused(err, "damaged or missing")
 	said, err := s.server.Server.Run("check")
-	cfstest.Failure(t, err)
+	s.refused(err, "damage")
 	contains(t, said, "thesis")
 }
