@@ -182,6 +182,10 @@ func troubles(s venus.Status) (all []error) {
 	if s.CacheLost != "" {
 		all = append(all, errors.New(describeCacheLoss(s)))
 	}
+	if s.Lacking.Files > 0 {
+		all = append(all, fmt.Errorf("%s that this host keeps for the server, damaged or missing; see cfs status",
+			count(s.Lacking.Files, "file version")))
+	}
 	if len(s.Rejected) > 0 {
 		all = append(all, fmt.Errorf("%s rejected or lost by the server, such as %s; see cfs status",
 			count(len(s.Rejected), "change"), s.Rejected[0].Path))

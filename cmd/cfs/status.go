@@ -105,7 +105,7 @@ func describeCacheLoss(s venus.Status) string {
 func describeRejection(r venus.Rejection) string {
 	const dismissal = "; to dismiss this, run cfs repair PATH --keep both"
 	if r.Lost {
-		return "the server has lost the version of " + localTime(r.Time) + ", and this host does not have it" + dismissal
+		return "the server has lost the version of " + localTime(r.Time) + ", and this host cannot give it back" + dismissal
 	}
 	text := "your " + r.Change + " of " + localTime(r.Time) + " could not be made"
 	if r.Kept {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/rig"
 	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
+	"github.com/caravanfs/caravanfs/venus"
 )
 
 // backUp returns a function that serves a restore of the volume as it is now.
@@ -84,4 +85,24 @@ func TestRestoredServerGetsEveryKindOfChangeAgain(t *testing.T) {
 	s.a.Restart()
 	s.wantWords(s.a.Run("status"), "LOST", s.a.Path("theirs/unread"))
 	s.wantFailure(s.a, []string{"doctor"}, "theirs/unread")
+}
+
+func TestRestoreDrawsNoFileFromADevice(t *testing.T) {
+	s := newSite(t)
+	s.server.Run("volume", "policy", "main", "stationary")
+	restore := s.backUp()
+	s.b.AwaitStatus("the policy", func(status venus.Status) bool { return status.Policy == "stationary" })
+	// The server gets only the hash, which is all that a writer needs to know.
+	s.b.Shell("echo secret >named")
+	s.a.Shell("mkdir ~/device; echo secret >~/device/private")
+	_, err := s.a.Cfs("mkindex", "device")
+	cfstest.Check(t, err)
+	s.a.Run("lka", "+"+s.a.Home+"/device")
+	s.settle()
+	s.b.Stop()
+	s.wantOutput(s.a, "cat named", "secret")
+	s.a.Stop()
+	restored := restore()
+	remount(s.a, restored)
+	s.wantOutput(s.Mount(restored, rig.MountOptions{}), "ls", "")
 }

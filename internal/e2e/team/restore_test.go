@@ -57,8 +57,8 @@ func TestHostNamesAFileThatARestoreLostAndThatItCannotGiveBack(t *testing.T) {
 	m.Shell("ls -l")
 	restore()
 	m.Sync()
-	if !strings.Contains(m.Log(), "path=report") {
-		t.Errorf("the log has only:\n%s", m.Log())
+	if status := m.Run("status"); !strings.Contains(status, "LOST       "+m.Path("report")) {
+		t.Errorf("the status has only:\n%s", status)
 	}
 }
 

@@ -161,7 +161,7 @@ func (r *reckoner) offer(n *volume.Node) {
 	mirror := r.View.Mirror()
 	switch {
 	case r.ordered[n.Writer]:
-	case !r.Cache.HasAll(n.Content):
+	case !r.Cache.HasAll(n.Content) || !r.Wrote(n.Writer) && !r.mayShare(n.Content):
 		path, _, _ := volume.Path(mirror, n)
 		r.Lost = append(r.Lost, view.Rejection{
 			Op: n.Writer, Node: n.ID, Kind: volume.OpUpdate, Path: path, Time: n.Mtime, Lost: true,
@@ -175,4 +175,11 @@ func (r *reckoner) offer(n *volume.Node) {
 		unknown := &volume.Version{Content: content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}}
 		r.Offers = append(r.Offers, pending.Offer(mirror, n, unknown, r.Author))
 	}
+}
+
+// mayShare is false for a file that only a device has supplied. Another user may merely have named its hash.
+func (r *reckoner) mayShare(file content.Ref) bool {
+	return !slices.ContainsFunc(content.Changed(file, content.Ref{}, r.Cache.Get), func(p content.Piece) bool {
+		return !r.Cache.Shareable(p.Ref)
+	})
 }
