@@ -77,8 +77,8 @@ func (v *Venus) deliver(d Delivery, from, to volume.Link) (conflict bool, err er
 		part := v.author.sign(step)
 		part.Host = conflicts.DeviceOf(part.Host)
 		if part.Kind == volume.OpRemove && part.From == to {
-			// Nobody knows any more who made the deletion.
-			part.Host = ""
+			// Nobody knows any more who made the deletion, but it must not count as this host's side.
+			part.ID, part.Host = volume.NewOrigin().Next(), ""
 		}
 		group.Parts = append(group.Parts, part)
 	}

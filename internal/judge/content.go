@@ -77,7 +77,8 @@ func (t *trial) removed(s *step, n naming) bool {
 
 // contentIsWhereWritten is clause 3. Content may be under a name that its writer
 // had for the file, one that another host has given the file without the writer's
-// knowledge, or one that a conflict has given it.
+// knowledge, or one that a conflict or its repair has given it. A write to a conflict
+// copy goes with that version, which the server may have ordered first.
 func (t *trial) contentIsWhereWritten() error {
 	for _, at := range t.paths {
 		f, name := t.Tree[at], lastName(at)
@@ -86,9 +87,10 @@ func (t *trial) contentIsWhereWritten() error {
 				return false
 			}
 			return !t.known.surely.has(write.number) || isCopy(at) || listedAt(t.Sight, at) ||
-				slices.ContainsFunc(write.names, func(known string) bool { return lastName(known) == name }) ||
+				slices.ContainsFunc(write.names, func(known string) bool { return lastName(known) == name || isCopy(known) }) ||
 				t.some(func(s *step) bool {
-					return !write.saw(s) && slices.ContainsFunc(s.gave, func(n naming) bool { return lastName(n.path) == name && t.related(n.data, f.Data) })
+					chose := s.repair && t.touches(s, at) && t.sameFile(s, write)
+					return chose || !write.saw(s) && slices.ContainsFunc(s.gave, func(n naming) bool { return lastName(n.path) == name && t.related(n.data, f.Data) })
 				})
 		}
 		if f.Kind != Folder && !t.some(wroteHere) {

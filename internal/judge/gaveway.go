@@ -56,7 +56,7 @@ func (t *trial) editGaveWay(s *step) bool {
 	at := s.call.Path
 	return t.rival(s, func(other *step) bool {
 		if other.replaced == s.replaced {
-			return t.anyPresent(t.from(other.wrote))
+			return t.anyPresent(t.from(other.wrote)) && !t.some(t.splits(s.replaced))
 		}
 		return len(s.names) == 1 && t.present[s.wrote] && !t.followed(s, at) && t.savedOver(other, at, s.replaced)
 	})
@@ -65,7 +65,9 @@ func (t *trial) editGaveWay(s *step) bool {
 // savedOver reports whether a step put another file under a name that some content had, and that is still there.
 func (t *trial) savedOver(s *step, at, data string) bool {
 	return s.succeeds == data && !t.adrift(at) && t.Tree[at] != nil && slices.ContainsFunc(slices.Concat(s.made, s.gave), func(n naming) bool {
-		return n.path == at && n.data == t.Tree[at].Data && !t.related(n.data, data) && t.unique(n.data)
+		// If another step has given the file that name too, the name may stand for that one.
+		again := func(other *step) bool { return other != s && slices.Contains(other.gave, n) }
+		return n.path == at && n.data == t.Tree[at].Data && !t.related(n.data, data) && t.unique(n.data) && !t.some(again)
 	})
 }
 
@@ -90,8 +92,11 @@ func (t *trial) deletionGaveWay(s *step) bool {
 		// That repair has deleted the same version, and put another in its place.
 		return false
 	}
-	if t.some(func(other *step) bool { return other.call.Verb == Link && t.sameFile(s, other) && !s.saw(other) }) {
-		// A link keeps the file by a name of its own, which its host is free to move to this one.
+	linksIt := func(other *step) bool {
+		return (other.call.Verb == Link || other.linked && other.host != s.host) && t.sameFile(s, other) && !s.saw(other)
+	}
+	if t.some(linksIt) {
+		// A link, new or moved, keeps the file by a name of its own, which its host is free to move to this one.
 		return t.rival(s, func(other *step) bool { return t.savedOver(other, at, data) })
 	}
 	return t.rival(s, func(other *step) bool {

@@ -187,7 +187,7 @@ func (p *planner) keepBoth(c Case) {
 		}
 		// Two names for one file would let an edit to one change the other.
 		p.remove(d.Node.ID, d.At)
-		p.do(volume.Op{Kind: volume.OpCreate, To: d.At, New: d.Node.Values()})
+		p.do(volume.Op{Kind: volume.OpCreate, To: d.At, New: d.Node.Values(), Follows: new(p.node(d.Node.ID).Sighting())})
 	}
 }
 
