@@ -11,7 +11,9 @@ SHELL := /usr/bin/env sh
 RACE := clear_shadow_mmap_threshold=1073741824
 
 # The checks all compile with the race detector, and so share one build.
-CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=all=-dwarf=false"
+# It leaves out the inner loops of others' compression and hashing, which it would make many times slower.
+UNWATCHED := -gcflags=github.com/klauspost/...=-race=false -gcflags=github.com/zeebo/...=-race=false
+CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=all=-dwarf=false $(UNWATCHED)"
 
 # The linter's cache is keyed by content but holds absolute paths. Shared with a checkout that has
 # since moved or gone, it reports findings in generated code. So each path has its own.
