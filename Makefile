@@ -39,32 +39,32 @@ dist:
 # Adds new Go names, RPCs, JSON fields, commands and flags to the lists of what must keep working.
 promise:
 	@scripts/setup go
-	CARAVANFS_PROMISE=1 go test -count=1 -run Promised ./internal/promises ./cmd/cfs
+	CARAVANFS_PROMISE=1 go test -count=1 -run Promised ./internal/testing/promises ./cmd/cfs
 
 # make samples NAME=2 stores a sample of each format as it is now, which all later code must open.
 samples:
 	@scripts/setup go test
-	go test -count=1 ./internal/e2e/formats -new-samples "$${NAME:?name them, as in make samples NAME=2}"
+	go test -count=1 ./internal/testing/e2e/formats -new-samples "$${NAME:?name them, as in make samples NAME=2}"
 
 # Runs every check. The end-to-end tests run apart, since their many processes would starve
 # the others of the cores. The longest start first, so that no core is idle at the end.
 # The judge's 400,000 merges share no memory, and would take ten minutes under the race detector.
 test: lint cross
 	@scripts/setup test
-	$(GO_TEST) -p 3 -skip EveryPair ./venus $$(go list ./... | grep -v /internal/e2e)
+	$(GO_TEST) -p 3 -skip EveryPair ./venus $$(go list ./... | grep -v /internal/testing/e2e)
 	go test -count=1 ./venus/internal/merging -runs 5000
-	$(GO_TEST) -p 2 ./internal/e2e ./internal/e2e/vm ./internal/e2e/...
+	$(GO_TEST) -p 2 ./internal/testing/e2e ./internal/testing/e2e/vm ./internal/testing/e2e/...
 
 # Runs the tests of the shared store on real Ceph. make test-ceph [FAULTS=14]
 test-ceph:
 	@scripts/setup go test ceph
-	CARAVANFS_S3=ceph CARAVANFS_FAULTS=$${FAULTS:-14} go test -p 1 -count=1 -timeout 2h -v ./server/internal/conformance ./internal/e2e/stores -run 'PostgresAndS3|Servers'
+	CARAVANFS_S3=ceph CARAVANFS_FAULTS=$${FAULTS:-14} go test -p 1 -count=1 -timeout 2h -v ./server/internal/conformance ./internal/testing/e2e/stores -run 'PostgresAndS3|Servers'
 
 # make judge [RUNS=1000000] [MOUNT_RUNS=2000] [SEED=1] judges random histories of three hosts, and then more through real mounts.
 judge:
 	@scripts/setup go test
 	go test ./venus/internal/merging -count=1 -timeout 0 -run Random -runs "$${RUNS:-1000000}" -first-seed "$${SEED:-1}"
-	go test ./internal/e2e/merge -count=1 -timeout 0 -run Random -runs "$${MOUNT_RUNS:-2000}" -first-seed "$${SEED:-1}"
+	go test ./internal/testing/e2e/merge -count=1 -timeout 0 -run Random -runs "$${MOUNT_RUNS:-2000}" -first-seed "$${SEED:-1}"
 
 # The long runs: 1,000 seeds of the model, and 200 kills of real processes.
 soak: soak-together
@@ -73,18 +73,18 @@ soak: soak-together
 	go test ./server/internal/geoplex/protocol -seeds 500 -steps 1500 -timeout 2h
 	go test ./server/internal/geoplex/protocol -drill-every 1 -drill-all -timeout 2h
 	go test ./server/internal/geoplex/logdisk -seeds 500 -timeout 2h
-	CARAVANFS_GEOPLEX_LARGE=1 go test ./internal/e2e/geoplex -count=1 -timeout 2h
-	CARAVANFS_KILLS=200 go test ./internal/e2e -count=1 -run Kills -timeout 2h
-	CARAVANFS_KILLS=200 go test ./internal/e2e/vm -count=1 -run CrashDuringSuspend -timeout 2h
+	CARAVANFS_GEOPLEX_LARGE=1 go test ./internal/testing/e2e/geoplex -count=1 -timeout 2h
+	CARAVANFS_KILLS=200 go test ./internal/testing/e2e -count=1 -run Kills -timeout 2h
+	CARAVANFS_KILLS=200 go test ./internal/testing/e2e/vm -count=1 -run CrashDuringSuspend -timeout 2h
 	go test ./server ./venus -run 'RepairMends|RepairHasPassed' -damage-seeds 500 -timeout 2h
 	go test ./server/internal/conformance -run 'Embedded/Collection' -seeds 2000 -timeout 2h
-	CARAVANFS_FAULTS=70 go test ./internal/e2e/stores -count=1 -run ThreeServers -timeout 2h
-	CARAVANFS_BACKUP_LOAD=300 go test ./internal/e2e -count=1 -run BackupUnderLoad -timeout 2h
+	CARAVANFS_FAULTS=70 go test ./internal/testing/e2e/stores -count=1 -run ThreeServers -timeout 2h
+	CARAVANFS_BACKUP_LOAD=300 go test ./internal/testing/e2e -count=1 -run BackupUnderLoad -timeout 2h
 
 # make soak-together [TIME=30m] [SEED=1] runs mounts, peers, a device and a VA under all faults at once.
 soak-together:
 	@scripts/setup go test
-	go test ./internal/e2e/soak -v -count=1 -timeout 0 -length "$${TIME:-30m}" -seed "$${SEED:-1}"
+	go test ./internal/testing/e2e/soak -v -count=1 -timeout 0 -length "$${TIME:-30m}" -seed "$${SEED:-1}"
 
 # make fuzz [TIME=5m] runs each fuzz target for that long.
 fuzz:

@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/caravanfs/caravanfs/client/internal/socket"
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/caravanfs/caravanfs/client/internal/socket"
-	"github.com/caravanfs/caravanfs/internal/check"
+	"github.com/caravanfs/caravanfs/internal/store/check"
 )
 
 const methodCheck socket.Method[bool, check.Event] = "check"

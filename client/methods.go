@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/client/internal/socket"
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/venus"
@@ -168,7 +168,7 @@ func (d *daemon) sources(ctx context.Context, changes []SourceChange) (_ Sources
 }
 
 func (d *daemon) checkpoint(ctx context.Context, _ nothing, emit func(archivePart) error) error {
-	out := bufio.NewWriterSize(parcel.Sink(func(data []byte) error { return emit(archivePart{Data: data}) }), 256<<10)
+	out := bufio.NewWriterSize(blockstream.Sink(func(data []byte) error { return emit(archivePart{Data: data}) }), 256<<10)
 	summary, err := d.venus.CheckpointPending(ctx, out)
 	if err = errors.Join(err, out.Flush()); err != nil {
 		return err

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 func TestIndexHasEveryPathWithItsHashesAndChunks(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/caravanfs/caravanfs/index/internal/cdb"
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 const (

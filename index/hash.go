@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/index/internal/walk"
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // unreadable is the Size of an entry whose file could not be hashed.

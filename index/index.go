@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // DefaultName is the name of the index that a folder keeps of itself.

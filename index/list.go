@@ -5,7 +5,7 @@ import (
 	"io"
 
 	"github.com/caravanfs/caravanfs/index/internal/sumlist"
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // readList keeps files whose hashes are of no use too: their paths still are.

@@ -8,8 +8,8 @@ import (
 	"github.com/zeebo/blake3"
 
 	"github.com/caravanfs/caravanfs/index/internal/walk"
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
 )
 
 // A listing is the files of a tree, in the order of comparePaths.

@@ -10,8 +10,8 @@ import (
 	"math"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
 )
 
 // docs/index-format.md describes the layout.

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 func TestEveryFlippedBitAndEveryCutIsNoticed(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/index/internal/walk"
-	"github.com/caravanfs/caravanfs/internal/atomicfile"
+	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
 )
 
 const (

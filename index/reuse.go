@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // maxWitnesses is how many files are read to confirm a change of time zone.

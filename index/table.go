@@ -4,7 +4,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 const pageSize = 4096

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/media"
+	"github.com/caravanfs/caravanfs/internal/sys/media"
 )
 
 // A mediaWatcher includes media as they are mounted, and drops them as they go.

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/media"
+	"github.com/caravanfs/caravanfs/internal/sys/media"
 )
 
 var key = media.Mount{ID: 1, Point: "/media/KEY", Type: "vfat"}

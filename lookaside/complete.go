@@ -3,7 +3,7 @@ package lookaside
 import (
 	"context"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // A DigestSource is a Source whose index has the digests of whole files.

@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/watchdog"
+	"github.com/caravanfs/caravanfs/internal/sys/watchdog"
 )
 
 const (

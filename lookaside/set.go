@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/media"
+	"github.com/caravanfs/caravanfs/internal/sys/media"
 )
 
 // Options configure a Set.

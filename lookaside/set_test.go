@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 func TestStaleHitGoesOnToTheNextCopyThenTheNextSource(t *testing.T) {

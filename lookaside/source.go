@@ -13,7 +13,7 @@ import (
 	"iter"
 	"log/slog"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 type (

@@ -12,8 +12,8 @@ import (
 
 	"github.com/zeebo/blake3"
 
-	"github.com/caravanfs/caravanfs/internal/atomicfile"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
 )
 
 const (

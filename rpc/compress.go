@@ -6,7 +6,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"google.golang.org/grpc/encoding"
 
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 )
 
 func init() { encoding.RegisterCompressor(compressor{}) }
@@ -39,7 +39,7 @@ func (p *packer) Write(data []byte) (int, error) {
 		p.held = append(p.held, data...)
 		return len(data), nil
 	} else if p.stream == nil {
-		p.stream = parcel.Compress(p.out, parcel.Balanced)
+		p.stream = blockstream.Compress(p.out, blockstream.Balanced)
 		if _, err := p.stream.Write(p.held); err != nil {
 			return 0, err
 		}
@@ -55,4 +55,4 @@ func (p *packer) Close() error {
 	return err
 }
 
-func (compressor) Decompress(r io.Reader) (io.Reader, error) { return parcel.Decompress(r) }
+func (compressor) Decompress(r io.Reader) (io.Reader, error) { return blockstream.Decompress(r) }

@@ -17,7 +17,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
 
-	"github.com/caravanfs/caravanfs/internal/sockopt"
+	"github.com/caravanfs/caravanfs/internal/net/sockopt"
 )
 
 const transportBuffer = 128 << 10

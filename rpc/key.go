@@ -9,8 +9,8 @@ import (
 
 	"github.com/zeebo/blake3"
 
-	"github.com/caravanfs/caravanfs/internal/atomicfile"
-	"github.com/caravanfs/caravanfs/internal/keyfile"
+	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
+	"github.com/caravanfs/caravanfs/internal/sys/keyfile"
 )
 
 const keyMagic = "CaravanFS key"

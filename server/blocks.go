@@ -6,16 +6,16 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/delta"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/delta"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-func (s *service) wants(ctx context.Context, packed []byte) (*home.Volume, []parcel.Want, error) {
+func (s *service) wants(ctx context.Context, packed []byte) (*home.Volume, []blockstream.Want, error) {
 	v, err := s.volume(ctx)
 	if err != nil {
 		return nil, nil, err
@@ -24,18 +24,18 @@ func (s *service) wants(ctx context.Context, packed []byte) (*home.Volume, []par
 	return v, wants, err
 }
 
-func (s *service) decodeWants(packed []byte) ([]parcel.Want, error) {
-	wants, err := parcel.DecodeWants(packed)
+func (s *service) decodeWants(packed []byte) ([]blockstream.Want, error) {
+	wants, err := blockstream.DecodeWants(packed)
 	if err != nil {
 		return nil, err
 	}
-	return wants, s.require(rpc.Delta, slices.ContainsFunc(wants, func(w parcel.Want) bool { return len(w.Bases)+len(w.Signature) > 0 }))
+	return wants, s.require(rpc.Delta, slices.ContainsFunc(wants, func(w blockstream.Want) bool { return len(w.Bases)+len(w.Signature) > 0 }))
 }
 
 // effort returns as much of the wanted effort as there is memory for. The
 // compressors of the highest two take 40 and 12 MB, for as long as a slow link needs them.
-func (s *service) effort(wanted parcel.Effort) (effort parcel.Effort, release func()) {
-	for effort = min(wanted, parcel.Best); effort > parcel.Balanced; effort-- {
+func (s *service) effort(wanted blockstream.Effort) (effort blockstream.Effort, release func()) {
+	for effort = min(wanted, blockstream.Best); effort > blockstream.Balanced; effort-- {
 		if places := s.compressors[effort]; places.TryAcquire(1) {
 			return effort, func() { places.Release(1) }
 		}
@@ -48,9 +48,9 @@ func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer)
 	if err = errors.Join(err, s.require(rpc.Zstd, request.Effort > 0)); err != nil {
 		return err
 	}
-	effort, release := s.effort(parcel.Effort(request.Effort))
+	effort, release := s.effort(blockstream.Effort(request.Effort))
 	defer release()
-	out := parcel.NewWriter(parcel.Sink(func(data []byte) error {
+	out := blockstream.NewWriter(blockstream.Sink(func(data []byte) error {
 		return stream.Send(&pb.Data{Data: data})
 	}), effort)
 	var order []content.Ref
@@ -59,7 +59,7 @@ func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer)
 	}
 	load := v.Reader(order)
 	for _, want := range wants {
-		var p parcel.Parcel
+		var p blockstream.Parcel
 		if p, err = s.pack(v, load, want); err == nil {
 			err = out.Put(p)
 		}
@@ -78,7 +78,7 @@ func unavailable(err error) bool {
 }
 
 // pack returns the cheapest answer to a want.
-func (s *service) pack(v *home.Volume, load content.Loader, want parcel.Want) (parcel.Parcel, error) {
+func (s *service) pack(v *home.Volume, load content.Loader, want blockstream.Want) (blockstream.Parcel, error) {
 	block, err := load(content.Piece{Ref: want.Ref})
 	if errors.Is(err, kv.ErrDamaged) {
 		s.logger.Error("a stored block is damaged, and clients are asked for it; run cfs check --repair", "block", want.Ref)
@@ -86,24 +86,24 @@ func (s *service) pack(v *home.Volume, load content.Loader, want parcel.Want) (p
 		_ = v.NoteDamage(want.Ref)
 	}
 	if unavailable(err) {
-		return parcel.Parcel{Form: parcel.Absent}, nil
+		return blockstream.Parcel{Form: blockstream.Absent}, nil
 	} else if err != nil {
-		return parcel.Parcel{}, err
+		return blockstream.Parcel{}, err
 	}
 	if len(want.Bases) > 0 {
-		base, err := parcel.Join(want.Bases, load)
+		base, err := blockstream.Join(want.Bases, load)
 		if !unavailable(err) {
-			return parcel.Smaller(block, delta.Encode(base, block)), err
+			return blockstream.Smaller(block, delta.Encode(base, block)), err
 		}
 		if len(want.Signature) == 0 {
-			return parcel.Parcel{Form: parcel.UnknownBase}, nil
+			return blockstream.Parcel{Form: blockstream.UnknownBase}, nil
 		}
 	}
 	if len(want.Signature) > 0 {
 		blind, err := delta.EncodeBlind(want.Signature, block)
-		return parcel.Smaller(block, blind), err
+		return blockstream.Smaller(block, blind), err
 	}
-	return parcel.Parcel{Form: parcel.Whole, Data: block}, nil
+	return blockstream.Parcel{Form: blockstream.Whole, Data: block}, nil
 }
 
 func (s *service) Missing(ctx context.Context, request *pb.MissingRequest) (*pb.MissingReply, error) {

@@ -13,12 +13,12 @@ import (
 	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
-	"github.com/caravanfs/caravanfs/server/internal/ration"
+	"github.com/caravanfs/caravanfs/server/internal/fairshare"
 )
 
 // heavyRequest is the size from which few of a user's requests are decoded at a time.
@@ -40,7 +40,7 @@ type caller struct {
 	user   accounts.User
 	volume accounts.Volume
 	right  rpc.Right
-	share  *ration.Call
+	share  *fairshare.Call
 }
 
 // A call is the stream that a handler sees. Nothing passes it until the first request has been allowed.
@@ -50,7 +50,7 @@ type call struct {
 	rule   rule
 	key    ed25519.PublicKey
 	single bool
-	share  *ration.Call
+	share  *fairshare.Call
 	end    context.CancelCauseFunc
 
 	allowed atomic.Pointer[caller]

@@ -14,12 +14,12 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/check"
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/store/check"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -180,7 +180,7 @@ func TestRecordThatOnlyTheIndexStillHasIsWrittenAgain(t *testing.T) {
 
 func TestBlockThatAReadFindsDamagedIsTakenFromItsNextWriter(t *testing.T) {
 	a := newArchive(t)
-	client, wants := pb.NewVolumesClient(a.admin), parcel.EncodeWants(parcel.Want{Ref: secretRef})
+	client, wants := pb.NewVolumesClient(a.admin), blockstream.EncodeWants(blockstream.Want{Ref: secretRef})
 	missing := func() bool {
 		reply, err := client.Missing(t.Context(), &pb.MissingRequest{Volume: DefaultVolume, Blocks: wants})
 		must(t, err)

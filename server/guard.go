@@ -16,14 +16,14 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/tap"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
-	"github.com/caravanfs/caravanfs/server/internal/ration"
+	"github.com/caravanfs/caravanfs/server/internal/fairshare"
 )
 
 // limits are explained in docs/team.md.
-var limits = ration.Limits{
+var limits = fairshare.Limits{
 	Connections: 1024, Open: 4096, Working: 32, WorkingOnConnection: 16, Heavy: 2, Waiting: 128, Unsent: 64 << 20,
 	Patience: rpc.DeadAfter, Strangers: 1024, Introduction: 2 * rpc.DeadAfter,
 }
@@ -39,7 +39,7 @@ var errStopping = errors.New("the server is stopping")
 type guard struct {
 	*grpc.Server
 	book     *accounts.Book
-	gate     *ration.Gate
+	gate     *fairshare.Gate
 	logger   *slog.Logger
 	calls    *callMetrics
 	refusals refusals
@@ -50,10 +50,10 @@ type guard struct {
 }
 
 func newGuard(identity ed25519.PrivateKey, book *accounts.Book, logger *slog.Logger, calls *callMetrics) (*guard, error) {
-	g := &guard{book: book, gate: ration.NewGate(limits), logger: logger, calls: calls, streams: map[*call]struct{}{}}
+	g := &guard{book: book, gate: fairshare.NewGate(limits), logger: logger, calls: calls, streams: map[*call]struct{}{}}
 	options, err := rpc.ServerOptions(identity)
 	g.Server = grpc.NewServer(append(options,
-		grpc.WaitForHandlers(true), grpc.InTapHandle(beginCall), grpc.ForceServerCodecV2(newRequestCodec()), grpc.StatsHandler(ration.Replies{}),
+		grpc.WaitForHandlers(true), grpc.InTapHandle(beginCall), grpc.ForceServerCodecV2(newRequestCodec()), grpc.StatsHandler(fairshare.Replies{}),
 		grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(4*window), grpc.MaxHeaderListSize(8<<10))...)
 	return g, err
 }

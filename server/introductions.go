@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/probe"
-	"github.com/caravanfs/caravanfs/internal/ticket"
+	"github.com/caravanfs/caravanfs/internal/net/probe"
+	"github.com/caravanfs/caravanfs/internal/net/ticket"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )

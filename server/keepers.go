@@ -10,12 +10,12 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -171,7 +171,7 @@ func (s *keepers) CommitKept(ctx context.Context, request *pb.CommitKeptRequest)
 
 func (s *keepers) Keep(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
 	v, k, err := s.caller(ctx, request.Keeper)
-	files, errFiles := parcel.DecodeRefs(request.Files)
+	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
@@ -183,7 +183,7 @@ func (s *keepers) Keep(ctx context.Context, request *pb.DutyRequest) (*pb.DutyRe
 
 func (s *keepers) Release(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
 	v, k, err := s.caller(ctx, request.Keeper)
-	files, errFiles := parcel.DecodeRefs(request.Files)
+	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
@@ -193,7 +193,7 @@ func (s *keepers) Release(ctx context.Context, request *pb.DutyRequest) (*pb.Dut
 
 func (s *keepers) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.LocateReply, error) {
 	v, err := s.volume(ctx)
-	files, errFiles := parcel.DecodeRefs(request.Files)
+	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
@@ -233,9 +233,9 @@ func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_
 			return nil
 		})
 	}
-	for page := range slices.Chunk(refs, parcel.MaxWants) {
+	for page := range slices.Chunk(refs, blockstream.MaxWants) {
 		if err == nil {
-			err = stream.Send(&pb.Refs{Refs: parcel.EncodeRefs(page)})
+			err = stream.Send(&pb.Refs{Refs: blockstream.EncodeRefs(page)})
 		}
 	}
 	return err

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -30,8 +30,8 @@ func (s *keepers) ListPromises(request *pb.ListPromisesRequest, stream pb.Keeper
 		files[c] = append(files[c], file)
 	}
 	for c := range files {
-		for page := range slices.Chunk(files[c], parcel.MaxWants) {
-			if err := stream.Send(&pb.Promises{Files: parcel.EncodeRefs(page), Condition: pb.Condition(c)}); err != nil {
+		for page := range slices.Chunk(files[c], blockstream.MaxWants) {
+			if err := stream.Send(&pb.Promises{Files: blockstream.EncodeRefs(page), Condition: pb.Condition(c)}); err != nil {
 				return err
 			}
 		}
@@ -41,7 +41,7 @@ func (s *keepers) ListPromises(request *pb.ListPromisesRequest, stream pb.Keeper
 
 func (s *keepers) Inquire(ctx context.Context, request *pb.DutyRequest) (*pb.InquireReply, error) {
 	v, k, err := s.caller(ctx, request.Keeper)
-	files, errFiles := parcel.DecodeRefs(request.Files)
+	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
@@ -72,7 +72,7 @@ func (s *keepers) ListUses(request *pb.ListUsesRequest, stream pb.Keepers_ListUs
 	}
 	isWanted := func(file content.Ref) (bool, error) { return wanted[file], nil }
 	return v.EachUse(stream.Context(), isWanted, func(use volume.Use) error {
-		file := parcel.EncodeRefs([]content.Ref{use.Content})
+		file := blockstream.EncodeRefs([]content.Ref{use.Content})
 		return stream.Send(&pb.Use{File: file, Path: []byte(use.Path), Seq: use.Version})
 	})
 }

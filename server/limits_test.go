@@ -17,9 +17,9 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -59,10 +59,10 @@ func TestUploadThatNeverEndsIsRefused(t *testing.T) {
 		must(t, err)
 		go func() {
 			err := stream.Send(&pb.StoreRequest{Volume: DefaultVolume, Compressed: true})
-			out := parcel.NewWriter(parcel.Sink(func(data []byte) error { return stream.Send(&pb.StoreRequest{Data: data}) }), parcel.Fastest)
+			out := blockstream.NewWriter(blockstream.Sink(func(data []byte) error { return stream.Send(&pb.StoreRequest{Data: data}) }), blockstream.Fastest)
 			for i := uint64(0); err == nil; i++ {
-				label := parcel.EncodeWants(parcel.Want{Ref: content.ChunkRef(block(i))})
-				err = cmp.Or(out.Put(parcel.Parcel{Form: parcel.Label, Data: label}), out.Put(parcel.Parcel{Data: block(i)}))
+				label := blockstream.EncodeWants(blockstream.Want{Ref: content.ChunkRef(block(i))})
+				err = cmp.Or(out.Put(blockstream.Parcel{Form: blockstream.Label, Data: label}), out.Put(blockstream.Parcel{Data: block(i)}))
 			}
 		}()
 		m.wantCode(name, end(stream), codes.ResourceExhausted)

@@ -3,7 +3,7 @@ package server
 import (
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // maxAhead bounds the work that one request can ask for on speculation.

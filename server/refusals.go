@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/peer"
 
-	"github.com/caravanfs/caravanfs/server/internal/ration"
+	"github.com/caravanfs/caravanfs/server/internal/fairshare"
 )
 
 const (
@@ -46,7 +46,7 @@ func (r *refusals) isNews(one refusal) bool {
 }
 
 func isRefusal(err error, code codes.Code) bool {
-	return code == codes.Unauthenticated || code == codes.PermissionDenied || code == codes.ResourceExhausted || errors.Is(err, ration.ErrBusy)
+	return code == codes.Unauthenticated || code == codes.PermissionDenied || code == codes.ResourceExhausted || errors.Is(err, fairshare.ErrBusy)
 }
 
 func addressOf(ctx context.Context) string {

@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/backup"
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/feature/backup"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 	"github.com/caravanfs/caravanfs/server/internal/backupview"
 )

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/home"
+	"github.com/caravanfs/caravanfs/internal/core/home"
 )
 
 // filesUnder gives the content of each regular file.

@@ -19,10 +19,10 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/importer/notes"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -55,7 +55,7 @@ func (m *team) samples() map[string]sample {
 	var (
 		root   = volume.EncodeIDs([]volume.ID{volume.Root})
 		file   = volume.EncodeIDs([]volume.ID{m.file})
-		wants  = parcel.EncodeWants(parcel.Want{Ref: secretRef})
+		wants  = blockstream.EncodeWants(blockstream.Want{Ref: secretRef})
 		keeper = &pb.Keeper{Id: volume.NewOrigin().Next().Origin}
 
 		listPromises = &pb.ListPromisesRequest{Volume: main, Keeper: keeper}

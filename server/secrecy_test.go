@@ -11,10 +11,10 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/delta"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/delta"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -25,22 +25,22 @@ func TestAnotherVolumesContentIsLikeContentThatNoneHas(t *testing.T) {
 	m := newTeam(t)
 	conn := m.connect(m.add("neighbour", other, rpc.MayAdminister))
 	client, ownRef := pb.NewVolumesClient(conn), content.ChunkRef([]byte(own))
-	_ = storeIn(t, client, other, parcel.Want{Ref: ownRef}, parcel.Parcel{Data: []byte(own)})
+	_ = storeIn(t, client, other, blockstream.Want{Ref: ownRef}, blockstream.Parcel{Data: []byte(own)})
 	keeper := &pb.Keeper{Id: 7}
 	questions := func(text string) map[string][]proto.Message {
 		ref := content.ChunkRef([]byte(text))
 		// A delta that copies the whole base would put the content into this volume.
-		err := storeIn(t, client, other, parcel.Want{Ref: ref, Bases: []content.Ref{ref}}, parcel.Parcel{Form: parcel.Delta, Data: delta.Encode([]byte(text), []byte(text))})
+		err := storeIn(t, client, other, blockstream.Want{Ref: ref, Bases: []content.Ref{ref}}, blockstream.Parcel{Form: blockstream.Delta, Data: delta.Encode([]byte(text), []byte(text))})
 		if !errors.Is(err, io.EOF) {
 			t.Errorf("storing a delta: %v", err)
 		}
-		refs, ops := parcel.EncodeRefs([]content.Ref{ref}), volume.EncodeOps(creation("taken", ref))
+		refs, ops := blockstream.EncodeRefs([]content.Ref{ref}), volume.EncodeOps(creation("taken", ref))
 		return map[string][]proto.Message{
 			pb.Volumes_Missing_FullMethodName: {&pb.MissingRequest{Volume: other, Blocks: refs}},
 			pb.Volumes_Fetch_FullMethodName: {
 				&pb.FetchRequest{Volume: other, Wants: refs},
-				&pb.FetchRequest{Volume: other, Wants: parcel.EncodeWants(parcel.Want{Ref: ownRef, Bases: []content.Ref{ref}})},
-				&pb.FetchRequest{Volume: other, Wants: parcel.EncodeWants(parcel.Want{Ref: ref, Signature: delta.Sign(nil)})},
+				&pb.FetchRequest{Volume: other, Wants: blockstream.EncodeWants(blockstream.Want{Ref: ownRef, Bases: []content.Ref{ref}})},
+				&pb.FetchRequest{Volume: other, Wants: blockstream.EncodeWants(blockstream.Want{Ref: ref, Signature: delta.Sign(nil)})},
 			},
 			pb.Volumes_Commit_FullMethodName:     {&pb.CommitRequest{Volume: other, Ops: ops}},
 			pb.Keepers_CommitKept_FullMethodName: {&pb.CommitKeptRequest{Volume: other, Ops: ops, Keeper: keeper, Kept: []uint32{0}}},
@@ -71,7 +71,7 @@ func TestAnotherVolumesContentIsLikeContentThatNoneHas(t *testing.T) {
 	if n, err := volume.DecodeNode(reply.Nodes); err != nil || n.SHA1 != (content.SHA1{}) {
 		t.Errorf("got %+v, %v", n, err)
 	}
-	if data, _, err := replies(t.Context(), conn, pb.Volumes_Fetch_FullMethodName, &pb.FetchRequest{Volume: other, Wants: parcel.EncodeRefs([]content.Ref{secretRef})}, 9); err != nil || containsAny(data, []byte(secretText)) {
+	if data, _, err := replies(t.Context(), conn, pb.Volumes_Fetch_FullMethodName, &pb.FetchRequest{Volume: other, Wants: blockstream.EncodeRefs([]content.Ref{secretRef})}, 9); err != nil || containsAny(data, []byte(secretText)) {
 		t.Errorf("got %q, %v", data, err)
 	}
 }

@@ -1,6 +1,6 @@
 // Package server serves volumes from a data folder, or from PostgreSQL and S3.
 // It checks who is calling and moves records and blocks; the order and the rules
-// are in internal/home and internal/volume. It knows nothing of clients' caches.
+// are in internal/core/home and internal/core/volume. It knows nothing of clients' caches.
 package server
 
 import (
@@ -18,9 +18,9 @@ import (
 	"google.golang.org/grpc"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/caravanfs/caravanfs/internal/check"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/sockopt"
+	"github.com/caravanfs/caravanfs/internal/net/sockopt"
+	"github.com/caravanfs/caravanfs/internal/store/check"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"

@@ -14,9 +14,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -86,16 +86,16 @@ func getAttr(t *testing.T, call attrCall, name string) *volume.Node {
 }
 
 func store(t *testing.T, client pb.VolumesClient, ref content.Ref, block string) error {
-	return storeIn(t, client, DefaultVolume, parcel.Want{Ref: ref}, parcel.Parcel{Data: []byte(block)})
+	return storeIn(t, client, DefaultVolume, blockstream.Want{Ref: ref}, blockstream.Parcel{Data: []byte(block)})
 }
 
-func storeIn(t *testing.T, client pb.VolumesClient, volume string, want parcel.Want, p parcel.Parcel) error {
+func storeIn(t *testing.T, client pb.VolumesClient, volume string, want blockstream.Want, p blockstream.Parcel) error {
 	stream, err := client.Store(t.Context())
 	must(t, err)
 	must(t, stream.Send(&pb.StoreRequest{Volume: volume}))
-	out := parcel.NewWriter(parcel.Sink(func(data []byte) error { return stream.Send(&pb.StoreRequest{Data: data}) }), parcel.Plain)
+	out := blockstream.NewWriter(blockstream.Sink(func(data []byte) error { return stream.Send(&pb.StoreRequest{Data: data}) }), blockstream.Plain)
 	must(t, errors.Join(
-		out.Put(parcel.Parcel{Form: parcel.Label, Data: parcel.EncodeWants(want)}),
+		out.Put(blockstream.Parcel{Form: blockstream.Label, Data: blockstream.EncodeWants(want)}),
 		out.Put(p), out.Close(), stream.CloseSend()))
 	for err == nil {
 		_, err = stream.Recv()

@@ -9,10 +9,10 @@ import (
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -26,13 +26,13 @@ type service struct {
 	sums         *summer
 	logger       *slog.Logger
 	capabilities []rpc.Capability
-	compressors  map[parcel.Effort]*semaphore.Weighted
+	compressors  map[blockstream.Effort]*semaphore.Weighted
 	entries      memo[entryKey, *pb.LogEntry]
 }
 
 func newService(r *registry, sums *summer, without []rpc.Capability) *service {
 	offered := slices.DeleteFunc(rpc.Capabilities(), func(c rpc.Capability) bool { return slices.Contains(without, c) })
-	compressors := map[parcel.Effort]*semaphore.Weighted{parcel.Best: semaphore.NewWeighted(4), parcel.Better: semaphore.NewWeighted(16)}
+	compressors := map[blockstream.Effort]*semaphore.Weighted{blockstream.Best: semaphore.NewWeighted(4), blockstream.Better: semaphore.NewWeighted(16)}
 	return &service{registry: r, sums: sums, logger: sums.logger, capabilities: offered, compressors: compressors}
 }
 

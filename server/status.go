@@ -11,15 +11,15 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/importer/notes"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
+	"github.com/caravanfs/caravanfs/server/internal/fairshare"
 	"github.com/caravanfs/caravanfs/server/internal/pgs3"
-	"github.com/caravanfs/caravanfs/server/internal/ration"
 )
 
 // otherRules turns down a client that merges by other rules than the server.
@@ -98,7 +98,7 @@ func codeOf(err error) (code codes.Code, told bool) {
 		return codes.InvalidArgument, true
 	case is(home.ErrOverQuota, errTooLarge):
 		return codes.ResourceExhausted, true
-	case is(errStopping, errChanged, ration.ErrBusy):
+	case is(errStopping, errChanged, fairshare.ErrBusy):
 		return codes.Unavailable, true
 	case is(context.Canceled, context.DeadlineExceeded, net.ErrClosed):
 		return codes.Canceled, true

@@ -7,8 +7,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/seglog"
 	"github.com/caravanfs/caravanfs/server/internal/datadir"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/site"
 	"github.com/caravanfs/caravanfs/server/internal/pgs3"

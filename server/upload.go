@@ -8,10 +8,10 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -27,7 +27,7 @@ const (
 // An upload is the server's side of one Store call.
 type upload struct {
 	service *service
-	in      *parcel.Reader
+	in      *blockstream.Reader
 	volume  *home.Volume
 	intake  *home.Intake
 	damage  home.Damage
@@ -55,7 +55,7 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 		return err
 	}
 	u.intake.Quota = entry.Quota
-	u.in, err = parcel.Receive(func() (*pb.StoreRequest, error) {
+	u.in, err = blockstream.Receive(func() (*pb.StoreRequest, error) {
 		message, err := stream.Recv()
 		if err == nil {
 			// The client paces itself by these.
@@ -82,7 +82,7 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 }
 
 // next blames the client for whatever cannot be unpacked.
-func (u *upload) next(mayEnd bool) (parcel.Parcel, error) {
+func (u *upload) next(mayEnd bool) (blockstream.Parcel, error) {
 	p, err := u.in.Next()
 	if err != nil && (!mayEnd || !errors.Is(err, io.EOF)) {
 		err = wire.ErrMalformed
@@ -100,7 +100,7 @@ func (u *upload) takeNext() error {
 	wants, err := u.service.decodeWants(label.Data)
 	if err != nil {
 		return err
-	} else if label.Form != parcel.Label || len(wants) != 1 {
+	} else if label.Form != blockstream.Label || len(wants) != 1 {
 		return wire.ErrMalformed
 	}
 	ref := wants[0].Ref
@@ -111,7 +111,7 @@ func (u *upload) takeNext() error {
 	if u.seen[ref] || ref.IsHole() {
 		return u.pass(p, label)
 	}
-	base, err := parcel.Join(wants[0].Bases, u.intake.Block)
+	base, err := blockstream.Join(wants[0].Bases, u.intake.Block)
 	if unavailable(err) {
 		return u.pass(p, label)
 	} else if err != nil {
@@ -121,8 +121,8 @@ func (u *upload) takeNext() error {
 	if err != nil {
 		return err
 	}
-	if len(u.seen) == parcel.MaxWants {
-		return fmt.Errorf("%w: one call takes %d blocks", errTooLarge, parcel.MaxWants)
+	if len(u.seen) == blockstream.MaxWants {
+		return fmt.Errorf("%w: one call takes %d blocks", errTooLarge, blockstream.MaxWants)
 	}
 	u.seen[ref] = true
 	if damaged, err := u.damage.Has(ref); err != nil {
@@ -137,7 +137,7 @@ func (u *upload) takeNext() error {
 	return u.volume.Mend(ref, block)
 }
 
-func (u *upload) pass(p, label parcel.Parcel) error {
+func (u *upload) pass(p, label blockstream.Parcel) error {
 	if u.waste += len(p.Data) + len(label.Data) + leastCost; u.waste > mostWaste {
 		return fmt.Errorf("%w: it goes on with blocks that are repeated or of no use", errTooLarge)
 	}

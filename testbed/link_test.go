@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 

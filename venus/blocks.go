@@ -4,8 +4,8 @@ import (
 	"context"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // A Block is a chunk or recipe of a file as it was last saved.

@@ -5,12 +5,12 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/caravanfs/caravanfs/internal/check"
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/store/check"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus/internal/audit"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // Check verifies every record and block in the cache, and on its VA if that is
@@ -91,7 +91,7 @@ func (v *Venus) retryStuck() {
 	defer v.view.Moved.Raise()
 	for e := range v.view.Queue().All() {
 		if e.Damaged {
-			e.Progress = pending.Progress{}
+			e.Progress = outbox.Progress{}
 		}
 	}
 }

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/check"
-	"github.com/caravanfs/caravanfs/internal/va/vatest"
+	"github.com/caravanfs/caravanfs/internal/store/check"
+	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
 )
 
 var damageSeeds = flag.Uint64("damage-seeds", 3, "how many places on a VA to damage and repair")

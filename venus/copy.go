@@ -4,7 +4,7 @@ import (
 	"context"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // Copy copies a range from one open file to another, and stops short only at

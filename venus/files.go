@@ -10,15 +10,15 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/steward"
+	"github.com/caravanfs/caravanfs/venus/internal/custody/steward"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/upload"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
 // An openFile is the state that all of a handle's descriptors share.

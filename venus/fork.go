@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
 // FollowManually, as Options.Follow, shows other hosts' changes only on Refresh and Sync.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 )
 

@@ -6,9 +6,9 @@ import (
 	"errors"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // Open opens a file. Each Open, and each Create, needs one Release. ESTALE
@@ -135,7 +135,7 @@ func (fs *files) awaitHome(ctx context.Context, h *handle) error {
 	})
 }
 
-func moving(e *pending.Entry) bool {
+func moving(e *outbox.Entry) bool {
 	return !e.Held && !e.Damaged && !e.Jammed && (e.Committed == 0 || len(e.Blocks) > 0)
 }
 

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/steward"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/custody/steward"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // A Holding counts golden copies: files, and their older versions, that the server lacks.
@@ -210,7 +210,7 @@ func (v *Venus) exhaustSearch(ctx context.Context, home *remote.Keepers, host ui
 func (v *Venus) abandon(host string, dryRun bool) (paths []string, err error) {
 	v.view.Lock()
 	defer v.view.Unlock()
-	var entries []*pending.Entry
+	var entries []*outbox.Entry
 	paths = []string{}
 	for e := range v.view.Queue().All() {
 		if (e.Lacks || e.Jammed) && e.Op.Host == host && !v.author.wrote(e.Op.ID) {

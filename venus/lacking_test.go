@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // twoKeepers returns hosts that both have a golden copy of f.

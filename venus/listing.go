@@ -6,7 +6,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 )
 

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 )
 
 var (

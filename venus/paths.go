@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // Path returns one of a node's paths in the volume, or "" if it has none now.

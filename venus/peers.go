@@ -1,13 +1,13 @@
 package venus
 
 import (
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/sources"
-	"github.com/caravanfs/caravanfs/internal/volume"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
-	"github.com/caravanfs/caravanfs/venus/internal/courier"
 	"github.com/caravanfs/caravanfs/venus/internal/peers"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/va/relay"
 )
 
 // joinPeers leaves v.peers nil for a volume that has no server.
@@ -20,7 +20,7 @@ func (v *Venus) joinPeers() (err error) {
 		}
 		var log peers.Log
 		if o.Snapshot == "" {
-			log = courier.Neighbour{Options: v.courierOptions()}
+			log = relay.Neighbour{Options: v.courierOptions()}
 		}
 		v.peers, err = peers.New(peers.Options{
 			Log: log, Met: func() { v.uploader.SeekAgain() }, Scattered: func() bool { return v.steward.Policy() != volume.Shared },

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 )
 
 // publishWhatHomeHas lets peers have the private blocks that they could also get from the server.

@@ -6,11 +6,11 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
 )
 
 // includes gives the host a device with some files, and returns its folder once that is indexed.

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 )
 
 // A barrier holds programs back from a refresh until the log has arrived. That

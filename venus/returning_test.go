@@ -8,11 +8,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
 )
 
 // forgetHistory collects all that the present does not need, without regard to one host.

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 )
 
 // A Snapshot is a named state of the volume. It can be read under Path.

@@ -7,7 +7,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/sources"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
-	"github.com/caravanfs/caravanfs/venus/internal/courier"
+	"github.com/caravanfs/caravanfs/venus/internal/va/relay"
 )
 
 // sourcesDir is where a cache remembers its sources.
@@ -20,7 +20,7 @@ func (v *Venus) Sources() *lookaside.Set { return v.sources }
 
 func (v *Venus) openSource(ctx context.Context, request lookaside.Request) (lookaside.Source, error) {
 	if request.Path == sources.VA {
-		return courier.OpenSource(v.va.dock)
+		return relay.OpenSource(v.va.dock)
 	} else if strings.HasPrefix(request.Path, peerScheme) && v.peers != nil {
 		return peer.Open(ctx, request, v.peers)
 	}

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // Status describes a mount.
@@ -169,7 +169,7 @@ func (v *Venus) status() Status {
 // lostChanges names the pending changes whose records the cache has lost.
 func (v *Venus) lostChanges() (paths []string) {
 	for _, key := range v.store.Damaged() {
-		if path, ok := pending.PathInKey(key); ok {
+		if path, ok := outbox.PathInKey(key); ok {
 			paths = append(paths, path)
 		}
 	}

@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
@@ -101,7 +101,7 @@ func (v *Venus) sendAll(ctx context.Context, await func(context.Context, func() 
 }
 
 // firstElsewhere says why content could not be had. The entry that lacks it may stand behind some that wait for it.
-func firstElsewhere(queue *pending.Queue) error {
+func firstElsewhere(queue *outbox.Queue) error {
 	for e := range queue.All() {
 		if e.Elsewhere != nil {
 			return e.Elsewhere

@@ -6,9 +6,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/ahead"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
+	"github.com/caravanfs/caravanfs/venus/internal/prefetch"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -19,7 +19,7 @@ type Tree struct {
 	lister  *names.Lister
 	author  *author
 	supply  *supply
-	planner *ahead.Planner
+	planner *prefetch.Planner
 	handles *handles
 	inodes  *inodes
 	files   *files
@@ -27,7 +27,7 @@ type Tree struct {
 	barrier atomic.Pointer[barrier]
 }
 
-func newTree(v *Venus, supply *supply, planner *ahead.Planner) *Tree {
+func newTree(v *Venus, supply *supply, planner *prefetch.Planner) *Tree {
 	t := &Tree{view: v.view, lister: v.lister, author: v.author, supply: supply, planner: planner, handles: newHandles(v.view)}
 	t.inodes = newInodes(v.store)
 	t.files = &files{tree: t, cache: v.cache, store: v.store, link: v.link, uploader: v.uploader, steward: v.steward, metered: v.options.Metered, open: map[*handle]bool{}}

@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/va"
-	"github.com/caravanfs/caravanfs/venus/internal/courier"
-	"github.com/caravanfs/caravanfs/venus/internal/dock"
+	"github.com/caravanfs/caravanfs/internal/store/va"
+	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
+	"github.com/caravanfs/caravanfs/venus/internal/va/relay"
 )
 
 // AttachVA gives a server's volume a new Virtual-A, sealed with the user's key, and connects it.
@@ -129,7 +129,7 @@ func (v *Venus) AddVAHost(ctx context.Context, name string, force bool) error {
 		return err
 	}
 	return v.changeHost(name, force, func(root *va.Root) error {
-		return cmp.Or(root.AddHost(name), courier.StartOver(root, v.va.dock.Ledger.Holdings().Has))
+		return cmp.Or(root.AddHost(name), relay.StartOver(root, v.va.dock.Ledger.Holdings().Has))
 	})
 }
 

@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/va"
-	"github.com/caravanfs/caravanfs/venus/internal/dock"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
 )
 
 func (h *host) put(at, text string) {

@@ -10,11 +10,11 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/atomicfile"
-	"github.com/caravanfs/caravanfs/internal/keyfile"
-	"github.com/caravanfs/caravanfs/internal/media"
-	"github.com/caravanfs/caravanfs/internal/va"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/va"
+	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
+	"github.com/caravanfs/caravanfs/internal/sys/keyfile"
+	"github.com/caravanfs/caravanfs/internal/sys/media"
 )
 
 // MinVASize is that of the smallest Virtual-A.

@@ -5,13 +5,13 @@ import (
 	"errors"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/sources"
-	"github.com/caravanfs/caravanfs/internal/va"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/courier"
-	"github.com/caravanfs/caravanfs/venus/internal/dock"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/replica"
+	"github.com/caravanfs/caravanfs/internal/store/va"
+	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
+	"github.com/caravanfs/caravanfs/venus/internal/va/relay"
+	"github.com/caravanfs/caravanfs/venus/internal/va/replica"
 )
 
 // A virtualA is a mount's side of its VA. A server's volume has a dock too,
@@ -47,12 +47,12 @@ func newVirtualA(v *Venus) (*virtualA, error) {
 }
 
 func (v *Venus) openCourier() (err error) {
-	v.va.dock.Role, err = courier.Open(v.courierOptions())
+	v.va.dock.Role, err = relay.Open(v.courierOptions())
 	return err
 }
 
-func (v *Venus) courierOptions() courier.Options {
-	return courier.Options{Store: v.store, Cache: v.cache, View: v.view, Follower: v.follower, Link: v.link, Dock: v.va.dock, Isolated: v.uploader.Paused}
+func (v *Venus) courierOptions() relay.Options {
+	return relay.Options{Store: v.store, Cache: v.cache, View: v.view, Follower: v.follower, Link: v.link, Dock: v.va.dock, Isolated: v.uploader.Paused}
 }
 
 func (v *Venus) linkToReplica(unbounded bool) error {

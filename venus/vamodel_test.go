@@ -9,14 +9,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/judge"
-	"github.com/caravanfs/caravanfs/internal/seglog"
-	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
-	"github.com/caravanfs/caravanfs/internal/va"
-	"github.com/caravanfs/caravanfs/internal/va/vatest"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/seglog"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/store/va"
+	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
+	"github.com/caravanfs/caravanfs/internal/testing/judge"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 

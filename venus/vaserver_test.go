@@ -5,8 +5,8 @@ import (
 	"maps"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
-	"github.com/caravanfs/caravanfs/internal/va/vatest"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
 )
 
 func TestOfflineWorkIsOnTheNextHostAndIsDeliveredOnce(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"errors"
 
-	"github.com/caravanfs/caravanfs/internal/va"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 )
 
 // VAStatus describes a Virtual-A: while it is away, as this host last saw it.

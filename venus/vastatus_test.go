@@ -5,7 +5,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/venus/internal/dock"
+	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
 )
 
 func TestVAOnAHostsOwnDiskCountsOnlyOnceAnotherDiskHasTheWork(t *testing.T) {

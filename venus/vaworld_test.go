@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
-	"github.com/caravanfs/caravanfs/internal/va"
-	"github.com/caravanfs/caravanfs/internal/va/vatest"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/store/va"
+	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
 )
 
 const keyPath = "/key"

@@ -18,21 +18,21 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/seglog"
-	"github.com/caravanfs/caravanfs/internal/va"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/store/seglog"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/ahead"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
+	"github.com/caravanfs/caravanfs/venus/internal/custody/steward"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/follow"
-	"github.com/caravanfs/caravanfs/venus/internal/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/hoard"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
 	"github.com/caravanfs/caravanfs/venus/internal/peers"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/steward"
+	"github.com/caravanfs/caravanfs/venus/internal/prefetch"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/upload"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -249,7 +249,7 @@ func (v *Venus) assemble() {
 	if o.Metered {
 		supply.window = min(supply.window, 1<<20)
 	}
-	planner := &ahead.Planner{
+	planner := &prefetch.Planner{
 		View: v.view, Cache: v.cache, Names: v.lister, Meter: &v.meter, Thrifty: o.Metered,
 		Window: supply.window, Fetch: supply.soon, Start: v.tasks.start,
 	}

@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/client"
-	"github.com/caravanfs/caravanfs/internal/atomicfile"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

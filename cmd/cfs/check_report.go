@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"path"
 
-	"github.com/caravanfs/caravanfs/internal/check"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/store/check"
 )
 
 type checkReport struct {

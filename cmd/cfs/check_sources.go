@@ -4,9 +4,9 @@ import (
 	"context"
 	"os"
 
-	"github.com/caravanfs/caravanfs/internal/backup"
-	"github.com/caravanfs/caravanfs/internal/check"
+	"github.com/caravanfs/caravanfs/internal/feature/backup"
 	"github.com/caravanfs/caravanfs/internal/sources"
+	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/lookaside"
 )
 

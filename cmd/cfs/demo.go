@@ -16,7 +16,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/demo"
+	"github.com/caravanfs/caravanfs/internal/feature/demo"
 )
 
 func demoCommand() *cobra.Command {

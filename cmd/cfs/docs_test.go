@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/e2e/guides"
+	"github.com/caravanfs/caravanfs/internal/testing/e2e/guides"
 )
 
 var (

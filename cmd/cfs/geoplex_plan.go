@@ -9,9 +9,9 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/internal/barchart"
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/plan"
+	"github.com/caravanfs/caravanfs/internal/cli/barchart"
+	"github.com/caravanfs/caravanfs/internal/feature/plan"
 )
 
 // A numberFlag is a finite number that is not negative.

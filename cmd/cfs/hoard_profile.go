@@ -17,7 +17,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/hoardfile"
+	"github.com/caravanfs/caravanfs/internal/feature/hoardfile"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

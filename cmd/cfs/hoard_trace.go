@@ -14,8 +14,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/trace/snapshot"
-	"github.com/caravanfs/caravanfs/internal/trace/tracefile"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/snapshot"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

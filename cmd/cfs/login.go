@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/internal/atomicfile"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
 	"github.com/caravanfs/caravanfs/rpc"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/promises"
+	"github.com/caravanfs/caravanfs/internal/testing/promises"
 )
 
 func eachCommand(cmd *cobra.Command, visit func(*cobra.Command)) {

@@ -1,8 +1,8 @@
 package main
 
 import (
-	"github.com/caravanfs/caravanfs/internal/homedir"
-	"github.com/caravanfs/caravanfs/internal/media"
+	"github.com/caravanfs/caravanfs/internal/sys/homedir"
+	"github.com/caravanfs/caravanfs/internal/sys/media"
 )
 
 // filledFolders is this user's memory of the folders that cfs carry and cfs backup have filled.

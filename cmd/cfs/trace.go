@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/trace/snapshot"
-	"github.com/caravanfs/caravanfs/internal/trace/tracefile"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/snapshot"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
 )
 
 func traceCommand() *cobra.Command {

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/trace/replay"
-	"github.com/caravanfs/caravanfs/internal/trace/snapshot"
-	"github.com/caravanfs/caravanfs/internal/trace/tracefile"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/replay"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/snapshot"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
 )
 
 func traceReplayCommand() *cobra.Command {

@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/vm"
-	"github.com/caravanfs/caravanfs/internal/vm/qemu"
+	"github.com/caravanfs/caravanfs/internal/feature/vm"
+	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
 )
 
 func vmCommand() *cobra.Command {

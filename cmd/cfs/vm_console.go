@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/caravanfs/caravanfs/internal/vm"
+	"github.com/caravanfs/caravanfs/internal/feature/vm"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/vm"
+	"github.com/caravanfs/caravanfs/internal/feature/vm"
 )
 
 // printRows aligns cells, which may hold anyone's text, and then prints the problems.

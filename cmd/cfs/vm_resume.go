@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/internal/carry"
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/vm"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/carry"
+	"github.com/caravanfs/caravanfs/internal/feature/vm"
 )
 
 func vmResumeCommand() *cobra.Command {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/exporter"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/exporter"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 

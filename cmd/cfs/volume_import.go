@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/homedir"
-	"github.com/caravanfs/caravanfs/internal/importer"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
+	"github.com/caravanfs/caravanfs/internal/sys/homedir"
 )
 
 func describeImport(stats importer.Stats) string {

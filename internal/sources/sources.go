@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/check"
+	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/device"
 	"github.com/caravanfs/caravanfs/lookaside/web"

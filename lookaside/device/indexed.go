@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/caravanfs/caravanfs/index"
-	"github.com/caravanfs/caravanfs/internal/media"
+	"github.com/caravanfs/caravanfs/internal/sys/media"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
 	"github.com/caravanfs/caravanfs/lookaside/internal/tree"

@@ -17,7 +17,7 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/index"
-	"github.com/caravanfs/caravanfs/internal/media"
+	"github.com/caravanfs/caravanfs/internal/sys/media"
 	"github.com/caravanfs/caravanfs/lookaside"
 )
 

@@ -10,7 +10,7 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/watchdog"
+	"github.com/caravanfs/caravanfs/internal/sys/watchdog"
 	"github.com/caravanfs/caravanfs/lookaside/internal/progress"
 )
 

@@ -16,7 +16,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/index"
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/lookaside"
 )
 

@@ -757,7 +757,7 @@ type ListPromisesRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Volume string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
 	Keeper *Keeper                `protobuf:"bytes,2,opt,name=keeper,proto3" json:"keeper,omitempty"`
-	// That of the promises as the caller knows them: see Promises.Sum in internal/volume.
+	// That of the promises as the caller knows them: see Promises.Sum in internal/core/volume.
 	Sum           uint64 `protobuf:"fixed64,3,opt,name=sum,proto3" json:"sum,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -14,7 +14,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/caravanfs/caravanfs/internal/atomicfile"
+	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server/internal/datadir"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/site"

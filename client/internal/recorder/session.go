@@ -8,7 +8,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/caravanfs/caravanfs/internal/trace"
+	"github.com/caravanfs/caravanfs/internal/feature/trace"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

@@ -9,7 +9,7 @@ import (
 	"path"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/internal/textfile"
+	"github.com/caravanfs/caravanfs/internal/sys/textfile"
 )
 
 const (

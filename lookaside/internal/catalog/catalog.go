@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/caravanfs/caravanfs/index"
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // A Catalog is safe for concurrent use.

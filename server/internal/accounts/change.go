@@ -6,7 +6,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
 // A store can go back in time, as when its database fails over to a standby that lags. That would undo

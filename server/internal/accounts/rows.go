@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc"
 )
 

@@ -6,8 +6,8 @@ import (
 	"context"
 	"log/slog"
 
-	"github.com/caravanfs/caravanfs/internal/backup"
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/feature/backup"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
 

@@ -11,10 +11,10 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/caravanfs/caravanfs/internal/exporter"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/exporter"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -72,19 +72,19 @@ func (s standIn) List(ctx context.Context, r *pb.ListRequest, _ ...grpc.CallOpti
 }
 
 func (s standIn) Fetch(ctx context.Context, r *pb.FetchRequest, _ ...grpc.CallOption) (pb.Volumes_FetchClient, error) {
-	wants, err := parcel.DecodeWants(r.Wants)
+	wants, err := blockstream.DecodeWants(r.Wants)
 	if err != nil {
 		return nil, err
 	}
 	return stream(ctx, func(send func(*pb.Data) error) error {
 		sink := func(data []byte) error { return send(&pb.Data{Data: bytes.Clone(data)}) }
-		out := parcel.NewWriter(parcel.Sink(sink), parcel.Effort(r.Effort))
+		out := blockstream.NewWriter(blockstream.Sink(sink), blockstream.Effort(r.Effort))
 		for _, want := range wants {
 			block, err := s.selection.view.records.Block(want.Ref)
 			if errors.Is(err, kv.ErrDamaged) {
-				err = out.Put(parcel.Parcel{Form: parcel.Absent})
+				err = out.Put(blockstream.Parcel{Form: blockstream.Absent})
 			} else if err == nil {
-				err = out.Put(parcel.Parcel{Form: parcel.Whole, Data: block})
+				err = out.Put(blockstream.Parcel{Form: blockstream.Whole, Data: block})
 			}
 			if err != nil {
 				return errors.Join(err, out.Close())

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/internal/check"
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/store/check"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // A Selection is some files and folders of one state of one volume.

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/rig"
-	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 )
 
 // withStandby returns a store whose PostgreSQL requires a standby, and asks its sessions not to wait for it.

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strconv"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
 // A counter is an object with one number. It stays as it is when the database is put back, and so can show that.

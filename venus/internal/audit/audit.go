@@ -10,16 +10,16 @@ import (
 
 	"github.com/dustin/go-humanize/english"
 
-	"github.com/caravanfs/caravanfs/internal/check"
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/golden"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/check"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/replica"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/va/replica"
 )
 
 // An Audit is one check of a cache.
@@ -176,7 +176,7 @@ func (a *Audit) examine(ctx context.Context, file check.File, version uint64, s 
 func (a *Audit) pending(ctx context.Context) error {
 	stuck := slices.Clone(a.Stuck)
 	err := kv.Each(ctx, a.Store, table.Key(table.Pending), func(key, value []byte) error {
-		path, _ := pending.PathInKey(key)
+		path, _ := outbox.PathInKey(key)
 		ops, err := volume.DecodeOps(value)
 		if err != nil || len(ops) != 1 {
 			a.Tally.Found(check.Finding{Path: path, Problem: "the record of a pending change is malformed"})
@@ -246,7 +246,7 @@ func (a *Audit) unnamed(ctx context.Context) error {
 func (a *Audit) droppedRecords() {
 	others := 0
 	for _, key := range a.Store.Damaged() {
-		if path, ok := pending.PathInKey(key); ok {
+		if path, ok := outbox.PathInKey(key); ok {
 			a.Tally.Found(check.Finding{Path: path, Problem: "the record of a pending change was damaged, and the change is lost; make it again"})
 		} else if len(key) == 0 || key[0] != table.Blocks {
 			others++

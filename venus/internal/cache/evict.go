@@ -7,8 +7,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
 // Blocks are evicted by rank, lowest first, and by age within one. A hoarded

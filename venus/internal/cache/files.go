@@ -1,6 +1,6 @@
 package cache
 
-import "github.com/caravanfs/caravanfs/internal/content"
+import "github.com/caravanfs/caravanfs/internal/core/content"
 
 // HasAll reports whether every block of a file is on disk.
 func (c *Cache) HasAll(file content.Ref) bool { return c.Present(file) == file.Size }

@@ -3,7 +3,7 @@ package cache
 import (
 	"sync"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // generation is half of what memory holds. It covers a window of read-ahead.

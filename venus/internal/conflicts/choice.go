@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // A Keep is a choice between the sides of a conflict.

@@ -6,7 +6,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // A Dispute is one conflict as it is listed.

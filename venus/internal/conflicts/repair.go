@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // A Repair is ordinary changes, so other hosts' work meets it under the usual

@@ -5,8 +5,8 @@ import (
 	"runtime"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 )
 
 const (
@@ -70,7 +70,7 @@ func (f *Fetcher) take(batch []*flight, urgency Urgency) []*flight {
 		// A source may have these, and one chunk is enough to measure the link.
 		size = min(size, content.ChunkSize)
 	}
-	for queue := &f.unsent[urgency]; queue.Len() > 0 && size > 0 && len(batch) < parcel.MaxWants/8; {
+	for queue := &f.unsent[urgency]; queue.Len() > 0 && size > 0 && len(batch) < blockstream.MaxWants/8; {
 		fl := queue.Front().Value.(*flight)
 		fl.dequeue()
 		batch, size = append(batch, fl), size-int64(fl.piece.BlockSize())

@@ -5,11 +5,11 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/delta"
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/delta"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
 )
 
 // ErrLost says that neither the home nor any source has a sound copy of a block.
@@ -100,7 +100,7 @@ func (f *Fetcher) lastResort(ctx context.Context, left []*attempt, askPeers bool
 // ask makes one request, and leaves out the attempts whose bases it has no room for.
 func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt) error {
 	deltas := home.Has(rpc.Delta) && (f.Thrifty || f.Meter.Estimate().Rate < deltaBelow)
-	wants, held := make([]parcel.Want, 0, len(attempts)), 0
+	wants, held := make([]blockstream.Want, 0, len(attempts)), 0
 	for i, a := range attempts {
 		if !deltas || a.piece.IsRecipe() || a.piece.Size < smallestDelta {
 			a.method = whole
@@ -110,19 +110,19 @@ func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt
 			break
 		}
 	}
-	return home.Fetch(ctx, wants, func(i int, p parcel.Parcel) {
+	return home.Fetch(ctx, wants, func(i int, p blockstream.Parcel) {
 		a := attempts[i]
 		if a.method == byName && a.fromSource {
-			f.blind.Store(p.Form == parcel.UnknownBase)
+			f.blind.Store(p.Form == blockstream.UnknownBase)
 		}
 		block, err := p.Open(a.piece.Ref, a.base)
 		switch a.base = nil; {
 		case err == nil:
 			a.landed = true
 			f.land(a.flight, block, nil)
-		case p.Form == parcel.UnknownBase && a.method == byName:
+		case p.Form == blockstream.UnknownBase && a.method == byName:
 			a.method = bySignature
-		case a.method != whole && p.Form != parcel.Absent:
+		case a.method != whole && p.Form != blockstream.Absent:
 			a.method = whole
 		default:
 			a.absent = true
@@ -131,13 +131,13 @@ func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt
 }
 
 // describe finds a base for an attempt, and settles its method.
-func (f *Fetcher) describe(ctx context.Context, a *attempt, probe bool) parcel.Want {
-	want := parcel.Want{Ref: a.piece.Ref}
+func (f *Fetcher) describe(ctx context.Context, a *attempt, probe bool) blockstream.Want {
+	want := blockstream.Want{Ref: a.piece.Ref}
 	if a.method == whole {
 		return want
 	}
 	bases := f.Cache.Around(a.file.Older, a.piece)
-	a.base, _ = parcel.Join(bases, f.Cache.Get)
+	a.base, _ = blockstream.Join(bases, f.Cache.Get)
 	if a.fromSource = len(a.base) == 0; a.fromSource {
 		if a.method == byName && f.blind.Load() && !probe {
 			a.method = bySignature

@@ -10,13 +10,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/delta"
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/delta"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 )
 
@@ -37,15 +37,15 @@ func (h *deltaHome) add(block []byte) content.Ref {
 	return ref
 }
 
-func (h *deltaHome) Fetch(_ context.Context, wants []parcel.Want, take func(int, parcel.Parcel)) error {
+func (h *deltaHome) Fetch(_ context.Context, wants []blockstream.Want, take func(int, blockstream.Parcel)) error {
 	held := 0
 	for i, want := range wants {
-		base, err := parcel.Join(want.Bases, func(p content.Piece) ([]byte, error) { return h.blocks[p.Ref], nil })
+		base, err := blockstream.Join(want.Bases, func(p content.Piece) ([]byte, error) { return h.blocks[p.Ref], nil })
 		if err != nil || len(base) == 0 {
 			return fmt.Errorf("want %d has no base", i)
 		}
 		held += len(base)
-		take(i, parcel.Parcel{Form: parcel.Delta, Data: delta.Encode(base, h.blocks[want.Ref])})
+		take(i, blockstream.Parcel{Form: blockstream.Delta, Data: delta.Encode(base, h.blocks[want.Ref])})
 	}
 	h.basesPerRequest = append(h.basesPerRequest, held)
 	return nil

@@ -3,7 +3,7 @@ package follow
 import (
 	"sync"
 
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 )
 
 // A Hold keeps a view at its position, except when a refresh is asked for.

@@ -6,11 +6,11 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -107,7 +107,7 @@ func (r *reckoner) replay() {
 				delete(r.absent, step.Node)
 			}
 		}
-		r.Offers = append(r.Offers, pending.Replay(r.View.Mirror(), op))
+		r.Offers = append(r.Offers, outbox.Replay(r.View.Mirror(), op))
 	}
 }
 
@@ -154,7 +154,7 @@ func (r *reckoner) offerVersions() {
 		r.offer(n)
 	}
 	// A folder's path sorts before those inside it.
-	slices.SortFunc(r.Offers[first:], func(a, b *pending.Entry) int { return cmp.Compare(a.Path, b.Path) })
+	slices.SortFunc(r.Offers[first:], func(a, b *outbox.Entry) int { return cmp.Compare(a.Path, b.Path) })
 }
 
 func (r *reckoner) offer(n *volume.Node) {
@@ -169,11 +169,11 @@ func (r *reckoner) offer(n *volume.Node) {
 	case r.View.Right() < rpc.MayWrite && !r.Wrote(n.Writer):
 		// The restore may have taken away the right with which this host wrote. Only its own work waits for that.
 	case r.absent[n.ID]:
-		r.Offers = append(r.Offers, pending.Offer(mirror, n, nil, r.Author))
+		r.Offers = append(r.Offers, outbox.Offer(mirror, n, nil, r.Author))
 	default:
 		// A base that no version has makes it a conflict: nobody knows which is wanted.
 		unknown := &volume.Version{Content: content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}}
-		r.Offers = append(r.Offers, pending.Offer(mirror, n, unknown, r.Author))
+		r.Offers = append(r.Offers, outbox.Offer(mirror, n, unknown, r.Author))
 	}
 }
 

@@ -6,7 +6,7 @@ import (
 	"path"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // follow returns a rule with the path that its node has now, as far as the cache can tell.

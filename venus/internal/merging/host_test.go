@@ -8,8 +8,8 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/internal/judge"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/testing/judge"
 	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )

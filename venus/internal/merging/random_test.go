@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/judge"
+	"github.com/caravanfs/caravanfs/internal/testing/judge"
 )
 
 var (

@@ -10,16 +10,16 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/home"
-	"github.com/caravanfs/caravanfs/internal/judge"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/seglog"
-	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/seglog"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/testing/judge"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -135,7 +135,7 @@ func (w *world) Happen(e judge.Event) error {
 
 // seal returns up to most of the operations that may leave the host, or only of those that it has not sent.
 func (h *host) seal(most int, unsent bool) (ops []*volume.Op) {
-	var entries []*pending.Entry
+	var entries []*outbox.Entry
 	for e := range h.view.Queue().All() {
 		if !e.Held && len(ops) < most && (!unsent || e.Committed == 0) {
 			entries, ops = append(entries, e), append(ops, e.Op)
@@ -206,7 +206,7 @@ func (w *world) plug(h *host, d device) error {
 	}
 	var (
 		history  view.History
-		entries  []*pending.Entry
+		entries  []*outbox.Entry
 		withheld error
 	)
 	history.CatchUp(h.view)

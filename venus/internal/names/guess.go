@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 )
 
 // A first guess takes the link for about this long, and a sure one for surest.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
 // Resolve returns the node at a path in the volume. It follows no symbolic links.

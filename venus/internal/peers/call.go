@@ -6,11 +6,11 @@ import (
 	"io"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 const (
@@ -27,12 +27,12 @@ const (
 type call struct {
 	group   *Group
 	child   acquaintance
-	hop     segankast.Hop
+	hop     routing.Hop
 	refs    []content.Ref
 	request *pb.Search
 }
 
-func (c call) test(ctx context.Context, tell func(holder segankast.ID, held []int)) error {
+func (c call) test(ctx context.Context, tell func(holder routing.ID, held []int)) error {
 	return c.watched(ctx, int64(len(c.request.Wants)), func(ctx context.Context) error {
 		stream, err := c.child.client.Test(ctx, c.request)
 		for err == nil {
@@ -40,8 +40,8 @@ func (c call) test(ctx context.Context, tell func(holder segankast.ID, held []in
 			if message, err = stream.Recv(); err != nil {
 				break
 			}
-			holder := segankast.ID(message.Node)
-			if (segankast.Route{c.hop}).PathTo(holder) == nil {
+			holder := routing.ID(message.Node)
+			if (routing.Route{c.hop}).PathTo(holder) == nil {
 				return wire.ErrMalformed
 			}
 			var held []int

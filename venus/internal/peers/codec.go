@@ -7,11 +7,11 @@ import (
 	"math"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 const (
@@ -29,8 +29,8 @@ func sizeOf(refs []content.Ref) (size int64) {
 	return size
 }
 
-func wantsOf(refs []content.Ref) []parcel.Want {
-	wants := make([]parcel.Want, len(refs))
+func wantsOf(refs []content.Ref) []blockstream.Want {
+	wants := make([]blockstream.Want, len(refs))
 	for i, ref := range refs {
 		wants[i].Ref = ref
 	}
@@ -38,13 +38,13 @@ func wantsOf(refs []content.Ref) []parcel.Want {
 }
 
 func decodeRefs(packed []byte) (refs []content.Ref, err error) {
-	if refs, err = parcel.DecodeRefs(packed); err != nil || sizeOf(refs) > mostBytes {
+	if refs, err = blockstream.DecodeRefs(packed); err != nil || sizeOf(refs) > mostBytes {
 		return nil, wire.ErrMalformed
 	}
 	return refs, nil
 }
 
-func encodeRoute(route segankast.Route) (hops []*pb.Hop) {
+func encodeRoute(route routing.Route) (hops []*pb.Hop) {
 	for _, hop := range route {
 		hops = append(hops, &pb.Hop{
 			Node: uint64(hop.To), RoundTripMicros: uint32(min(hop.Link.RoundTrip.Microseconds(), math.MaxUint32)),
@@ -55,14 +55,14 @@ func encodeRoute(route segankast.Route) (hops []*pb.Hop) {
 }
 
 // decodeRoute refuses a route that names a node twice, or self, and so could go round.
-func decodeRoute(hops []*pb.Hop, self segankast.ID) (segankast.Route, error) {
-	return decodeHops(hops, map[segankast.ID]bool{self: true, segankast.Reader: true})
+func decodeRoute(hops []*pb.Hop, self routing.ID) (routing.Route, error) {
+	return decodeHops(hops, map[routing.ID]bool{self: true, routing.Reader: true})
 }
 
-func decodeHops(hops []*pb.Hop, seen map[segankast.ID]bool) (route segankast.Route, err error) {
+func decodeHops(hops []*pb.Hop, seen map[routing.ID]bool) (route routing.Route, err error) {
 	for _, hop := range hops {
-		id := segankast.ID(hop.GetNode())
-		if seen[id] || len(seen) >= segankast.MaxNodes+2 {
+		id := routing.ID(hop.GetNode())
+		if seen[id] || len(seen) >= routing.MaxNodes+2 {
 			return nil, wire.ErrMalformed
 		}
 		seen[id] = true
@@ -71,12 +71,12 @@ func decodeHops(hops []*pb.Hop, seen map[segankast.ID]bool) (route segankast.Rou
 			return nil, err
 		}
 		roundTrip := min(time.Duration(hop.GetRoundTripMicros())*time.Microsecond, longestRoundTrip)
-		route = append(route, segankast.Hop{To: id, Link: segankast.Link{RoundTrip: roundTrip, Rate: decodeRate(hop.GetBytesPerSecond())}, Next: next})
+		route = append(route, routing.Hop{To: id, Link: routing.Link{RoundTrip: roundTrip, Rate: decodeRate(hop.GetBytesPerSecond())}, Next: next})
 	}
 	return route, nil
 }
 
-func decodeRate(rate uint64) float64 { return min(max(float64(rate), leastRate), segankast.Here.Rate) }
+func decodeRate(rate uint64) float64 { return min(max(float64(rate), leastRate), routing.Here.Rate) }
 
 // A find is a block, and its place in a list of wants.
 type find struct {
@@ -84,13 +84,13 @@ type find struct {
 	block []byte
 }
 
-func encodeFound(finds []find, effort parcel.Effort) (*pb.Found, error) {
+func encodeFound(finds []find, effort blockstream.Effort) (*pb.Found, error) {
 	var packed bytes.Buffer
-	message, out := &pb.Found{Compressed: effort != parcel.Plain}, parcel.NewWriter(&packed, effort)
+	message, out := &pb.Found{Compressed: effort != blockstream.Plain}, blockstream.NewWriter(&packed, effort)
 	var err error
 	for _, f := range finds {
 		message.Blocks = append(message.Blocks, uint32(f.place))
-		err = errors.Join(err, out.Put(parcel.Parcel{Form: parcel.Whole, Data: f.block}))
+		err = errors.Join(err, out.Put(blockstream.Parcel{Form: blockstream.Whole, Data: f.block}))
 	}
 	err = errors.Join(err, out.Close())
 	message.Parcels = packed.Bytes()
@@ -99,13 +99,13 @@ func encodeFound(finds []find, effort parcel.Effort) (*pb.Found, error) {
 
 // decodeFound passes on verified blocks, up to the first that is not what was asked for.
 func decodeFound(message *pb.Found, refs []content.Ref, take func(int, []byte)) error {
-	in, err := parcel.NewReader(bytes.NewReader(message.Parcels), message.Compressed)
+	in, err := blockstream.NewReader(bytes.NewReader(message.Parcels), message.Compressed)
 	if err != nil || len(message.Blocks) > len(refs) {
 		return wire.ErrMalformed
 	}
 	for _, place := range message.Blocks {
 		p, err := in.Next()
-		if err != nil || p.Form != parcel.Whole || int64(place) >= int64(len(refs)) {
+		if err != nil || p.Form != blockstream.Whole || int64(place) >= int64(len(refs)) {
 			return wire.ErrMalformed
 		}
 		block, err := p.Open(refs[place], nil)

@@ -11,10 +11,10 @@ import (
 
 	"github.com/zeebo/blake3"
 
-	"github.com/caravanfs/caravanfs/internal/ticket"
+	"github.com/caravanfs/caravanfs/internal/net/ticket"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 var errOtherVolume = errors.New("the two mounts are of different volumes")
@@ -31,9 +31,9 @@ type Identity struct {
 func (who Identity) lapsed() bool { return !who.Own && !time.Now().Before(who.expires) }
 
 // idOf depends on the key, so that no user can pose as another's host.
-func idOf(key ed25519.PublicKey, nonce uint64) segankast.ID {
+func idOf(key ed25519.PublicKey, nonce uint64) routing.ID {
 	sum := blake3.Sum256(binary.LittleEndian.AppendUint64(bytes.Clone(key), nonce))
-	return segankast.ID(binary.LittleEndian.Uint64(sum[:]) | 1<<63)
+	return routing.ID(binary.LittleEndian.Uint64(sum[:]) | 1<<63)
 }
 
 // A gate judges who may read the volume.

@@ -1,5 +1,5 @@
 // Package peers shares a cache with the volume's other mounts, and fetches from
-// theirs along the routes that package segankast plans. It passes names on unread.
+// theirs along the routes that package routing plans. It passes names on unread.
 package peers
 
 import (
@@ -9,12 +9,12 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/caravanfs/caravanfs/internal/content"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/nearby"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/mdns"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 // Blocks is the cache that is shared.
@@ -69,7 +69,7 @@ const Unlisted = "none"
 type Group struct {
 	Options
 	nonce    uint64
-	id       segankast.ID
+	id       routing.ID
 	gate     *gate
 	home     *homeNode
 	roster   *roster
@@ -116,7 +116,7 @@ func (g *Group) followIntroductions(ctx context.Context) {
 
 func (g *Group) discover(ctx context.Context) {
 	if g.Link.Changed.Until(ctx, func() bool { return len(g.Papers.Volume()) > 0 }) == nil {
-		nearby.Run(ctx, nearby.Options{
+		mdns.Run(ctx, mdns.Options{
 			Volume: g.Papers.Volume(), Sharing: g.listener.address(), Logger: g.Logger,
 			Found: func(addresses []string) { g.roster.learn(byMDNS, addresses) },
 		})
@@ -156,11 +156,11 @@ type Batch struct {
 // Fetch asks the peers that are worth asking. The caller gets the rest from the home.
 func (g *Group) Fetch(ctx context.Context, b Batch) {
 	const rounds = 3
-	s := newSearch(g, b.Refs, segankast.Here.Rate, b.Take)
+	s := newSearch(g, b.Refs, routing.Here.Rate, b.Take)
 	for range rounds {
 		route := g.route(sizeOf(b.Refs), b.FromHome)
 		if b.NotAtHome {
-			route = g.roster.view().plan.Route(segankast.Batch{Bytes: sizeOf(b.Refs), NoRelay: true})
+			route = g.roster.view().plan.Route(routing.Batch{Bytes: sizeOf(b.Refs), NoRelay: true})
 		}
 		if len(route) == 0 {
 			return
@@ -172,8 +172,8 @@ func (g *Group) Fetch(ctx context.Context, b Batch) {
 	}
 }
 
-func (g *Group) route(bytes, fromHome int64) segankast.Route {
-	b := segankast.Batch{Bytes: bytes, Thrifty: g.Thrifty, NoRelay: g.Link.State().Forced}
+func (g *Group) route(bytes, fromHome int64) routing.Route {
+	b := routing.Batch{Bytes: bytes, Thrifty: g.Thrifty, NoRelay: g.Link.State().Forced}
 	if link, ok := g.home.link(); ok {
 		// Above this rate the probes time the processors, and a relay would only add to their work.
 		const ample = 8 << 20
@@ -189,7 +189,7 @@ func (g *Group) Report() peer.Report {
 		report.Sharing = g.listener.address().String()
 	}
 	const bulk = 1 << 20
-	for way := g.route(bulk, bulk).PathTo(segankast.Home); len(way) > 0 && way[0].To != segankast.Home; way = way[0].Next {
+	for way := g.route(bulk, bulk).PathTo(routing.Home); len(way) > 0 && way[0].To != routing.Home; way = way[0].Next {
 		report.Relay = g.roster.view().nameOf(way[0].To)
 	}
 	return report

@@ -4,11 +4,11 @@ import (
 	"context"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 // A homeNode is the server as one more node.
@@ -21,14 +21,14 @@ type homeNode struct {
 
 func (h *homeNode) connected() bool { return h.to.State().Connected }
 
-func (h *homeNode) link() (link segankast.Link, connected bool) {
+func (h *homeNode) link() (link routing.Link, connected bool) {
 	// A wrong guess that the home is fast would keep peers from being asked at all.
 	const modest = 400 << 10
 	e := h.meter.Estimate()
 	if e.Guessed {
 		e.Rate = min(e.Rate, modest)
 	}
-	return segankast.Link{RoundTrip: e.RoundTrip, Rate: max(e.Rate, 1)}, h.connected()
+	return routing.Link{RoundTrip: e.RoundTrip, Rate: max(e.Rate, 1)}, h.connected()
 }
 
 func (h *homeNode) busy() bool { return h.meter.Busy() }
@@ -58,7 +58,7 @@ func (h *homeNode) fetch(ctx context.Context, refs []content.Ref, take func(int,
 	}
 	// The reader sees what is missing, and goes elsewhere.
 	_ = h.to.Do(ctx, func(home remote.Home) error {
-		return home.Fetch(ctx, wantsOf(refs), func(i int, p parcel.Parcel) {
+		return home.Fetch(ctx, wantsOf(refs), func(i int, p blockstream.Parcel) {
 			if block, err := p.Open(refs[i], nil); err == nil {
 				take(i, block)
 			}

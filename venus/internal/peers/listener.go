@@ -9,9 +9,9 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/caravanfs/caravanfs/internal/sockopt"
+	"github.com/caravanfs/caravanfs/internal/net/sockopt"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/nearby"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/mdns"
 )
 
 // A listener accepts peers. It is nil on a host that does not share.
@@ -62,7 +62,7 @@ func (l *listener) addresses(advertise string) (addresses []string) {
 	case !own.Addr().IsUnspecified():
 		addresses = []string{own.String()}
 	default:
-		for _, n := range nearby.Networks() {
+		for _, n := range mdns.Networks() {
 			addresses = append(addresses, netip.AddrPortFrom(n.Prefix.Addr(), own.Port()).String())
 		}
 	}

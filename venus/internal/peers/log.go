@@ -8,12 +8,12 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 // mostBundle bounds what one bundle can make a host hold.
@@ -94,7 +94,7 @@ func (g *Group) takeBundles(ctx context.Context, client pb.PeerClient, offline b
 // OwnHostsAreOnline reports whether some of this user's hosts are in reach, and all of those reach the server.
 func (g *Group) OwnHostsAreOnline() (some bool) {
 	for _, a := range g.roster.view().byID {
-		if a.who.Own && !slices.ContainsFunc(a.neighbours, func(hop segankast.Hop) bool { return hop.To == segankast.Home }) {
+		if a.who.Own && !slices.ContainsFunc(a.neighbours, func(hop routing.Hop) bool { return hop.To == routing.Home }) {
 			return false
 		}
 		some = some || a.who.Own

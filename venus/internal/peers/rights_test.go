@@ -10,10 +10,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/ticket"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/ticket"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -52,7 +52,7 @@ func TestOwnHostsNeedNoTicketButTheSameVolume(test *testing.T) {
 
 // answers returns how each call but Meet ends, when it is about text.
 func (t *train) answers(client pb.PeerClient, text string) (answers []string) {
-	search := &pb.Search{Wants: parcel.EncodeWants(parcel.Want{Ref: content.ChunkRef([]byte(text))})}
+	search := &pb.Search{Wants: blockstream.EncodeWants(blockstream.Want{Ref: content.ChunkRef([]byte(text))})}
 	tests, err := client.Test(t.Context(), search)
 	t.check(err)
 	fetches, err := client.Fetch(t.Context(), search)

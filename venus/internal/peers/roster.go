@@ -8,7 +8,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 // mostFound bounds the contacts that no one has named.
@@ -135,7 +135,7 @@ func (r *roster) list() []peer.Stats {
 	defer r.mu.Unlock()
 	for _, address := range slices.Sorted(maps.Keys(r.contacts)) {
 		s := r.contacts[address].stats()
-		if a, _ := r.contacts[address].acquaintance(); v.plan.Parent(a.id) != segankast.Reader {
+		if a, _ := r.contacts[address].acquaintance(); v.plan.Parent(a.id) != routing.Reader {
 			s.Via = v.nameOf(v.plan.Parent(a.id))
 		}
 		s.FoundBy = r.finders(address)

@@ -6,10 +6,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 // A search is one batch at one node, the reader or a relay, which passes it on to its children.
@@ -54,7 +54,7 @@ func (s *search) pick(places []int) []content.Ref {
 }
 
 // forward seeks what is missing along a route.
-func (s *search) forward(ctx context.Context, route segankast.Route) {
+func (s *search) forward(ctx context.Context, route routing.Route) {
 	// At the reader, the children's replies meet on the fastest link that it has.
 	var widest float64
 	for _, hop := range route {
@@ -72,10 +72,10 @@ func (s *search) forward(ctx context.Context, route segankast.Route) {
 	default:
 		s.testAndFetch(ctx, peers)
 	}
-	s.fetchFromAll(ctx, route.PathTo(segankast.Home))
+	s.fetchFromAll(ctx, route.PathTo(routing.Home))
 }
 
-func (s *search) fetchFromAll(ctx context.Context, route segankast.Route) {
+func (s *search) fetchFromAll(ctx context.Context, route routing.Route) {
 	places := s.missing()
 	if len(places) == 0 {
 		return
@@ -94,7 +94,7 @@ func (s *search) fetchFromAll(ctx context.Context, route segankast.Route) {
 }
 
 // testAndFetch takes each block from the first to say that it has it, and so from the nearest.
-func (s *search) testAndFetch(ctx context.Context, route segankast.Route) {
+func (s *search) testAndFetch(ctx context.Context, route routing.Route) {
 	testing, enough := context.WithCancel(ctx)
 	defer enough()
 	var (
@@ -105,7 +105,7 @@ func (s *search) testAndFetch(ctx context.Context, route segankast.Route) {
 	for _, place := range s.missing() {
 		unclaimed[place] = true
 	}
-	s.test(testing, route, func(holder segankast.ID, places []int) {
+	s.test(testing, route, func(holder routing.ID, places []int) {
 		mu.Lock()
 		defer mu.Unlock()
 		places = slices.DeleteFunc(places, func(place int) bool {
@@ -123,13 +123,13 @@ func (s *search) testAndFetch(ctx context.Context, route segankast.Route) {
 }
 
 // test tells, concurrently, which node on the route has which of the missing blocks.
-func (s *search) test(ctx context.Context, route segankast.Route, tell func(holder segankast.ID, places []int)) {
+func (s *search) test(ctx context.Context, route routing.Route, tell func(holder routing.ID, places []int)) {
 	places := s.missing()
 	var children sync.WaitGroup
 	for _, hop := range route {
 		children.Go(func() {
 			s.ask(hop, places, func(c call) error {
-				return c.test(ctx, func(holder segankast.ID, held []int) {
+				return c.test(ctx, func(holder routing.ID, held []int) {
 					for i := range held {
 						held[i] = places[held[i]]
 					}
@@ -142,9 +142,9 @@ func (s *search) test(ctx context.Context, route segankast.Route, tell func(hold
 }
 
 // fetch asks one child. promised says that the node at the end of the hop has claimed to have the blocks.
-func (s *search) fetch(ctx context.Context, hop segankast.Hop, places []int, promised bool) {
+func (s *search) fetch(ctx context.Context, hop routing.Hop, places []int, promised bool) {
 	take := func(i int, block []byte) { s.deliver(places[i], block) }
-	if hop.To == segankast.Home {
+	if hop.To == routing.Home {
 		s.group.home.fetch(ctx, s.pick(places), take)
 		return
 	}
@@ -155,7 +155,7 @@ func (s *search) fetch(ctx context.Context, hop segankast.Hop, places []int, pro
 		}
 		// With no way home of its own, this host has nothing to lose by asking again.
 		g := s.group
-		if promised && len(hop.Next) == 0 || hop.Next.PathTo(segankast.Home) != nil && g.home.connected() && (g.Scattered == nil || !g.Scattered()) {
+		if promised && len(hop.Next) == 0 || hop.Next.PathTo(routing.Home) != nil && g.home.connected() && (g.Scattered == nil || !g.Scattered()) {
 			return errBrokeWord
 		}
 		return nil
@@ -164,7 +164,7 @@ func (s *search) fetch(ctx context.Context, hop segankast.Hop, places []int, pro
 
 // ask makes a call to a child, and drops the child if that fails. A node forwards
 // only to peers that it has met itself, so no route can make it dial anywhere.
-func (s *search) ask(hop segankast.Hop, places []int, do func(call) error) {
+func (s *search) ask(hop routing.Hop, places []int, do func(call) error) {
 	child, ok := s.group.roster.view().byID[hop.To]
 	if !ok {
 		return
@@ -172,7 +172,7 @@ func (s *search) ask(hop segankast.Hop, places []int, do func(call) error) {
 	hop.Link = child.link
 	refs := s.pick(places)
 	if err := do(call{s.group, child, hop, refs, &pb.Search{
-		Wants: parcel.EncodeRefs(refs), Route: encodeRoute(hop.Next),
+		Wants: blockstream.EncodeRefs(refs), Route: encodeRoute(hop.Next),
 		Bottleneck: uint64(min(s.bottleneck, child.link.Rate)), ForGuest: s.forGuest,
 	}}); err != nil {
 		child.drop(err)

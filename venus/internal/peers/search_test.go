@@ -13,17 +13,17 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 func TestPeerThatMisbehavesIsLeftAndOthersServe(test *testing.T) {
 	for name, fetch := range map[string]func(pb.Peer_FetchServer) error{
 		"lies": func(stream pb.Peer_FetchServer) error {
-			message, _ := encodeFound([]find{{0, []byte("wrong!")}}, parcel.Plain)
+			message, _ := encodeFound([]find{{0, []byte("wrong!")}}, blockstream.Plain)
 			return stream.Send(message)
 		},
 		"stalls": func(stream pb.Peer_FetchServer) error {
@@ -65,7 +65,7 @@ func TestPeerThatLostItsConnectionIsMetAgain(test *testing.T) {
 		if asked.Add(1) == 1 {
 			return status.Error(codes.Unavailable, "gone")
 		}
-		message, _ := encodeFound([]find{{0, []byte("wanted")}}, parcel.Fastest)
+		message, _ := encodeFound([]find{{0, []byte("wanted")}}, blockstream.Fastest)
 		return stream.Send(message)
 	}))
 	t.eventually("the block", func() bool { return len(t.fetch(reader, "wanted")) == 1 })
@@ -107,7 +107,7 @@ func TestEachBlockWithinTwoHopsArrivesOnce(test *testing.T) {
 
 func FuzzSearch(f *testing.F) {
 	seed, _ := proto.Marshal(&pb.Search{
-		Wants: parcel.EncodeWants(parcel.Want{Ref: content.ChunkRef([]byte("a"))}),
+		Wants: blockstream.EncodeWants(blockstream.Want{Ref: content.ChunkRef([]byte("a"))}),
 		Route: []*pb.Hop{{Node: 5, Next: []*pb.Hop{{Node: 6}, {Node: 0}}}},
 	})
 	f.Add(seed)
@@ -121,14 +121,14 @@ func FuzzSearch(f *testing.F) {
 			t.Error("too much is wanted")
 		}
 		route, _ := decodeRoute(request.Route, self)
-		if worst, _ := (segankast.Hop{Link: segankast.Here, Next: route}).Worst(); route.PathTo(self) != nil || worst.Time(mostBytes) < 0 {
+		if worst, _ := (routing.Hop{Link: routing.Here, Next: route}).Worst(); route.PathTo(self) != nil || worst.Time(mostBytes) < 0 {
 			t.Errorf("got %+v", route)
 		}
 	})
 }
 
 func FuzzFound(f *testing.F) {
-	for _, effort := range []parcel.Effort{parcel.Plain, parcel.Fastest} {
+	for _, effort := range []blockstream.Effort{blockstream.Plain, blockstream.Fastest} {
 		message, _ := encodeFound([]find{{0, []byte("wanted")}}, effort)
 		seed, _ := proto.Marshal(message)
 		f.Add(seed)

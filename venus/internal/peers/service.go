@@ -7,12 +7,12 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/probe"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/probe"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 // messageSize is large enough to compress well, and small enough to keep a chain of relays busy.
@@ -42,7 +42,7 @@ func (s *service) Meet(ctx context.Context, shown *pb.Credentials) (*pb.MeetRepl
 	}
 	neighbours := g.roster.view().neighbours()
 	if link, ok := g.home.link(); ok && !g.Thrifty {
-		neighbours = append(neighbours, segankast.Hop{To: segankast.Home, Link: link})
+		neighbours = append(neighbours, routing.Hop{To: routing.Home, Link: link})
 		g.measureHome()
 	}
 	return &pb.MeetReply{Credentials: g.gate.credentials(), Nonce: g.nonce, Host: []byte(g.Host), Neighbours: encodeRoute(neighbours)}, nil
@@ -60,7 +60,7 @@ func (s *service) Probe(ctx context.Context, request *pb.ProbeRequest) (*pb.Prob
 }
 
 // accept checks a request, and returns the search that continues it. That has no taker yet.
-func (s *service) accept(ctx context.Context, request *pb.Search) (*search, segankast.Route, error) {
+func (s *service) accept(ctx context.Context, request *pb.Search) (*search, routing.Route, error) {
 	who, err := s.caller(ctx)
 	if err != nil {
 		return nil, nil, err
@@ -96,7 +96,7 @@ func (s *service) Test(request *pb.Search, stream pb.Peer_TestServer) error {
 		return err
 	}
 	var sending sync.Mutex
-	tell := func(holder segankast.ID, places []int) {
+	tell := func(holder routing.ID, places []int) {
 		message := &pb.Holding{Node: uint64(holder)}
 		for _, i := range places {
 			message.Blocks = append(message.Blocks, uint32(i))
@@ -144,11 +144,11 @@ func (s *service) Fetch(request *pb.Search, stream pb.Peer_FetchServer) error {
 		search.forward(ctx, route)
 	})
 	// The best compression would cost a neighbour more than a favour should.
-	return s.send(stream, finds, min(parcel.EffortFor(search.bottleneck), parcel.Better))
+	return s.send(stream, finds, min(blockstream.EffortFor(search.bottleneck), blockstream.Better))
 }
 
 // send packs together the blocks that are ready, and never waits for more.
-func (s *service) send(stream pb.Peer_FetchServer, finds <-chan find, effort parcel.Effort) error {
+func (s *service) send(stream pb.Peer_FetchServer, finds <-chan find, effort blockstream.Effort) error {
 	for first := range finds {
 		ready, size := []find{first}, len(first.block)
 		for size < messageSize && len(finds) > 0 {

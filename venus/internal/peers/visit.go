@@ -8,12 +8,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/probe"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/probe"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
-	"github.com/caravanfs/caravanfs/venus/internal/segankast"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 const (
@@ -31,12 +31,12 @@ type acquaintance struct {
 	end     context.CancelCauseFunc
 
 	who  Identity
-	id   segankast.ID
+	id   routing.ID
 	host string
-	link segankast.Link
+	link routing.Link
 	// measured is false while the link's rate is a guess.
 	measured   bool
-	neighbours segankast.Route
+	neighbours routing.Route
 }
 
 // drop ends the connection for a fault of the peer's.

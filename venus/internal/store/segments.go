@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/seglog"
+	"github.com/caravanfs/caravanfs/internal/store/seglog"
 )
 
 // segments is the log's folder. It notices files that someone else deletes,

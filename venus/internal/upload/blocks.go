@@ -6,13 +6,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/delta"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/delta"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // A slice of the work is sized to take a few seconds: long enough to hide its
@@ -28,7 +28,7 @@ const (
 // A job is one block to send.
 type job struct {
 	// entry is nil for a block that goes ahead of its operation.
-	entry *pending.Entry
+	entry *outbox.Entry
 	block content.Piece
 	// older is content that the home probably has and that the block may resemble.
 	older content.Ref
@@ -90,7 +90,7 @@ func (u *Uploader) shrink(ctx context.Context, refused []job, why error) (size i
 	return leastSlice / 16
 }
 
-func (u *Uploader) waiting(e *pending.Entry) bool {
+func (u *Uploader) waiting(e *outbox.Entry) bool {
 	u.place(e)
 	return !e.Held && !e.Damaged && !e.Lacks && e.Stored < len(e.Blocks)
 }
@@ -122,7 +122,7 @@ func (u *Uploader) takeSlice(size int) (jobs []job, full bool) {
 		}
 		older := u.olderThan(e)
 		for _, block := range e.Blocks[e.Stored:] {
-			if size <= 0 || len(jobs) == parcel.MaxWants/2 {
+			if size <= 0 || len(jobs) == blockstream.MaxWants/2 {
 				return jobs, true
 			}
 			e.Started = true
@@ -141,7 +141,7 @@ func (u *Uploader) takeSlice(size int) (jobs []job, full bool) {
 }
 
 // olderThan returns the version that e edits, or that its new file is renamed over.
-func (u *Uploader) olderThan(e *pending.Entry) content.Ref {
+func (u *Uploader) olderThan(e *outbox.Entry) content.Ref {
 	if e.Thorough {
 		return content.Ref{}
 	}
@@ -221,7 +221,7 @@ func (u *Uploader) needed(ctx context.Context, home remote.Home, jobs []job) (ne
 }
 
 func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) error {
-	for part := range slices.Chunk(needed, parcel.MaxWants) {
+	for part := range slices.Chunk(needed, blockstream.MaxWants) {
 		if err := u.storeAtOnce(ctx, home, part); err != nil {
 			return err
 		}
@@ -230,7 +230,7 @@ func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) er
 }
 
 func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []job) error {
-	return home.Store(ctx, u.Yield, func(put func(parcel.Want, parcel.Parcel) error) error {
+	return home.Store(ctx, u.Yield, func(put func(blockstream.Want, blockstream.Parcel) error) error {
 		for _, j := range needed {
 			load := j.load
 			if load == nil {
@@ -273,11 +273,11 @@ func (u *Uploader) missing(ctx context.Context, home remote.Home, jobs []job) (m
 	return missing, err
 }
 
-func (u *Uploader) pack(j job, block []byte) (parcel.Want, parcel.Parcel) {
-	if base, err := parcel.Join(j.bases, u.Cache.Get); err == nil && len(base) > 0 {
-		if p := parcel.Smaller(block, delta.Encode(base, block)); p.Form == parcel.Delta {
-			return parcel.Want{Ref: j.block.Ref, Bases: j.bases}, p
+func (u *Uploader) pack(j job, block []byte) (blockstream.Want, blockstream.Parcel) {
+	if base, err := blockstream.Join(j.bases, u.Cache.Get); err == nil && len(base) > 0 {
+		if p := blockstream.Smaller(block, delta.Encode(base, block)); p.Form == blockstream.Delta {
+			return blockstream.Want{Ref: j.block.Ref, Bases: j.bases}, p
 		}
 	}
-	return parcel.Want{Ref: j.block.Ref}, parcel.Parcel{Form: parcel.Whole, Data: block}
+	return blockstream.Want{Ref: j.block.Ref}, blockstream.Parcel{Form: blockstream.Whole, Data: block}
 }

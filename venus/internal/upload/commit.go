@@ -7,10 +7,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 const (
@@ -57,7 +57,7 @@ func (u *Uploader) commitOps(ctx context.Context, home remote.Home) error {
 }
 
 // committable returns the leading entries whose content the home has, or that stays here.
-func (u *Uploader) committable(most int) (entries []*pending.Entry) {
+func (u *Uploader) committable(most int) (entries []*outbox.Entry) {
 	if u.Paused() != nil {
 		return nil
 	}
@@ -81,7 +81,7 @@ func (u *Uploader) committable(most int) (entries []*pending.Entry) {
 	return entries
 }
 
-func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pending.Entry, kept []uint32) error {
+func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*outbox.Entry, kept []uint32) error {
 	// The seal must outlast a power cut, or work that the home has could be cancelled here. So must the golden copies.
 	if err := u.Store.Sync(); err != nil {
 		return err
@@ -112,7 +112,7 @@ func (u *Uploader) commit(ctx context.Context, home remote.Home, entries []*pend
 	return u.View.DropCommitted()
 }
 
-func (u *Uploader) blocksOf(entries []*pending.Entry) (blocks []content.Ref) {
+func (u *Uploader) blocksOf(entries []*outbox.Entry) (blocks []content.Ref) {
 	u.View.Lock()
 	defer u.View.Unlock()
 	for _, e := range entries {
@@ -135,7 +135,7 @@ func (u *Uploader) order(ctx context.Context, home remote.Home, ops []*volume.Op
 var errDropped = errors.New("the home has dropped content before its commit, as a collection may; it is sent again")
 
 // sentInVain reports whether all of an entry's content has been sent, and is sound here.
-func (u *Uploader) sentInVain(e *pending.Entry) bool {
+func (u *Uploader) sentInVain(e *outbox.Entry) bool {
 	u.View.Lock()
 	sent := e.Thorough && !e.Kept && u.View.Queue().Has(e)
 	u.View.Unlock()
@@ -152,7 +152,7 @@ func (u *Uploader) sentInVain(e *pending.Entry) bool {
 // findIncomplete sends again all that the cache has of the files that the home
 // lacks. If that is not enough, the rest is sought elsewhere, or else the entry
 // is set aside, so that the others can go.
-func (u *Uploader) findIncomplete(ctx context.Context, home remote.Home, entries []*pending.Entry) error {
+func (u *Uploader) findIncomplete(ctx context.Context, home remote.Home, entries []*outbox.Entry) error {
 	unavailable, err := u.unavailable(ctx, home, entries)
 	if err != nil {
 		return err

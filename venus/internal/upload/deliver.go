@@ -4,10 +4,10 @@ import (
 	"context"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/venus/internal/golden"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
 )
 
 // Deliver sends what the cache may share of some files whose names are committed
@@ -44,7 +44,7 @@ func (u *Uploader) Forward(ctx context.Context, home remote.Home, finds []Find) 
 func (u *Uploader) sendInSlices(ctx context.Context, home remote.Home, jobs []job) error {
 	for size := 4 * leastSlice; len(jobs) > 0; {
 		count, start := 0, time.Now()
-		for left := size; count < len(jobs) && left > 0 && count < parcel.MaxWants/2; count++ {
+		for left := size; count < len(jobs) && left > 0 && count < blockstream.MaxWants/2; count++ {
 			left -= jobs[count].block.BlockSize()
 		}
 		if err := u.send(ctx, home, jobs[:count]); err != nil {

@@ -3,14 +3,14 @@ package upload
 import (
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/golden"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // filesOf returns the content that an entry names.
-func filesOf(e *pending.Entry) (files []content.Ref) {
+func filesOf(e *outbox.Entry) (files []content.Ref) {
 	for _, op := range e.Op.Steps() {
 		if !op.New.Content.IsHole() {
 			files = append(files, op.New.Content)
@@ -19,17 +19,17 @@ func filesOf(e *pending.Entry) (files []content.Ref) {
 	return files
 }
 
-func (u *Uploader) hasAll(e *pending.Entry) bool {
+func (u *Uploader) hasAll(e *outbox.Entry) bool {
 	return !slices.ContainsFunc(filesOf(e), func(file content.Ref) bool { return !u.Cache.HasAll(file) })
 }
 
 // adopted reports whether an entry is another host's work.
-func (u *Uploader) adopted(e *pending.Entry) bool { return e.Sealed && !u.Own(e.Op.ID) }
+func (u *Uploader) adopted(e *outbox.Entry) bool { return e.Sealed && !u.Own(e.Op.ID) }
 
 func (u *Uploader) namesFirst() bool { return u.keepers != nil && u.Policy() != volume.Shared }
 
 // place decides, once on each connection, where an entry's content goes. It needs the view's lock.
-func (u *Uploader) place(e *pending.Entry) {
+func (u *Uploader) place(e *outbox.Entry) {
 	if e.Placed || e.Held {
 		return
 	}
@@ -49,7 +49,7 @@ func (u *Uploader) place(e *pending.Entry) {
 
 // promise lists as golden the content of those entries that stay here, and
 // returns their places. It needs the view's lock.
-func (u *Uploader) promise(entries []*pending.Entry) (places []uint32, err error) {
+func (u *Uploader) promise(entries []*outbox.Entry) (places []uint32, err error) {
 	var copies []golden.Copy
 	for i, e := range entries {
 		if !e.Kept {
@@ -94,7 +94,7 @@ func (u *Uploader) namesWanted() map[volume.Link]bool {
 }
 
 // holds reports whether an entry joins the jam.
-func (j *jam) holds(e *pending.Entry, adopted func(*pending.Entry) bool) bool {
+func (j *jam) holds(e *outbox.Entry, adopted func(*outbox.Entry) bool) bool {
 	// The first half of a save would make the file vanish for as long as the second waits.
 	waits := e.Lacks || e.Sealed && slices.ContainsFunc(e.Op.Steps(), func(op *volume.Op) bool {
 		return op.From != volume.Link{} && adopted(e) && j.wanted()[op.From]

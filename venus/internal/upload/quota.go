@@ -6,9 +6,9 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // ampleRoom is how much of a quota must be left for a file to go before its size is known.
@@ -16,7 +16,7 @@ const ampleRoom = 16 << 30
 
 // A shortfall remembers how much the home lacks of an entry that did not fit, since asking may cost megabytes.
 type shortfall struct {
-	entry  *pending.Entry
+	entry  *outbox.Entry
 	stored int
 	bytes  int64
 }
@@ -45,7 +45,7 @@ func (u *Uploader) affordable(ctx context.Context, home remote.Home, needed []jo
 	return needed, nil
 }
 
-func (u *Uploader) fits(ctx context.Context, home remote.Home, e *pending.Entry, room int64) error {
+func (u *Uploader) fits(ctx context.Context, home remote.Home, e *outbox.Entry, room int64) error {
 	var (
 		refs []content.Ref
 		seen = map[content.Ref]bool{}

@@ -9,11 +9,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 const (
@@ -26,7 +26,7 @@ const (
 // known to be at the home: other hosts' work, and edits to their files.
 func (u *Uploader) seekContent(ctx context.Context) error {
 	for pause, due := seekSoon, time.Now().Add(seekSoon); ; {
-		var entries []*pending.Entry
+		var entries []*outbox.Entry
 		waiting, stop := context.WithDeadline(ctx, due)
 		err := u.await(waiting, func() bool {
 			entries = u.unsought()
@@ -48,7 +48,7 @@ func (u *Uploader) seekContent(ctx context.Context) error {
 	}
 }
 
-func (u *Uploader) unsought() (entries []*pending.Entry) {
+func (u *Uploader) unsought() (entries []*outbox.Entry) {
 	for e := range u.View.Queue().All() {
 		if u.place(e); e.Lacks && e.Elsewhere == nil && len(entries) < seekBatch {
 			entries = append(entries, e)
@@ -70,7 +70,7 @@ func (u *Uploader) SeekAgain() (some bool) {
 	return some
 }
 
-func (u *Uploader) seek(ctx context.Context, entries []*pending.Entry) error {
+func (u *Uploader) seek(ctx context.Context, entries []*outbox.Entry) error {
 	unavailable, err := u.unavailable(ctx, u.keepers, entries)
 	if err != nil {
 		return err
@@ -91,17 +91,17 @@ func (u *Uploader) seek(ctx context.Context, entries []*pending.Entry) error {
 }
 
 // unavailable returns the entries whose content a commit may not name yet.
-func (u *Uploader) unavailable(ctx context.Context, home remote.Home, entries []*pending.Entry) (map[*pending.Entry]bool, error) {
+func (u *Uploader) unavailable(ctx context.Context, home remote.Home, entries []*outbox.Entry) (map[*outbox.Entry]bool, error) {
 	var (
 		files  []content.Ref
-		owners []*pending.Entry
+		owners []*outbox.Entry
 	)
 	for _, e := range entries {
 		for _, file := range filesOf(e) {
 			files, owners = append(files, file), append(owners, e)
 		}
 	}
-	found := map[*pending.Entry]bool{}
+	found := map[*outbox.Entry]bool{}
 	if u.keepers == nil {
 		missing, err := home.Missing(ctx, files)
 		for i, lacks := range missing {
@@ -118,7 +118,7 @@ func (u *Uploader) unavailable(ctx context.Context, home remote.Home, entries []
 
 // complete fetches what neither this host nor the home has of an entry. If
 // there is any such block and the content is to stay here, it fetches all.
-func (u *Uploader) complete(ctx context.Context, e *pending.Entry) error {
+func (u *Uploader) complete(ctx context.Context, e *outbox.Entry) error {
 	u.View.Lock()
 	adopted, queued := u.adopted(e), u.View.Queue().Has(e)
 	u.View.Unlock()
@@ -147,14 +147,14 @@ func (u *Uploader) complete(ctx context.Context, e *pending.Entry) error {
 	defer u.View.Unlock()
 	if u.View.Queue().Has(e) {
 		u.View.Widen(e)
-		e.Progress = pending.Progress{Sought: true, Started: e.Started}
+		e.Progress = outbox.Progress{Sought: true, Started: e.Started}
 		u.View.Moved.Raise()
 	}
 	return nil
 }
 
 // setAside lets an entry wait for the host that has its content. If no host can have it, it is damaged.
-func (u *Uploader) setAside(ctx context.Context, e *pending.Entry, why error) error {
+func (u *Uploader) setAside(ctx context.Context, e *outbox.Entry, why error) error {
 	if ctx.Err() != nil || errors.Is(why, remote.ErrOffline) {
 		return why
 	}
@@ -180,7 +180,7 @@ func (u *Uploader) setAside(ctx context.Context, e *pending.Entry, why error) er
 }
 
 // holderOf names a host that may have what an entry lacks.
-func (u *Uploader) holderOf(ctx context.Context, e *pending.Entry) (host string, err error) {
+func (u *Uploader) holderOf(ctx context.Context, e *outbox.Entry) (host string, err error) {
 	if source := u.adoptedSource(e); source != nil {
 		return cmp.Or(source.Host, "?"), nil
 	}
@@ -195,7 +195,7 @@ func (u *Uploader) holderOf(ctx context.Context, e *pending.Entry) (host string,
 }
 
 // spoilt reports whether one of an entry's own blocks is on the disk, and wrong.
-func (u *Uploader) spoilt(e *pending.Entry) bool {
+func (u *Uploader) spoilt(e *outbox.Entry) bool {
 	u.View.Lock()
 	blocks := slices.Clone(e.Blocks)
 	u.View.Unlock()
@@ -206,7 +206,7 @@ func (u *Uploader) spoilt(e *pending.Entry) bool {
 }
 
 // adoptedSource returns an entry's operation if it is another host's, or else one of another's that it may rest on.
-func (u *Uploader) adoptedSource(e *pending.Entry) *volume.Op {
+func (u *Uploader) adoptedSource(e *outbox.Entry) *volume.Op {
 	u.View.Lock()
 	defer u.View.Unlock()
 	if u.adopted(e) {
@@ -224,7 +224,7 @@ func (u *Uploader) adoptedSource(e *pending.Entry) *volume.Op {
 
 // condemn lets the rest go without an entry. The home has not applied it, so
 // overwriting or deleting the file may cancel it. It needs the view's lock.
-func (u *Uploader) condemn(e *pending.Entry) {
+func (u *Uploader) condemn(e *outbox.Entry) {
 	e.Damaged, e.Sealed, e.Lacks = true, false, false
 	u.Logger.Error("a pending change is damaged and cannot be uploaded", "path", e.Path)
 }

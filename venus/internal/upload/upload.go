@@ -12,16 +12,16 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
-	"github.com/caravanfs/caravanfs/venus/internal/golden"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
 )
 
 // An Uploader works in the background of one view.
@@ -188,7 +188,7 @@ func (u *Uploader) forgetProgress() {
 	u.View.Lock()
 	defer u.View.Unlock()
 	for e := range u.View.Queue().All() {
-		e.Progress = pending.Progress{}
+		e.Progress = outbox.Progress{}
 	}
 }
 

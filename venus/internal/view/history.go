@@ -1,8 +1,8 @@
 package view
 
 import (
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // A History is what a view's tail says has happened. It needs the view's lock, and its zero value is ready.
@@ -57,11 +57,11 @@ func (h *History) Applied(op volume.ID) bool { return h.applied[op] }
 func (h *History) LastChange(node volume.ID) uint64 { return h.changed[node] }
 
 // Admit returns an entry for another host's operation, or nil if the home is known to have ordered it.
-func (h *History) Admit(v *View, op *volume.Op) *pending.Entry {
+func (h *History) Admit(v *View, op *volume.Op) *outbox.Entry {
 	step := op.Steps()[0]
 	if n, _ := v.mirror.Node(step.Node); h.applied[op.ID] || n != nil && step.WritesContent() && n.WrittenBy(step.Mark()) {
 		return nil
 	}
 	certain := op.After >= h.first.Seq || v.recent.excludes(op)
-	return &pending.Entry{Op: op, Unsure: !certain}
+	return &outbox.Entry{Op: op, Unsure: !certain}
 }

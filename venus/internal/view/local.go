@@ -4,10 +4,10 @@ import (
 	"path"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // A Hold says when an operation may leave this host.
@@ -95,7 +95,7 @@ func (v *View) do(op *volume.Op, hold Hold) (Done, error) {
 		return Done{Outcome: outcome}, err
 	}
 	done := Done{Outcome: outcome}
-	e := &pending.Entry{Op: op, Path: v.pathOf(op), Held: hold != Free, Unsaved: hold == UntilSaved, Clean: outcome == volume.Applied}
+	e := &outbox.Entry{Op: op, Path: v.pathOf(op), Held: hold != Free, Unsaved: hold == UntilSaved, Clean: outcome == volume.Applied}
 	for _, n := range nodes {
 		old, err := v.overlay.Node(n.ID)
 		if err != nil {
@@ -185,7 +185,7 @@ func (v *View) Publish(node volume.ID) error {
 	return nil
 }
 
-func (v *View) write(plan *pending.Plan) error {
+func (v *View) write(plan *outbox.Plan) error {
 	var b kv.Batch
 	if plan.Stage(&b); len(b.Changes) == 0 {
 		return nil
@@ -194,7 +194,7 @@ func (v *View) write(plan *pending.Plan) error {
 }
 
 // commit carries out a stored plan, and returns the blocks that it no longer needs.
-func (v *View) commit(plan *pending.Plan) (orphans []content.Piece) {
+func (v *View) commit(plan *outbox.Plan) (orphans []content.Piece) {
 	v.queue.Commit(plan)
 	for _, e := range plan.New {
 		v.pin(e, unsent)
@@ -224,7 +224,7 @@ func (v *View) commit(plan *pending.Plan) (orphans []content.Piece) {
 // predict builds the overlay again from the mirror and the pending operations.
 func (v *View) predict() error {
 	overlay, holders := volume.NewOverlay(v.mirror), map[volume.ID]int{}
-	var unclean []*pending.Entry
+	var unclean []*outbox.Entry
 	for e := range v.queue.All() {
 		if e.Unsure {
 			continue
@@ -245,7 +245,7 @@ func (v *View) predict() error {
 		}
 	}
 	v.overlay, v.holders = overlay, holders
-	plan := pending.Release(unclean)
+	plan := outbox.Release(unclean)
 	err := v.write(plan)
 	if err == nil {
 		v.queue.Commit(plan)

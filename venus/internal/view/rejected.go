@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/volume"
-	"github.com/caravanfs/caravanfs/internal/wire"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
@@ -115,7 +115,7 @@ func (v *View) noteFound(b *kv.Batch, nodes []*volume.Node) {
 
 // reject notes the refused entries among some results, which a plan is about to
 // remove, and adds to it the creations that keep their content under conflict names.
-func (v *View) reject(b *kv.Batch, plan *pending.Plan, results []volume.Result) {
+func (v *View) reject(b *kv.Batch, plan *outbox.Plan, results []volume.Result) {
 	for _, r := range results {
 		e := v.queue.Find(r.Op)
 		if e == nil || r.Outcome != volume.Refused || e.Unsure {
@@ -133,7 +133,7 @@ func (v *View) reject(b *kv.Batch, plan *pending.Plan, results []volume.Result) 
 }
 
 // rescueOf returns a creation of the file that a refused step wrote or named, or nil if there is no need or no way.
-func (v *View) rescueOf(e *pending.Entry, step *volume.Op) *volume.Op {
+func (v *View) rescueOf(e *outbox.Entry, step *volume.Op) *volume.Op {
 	file := volume.Values{Kind: volume.File, Attrs: volume.Attrs{Mode: 0o600, Atime: step.Time, Mtime: step.Time}}
 	if step.Seen != nil {
 		file.Mode, file.UID, file.GID = step.Seen.Mode, step.Seen.UID, step.Seen.GID
@@ -157,9 +157,9 @@ func (v *View) rescueOf(e *pending.Entry, step *volume.Op) *volume.Op {
 }
 
 // takenUp reports whether an entry after e decides what becomes of a file.
-func (v *View) takenUp(e *pending.Entry, node volume.ID) bool {
+func (v *View) takenUp(e *outbox.Entry, node volume.ID) bool {
 	entries := v.queue.About(node)
-	return slices.ContainsFunc(entries[slices.Index(entries, e)+1:], func(later *pending.Entry) bool {
+	return slices.ContainsFunc(entries[slices.Index(entries, e)+1:], func(later *outbox.Entry) bool {
 		op := later.Op
 		return op.WritesContent() || op.Kind == volume.OpRename && !op.Linked || op.Kind == volume.OpRemove && !op.Linked
 	})

@@ -5,11 +5,11 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // A Moment is the state of the home that a request should ask about.
@@ -72,7 +72,7 @@ func (v *View) Advance(steps []volume.Step) error {
 	entry, position := join(steps), steps[len(steps)-1].Position()
 	var (
 		u        = mirror.Update{Nodes: entry.Nodes, Position: position}
-		plan     pending.Plan
+		plan     outbox.Plan
 		expected = map[volume.ID]bool{}
 		foreign  bool
 		surprise bool
@@ -167,7 +167,7 @@ func (v *View) bearsOnPending(n *volume.Node) bool {
 // DropCommitted removes the entries that the home ordered before the mirror's
 // position without their showing in the log here, as happens across a jump.
 func (v *View) DropCommitted() error {
-	var plan pending.Plan
+	var plan outbox.Plan
 	for e := range v.queue.All() {
 		if e.Committed != 0 && e.Committed <= v.mirror.Position().Seq {
 			plan.Gone = append(plan.Gone, e)
@@ -183,7 +183,7 @@ func (v *View) DropCommitted() error {
 }
 
 // keepDelivered notes the operations of entries that the home has ordered, unless it has refused them.
-func (v *View) keepDelivered(entries []*pending.Entry, results []volume.Result) {
+func (v *View) keepDelivered(entries []*outbox.Entry, results []volume.Result) {
 	refused := map[volume.ID]bool{}
 	for _, r := range results {
 		if r.Outcome == volume.Refused {
@@ -204,7 +204,7 @@ type Reckoning struct {
 	// Ordered has the results of the operations that are in that log.
 	Ordered []volume.Result
 	// Offers give the home again what it has lost, and Lost names what this host cannot give.
-	Offers []*pending.Entry
+	Offers []*outbox.Entry
 	Lost   []Rejection
 }
 
@@ -237,7 +237,7 @@ func (v *View) Jump(u mirror.Update, again Reckoning) error {
 }
 
 // Offer takes the lock, and puts offers before all pending work.
-func (v *View) Offer(offers []*pending.Entry) error {
+func (v *View) Offer(offers []*outbox.Entry) error {
 	v.Arrivals.RLock()
 	defer v.Arrivals.RUnlock()
 	v.Lock()
@@ -247,7 +247,7 @@ func (v *View) Offer(offers []*pending.Entry) error {
 
 // Adopt adds other hosts' operations to the pending work, together with records
 // that they rest on. Of their content, the home may lack what is pinned now.
-func (v *View) Adopt(u mirror.Update, entries []*pending.Entry) error {
+func (v *View) Adopt(u mirror.Update, entries []*outbox.Entry) error {
 	if err := v.change(u, v.queue.Adopt(entries), true); err != nil {
 		return err
 	}
@@ -255,18 +255,18 @@ func (v *View) Adopt(u mirror.Update, entries []*pending.Entry) error {
 }
 
 // Abandon removes entries that will never reach the home.
-func (v *View) Abandon(entries []*pending.Entry) error {
-	return v.change(mirror.Update{}, &pending.Plan{Gone: entries}, true)
+func (v *View) Abandon(entries []*outbox.Entry) error {
+	return v.change(mirror.Update{}, &outbox.Plan{Gone: entries}, true)
 }
 
 // change writes to the mirror and the queue at once, and tells the observer.
 // Unless the result was foreseen, it predicts all pending work again.
-func (v *View) change(u mirror.Update, plan *pending.Plan, surprise bool) error {
+func (v *View) change(u mirror.Update, plan *outbox.Plan, surprise bool) error {
 	return v.changeWith(new(kv.Batch), u, plan, surprise)
 }
 
 // changeWith is change with more to write.
-func (v *View) changeWith(b *kv.Batch, u mirror.Update, plan *pending.Plan, surprise bool) error {
+func (v *View) changeWith(b *kv.Batch, u mirror.Update, plan *outbox.Plan, surprise bool) error {
 	before := map[volume.ID]*volume.Node{}
 	ids := slices.Clone(u.Forget)
 	for _, n := range u.Nodes {
@@ -303,7 +303,7 @@ func (v *View) changeWith(b *kv.Batch, u mirror.Update, plan *pending.Plan, surp
 	return err
 }
 
-func (v *View) repredict(plan *pending.Plan, before map[volume.ID]*volume.Node) error {
+func (v *View) repredict(plan *outbox.Plan, before map[volume.ID]*volume.Node) error {
 	v.queue.Commit(plan)
 	for _, e := range plan.New {
 		switch {

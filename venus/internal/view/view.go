@@ -10,14 +10,14 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
-	"github.com/caravanfs/caravanfs/venus/internal/pending"
-	"github.com/caravanfs/caravanfs/venus/internal/tail"
-	"github.com/caravanfs/caravanfs/venus/internal/wake"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
+	"github.com/caravanfs/caravanfs/venus/internal/view/recentlog"
 )
 
 // A Change is a node before and after. Either may be nil.
@@ -40,10 +40,10 @@ type View struct {
 	origin *volume.Origin
 	cache  *cache.Cache
 	mirror *mirror.Mirror
-	queue  *pending.Queue
-	tail   *tail.Tail
+	queue  *outbox.Queue
+	tail   *recentlog.Tail
 	// delivered has the operations that have left the queue for the log.
-	delivered *tail.Delivered
+	delivered *recentlog.Delivered
 	recent    recent
 	overlay   *volume.Overlay
 	// holders counts the pending entries that need each record of the overlay.
@@ -69,17 +69,17 @@ func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged []
 			return nil, err
 		}
 	}
-	if v.tail, err = tail.Open(store, tailSize); err != nil {
+	if v.tail, err = recentlog.Open(store, tailSize); err != nil {
 		return nil, err
 	}
 	// A host's own work matters more than the log, and a backup may be days old.
-	if v.delivered, err = tail.OpenDelivered(store, 4*tailSize); err != nil {
+	if v.delivered, err = recentlog.OpenDelivered(store, 4*tailSize); err != nil {
 		return nil, err
 	}
 	if v.recent, err = openRecent(store, v.mirror.Position().Seq); err != nil {
 		return nil, err
 	}
-	if v.queue, err = pending.Open(store, origin); err != nil {
+	if v.queue, err = outbox.Open(store, origin); err != nil {
 		return nil, err
 	}
 	if v.queue.Len() == 0 {
@@ -96,13 +96,13 @@ func Open(store kv.Store, blocks *cache.Cache, origin *volume.Origin, damaged []
 func (v *View) Mirror() *mirror.Mirror { return v.mirror }
 
 // Tail gives the log's last entries, for reading. Any past the mirror's position do not count.
-func (v *View) Tail() *tail.Tail { return v.tail }
+func (v *View) Tail() *recentlog.Tail { return v.tail }
 
 // Delivered gives the last operations that the home has taken from this host, for reading.
-func (v *View) Delivered() *tail.Delivered { return v.delivered }
+func (v *View) Delivered() *recentlog.Delivered { return v.delivered }
 
 // Queue gives the pending entries, for reading and for noting their progress.
-func (v *View) Queue() *pending.Queue { return v.queue }
+func (v *View) Queue() *outbox.Queue { return v.queue }
 
 // Records gives the records as they are shown, for reading.
 func (v *View) Records() volume.Records { return v.overlay }
@@ -197,7 +197,7 @@ const (
 )
 
 // pin keeps an entry's content in the cache.
-func (v *View) pin(e *pending.Entry, much extent) {
+func (v *View) pin(e *outbox.Entry, much extent) {
 	for _, op := range e.Op.Steps() {
 		base := op.Base.Content
 		if much == whole || op.Kind == volume.OpCreate {
@@ -219,7 +219,7 @@ func (v *View) pin(e *pending.Entry, much extent) {
 }
 
 // Widen makes an entry's Blocks all of its content that the cache has.
-func (v *View) Widen(e *pending.Entry) {
+func (v *View) Widen(e *outbox.Entry) {
 	old := e.Blocks
 	e.Blocks = nil
 	v.pin(e, whole)

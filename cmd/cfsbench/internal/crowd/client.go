@@ -11,9 +11,9 @@ import (
 	"io"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -81,13 +81,13 @@ func (c *client) write(ctx context.Context, dir volume.ID, names []string, size 
 		return nil, err
 	}
 	err = stream.Send(&pb.StoreRequest{Volume: c.volume})
-	out := parcel.NewWriter(parcel.Sink(func(data []byte) error { return stream.Send(&pb.StoreRequest{Data: data}) }), parcel.Plain)
+	out := blockstream.NewWriter(blockstream.Sink(func(data []byte) error { return stream.Send(&pb.StoreRequest{Data: data}) }), blockstream.Plain)
 	block := make([]byte, size)
 	for _, name := range names {
 		_, _ = rand.Read(block) // never fails
 		f := file{volume.Link{Dir: dir, Name: name}, content.ChunkRef(block)}
 		files, ops = append(files, f), append(ops, c.creation(f.link, volume.Values{Kind: volume.File, Content: f.ref}))
-		err = cmp.Or(err, out.Put(parcel.Parcel{Form: parcel.Label, Data: parcel.EncodeWants(parcel.Want{Ref: f.ref})}), out.Put(parcel.Parcel{Data: block}))
+		err = cmp.Or(err, out.Put(blockstream.Parcel{Form: blockstream.Label, Data: blockstream.EncodeWants(blockstream.Want{Ref: f.ref})}), out.Put(blockstream.Parcel{Data: block}))
 	}
 	// A send fails only when the stream has ended, and its receiving side knows why.
 	err = cmp.Or(err, out.Close(), stream.CloseSend())
@@ -113,17 +113,17 @@ func (c *client) lookUp(ctx context.Context, seq uint64, f file) error {
 	return nil
 }
 
-func (c *client) receive(ctx context.Context, wants ...parcel.Want) (*parcel.Reader, error) {
-	stream, err := c.calls.Fetch(ctx, &pb.FetchRequest{Volume: c.volume, Wants: parcel.EncodeWants(wants...)})
+func (c *client) receive(ctx context.Context, wants ...blockstream.Want) (*blockstream.Reader, error) {
+	stream, err := c.calls.Fetch(ctx, &pb.FetchRequest{Volume: c.volume, Wants: blockstream.EncodeWants(wants...)})
 	if err != nil {
 		return nil, err
 	}
-	return parcel.Receive(stream.Recv, false)
+	return blockstream.Receive(stream.Recv, false)
 }
 
 // fetch fails unless the block matches its hash.
 func (c *client) fetch(ctx context.Context, ref content.Ref) error {
-	in, err := c.receive(ctx, parcel.Want{Ref: ref})
+	in, err := c.receive(ctx, blockstream.Want{Ref: ref})
 	if err != nil {
 		return err
 	}
@@ -134,7 +134,7 @@ func (c *client) fetch(ctx context.Context, ref content.Ref) error {
 	return cmp.Or(err, drain(in))
 }
 
-func drain(in *parcel.Reader) (err error) {
+func drain(in *blockstream.Reader) (err error) {
 	for err == nil {
 		if _, err = in.Next(); errors.Is(err, io.EOF) {
 			return nil

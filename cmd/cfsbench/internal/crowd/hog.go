@@ -5,9 +5,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/caravanfs/caravanfs/internal/content"
-	"github.com/caravanfs/caravanfs/internal/parcel"
-	"github.com/caravanfs/caravanfs/internal/volume"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -33,15 +33,15 @@ func (s Server) Hog(ctx context.Context, greed Greed) (stop func(), err error) {
 		hogs.Close()
 		return nil, err
 	}
-	whole := slices.Repeat([]parcel.Want{{Ref: files[0].ref}}, wantsOfCall)
-	deltas := slices.Repeat([]parcel.Want{{Ref: files[0].ref, Bases: []content.Ref{files[0].ref}}}, wantsOfCall)
+	whole := slices.Repeat([]blockstream.Want{{Ref: files[0].ref}}, wantsOfCall)
+	deltas := slices.Repeat([]blockstream.Want{{Ref: files[0].ref, Bases: []content.Ref{files[0].ref}}}, wantsOfCall)
 	ctx, cancel := context.WithCancel(ctx)
 	var asking sync.WaitGroup
 	// The calls that are refused leave the field to the rest.
 	for _, hog := range slices.Repeat(hogs.clients, callsOnEach) {
 		asking.Go(func() {
 			if greed == ForMemory {
-				_, _ = hog.calls.Fetch(ctx, &pb.FetchRequest{Volume: hog.volume, Wants: parcel.EncodeWants(whole...), Effort: uint32(parcel.Best)})
+				_, _ = hog.calls.Fetch(ctx, &pb.FetchRequest{Volume: hog.volume, Wants: blockstream.EncodeWants(whole...), Effort: uint32(blockstream.Best)})
 				return
 			}
 			for in, err := hog.receive(ctx, deltas...); err == nil && drain(in) == nil; {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/trees"
-	"github.com/caravanfs/caravanfs/internal/rig/cfstest"
-	"github.com/caravanfs/caravanfs/internal/trace/tracetest"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/tracetest"
+	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/internal/rig/guest"
+	"github.com/caravanfs/caravanfs/internal/testing/rig/guest"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 

@@ -6,8 +6,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/caravanfs/caravanfs/internal/rig"
-	"github.com/caravanfs/caravanfs/internal/rig/guest"
+	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/rig/guest"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 

@@ -7,7 +7,7 @@ import (
 	"os"
 	"os/exec"
 
-	"github.com/caravanfs/caravanfs/internal/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/rig"
 )
 
 func shell(host *rig.Host, dir, script string) *exec.Cmd {

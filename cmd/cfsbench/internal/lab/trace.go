@@ -11,10 +11,10 @@ import (
 	"path/filepath"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/internal/rig"
-	"github.com/caravanfs/caravanfs/internal/trace/replay"
-	"github.com/caravanfs/caravanfs/internal/trace/snapshot"
-	"github.com/caravanfs/caravanfs/internal/trace/tracefile"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/replay"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/snapshot"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
+	"github.com/caravanfs/caravanfs/internal/testing/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
 

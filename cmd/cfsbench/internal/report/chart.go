@@ -3,7 +3,7 @@ package report
 import (
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/barchart"
+	"github.com/caravanfs/caravanfs/internal/cli/barchart"
 )
 
 // charted returns the metrics that have a target, or are the time, and that

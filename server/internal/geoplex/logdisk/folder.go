@@ -8,8 +8,8 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/caravanfs/caravanfs/internal/seglog"
-	"github.com/caravanfs/caravanfs/internal/seglog/disk"
+	"github.com/caravanfs/caravanfs/internal/store/seglog"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/disk"
 )
 
 // A file of the logical disk is a segment, by its number, or with this bit a Base.

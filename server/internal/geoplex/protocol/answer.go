@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/layout"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitepb"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sums"

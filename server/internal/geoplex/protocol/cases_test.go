@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitepb"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sums"
 )

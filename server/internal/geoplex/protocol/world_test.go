@@ -15,9 +15,9 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
-	"github.com/caravanfs/caravanfs/internal/seglog"
-	"github.com/caravanfs/caravanfs/internal/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/seglog"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/layout"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitepb"
 )

@@ -9,7 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/caravanfs/caravanfs/internal/kv"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/logdisk"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/protocol"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitefile"

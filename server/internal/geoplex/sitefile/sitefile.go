@@ -14,7 +14,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
-	"github.com/caravanfs/caravanfs/internal/keyfile"
+	"github.com/caravanfs/caravanfs/internal/sys/keyfile"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/layout"
 )

@@ -1,0 +1,124 @@
+// Package home puts a volume's operations in order and keeps the versions of
+// its records, with the content that they name, in a key-value store until they
+// are collected. It knows nothing of users or networks.
+package home
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+)
+
+// The tables of one volume. Versions sort newest first, so one seek finds the
+// record that held at a sequence number.
+const (
+	tableHead      = 'h' // → position
+	tableNodes     = 'n' // id, version → node
+	tableNames     = 'e' // folder, name, 0, version → id and kind, or nothing
+	tableLog       = 'l' // seq → time, position, results, ids of nodes, user, host
+	tableOps       = 'o' // op → twice its entry's seq, plus 1 if it was refused; or nothing
+	tableBlocks    = 'b' // ref → block
+	tableSHA1s     = 's' // ref → SHA-1
+	tableConflicts = 'x' // id → nothing
+	tableLedger    = 'U' // → bytes of blocks, number of receipts
+	tableReceipts  = 'u' // number → time, refs
+	tableRetained  = 'c' // → the states that collection has left
+	tableChains    = 'p' // seq → the chains of a run of collected entries that ends there
+	tablePins      = 'P' // user, 0, cache → pin
+	tableIntents   = 'i' // seq → the entry's operations, in a replica
+)
+
+var (
+	// ErrUnknownPosition says that this home's log never passed through a position.
+	ErrUnknownPosition = errors.New("the volume's log does not pass through that position")
+	// ErrCollected says that a state, or the log after it, is no longer kept.
+	ErrCollected = errors.New("that part of the volume's history is no longer kept")
+	// ErrDeleted says that the volume is gone.
+	ErrDeleted = errors.New("the volume has been deleted")
+)
+
+// tables reads one volume's rows, from the store or from within an exclusive section of it.
+type tables struct {
+	store  kv.Store
+	prefix []byte
+}
+
+// A Volume is one ordered log and its state. It is safe for concurrent use. On
+// a kv.Shared, other processes may have it open too; this one must open it once.
+type Volume struct {
+	tables
+	shared kv.Shared
+	// identity is the chain of position zero, which is random.
+	identity [16]byte
+	tip      *tip
+	// written is past the tip while a sync is under way. It belongs to the section that runs.
+	written volume.Position
+	unwatch func()
+}
+
+// Create adds to b a volume under prefix that holds only root.
+func Create(b *kv.Batch, prefix []byte, root *volume.Node) {
+	var identity [16]byte
+	_, _ = rand.Read(identity[:]) // never fails
+	CreateAs(b, prefix, identity, root)
+}
+
+// CreateAs is Create for the replica of a volume whose identity is given.
+func CreateAs(b *kv.Batch, prefix []byte, identity [16]byte, root *volume.Node) {
+	tables{prefix: prefix}.writeEntry(b, volume.Position{Chain: identity}, volume.Entry{Nodes: []*volume.Node{root}}, []*volume.Node{nil})
+}
+
+// Open opens the volume under prefix.
+func Open(store kv.Store, prefix []byte) (*Volume, error) {
+	v := &Volume{tables: tables{store, prefix}, shared: kv.Share(store), unwatch: func() {}}
+	head, kept, err := v.readTip()
+	if err != nil {
+		return nil, err
+	}
+	first, err := v.position(0)
+	if err != nil {
+		return nil, err
+	}
+	v.identity, v.written, v.tip = first.Chain, head, newTip(head, kept)
+	if !v.shared.Alone() {
+		v.unwatch = v.shared.Watch(v.name(), func() { _ = v.Refresh() })
+	}
+	// What a killed process wrote may not have reached the disk yet.
+	return v, store.Sync()
+}
+
+// Close stops listening for other processes' changes.
+func (v *Volume) Close() { v.unwatch() }
+
+// name is that of the volume's lock, and of the notices of its changes.
+func (t tables) name() string { return "volume " + string(t.prefix) }
+
+func (t tables) key(table byte) []byte {
+	return append(append(make([]byte, 0, 80), t.prefix...), table)
+}
+
+func appendVersion(key []byte, seq uint64) []byte { return binary.BigEndian.AppendUint64(key, ^seq) }
+
+const versionSize = 8
+
+func versionOf(key []byte) uint64 { return ^binary.BigEndian.Uint64(key[len(key)-versionSize:]) }
+
+func (t tables) nodeKey(id volume.ID) []byte { return id.AppendKey(t.key(tableNodes)) }
+
+func (t tables) nameKey(l volume.Link) []byte {
+	return append(append(l.Dir.AppendKey(t.key(tableNames)), l.Name...), 0)
+}
+
+// Identity tells this volume, and its restored copies, from all others.
+func (v *Volume) Identity() []byte { return slices.Clone(v.identity[:]) }
+
+// numbered is the key of a row in a table that is in the order of numbers.
+func (t tables) numbered(table byte, n uint64) []byte {
+	return binary.BigEndian.AppendUint64(t.key(table), n)
+}
+
+func numberOf(key []byte) uint64 { return binary.BigEndian.Uint64(key[len(key)-8:]) }

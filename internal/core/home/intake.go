@@ -1,0 +1,191 @@
+package home
+
+import (
+	"bytes"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+)
+
+// ErrOverQuota says that blocks would take a volume past its Intake's Quota.
+var ErrOverQuota = errors.New("the volume is over its quota")
+
+const (
+	// An intake stores its blocks once it has nearBatch bytes of them. A store on
+	// other machines gets farBatch at a time, while all intakes have less than mostBuffered.
+	nearBatch    = 1 << 20
+	farBatch     = 8 << 20
+	mostBuffered = 128 << 20
+	// blockOverhead makes small blocks count, and so bounds a receipt.
+	blockOverhead = 1 << 10
+)
+
+var buffered atomic.Int64
+
+// An Intake stores blocks in batches, within a quota. It is safe for concurrent use, and must be flushed in the end.
+type Intake struct {
+	// Quota, unless zero, is the most that the volume's Usage may become.
+	Quota int64
+	v     *Volume
+
+	mu     sync.Mutex
+	refs   []content.Ref
+	blocks map[content.Ref][]byte
+	sums   []kv.Change
+	size   int64
+}
+
+// Intake returns an empty one.
+func (v *Volume) Intake() *Intake { return &Intake{v: v, blocks: map[content.Ref][]byte{}} }
+
+// Put takes a copy of a block that the caller has hashed. A recipe is stored only
+// after its pieces, and else passed over, so holding a block means holding all under it.
+func (in *Intake) Put(ref content.Ref, block []byte) error {
+	return in.Take(ref, bytes.Clone(block))
+}
+
+// Take is Put for a block that the caller will not change.
+func (in *Intake) Take(ref content.Ref, block []byte) error {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if in.blocks[ref] != nil || ref.IsHole() {
+		return nil
+	}
+	in.refs, in.blocks[ref] = append(in.refs, ref), block
+	size := int64(len(block) + blockOverhead)
+	in.size += size
+	if total := buffered.Add(size); in.size >= farBatch || in.size >= nearBatch && (in.v.shared.Alone() || total > mostBuffered) {
+		return in.flush()
+	}
+	return nil
+}
+
+// SetSHA1 is Volume.SetSHA1, with the next batch.
+func (in *Intake) SetSHA1(ref content.Ref, sum content.SHA1) error {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.sums = append(in.sums, kv.Change{Action: kv.Put, Key: in.v.sumKey(ref), Value: sum[:]})
+	return nil
+}
+
+// Block is Volume.Block, also for a block that has not been stored yet.
+func (in *Intake) Block(p content.Piece) ([]byte, error) {
+	in.mu.Lock()
+	block := in.blocks[p.Ref]
+	in.mu.Unlock()
+	if block != nil {
+		return block, nil
+	}
+	return in.v.Block(p)
+}
+
+// Flush stores what has been put, or as much of it as the quota allows. If it fails, the rest is dropped.
+func (in *Intake) Flush() error {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.flush()
+}
+
+func (in *Intake) flush() error {
+	defer func() {
+		buffered.Add(-in.size)
+		clear(in.blocks)
+		in.refs, in.sums, in.size = in.refs[:0], nil, 0
+	}()
+	if len(in.refs)+len(in.sums) == 0 {
+		return nil
+	}
+	staged, early, err := in.stage()
+	if err != nil {
+		return err
+	}
+	return in.v.locked(func(s *section) error {
+		chosen, err := in.choose(s.tables, staged)
+		if err != nil {
+			return err
+		}
+		b := kv.Batch{Changes: in.sums}
+		for _, ref := range chosen.fresh {
+			b.Changes = append(b.Changes, staged[ref])
+		}
+		s.acknowledge(&b, chosen.after, chosen.held)
+		if err := s.store.Write(&b); err != nil || !chosen.overQuota && !early.overQuota {
+			return err
+		}
+		return ErrOverQuota
+	})
+}
+
+// stage returns the changes that store the blocks. It spares a store on other machines those that seem unwanted.
+func (in *Intake) stage() (staged map[content.Ref]kv.Change, early choice, err error) {
+	if early.fresh = in.refs; !in.v.shared.Alone() {
+		if early, err = in.choose(in.v.tables, nil); err != nil {
+			return nil, early, err
+		}
+	}
+	var b kv.Batch
+	for _, ref := range early.fresh {
+		b.PutBlob(in.v.blockKey(ref), in.blocks[ref])
+	}
+	err = in.v.shared.Stage(&b)
+	staged = make(map[content.Ref]kv.Change, len(early.fresh))
+	for i, ref := range early.fresh {
+		staged[ref] = b.Changes[i]
+	}
+	return staged, early, err
+}
+
+// A choice is what becomes of a batch.
+type choice struct {
+	// fresh are the blocks to store, and held all of the batch that the volume then has.
+	fresh, held []content.Ref
+	after       ledger
+	overQuota   bool
+}
+
+// choose takes no block but those that are staged, unless that is nil.
+func (in *Intake) choose(t tables, staged map[content.Ref]kv.Change) (c choice, err error) {
+	asked := slices.Clone(in.refs)
+	for _, ref := range in.refs {
+		asked = append(asked, slices.DeleteFunc(in.piecesOf(ref), func(piece content.Ref) bool { return in.blocks[piece] != nil })...)
+	}
+	answers, err := t.Holds(asked)
+	if err != nil {
+		return c, err
+	} else if c.after, err = t.ledger(); err != nil {
+		return c, err
+	}
+	held := make(map[content.Ref]bool, len(asked))
+	for i, ref := range asked {
+		held[ref] = answers[i]
+	}
+	for _, ref := range in.refs {
+		_, ready := staged[ref]
+		switch size := int64(ref.BlockSize()); {
+		case held[ref]:
+		case staged != nil && !ready || slices.ContainsFunc(in.piecesOf(ref), func(piece content.Ref) bool { return !held[piece] }):
+			continue
+		case in.Quota > 0 && c.after.bytes+size > in.Quota:
+			c.overQuota = true
+			return c, nil
+		default:
+			c.fresh, held[ref] = append(c.fresh, ref), true
+			c.after.bytes += size
+		}
+		c.held = append(c.held, ref)
+	}
+	return c, nil
+}
+
+func (in *Intake) piecesOf(ref content.Ref) (pieces []content.Ref) {
+	if ref.IsRecipe() {
+		for piece := range (content.Piece{Ref: ref}).Children(in.blocks[ref]) {
+			pieces = append(pieces, piece.Ref)
+		}
+	}
+	return pieces
+}

@@ -1,0 +1,129 @@
+package home
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+)
+
+// PinLife is how long a pin lasts once its cache has stopped keeping up.
+const PinLife = 180 * 24 * time.Hour
+
+// mostPins is for each user of a volume. One more takes the place of the stalest.
+const mostPins = 4096
+
+// A Pin keeps the history that a cache's work may rest on.
+type Pin struct {
+	User string
+	// Cache is the id that the cache has chosen, and Host its label.
+	Cache uint64
+	Host  string
+	// Seq is the oldest state that it needs. It has no use for the blocks of the first Receipts.
+	Seq, Receipts uint64
+	// Renewed is when it last moved on or was found current.
+	Renewed time.Time
+	// Released says that an administrator has given up on it.
+	Released bool
+}
+
+// Holds reports whether the pin counts at a time.
+func (p Pin) Holds(now time.Time) bool { return !p.Released && now.Sub(p.Renewed) < PinLife }
+
+func (t tables) userPins(user string) []byte { return append(append(t.key(tablePins), user...), 0) }
+
+func (t tables) pinKey(p Pin) []byte {
+	return binary.BigEndian.AppendUint64(t.userPins(p.User), p.Cache)
+}
+
+func (t tables) putPin(b *kv.Batch, p Pin) {
+	var w wire.Writer
+	w.Text(p.User)
+	w.Uint(p.Cache)
+	w.Text(p.Host)
+	w.Uint(p.Seq)
+	w.Uint(p.Receipts)
+	w.Int(p.Renewed.Unix())
+	w.Bool(p.Released)
+	b.Put(t.pinKey(p), w.Buf)
+}
+
+func (t tables) pinsUnder(prefix []byte) (pins []Pin, err error) {
+	var malformed error
+	err = t.store.Scan(prefix, kv.End(prefix), func(_, value []byte) bool {
+		r := wire.NewReader(value)
+		pins = append(pins, Pin{r.Text(len(value)), r.Uint(), r.Text(len(value)), r.Uint(), r.Uint(), time.Unix(r.Int(), 0), r.Bool()})
+		malformed = r.Close()
+		return malformed == nil
+	})
+	return pins, errors.Join(err, malformed)
+}
+
+// Pins returns those that hold at a time, the furthest back first.
+func (v *Volume) Pins(now time.Time) ([]Pin, error) {
+	pins, err := v.pinsUnder(v.key(tablePins))
+	slices.SortStableFunc(pins, func(a, b Pin) int { return cmp.Compare(a.Seq, b.Seq) })
+	return slices.DeleteFunc(pins, func(p Pin) bool { return !p.Holds(now) }), err
+}
+
+// Pin records where a cache stands at the time p.Renewed. Unless it is settled,
+// its work may rest on anything since its last pin, which then does not move on.
+func (v *Volume) Pin(p Pin, settled bool) error {
+	return v.durably(func(s *section, b *kv.Batch) error {
+		known, errKnown := s.pinsUnder(s.pinKey(p))
+		l, errLedger := s.ledger()
+		if err := errors.Join(errKnown, errLedger); err != nil {
+			return err
+		}
+		// Its position is past the head if the store has been restored.
+		p.Seq, p.Receipts = v.retained().atOrAfter(min(p.Seq, s.head.Seq)), min(p.Receipts, l.receipts)
+		if len(known) == 0 {
+			if !settled {
+				p.Receipts = 0
+			}
+			s.putPin(b, p)
+			return s.makeRoomForPin(b, p.User)
+		}
+		old := known[0]
+		if !settled {
+			p.Seq, p.Receipts = min(p.Seq, old.Seq), old.Receipts
+		}
+		// One that stays behind must run out, and stay released. One that is idle need not be written every time.
+		if p.Seq == old.Seq && (!settled || p.Seq < s.head.Seq || !old.Released && p.Renewed.Sub(old.Renewed).Abs() < time.Hour) {
+			p.Renewed, p.Released = old.Renewed, old.Released
+		}
+		if p != old {
+			s.putPin(b, p)
+			s.mayUseReserve(b)
+		}
+		return nil
+	})
+}
+
+func (s *section) makeRoomForPin(b *kv.Batch, user string) error {
+	pins, err := s.pinsUnder(s.userPins(user))
+	if len(pins) >= mostPins {
+		b.Delete(s.pinKey(slices.MinFunc(pins, func(a, b Pin) int { return a.Renewed.Compare(b.Renewed) })))
+	}
+	return err
+}
+
+// ReleasePins gives up on the pins that hold at a time and that chosen picks, and returns them.
+func (v *Volume) ReleasePins(now time.Time, chosen func(Pin) bool) (released []Pin, err error) {
+	err = v.durably(func(s *section, b *kv.Batch) error {
+		pins, err := s.pinsUnder(s.key(tablePins))
+		for _, p := range pins {
+			if p.Holds(now) && chosen(p) {
+				released, p.Released = append(released, p), true
+				s.putPin(b, p)
+				s.mayUseReserve(b)
+			}
+		}
+		return err
+	})
+	return released, err
+}

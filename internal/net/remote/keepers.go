@@ -1,0 +1,212 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"google.golang.org/grpc"
+
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/rpc/pb"
+)
+
+// ErrNoKeepers says that a home takes no name without its content.
+var ErrNoKeepers = errors.New("this volume's home keeps all content itself, so it has no policy and no host has golden copies")
+
+// KeptBy returns an ErrElsewhere that names the host.
+func KeptBy(host string) error {
+	return kindError{ErrElsewhere, fmt.Sprintf("only the host %q has that, and it is out of reach; mount it with --share", host)}
+}
+
+// Keepers are the calls of a home that knows which hosts keep what it lacks.
+type Keepers struct {
+	*session
+	calls pb.KeepersClient
+}
+
+// KeepersOf returns nil for a home that does not.
+func KeepersOf(home Home) *Keepers {
+	if s, ok := home.(*session); ok && s.Has(rpc.Keepers) {
+		return &Keepers{s, pb.NewKeepersClient(s.conn)}
+	}
+	return nil
+}
+
+// DoKeepers is Do for those calls.
+func (l *Link) DoKeepers(ctx context.Context, request func(*Keepers) error) error {
+	return l.Do(ctx, func(home Home) error {
+		if k := KeepersOf(home); k != nil {
+			return request(k)
+		}
+		return ErrNoKeepers
+	})
+}
+
+func encodeKeeper(k volume.Keeper) *pb.Keeper { return &pb.Keeper{Id: k.ID, Name: []byte(k.Name)} }
+
+func decodeKeepers(list []*pb.Keeper) (keepers []volume.Keeper) {
+	for _, k := range list {
+		keepers = append(keepers, volume.Keeper{
+			ID: k.Id, Name: string(k.Name), User: k.User, Lost: k.Lost,
+			Files: int64(k.Files), Bytes: int64(k.Bytes), Lacking: int64(k.Lacking),
+		})
+	}
+	return keepers
+}
+
+// A Notice is the volume's, with what the home knows of the host that watches.
+type Notice struct {
+	volume.Notice
+	// Known says that the host had made promises before this connection, and Returning that it had been given up.
+	Known, Returning bool
+}
+
+// decodeNotice takes a policy from a later version for the safest.
+func decodeNotice(n *pb.Notice) Notice {
+	notice := Notice{Known: n.GetKnown(), Returning: n.GetReturning()}
+	notice.Wanted, notice.Inquiry = n.GetWanted(), n.GetInquiry()
+	if _, known := pb.Policy_name[int32(n.GetPolicy())]; known {
+		notice.Policy = volume.Policy(n.GetPolicy())
+	}
+	return notice
+}
+
+// each passes on a stream's messages until its end.
+func each[T any](stream grpc.ServerStreamingClient[T], err error, take func(*T) error) error {
+	for err == nil {
+		var message *T
+		if message, err = stream.Recv(); errors.Is(err, io.EOF) {
+			return nil
+		} else if err == nil {
+			err = take(message)
+		}
+	}
+	return err
+}
+
+// Watch passes on each notice, for ever.
+func (k *Keepers) Watch(ctx context.Context, caller volume.Keeper, take func(Notice)) error {
+	if k.listsOnly {
+		return ErrDenied
+	}
+	stream, err := k.calls.Watch(ctx, &pb.WatchRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller)})
+	return translate(ctx, each(stream, err, func(n *pb.Notice) error {
+		take(decodeNotice(n))
+		return nil
+	}))
+}
+
+// All returns the hosts that keep anything.
+func (k *Keepers) All(ctx context.Context) (keepers []volume.Keeper, err error) {
+	err = k.call(ctx, false, func(ctx context.Context) error {
+		reply, err := k.calls.ListKeepers(ctx, &pb.ListKeepersRequest{Volume: k.server.Volume})
+		keepers = decodeKeepers(reply.GetKeepers())
+		return err
+	})
+	return keepers, err
+}
+
+// CommitKept is Commit with a promise to keep the content of the operations at some places.
+func (k *Keepers) CommitKept(ctx context.Context, ops []*volume.Op, caller volume.Keeper, kept []uint32) (seq uint64, conflicts int, err error) {
+	err = k.call(ctx, false, func(ctx context.Context) error {
+		request := &pb.CommitKeptRequest{Volume: k.server.Volume, Ops: volume.EncodeOps(ops...), Keeper: encodeKeeper(caller), Kept: kept}
+		reply, err := k.calls.CommitKept(ctx, request, k.packed(len(request.Ops))...)
+		seq, conflicts = reply.GetSeq(), int(reply.GetConflicts())
+		return err
+	})
+	return seq, conflicts, err
+}
+
+func (k *Keepers) duty(caller volume.Keeper, files []content.Ref, leaving bool) *pb.DutyRequest {
+	return &pb.DutyRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller), Files: blockstream.EncodeRefs(files), Leaving: leaving}
+}
+
+// Keep promises to keep up to blockstream.MaxWants files that some host keeps, or says that the caller lacks them.
+func (k *Keepers) Keep(ctx context.Context, caller volume.Keeper, files []content.Ref, lacking bool) error {
+	request := k.duty(caller, files, false)
+	request.Lacking = lacking
+	return k.call(ctx, false, func(ctx context.Context) error {
+		_, err := k.calls.Keep(ctx, request)
+		return err
+	})
+}
+
+// Release says which of up to blockstream.MaxWants files the caller may drop.
+func (k *Keepers) Release(ctx context.Context, caller volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
+	err = k.call(ctx, false, func(ctx context.Context) error {
+		reply, err := k.calls.Release(ctx, k.duty(caller, files, leaving))
+		if free = reply.GetFree(); err == nil && len(free) != len(files) {
+			return wire.ErrMalformed
+		}
+		return err
+	})
+	return free, err
+}
+
+// Locate says which files a commit may name, and who keeps any of them.
+func (k *Keepers) Locate(ctx context.Context, files []content.Ref) (available []bool, keepers []volume.Keeper, err error) {
+	for page := range slices.Chunk(files, blockstream.MaxWants) {
+		if err := k.call(ctx, false, func(ctx context.Context) error {
+			reply, err := k.calls.Locate(ctx, &pb.LocateRequest{Volume: k.server.Volume, Files: blockstream.EncodeRefs(page)})
+			if err == nil && len(reply.Available) != len(page) {
+				return wire.ErrMalformed
+			}
+			available, keepers = append(available, reply.GetAvailable()...), append(keepers, decodeKeepers(reply.GetKeepers())...)
+			return err
+		}); err != nil {
+			return nil, nil, err
+		}
+	}
+	return available, keepers, nil
+}
+
+// OnlyAt returns the files that no one but a host has.
+func (k *Keepers) OnlyAt(ctx context.Context, host uint64) (refs []content.Ref, err error) {
+	err = k.call(ctx, false, func(ctx context.Context) error {
+		stream, err := k.calls.ListContent(ctx, &pb.ListContentRequest{Volume: k.server.Volume, Host: host})
+		return each(stream, err, func(message *pb.Refs) error {
+			page, err := blockstream.DecodeRefs(message.Refs)
+			refs = append(refs, page...)
+			return err
+		})
+	})
+	return refs, err
+}
+
+// Wanted returns the blocks that the home asks for.
+func (k *Keepers) Wanted(ctx context.Context) ([]content.Ref, error) { return k.OnlyAt(ctx, 0) }
+
+// Supplying tells the home that this host is sending or reading what it asks for.
+func (k *Keepers) Supplying(ctx context.Context) error {
+	return k.call(ctx, false, func(ctx context.Context) error {
+		_, err := k.calls.Supplying(ctx, &pb.SupplyingRequest{Volume: k.server.Volume})
+		return err
+	})
+}
+
+// Recall has the home ask for what only a host has.
+func (k *Keepers) Recall(ctx context.Context, host uint64) error {
+	return k.call(ctx, false, func(ctx context.Context) error {
+		_, err := k.calls.Recall(ctx, &pb.GiveUpRequest{Volume: k.server.Volume, Host: host})
+		return err
+	})
+}
+
+// GiveUp marks a host as lost, and returns the files that this takes back.
+func (k *Keepers) GiveUp(ctx context.Context, host uint64, by string, dryRun bool) (reversions []volume.Reversion, err error) {
+	err = k.call(ctx, false, func(ctx context.Context) error {
+		stream, err := k.calls.GiveUp(ctx, &pb.GiveUpRequest{Volume: k.server.Volume, Host: host, By: []byte(by), DryRun: dryRun})
+		return each(stream, err, func(r *pb.Reversion) error {
+			reversions = append(reversions, volume.Reversion{Path: string(r.Path), Seq: r.Seq})
+			return nil
+		})
+	})
+	return reversions, err
+}

@@ -1,0 +1,104 @@
+package seglog_test
+
+import (
+	"errors"
+	"fmt"
+	"syscall"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/seglog"
+	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
+)
+
+// fill writes blobs until not even a small one fits, and returns their keys.
+func fill(t *testing.T, l *seglog.Log, want model, prefix string) (keys []string) {
+	for size := 700; size > 0; {
+		var b kv.Batch
+		key := fmt.Sprint(prefix, len(keys))
+		b.PutBlob([]byte(key), noise(uint64(len(keys)), size))
+		if err := l.Write(&b); errors.Is(err, syscall.ENOSPC) {
+			size /= 2
+		} else {
+			must(t, err)
+			want.apply(&b)
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+func TestFullDiskRefusesWritesUntilThereIsRoom(t *testing.T) {
+	withEachIndex(t, func(t *testing.T, o seglog.Options) {
+		d, want := faultdisk.New(1), model{}
+		d.SetCapacity(100 << 10)
+		l := open(t, d, o)
+		fill(t, l, want, "blob")
+		expect(t, l, want)
+		must(t, l.Sync())
+
+		d = cutPower(l, d)
+		l = open(t, d, o)
+		expect(t, l, want)
+		fill(t, l, want, "more")
+		d.SetCapacity(0)
+		want.write(t, l, kv.PutBlob, "at last", noise(1, 5000))
+		must(t, l.Close())
+		l = open(t, d.Reboot(), o)
+		expect(t, l, want)
+		must(t, l.Close())
+	})
+}
+
+func TestDeletingAndCleaningMakeRoomOnAFullDisk(t *testing.T) {
+	withEachIndex(t, func(t *testing.T, o seglog.Options) {
+		for _, o.SegmentSize = range []int64{2048, 16 << 10, 1 << 20} {
+			d, want := faultdisk.New(1), model{}
+			l := open(t, d, o)
+			d.SetCapacity(d.Used() + 200<<10)
+			for round := range 4 {
+				keys := fill(t, l, want, fmt.Sprint("round", round, "-"))
+				if len(keys) < 30 {
+					t.Fatalf("segments of %d: round %d had room for only %d blobs", o.SegmentSize, round, len(keys))
+				}
+				for i, key := range keys {
+					if i%8 != 0 {
+						want.write(t, l, kv.Delete, key, nil)
+					}
+				}
+				must(t, l.Compact())
+				expect(t, l, want)
+			}
+			must(t, l.Close())
+		}
+	})
+}
+
+func TestFailedSyncIsNeverLaterASuccess(t *testing.T) {
+	withEachIndex(t, func(t *testing.T, o seglog.Options) {
+		d, want := faultdisk.New(1), model{}
+		l := open(t, d, o)
+		want.write(t, l, kv.Put, "synced", nil)
+		must(t, l.Checkpoint())
+		want.write(t, l, kv.PutBlob, "in doubt", []byte("data"))
+		d.FailNextSync(syscall.EIO)
+		var b kv.Batch
+		b.Put([]byte("refused"), nil)
+		for i, err := range []error{l.Sync(), l.Sync(), l.Write(&b), l.Checkpoint()} {
+			if !errors.Is(err, syscall.EIO) {
+				t.Errorf("call %d gave %v", i, err)
+			}
+		}
+		expect(t, l, want)
+		if err := l.Close(); !errors.Is(err, syscall.EIO) {
+			t.Errorf("Close gave %v", err)
+		}
+
+		// The next process reads the lost write from the page cache.
+		l = open(t, d, o)
+		must(t, l.Sync())
+		l = open(t, cutPower(l, d), o)
+		expect(t, l, want)
+		must(t, l.Close())
+	})
+}

@@ -1,0 +1,58 @@
+package cfstest
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/testing/need"
+	"github.com/caravanfs/caravanfs/internal/testing/rig"
+)
+
+// Services are [rig.Services] whose errors end the test.
+type Services struct {
+	*rig.Services
+	t testing.TB
+}
+
+// NewServices starts PostgreSQL and S3 for a test that opens stores in its own
+// process, and sets that process's credentials. It needs no FUSE.
+func NewServices(t testing.TB) *Services {
+	t.Helper()
+	c, err := rig.NewCluster(context.Background(), "", "")
+	Check(t, err)
+	s := adopt(t, c).Services()
+	for _, setting := range s.Env() {
+		name, value, _ := strings.Cut(setting, "=")
+		t.Setenv(name, value)
+	}
+	return s
+}
+
+// Services starts PostgreSQL and S3. Without their programs it skips the test, or fails it when CI is set.
+func (c *Cluster) Services() *Services {
+	c.t.Helper()
+	s, err := c.Cluster.Services()
+	if errors.Is(err, rig.ErrNotInstalled) {
+		need.Lacking(c.t, "%v", err)
+	}
+	Check(c.t, err)
+	return &Services{s, c.t}
+}
+
+// NewStore makes an empty database and bucket.
+func (s *Services) NewStore() *rig.Store {
+	s.t.Helper()
+	store, err := s.Services.NewStore()
+	Check(s.t, err)
+	return store
+}
+
+// ServeOn starts one more server on a store, with further flags.
+func (c *Cluster) ServeOn(store *rig.Store, flags ...string) *Server {
+	c.t.Helper()
+	s, err := c.Cluster.ServeOn(store, flags...)
+	Check(c.t, err)
+	return &Server{s, c.t}
+}
