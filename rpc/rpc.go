@@ -5,30 +5,20 @@ package rpc
 
 import "time"
 
-// A Capability is an optional part of the protocol. A client uses one only if
-// the server names it in its reply to Hello.
+// A Capability is a part of the protocol that a server names in its reply to Hello.
 type Capability string
 
 const (
-	// SHA1 is GetAttrPlusSHA, ValidateAttrsPlusSHA, and SHA-1s in listings.
+	// SHA1 is GetAttrPlusSHA, ValidateAttrsPlusSHA, and SHA-1s in listings. A client works without it.
 	SHA1 Capability = "sha1"
 	// Zstd is compression of messages and of streams of content.
 	Zstd Capability = "zstd"
-	// ListAhead is listing more folders than the one asked for.
-	ListAhead Capability = "list-ahead"
-	// Delta is sending blocks as differences from older content.
-	Delta Capability = "delta"
-	// ShortDigests is abbreviating digests that the client can look up in an index.
-	ShortDigests Capability = "short-digests"
-	// Peers is the service Introductions.
-	Peers Capability = "peers"
-	// Keepers is the service of that name.
-	Keepers Capability = "keepers"
 )
 
-// Capabilities returns all that this version knows.
+// Capabilities returns all that this version offers. Every server has those other than SHA1,
+// and names them because clients of the first release use only what is named.
 func Capabilities() []Capability {
-	return []Capability{SHA1, Zstd, ListAhead, Delta, ShortDigests, Peers, Keepers}
+	return []Capability{SHA1, Zstd, "list-ahead", "delta", "short-digests", "peers", "keepers"}
 }
 
 const (

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
@@ -87,9 +86,6 @@ func (s *service) Conflicts(request *pb.ConflictsRequest, stream pb.Volumes_Conf
 }
 
 func (s *service) List(request *pb.ListRequest, stream pb.Volumes_ListServer) error {
-	if err := cmp.Or(s.require(rpc.ListAhead, request.Ahead > 0 || request.FoldersAhead > 0), s.require(rpc.ShortDigests, request.AbbreviateFrom > 0)); err != nil {
-		return err
-	}
 	pages, err := s.newPager(stream.Context(), request.State, request.WithSha1, stream.Send)
 	if err != nil {
 		return err

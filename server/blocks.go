@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/delta"
@@ -20,16 +19,8 @@ func (s *service) wants(ctx context.Context, packed []byte) (*home.Volume, []blo
 	if err != nil {
 		return nil, nil, err
 	}
-	wants, err := s.decodeWants(packed)
-	return v, wants, err
-}
-
-func (s *service) decodeWants(packed []byte) ([]blockstream.Want, error) {
 	wants, err := blockstream.DecodeWants(packed)
-	if err != nil {
-		return nil, err
-	}
-	return wants, s.require(rpc.Delta, slices.ContainsFunc(wants, func(w blockstream.Want) bool { return len(w.Bases)+len(w.Signature) > 0 }))
+	return v, wants, err
 }
 
 // effort returns as much of the wanted effort as there is memory for. The
@@ -45,7 +36,7 @@ func (s *service) effort(wanted blockstream.Effort) (effort blockstream.Effort, 
 
 func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer) error {
 	v, wants, err := s.wants(stream.Context(), request.Wants)
-	if err = errors.Join(err, s.require(rpc.Zstd, request.Effort > 0)); err != nil {
+	if err != nil {
 		return err
 	}
 	effort, release := s.effort(blockstream.Effort(request.Effort))

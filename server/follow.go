@@ -36,7 +36,7 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 	} else if request.MostBehind > 0 && behind >= int(request.MostBehind) {
 		return errFarBehind
 	}
-	s.compress(stream.Context())
+	compress(stream.Context())
 	heartbeat := time.NewTimer(0)
 	defer heartbeat.Stop()
 	for seq := after.Seq; ; {

@@ -75,7 +75,7 @@ func (s *importsService) ReadNotes(ctx context.Context, request *pb.ReadNotesReq
 	if err != nil {
 		return nil, err
 	}
-	s.service.compress(ctx)
+	compress(ctx)
 	return &pb.ReadNotesReply{Entries: notes.EncodeEntries(page.Entries), More: page.More}, nil
 }
 

@@ -19,9 +19,6 @@ type introductions struct {
 }
 
 func (s *introductions) Probe(_ context.Context, request *pb.ProbeRequest) (*pb.ProbeReply, error) {
-	if err := s.service.require(rpc.Peers, true); err != nil {
-		return nil, err
-	}
 	return probe.Answer(request)
 }
 
@@ -65,9 +62,6 @@ func (s *introductions) Join(request *pb.JoinRequest, stream pb.Introductions_Jo
 
 // issue gives a ticket to a caller who may read the volume.
 func (s *introductions) issue(ctx context.Context) ([]byte, error) {
-	if err := s.service.require(rpc.Peers, true); err != nil {
-		return nil, err
-	}
 	r, holder := s.service.registry, rpc.Caller(ctx)
 	v, err := s.service.volume(ctx)
 	if err != nil {

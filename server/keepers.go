@@ -43,16 +43,9 @@ func noticeOf(v *home.Volume) (*pb.Notice, error) {
 	return &pb.Notice{Policy: pb.Policy(n.Policy), Wanted: n.Wanted, Inquiry: n.Inquiry}, err
 }
 
-func (s *keepers) volume(ctx context.Context) (*home.Volume, error) {
-	if err := s.service.require(rpc.Keepers, true); err != nil {
-		return nil, err
-	}
-	return s.service.volume(ctx)
-}
-
 // caller returns the volume, and the host that speaks as one of its keepers.
 func (s *keepers) caller(ctx context.Context, k *pb.Keeper) (*home.Volume, volume.Keeper, error) {
-	v, err := s.volume(ctx)
+	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, volume.Keeper{}, err
 	} else if k.GetId() == 0 || len(k.Name) > volume.MaxHost {
@@ -91,7 +84,7 @@ func (s *keepers) welcome(ctx context.Context, caller *pb.Keeper) (volume.Keeper
 
 func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer) error {
 	ctx, who := stream.Context(), callerOf(stream.Context())
-	v, err := s.volume(ctx)
+	v, err := s.service.volume(ctx)
 	if err != nil {
 		return err
 	}
@@ -123,7 +116,7 @@ func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer)
 }
 
 func (s *keepers) ListKeepers(ctx context.Context, _ *pb.ListKeepersRequest) (*pb.KeeperList, error) {
-	v, err := s.volume(ctx)
+	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +128,7 @@ func (s *keepers) ListKeepers(ctx context.Context, _ *pb.ListKeepersRequest) (*p
 }
 
 func (s *keepers) SetPolicy(ctx context.Context, request *pb.SetPolicyRequest) (*pb.Notice, error) {
-	v, err := s.volume(ctx)
+	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	} else if _, known := pb.Policy_name[int32(request.Policy)]; !known {
@@ -192,7 +185,7 @@ func (s *keepers) Release(ctx context.Context, request *pb.DutyRequest) (*pb.Dut
 }
 
 func (s *keepers) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.LocateReply, error) {
-	v, err := s.volume(ctx)
+	v, err := s.service.volume(ctx)
 	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
@@ -220,7 +213,7 @@ func (s *keepers) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.Lo
 }
 
 func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_ListContentServer) error {
-	v, err := s.volume(stream.Context())
+	v, err := s.service.volume(stream.Context())
 	if err != nil {
 		return err
 	}
@@ -242,7 +235,7 @@ func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_
 }
 
 func (s *keepers) Supplying(ctx context.Context, _ *pb.SupplyingRequest) (*pb.DutyReply, error) {
-	v, err := s.volume(ctx)
+	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -251,7 +244,7 @@ func (s *keepers) Supplying(ctx context.Context, _ *pb.SupplyingRequest) (*pb.Du
 
 // subject returns the volume of a request about a host.
 func (s *keepers) subject(ctx context.Context, request *pb.GiveUpRequest) (*home.Volume, error) {
-	v, err := s.volume(ctx)
+	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	} else if len(request.By) > volume.MaxHost {

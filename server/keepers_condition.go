@@ -54,7 +54,7 @@ func (s *keepers) Inquire(ctx context.Context, request *pb.DutyRequest) (*pb.Inq
 }
 
 func (s *keepers) ListUses(request *pb.ListUsesRequest, stream pb.Keepers_ListUsesServer) error {
-	v, err := s.volume(stream.Context())
+	v, err := s.service.volume(stream.Context())
 	if err != nil {
 		return err
 	}

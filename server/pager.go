@@ -33,14 +33,14 @@ type pager struct {
 }
 
 func (s *service) newPager(ctx context.Context, state *pb.State, withSHA1 bool, send func(*pb.Nodes) error) (*pager, error) {
-	if err := s.require(rpc.SHA1, withSHA1); err != nil {
-		return nil, err
+	if withSHA1 && s.withoutSHA1 {
+		return nil, errNoCapability
 	}
 	v, at, err := s.state(ctx, state)
 	if err != nil {
 		return nil, err
 	}
-	s.compress(ctx)
+	compress(ctx)
 	p := &pager{ctx: ctx, caller: callerOf(ctx), state: at, send: send, limit: firstPage, prepare: func(*volume.Node) error { return nil }}
 	if withSHA1 && p.caller.right >= rpc.MayRead {
 		p.prepare = func(n *volume.Node) error { return s.sums.fill(v, n, func() error { return pace(ctx) }) }

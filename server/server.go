@@ -21,7 +21,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/net/sockopt"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )
@@ -32,8 +31,8 @@ const DefaultVolume = "main"
 // Options configure a Server. The zero value is fine.
 type Options struct {
 	Logger *slog.Logger
-	// Without turns optional parts of the protocol off, as on an older server.
-	Without []rpc.Capability
+	// WithoutSHA1 turns off the capability rpc.SHA1, so that the server tells no SHA-1s.
+	WithoutSHA1 bool
 	// Meta and Blobs, such as postgres://HOST/DATABASE and s3://BUCKET, name a
 	// store that other servers may share. The folder then gets only the first key.
 	Meta, Blobs string
@@ -100,7 +99,7 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	healthpb.RegisterHealthServer(s.grpc, s.health)
 	pb.RegisterAccountsServer(s.grpc, &accountsService{registry: s.registry, guard: s.grpc, logger: s.logger})
 	sums := newSummer(s.logger)
-	service := newService(s.registry, sums, o.Without)
+	service := newService(s.registry, sums, o.WithoutSHA1)
 	pb.RegisterVolumesServer(s.grpc, service)
 	keepers := &keepers{service: service}
 	pb.RegisterKeepersServer(s.grpc, keepers)

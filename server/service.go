@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"slices"
 
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
@@ -22,33 +21,22 @@ var errNoCapability = errors.New("the server lacks that capability")
 // A service answers the calls of clients that the guard has let in.
 type service struct {
 	pb.UnimplementedVolumesServer
-	registry     *registry
-	sums         *summer
-	logger       *slog.Logger
-	capabilities []rpc.Capability
-	compressors  map[blockstream.Effort]*semaphore.Weighted
-	entries      memo[entryKey, *pb.LogEntry]
+	registry    *registry
+	sums        *summer
+	logger      *slog.Logger
+	withoutSHA1 bool
+	compressors map[blockstream.Effort]*semaphore.Weighted
+	entries     memo[entryKey, *pb.LogEntry]
 }
 
-func newService(r *registry, sums *summer, without []rpc.Capability) *service {
-	offered := slices.DeleteFunc(rpc.Capabilities(), func(c rpc.Capability) bool { return slices.Contains(without, c) })
+func newService(r *registry, sums *summer, withoutSHA1 bool) *service {
 	compressors := map[blockstream.Effort]*semaphore.Weighted{blockstream.Best: semaphore.NewWeighted(4), blockstream.Better: semaphore.NewWeighted(16)}
-	return &service{registry: r, sums: sums, logger: sums.logger, capabilities: offered, compressors: compressors}
+	return &service{registry: r, sums: sums, logger: sums.logger, withoutSHA1: withoutSHA1, compressors: compressors}
 }
 
-// require fails if the call uses a capability that is turned off.
-func (s *service) require(c rpc.Capability, used bool) error {
-	if used && !slices.Contains(s.capabilities, c) {
-		return errNoCapability
-	}
-	return nil
-}
-
-// compress packs the call's replies, if both sides can.
-func (s *service) compress(ctx context.Context) {
-	if s.require(rpc.Zstd, true) == nil {
-		_ = grpc.SetSendCompressor(ctx, string(rpc.Zstd)) // fails if the client cannot
-	}
+// compress packs the call's replies, if the client can unpack them.
+func compress(ctx context.Context) {
+	_ = grpc.SetSendCompressor(ctx, string(rpc.Zstd)) // fails if it cannot
 }
 
 // volume returns the one that the call was allowed on. Its name may be another's by now.
@@ -72,8 +60,10 @@ func (s *service) state(ctx context.Context, state *pb.State) (*home.Volume, hom
 func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.HelloReply, error) {
 	who := callerOf(ctx)
 	reply := &pb.HelloReply{User: who.user.Name, Right: pb.Right(who.right), Rules: volume.Rules}
-	for _, c := range s.capabilities {
-		reply.Capabilities = append(reply.Capabilities, string(c))
+	for _, c := range rpc.Capabilities() {
+		if c != rpc.SHA1 || !s.withoutSHA1 {
+			reply.Capabilities = append(reply.Capabilities, string(c))
+		}
 	}
 	if request.Volume == "" {
 		return reply, nil

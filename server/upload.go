@@ -12,7 +12,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -41,8 +40,6 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 	if errors.Is(err, io.EOF) {
 		return wire.ErrMalformed
 	} else if err != nil {
-		return err
-	} else if err := s.require(rpc.Zstd, first.Compressed); err != nil {
 		return err
 	}
 	entry := callerOf(stream.Context()).volume
@@ -97,7 +94,7 @@ func (u *upload) takeNext() error {
 	if err != nil {
 		return err
 	}
-	wants, err := u.service.decodeWants(label.Data)
+	wants, err := blockstream.DecodeWants(label.Data)
 	if err != nil {
 		return err
 	} else if label.Form != blockstream.Label || len(wants) != 1 {

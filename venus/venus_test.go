@@ -15,7 +15,6 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/core/content"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server"
 )
 
@@ -46,15 +45,11 @@ func (w *world) importTree(files map[string]string) string {
 	return dir
 }
 
-func TestClientWorksWithoutEachCapability(t *testing.T) {
-	cases := [][]rpc.Capability{nil, rpc.Capabilities()}
-	for _, c := range rpc.Capabilities() {
-		cases = append(cases, []rpc.Capability{c})
-	}
-	for _, without := range cases {
-		t.Run(fmt.Sprint(without), func(t *testing.T) {
+func TestClientWorksWithAndWithoutSHA1(t *testing.T) {
+	for _, offered := range []bool{true, false} {
+		t.Run(fmt.Sprint(offered), func(t *testing.T) {
 			t.Parallel()
-			world := newWorld(t, without...)
+			world := newWorld(t, func(o *server.Options) { o.WithoutSHA1 = !offered })
 			files := map[string]string{"d/e/small": "small", "d/large": string(noise(1, 3*content.ChunkSize)), "on-device": string(noise(2, 9000))}
 			world.importTree(files)
 			device := t.TempDir()
@@ -68,8 +63,8 @@ func TestClientWorksWithoutEachCapability(t *testing.T) {
 			ana.expect(files)
 			ben.expect(files)
 			// A Coda index can be searched only by SHA-1.
-			if hit, can := ana.Status().BytesFromLookaside > 0, !strings.Contains(fmt.Sprint(without), "sha1"); hit != can {
-				t.Errorf("the device was used: %v, want %v", hit, can)
+			if hit := ana.Status().BytesFromLookaside > 0; hit != offered {
+				t.Errorf("the device was used: %v, want %v", hit, offered)
 			}
 			files["d/large"] = "moved along" + files["d/large"]
 			must(t, ana.write("d/large", []byte(files["d/large"])))
@@ -77,9 +72,8 @@ func TestClientWorksWithoutEachCapability(t *testing.T) {
 			ben.sync()
 			before := ben.Status().BytesFromServer
 			ben.expect(files)
-			small := ana.Status().BytesToServer < 50_000 && ben.Status().BytesFromServer-before < 50_000
-			if can := !strings.Contains(fmt.Sprint(without), "delta"); small != can {
-				t.Errorf("the edit travelled as deltas: %v, want %v", small, can)
+			if ana.Status().BytesToServer >= 50_000 || ben.Status().BytesFromServer-before >= 50_000 {
+				t.Error("the edit did not travel as deltas")
 			}
 		})
 	}

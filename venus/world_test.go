@@ -39,8 +39,11 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func newWorld(t *testing.T, without ...rpc.Capability) *world {
-	w := &world{t: t, dir: t.TempDir(), options: server.Options{Without: without}}
+func newWorld(t *testing.T, options ...func(*server.Options)) *world {
+	w := &world{t: t, dir: t.TempDir()}
+	for _, set := range options {
+		set(&w.options)
+	}
 	w.start()
 	t.Cleanup(w.stop)
 	var err error

@@ -95,14 +95,16 @@ type Listing struct {
 }
 
 // A Home puts a volume's operations in order, and has its content. Calls that
-// take a sequence number answer as of then. What a call asks of a capability
-// that the home lacks is left out.
+// take a sequence number answer as of then. A home without the capability
+// rpc.SHA1 leaves the SHA-1s out.
 type Home interface {
 	// Hello comes before every call but Follow.
 	Hello(ctx context.Context) (Greeting, error)
 	// HelloAt answers as if a sequence number were the head.
 	HelloAt(ctx context.Context, seq uint64) (Greeting, error)
 	Has(rpc.Capability) bool
+	// Deltas reports whether blocks may travel as differences, as they do over a network and not to a VA.
+	Deltas() bool
 	// Follow passes on the log after a position, for ever. An empty entry says
 	// that there is nothing newer. Paused, it checks the position and passes on only those.
 	Follow(ctx context.Context, after volume.Position, paused bool, apply func(volume.Entry) error) error

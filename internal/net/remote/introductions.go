@@ -4,7 +4,6 @@ import (
 	"context"
 
 	"github.com/caravanfs/caravanfs/internal/net/probe"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -16,9 +15,9 @@ type Introducer interface {
 	Measure(ctx context.Context) error
 }
 
-// IntroducerOf returns nil for a home that is none.
+// IntroducerOf returns nil for a home that is no server.
 func IntroducerOf(home Home) Introducer {
-	if s, ok := home.(*session); ok && s.Has(rpc.Peers) {
+	if s, ok := home.(*session); ok {
 		return s
 	}
 	return nil

@@ -13,7 +13,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -31,9 +30,9 @@ type Keepers struct {
 	calls pb.KeepersClient
 }
 
-// KeepersOf returns nil for a home that does not.
+// KeepersOf returns nil for a home that is no server.
 func KeepersOf(home Home) *Keepers {
-	if s, ok := home.(*session); ok && s.Has(rpc.Keepers) {
+	if s, ok := home.(*session); ok {
 		return &Keepers{s, pb.NewKeepersClient(s.conn)}
 	}
 	return nil
@@ -117,7 +116,7 @@ func (k *Keepers) All(ctx context.Context) (keepers []volume.Keeper, err error) 
 func (k *Keepers) CommitKept(ctx context.Context, ops []*volume.Op, caller volume.Keeper, kept []uint32) (seq uint64, conflicts int, err error) {
 	err = k.call(ctx, false, func(ctx context.Context) error {
 		request := &pb.CommitKeptRequest{Volume: k.server.Volume, Ops: volume.EncodeOps(ops...), Keeper: encodeKeeper(caller), Kept: kept}
-		reply, err := k.calls.CommitKept(ctx, request, k.packed(len(request.Ops))...)
+		reply, err := k.calls.CommitKept(ctx, request, packed(len(request.Ops))...)
 		seq, conflicts = reply.GetSeq(), int(reply.GetConflicts())
 		return err
 	})

@@ -154,14 +154,16 @@ func (s *session) call(ctx context.Context, timed bool, do func(context.Context)
 }
 
 // packed compresses a request that is large enough to gain from it.
-func (s *session) packed(size int) []grpc.CallOption {
-	if size > 512 && s.Has(rpc.Zstd) {
+func packed(size int) []grpc.CallOption {
+	if size > 512 {
 		return []grpc.CallOption{grpc.UseCompressor(string(rpc.Zstd))}
 	}
 	return nil
 }
 
 func (s *session) Has(c rpc.Capability) bool { return slices.Contains(s.capabilities, string(c)) }
+
+func (s *session) Deltas() bool { return true }
 
 func (s *session) Hello(ctx context.Context) (Greeting, error) { return s.hello(ctx, nil) }
 
@@ -224,7 +226,7 @@ func (s *session) Follow(ctx context.Context, after volume.Position, paused bool
 func (s *session) Commit(ctx context.Context, ops []*volume.Op) (seq uint64, err error) {
 	err = s.call(ctx, false, func(ctx context.Context) error {
 		request := &pb.CommitRequest{Volume: s.server.Volume, Ops: volume.EncodeOps(ops...)}
-		reply, err := s.client.Commit(ctx, request, s.packed(len(request.Ops))...)
+		reply, err := s.client.Commit(ctx, request, packed(len(request.Ops))...)
 		seq = reply.GetSeq()
 		return err
 	})
@@ -288,17 +290,14 @@ func (s *session) Validate(ctx context.Context, seq uint64, ids []volume.ID, fin
 	}
 	return s.pages(ctx, take, func(ctx context.Context) (pageStream, error) {
 		request := &pb.ValidateRequest{State: s.state(seq), Ids: volume.EncodeIDs(ids), Fingerprints: fingerprints}
-		return validate(ctx, request, s.packed(len(request.Ids))...)
+		return validate(ctx, request, packed(len(request.Ids))...)
 	})
 }
 
 func (s *session) List(ctx context.Context, seq uint64, l Listing, take func(Page) error) error {
-	request := &pb.ListRequest{State: s.state(seq), Folders: volume.EncodeIDs(l.Folders), WithSha1: l.WithSHA1 && s.Has(rpc.SHA1)}
-	if s.Has(rpc.ShortDigests) && s.Has(rpc.Zstd) {
-		request.AbbreviateFrom = uint32(l.AbbreviateFrom)
-	}
-	if s.Has(rpc.ListAhead) {
-		request.Ahead, request.FoldersAhead = uint32(l.Ahead), uint32(l.FoldersAhead)
+	request := &pb.ListRequest{
+		State: s.state(seq), Folders: volume.EncodeIDs(l.Folders), WithSha1: l.WithSHA1 && s.Has(rpc.SHA1),
+		Ahead: uint32(l.Ahead), FoldersAhead: uint32(l.FoldersAhead), AbbreviateFrom: uint32(l.AbbreviateFrom),
 	}
 	return s.pages(ctx, take, func(ctx context.Context) (pageStream, error) { return s.client.List(ctx, request) })
 }

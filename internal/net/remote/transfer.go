@@ -12,20 +12,12 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-func (s *session) effort(rate float64) blockstream.Effort {
-	if !s.Has(rpc.Zstd) {
-		return blockstream.Plain
-	}
-	return blockstream.EffortFor(rate)
-}
-
 func (s *session) Fetch(ctx context.Context, wants []blockstream.Want, take func(int, blockstream.Parcel)) error {
 	return s.call(ctx, true, func(ctx context.Context) error {
-		effort := s.effort(s.meter.Estimate().Rate)
+		effort := blockstream.EffortFor(s.meter.Estimate().Rate)
 		stream, err := s.client.Fetch(ctx, &pb.FetchRequest{Volume: s.server.Volume, Wants: blockstream.EncodeWants(wants...), Effort: uint32(effort)})
 		if err != nil {
 			return err
@@ -92,7 +84,7 @@ func (s *session) Store(ctx context.Context, yield func(), fill func(put func(bl
 		if err != nil {
 			return err
 		}
-		effort := s.effort(s.pace.rate(s.meter.Estimate().Rate))
+		effort := blockstream.EffortFor(s.pace.rate(s.meter.Estimate().Rate))
 		up := startUpload(stream, &s.pace, s.meter.Estimate().RoundTrip, yield)
 		err = stream.Send(&pb.StoreRequest{Volume: s.server.Volume, Compressed: effort != blockstream.Plain})
 		out := blockstream.NewWriter(blockstream.Sink(up.send), effort)

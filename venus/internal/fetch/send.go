@@ -9,7 +9,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 // ErrLost says that neither the home nor any source has a sound copy of a block.
@@ -99,7 +98,7 @@ func (f *Fetcher) lastResort(ctx context.Context, left []*attempt, askPeers bool
 
 // ask makes one request, and leaves out the attempts whose bases it has no room for.
 func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt) error {
-	deltas := home.Has(rpc.Delta) && (f.Thrifty || f.Meter.Estimate().Rate < deltaBelow)
+	deltas := home.Deltas() && (f.Thrifty || f.Meter.Estimate().Rate < deltaBelow)
 	wants, held := make([]blockstream.Want, 0, len(attempts)), 0
 	for i, a := range attempts {
 		if !deltas || a.piece.IsRecipe() || a.piece.Size < smallestDelta {

@@ -28,8 +28,8 @@ type deltaHome struct {
 	basesPerRequest []int
 }
 
-func (*deltaHome) Has(rpc.Capability) bool { return true }
-func (*deltaHome) Close() error            { return nil }
+func (*deltaHome) Deltas() bool { return true }
+func (*deltaHome) Close() error { return nil }
 
 func (h *deltaHome) add(block []byte) content.Ref {
 	ref := content.ChunkRef(block)

@@ -11,7 +11,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
@@ -256,7 +255,7 @@ func (u *Uploader) missing(ctx context.Context, home remote.Home, jobs []job) (m
 	)
 	for i := range jobs {
 		j := &jobs[i]
-		if home.Has(rpc.Delta) && j.block.BlockSize() > askAbove {
+		if home.Deltas() && j.block.BlockSize() > askAbove {
 			j.bases = u.Cache.Around(j.older, j.block)
 		}
 		refs, size = append(append(refs, j.block.Ref), j.bases...), size+j.block.BlockSize()

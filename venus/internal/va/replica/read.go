@@ -32,6 +32,7 @@ func (r *Replica) DialNames() remote.Home {
 }
 
 func (h *reader) Has(rpc.Capability) bool { return false }
+func (h *reader) Deltas() bool            { return false }
 func (h *reader) Close() error            { return nil }
 
 func (h *reader) Fetch(context.Context, []blockstream.Want, func(int, blockstream.Parcel)) error {

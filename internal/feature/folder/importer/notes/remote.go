@@ -14,8 +14,6 @@ import (
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-var errOldServer = errors.New("the server is too old to keep the notes of an import; upgrade it")
-
 // A Remote is the Archive of a server behind a connection.
 type Remote struct {
 	Server pb.ImportsClient
@@ -37,8 +35,6 @@ func (r Remote) Sources(ctx context.Context, near Folder) ([]Source, error) {
 		switch {
 		case errors.Is(err, io.EOF):
 			return sources, nil
-		case status.Code(err) == codes.Unimplemented:
-			return nil, errOldServer
 		case err != nil:
 			return nil, err
 		}
