@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/tls"
@@ -34,6 +35,8 @@ type Dialer struct {
 	Meter *Meter
 	// Net replaces TCP. It may be nil.
 	Net func(ctx context.Context, address string) (net.Conn, error)
+	// DeadAfter replaces the constant of that name, unless it is zero.
+	DeadAfter time.Duration
 }
 
 // A Conn is one connection. It never reconnects by itself: once the link has
@@ -74,7 +77,7 @@ func (d *Dialer) dialOne(ctx context.Context, address string, patience time.Dura
 		}
 		return nil, err
 	}
-	raw.patience.Store(int64(DeadAfter))
+	raw.patience.Store(int64(cmp.Or(d.DeadAfter, DeadAfter)))
 
 	var used atomic.Bool
 	client, err := grpc.NewClient("passthrough:///caravanfs",

@@ -56,14 +56,15 @@ func (v *Venus) pin(ctx context.Context, home remote.Home, asked <-chan struct{}
 		oldest = min(oldest, *borrowed)
 	}
 	receipts, err := remote.Pin(ctx, home, v.golden.Keeper(), oldest, nil)
-	for pause := 10 * time.Millisecond; err == nil; pause = min(2*pause, time.Minute) {
+	retry := wake.Backoff{First: 10 * time.Millisecond, Longest: time.Minute}
+	for err == nil {
 		if seq, settled := v.settledAt(); settled && seq >= v.server.PinDue.Load() {
 			v.tree.files.borrowedFrom.CompareAndSwap(borrowed, nil)
 			_, err := remote.Pin(ctx, home, v.golden.Keeper(), seq, &receipts)
 			return err
 		}
 		select {
-		case <-time.After(pause):
+		case <-time.After(retry.Next()):
 		case <-asked:
 			return nil
 		case <-ctx.Done():

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
@@ -171,7 +170,7 @@ func (v *Venus) awaitLog(ctx context.Context, done func() bool) error {
 
 func (v *Venus) awaitUnless(ctx context.Context, trouble func() error, done func() bool) error {
 	_, patient := ctx.Deadline()
-	patience := rpc.DeadAfter
+	patience := v.options.DeadAfter
 	if v.va.replica != nil {
 		// Just long enough to find a VA that has been plugged in.
 		patience = 2 * time.Second

@@ -61,6 +61,9 @@ type Options struct {
 	Snapshot string
 	// Follow is how often to show other hosts' changes. Zero means at once. See also FollowManually.
 	Follow time.Duration
+	// DeadAfter is how long the server may stay silent before it counts as gone. Zero means rpc.DeadAfter.
+	// It must span a few of the server's heartbeats.
+	DeadAfter time.Duration
 	// Dial replaces TCP. It may be nil.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
 
@@ -196,6 +199,7 @@ func (o *Options) author() volume.Author {
 }
 
 func (o *Options) complete() error {
+	o.DeadAfter = cmp.Or(o.DeadAfter, rpc.DeadAfter)
 	o.Host = cmp.Or(o.Host, DefaultHost())
 	o.CacheSize, o.WholeFileSize = cmp.Or(o.CacheSize, DefaultCacheSize), cmp.Or(o.WholeFileSize, DefaultWholeFileSize)
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
@@ -218,14 +222,15 @@ func (v *Venus) makeLinks(unbounded bool) (err error) {
 	} else if o.VA != "" {
 		return v.linkToReplica(unbounded)
 	}
-	v.server.Dialer, v.server.Volume = rpc.Dialer{Address: o.Address, Key: o.Key, Meter: &v.meter, Net: o.Dial}, o.Volume
+	v.server.Dialer = rpc.Dialer{Address: o.Address, Key: o.Key, Meter: &v.meter, Net: o.Dial, DeadAfter: o.DeadAfter}
+	v.server.Volume = o.Volume
 	// This is about where revalidating a large cache costs less than the log.
 	v.server.MostBehind = cmp.Or(o.mostBehind, 100_000)
 	v.follower.Name = fmt.Appendf(nil, "%s%s", []byte(o.Key.Server), o.Volume)
 	v.link = remote.NewLink(func(ctx context.Context, patience time.Duration) (remote.Home, error) {
 		// A new cache gets one attempt, so that one must not give up early.
 		if v.position() == (volume.Position{}) {
-			patience = rpc.DeadAfter
+			patience = o.DeadAfter
 		}
 		return v.server.Dial(ctx, patience)
 	})

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/seglog"
@@ -58,8 +60,9 @@ type Cache struct {
 	pinned int64
 	uses   map[uint64]uint8
 	ranks  map[content.Ref]int
+
 	// solid remembers how many bytes under a recipe are not holes.
-	solid map[content.Ref]int64
+	solid *lru.Cache[content.Ref, int64]
 
 	// incoming counts the bytes that are about to be written.
 	incoming atomic.Int64
@@ -74,9 +77,10 @@ func SegmentSize(limit int64) int64 { return min(max(limit/64, 256<<10), 32<<20)
 
 // New returns a cache whose log and index take about limit bytes at most.
 func New(log *seglog.Log, limit int64, disk Disk, logger *slog.Logger) *Cache {
+	solid, _ := lru.New[content.Ref, int64](16 << 10) // fails only for a size of zero
 	return &Cache{
 		log: log, limit: limit, disk: disk, logger: logger, memory: newMemory(), retained: nothingRetained{},
-		pins: map[content.Ref]int32{}, uses: map[uint64]uint8{}, solid: map[content.Ref]int64{},
+		pins: map[content.Ref]int32{}, uses: map[uint64]uint8{}, solid: solid,
 	}
 }
 

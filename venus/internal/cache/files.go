@@ -39,10 +39,7 @@ func (c *Cache) solidUnder(p content.Piece) (solid int64, sure bool) {
 	} else if !p.IsRecipe() {
 		return p.Size, true
 	}
-	c.mu.Lock()
-	solid, sure = c.solid[p.Ref]
-	c.mu.Unlock()
-	if sure {
+	if solid, ok := c.solid.Get(p.Ref); ok {
 		return solid, true
 	}
 	recipe, err := c.Get(p)
@@ -55,12 +52,7 @@ func (c *Cache) solidUnder(p content.Piece) (solid int64, sure bool) {
 			return 0, false
 		}
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if len(c.solid) > 16<<10 {
-		clear(c.solid)
-	}
-	c.solid[p.Ref] = solid
+	c.solid.Add(p.Ref, solid)
 	return solid, true
 }
 

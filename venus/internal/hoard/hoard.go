@@ -81,8 +81,8 @@ func (h *Hoard) now() moment {
 
 // Run walks again whenever the volume, the rules or the link have changed.
 func (h *Hoard) Run(ctx context.Context) {
-	const soonest, latest = time.Second, 5 * time.Minute
-	for pause := soonest; ; {
+	retry := wake.Backoff{First: time.Second, Longest: 5 * time.Minute}
+	for {
 		walked := h.now()
 		report, err := h.Walk(ctx, true)
 		if err != nil && ctx.Err() == nil {
@@ -95,9 +95,9 @@ func (h *Hoard) Run(ctx context.Context) {
 		// Content that was on another host alone may have reached the home since.
 		var again <-chan time.Time
 		if errors.Is(err, fetch.ErrLost) || errors.Is(err, remote.ErrOffline) && h.Everything() {
-			again, pause = time.After(pause), min(2*pause, latest)
+			again = time.After(retry.Next())
 		} else {
-			pause = soonest
+			retry.Reset()
 		}
 		for due := false; !due; {
 			moved, changed := h.View.Moved.Next(), h.Link.Changed.Next()

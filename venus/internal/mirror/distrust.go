@@ -53,8 +53,8 @@ func (m *Mirror) reindex(b *kv.Batch, emptied ...byte) error {
 	}); err != nil {
 		return err
 	}
-	clear(m.names)
-	clear(m.listed)
+	m.names.Purge()
+	m.listed.Purge()
 	m.disputes = nil
 	return m.store.Write(b)
 }

@@ -9,30 +9,29 @@ import (
 	"math"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
-// A memo holds recent answers, also those that say no. It starts afresh when full.
-type memo[K comparable, V any] map[K]V
+// A memo holds recent answers, also those that say no.
+type memo[K comparable, V any] struct{ *simplelru.LRU[K, V] }
 
-func (m memo[K, V]) set(key K, value V) {
-	const most = 8 << 10
-	if len(m) >= most {
-		clear(m)
-	}
-	m[key] = value
+func newMemo[K comparable, V any]() memo[K, V] {
+	recent, _ := simplelru.NewLRU[K, V](8<<10, nil) // fails only for a size of zero
+	return memo[K, V]{recent}
 }
 
 func (m memo[K, V]) get(key K, read func() (V, error)) (V, error) {
-	if value, ok := m[key]; ok {
+	if value, ok := m.Get(key); ok {
 		return value, nil
 	}
 	value, err := read()
 	if err == nil {
-		m.set(key, value)
+		m.Add(key, value)
 	}
 	return value, err
 }
@@ -52,8 +51,8 @@ type Mirror struct {
 // Open reads the mirror in store, which may be empty.
 func Open(store kv.Store) (*Mirror, error) {
 	m := &Mirror{
-		store: store, nodes: memo[volume.ID, *volume.Node]{}, names: memo[volume.Link, volume.ID]{},
-		listed: memo[volume.ID, bool]{}, arrived: memo[volume.ID, volume.Time]{},
+		store: store, nodes: newMemo[volume.ID, *volume.Node](), names: newMemo[volume.Link, volume.ID](),
+		listed: newMemo[volume.ID, bool](), arrived: newMemo[volume.ID, volume.Time](),
 	}
 	position, err := m.get(table.Key(table.Position))
 	if position != nil {

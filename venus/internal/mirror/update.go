@@ -68,21 +68,21 @@ func (m *Mirror) Write(u Update, b *kv.Batch) error {
 		return err
 	}
 	for _, n := range u.Nodes {
-		m.nodes.set(n.ID, n)
+		m.nodes.Add(n.ID, n)
 	}
 	for _, id := range u.Forget {
-		delete(m.nodes, id)
-		delete(m.arrived, id)
+		m.nodes.Remove(id)
+		m.arrived.Remove(id)
 	}
 	for id, at := range u.Arrived {
-		m.arrived.set(id, at)
+		m.arrived.Add(id, at)
 	}
 	for i := 0; i < len(after) && m.disputes != nil; i++ {
 		m.disputes.Remove(before[i])
 		m.disputes.Add(after[i])
 	}
-	clear(m.names)
-	clear(m.listed)
+	m.names.Purge()
+	m.listed.Purge()
 	if u.Position != (volume.Position{}) {
 		m.position = u.Position
 	}

@@ -23,7 +23,7 @@ type contact struct {
 
 	hits, bytes atomic.Int64
 	// offences counts misconduct since the peer last did well for a while.
-	offences int64
+	offences int
 
 	mu sync.Mutex
 	// known is the last that was learnt of the peer. It can be asked only while state is Ready.
@@ -42,19 +42,19 @@ func newContact(g *Group, address string) *contact {
 
 func (c *contact) run(ctx context.Context) {
 	defer context.AfterFunc(ctx, c.retire)()
-	for failures := int64(0); c.ctx.Err() == nil; failures++ {
+	for failures := 0; c.ctx.Err() == nil; failures++ {
 		start := time.Now()
 		v := verdictOn(visit(c))
 		if c.ctx.Err() != nil {
 			return
 		}
 		c.leave(v)
-		if time.Since(start) > v.longest {
+		if time.Since(start) > v.retry.Longest {
 			failures, c.offences = 0, 0
 		}
-		pause, hurry := v.pauseAfter(failures), c.hurry
+		pause, hurry := v.retry.After(failures), c.hurry
 		if v.state == peer.Avoided {
-			pause, hurry = v.pauseAfter(c.offences), nil
+			pause, hurry = v.retry.After(c.offences), nil
 			c.offences++
 			c.group.Logger.Warn("a peer is avoided", "peer", c.address, "for", pause, "error", v.problem)
 		}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
 )
@@ -35,22 +36,29 @@ func isLie(err error) bool {
 type verdict struct {
 	state   peer.State
 	problem error
-	// The first pause before the next attempt. Each relapse doubles it, up to the longest.
-	pause, longest time.Duration
+	retry   wake.Backoff
 }
+
+// These say how long to leave a peer alone, by what went wrong.
+var (
+	afterLie     = wake.Backoff{First: 10 * time.Minute, Longest: 24 * time.Hour}
+	afterStall   = wake.Backoff{First: 15 * time.Second, Longest: 10 * time.Minute}
+	afterRefusal = wake.Backoff{First: time.Second, Longest: time.Minute}
+	afterLoss    = wake.Backoff{First: time.Second, Longest: 30 * time.Second}
+)
 
 func verdictOn(err error) verdict {
 	const advice = "check the address, and that the mount there has --share"
 	switch code := status.Code(err); {
 	case isLie(err):
-		return verdict{peer.Avoided, errors.New("it sent something other than was asked for"), 10 * time.Minute, 24 * time.Hour}
+		return verdict{peer.Avoided, errors.New("it sent something other than was asked for"), afterLie}
 	case errors.Is(err, errStalled) || errors.Is(err, errBrokeWord):
-		return verdict{peer.Avoided, err, 15 * time.Second, 10 * time.Minute}
+		return verdict{peer.Avoided, err, afterStall}
 	case errors.As(err, new(refusal)):
-		return verdict{peer.Refused, err, time.Second, time.Minute}
+		return verdict{peer.Refused, err, afterRefusal}
 	case code == codes.PermissionDenied:
 		err = fmt.Errorf("it refuses this host (%.200q); %s", status.Convert(err).Message(), ticketAdvice)
-		return verdict{peer.Refused, err, time.Second, time.Minute}
+		return verdict{peer.Refused, err, afterRefusal}
 	case code == codes.Unavailable || code == codes.Canceled || code == codes.DeadlineExceeded:
 		err = errors.New("the connection was lost")
 	case errors.Is(err, rpc.ErrSilent):
@@ -65,9 +73,5 @@ func verdictOn(err error) verdict {
 			err = errors.New("what answers there is not a peer; " + advice)
 		}
 	}
-	return verdict{peer.Unreachable, err, time.Second, 30 * time.Second}
-}
-
-func (v verdict) pauseAfter(relapses int64) time.Duration {
-	return min(v.pause<<min(relapses, 16), v.longest)
+	return verdict{peer.Unreachable, err, afterLoss}
 }

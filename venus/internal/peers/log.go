@@ -52,8 +52,8 @@ func (s *service) Follow(request *pb.PeerFollowRequest, stream pb.Peer_FollowSer
 
 // followLog takes an own host's bundles for as long as the connection lasts.
 func (g *Group) followLog(ctx context.Context, client pb.PeerClient) {
-	const soonest, latest = 100 * time.Millisecond, 5 * time.Second
-	for pause := soonest; ctx.Err() == nil; wake.Sleep(ctx, pause) {
+	retry := wake.Backoff{First: 100 * time.Millisecond, Longest: 5 * time.Second}
+	for ctx.Err() == nil {
 		// What the peer sends depends on whether this host is offline, so a change asks anew.
 		asking, changed := context.WithCancel(ctx)
 		offline := g.Log.Offline()
@@ -62,12 +62,13 @@ func (g *Group) followLog(ctx context.Context, client pb.PeerClient) {
 			changed()
 		}()
 		err := g.takeBundles(asking, client, offline)
-		if pause = min(2*pause, latest); asking.Err() != nil {
-			pause = soonest
+		if asking.Err() != nil {
+			retry.Reset()
 		} else {
 			g.Logger.Debug("cannot follow a peer's log", "error", err)
 		}
 		changed()
+		retry.Sleep(ctx)
 	}
 }
 

@@ -76,18 +76,19 @@ func visit(c *contact) error {
 		client := v.client
 		following.Go(func() { c.group.followLog(ctx, client) })
 	}
-	for pause := meetSoon; err == nil; pause = min(2*pause, meetEvery) {
+	pauses := wake.Backoff{First: meetSoon, Longest: meetEvery}
+	for err == nil {
 		if err = v.meet(ctx); err == nil {
 			c.meet(ctx, v.acquaintance)
 			err = v.measure(ctx)
 		}
 		if err == nil {
 			c.meet(ctx, v.acquaintance)
+			pause := pauses.Next()
 			if differ(v.roundTrips[len(v.roundTrips)-1], v.link.RoundTrip) {
-				wake.Sleep(ctx, meetSoon)
-			} else {
-				wake.Sleep(ctx, pause)
+				pause = meetSoon
 			}
+			wake.Sleep(ctx, pause)
 		}
 	}
 	end(err)

@@ -15,6 +15,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
@@ -63,7 +65,7 @@ type scan struct {
 	above []volume.ID
 	// restart is where the cursor must go on from, after a miss.
 	restart *volume.Node
-	planned map[volume.ID]guess
+	planned *simplelru.LRU[volume.ID, guess]
 	// last is the newest guess, and reached the furthest that came true.
 	last, reached guess
 	// previous is the number of the last guess that came true.
@@ -127,8 +129,8 @@ func (p *Planner) earn(s *scan, n *volume.Node, inOrder bool) {
 func (p *Planner) hit(n *volume.Node) *scan {
 	const slack = 3
 	for _, s := range slices.Backward(p.scans) {
-		if g, ok := s.planned[n.ID]; ok {
-			delete(s.planned, n.ID)
+		if g, ok := s.planned.Peek(n.ID); ok {
+			s.planned.Remove(n.ID)
 			follows := func(earlier int64) bool { return earlier < g.number && g.number <= earlier+slack }
 			// A program may pass a folder over, and come back to it.
 			inOrder := follows(s.reached.number) || follows(s.previous)
@@ -161,7 +163,8 @@ func (p *Planner) miss(n *volume.Node) *scan {
 
 	s := p.continued(chain)
 	if s == nil {
-		s = &scan{scope: n.Parent(), above: chain[min(1, len(chain)):], planned: map[volume.ID]guess{}}
+		planned, _ := simplelru.NewLRU[volume.ID, guess](64<<10, nil) // fails only for a size of zero
+		s = &scan{scope: n.Parent(), above: chain[min(1, len(chain)):], planned: planned}
 		if p.scans = append(p.scans, s); len(p.scans) > mostScans {
 			p.scans = p.scans[1:]
 		}
@@ -173,9 +176,6 @@ func (p *Planner) miss(n *volume.Node) *scan {
 	}
 	// Even the smallest guess can start a scan.
 	s.credit = max(s.credit, 1)
-	if len(s.planned) > 64<<10 {
-		clear(s.planned)
-	}
 	s.resume(n)
 	if p.doubt = min(p.doubt+1, mostDoubt); p.doubt > doubtful {
 		s.credit, s.unfetched = 1, true
@@ -194,7 +194,7 @@ func (p *Planner) continued(chain []volume.ID) *scan {
 			return s
 		}
 		// A scan that has used up its folder, and goes on beside it, covers both.
-		if i == len(p.scans)-1 && (s.inOrder >= sure || s.exhausted && len(s.planned) == 0) {
+		if i == len(p.scans)-1 && (s.inOrder >= sure || s.exhausted && s.planned.Len() == 0) {
 			scopes := append([]volume.ID{s.scope}, s.above...)
 			if at := slices.IndexFunc(scopes, func(id volume.ID) bool { return slices.Contains(chain, id) }); at >= 0 {
 				s.scope, s.above = scopes[at], scopes[at+1:]
@@ -230,7 +230,8 @@ func (p *Planner) plan(ctx context.Context, s *scan) {
 		}
 		for _, n := range files {
 			s.last = guess{s.last.number + 1, s.last.weight + weight(n)}
-			s.planned[n.ID], s.credit = s.last, s.credit-weight(n)
+			s.planned.Add(n.ID, s.last)
+			s.credit -= weight(n)
 		}
 		if s.credit < 0 && s.inOrder == 0 && len(files) > 0 {
 			// The last guess was more than a mere miss had paid for.

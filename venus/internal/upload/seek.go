@@ -12,20 +12,18 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
-const (
-	seekBatch = 256
-	// What could not be had is sought again after a pause that doubles between these.
-	seekSoon, seekLate = 2 * time.Second, 2 * time.Minute
-)
+const seekBatch = 256
 
 // seekContent completes the entries whose content is neither all here nor
 // known to be at the home: other hosts' work, and edits to their files.
 func (u *Uploader) seekContent(ctx context.Context) error {
-	for pause, due := seekSoon, time.Now().Add(seekSoon); ; {
+	retry := wake.Backoff{First: 2 * time.Second, Longest: 2 * time.Minute}
+	for due := time.Now().Add(retry.Next()); ; {
 		var entries []*outbox.Entry
 		waiting, stop := context.WithDeadline(ctx, due)
 		err := u.await(waiting, func() bool {
@@ -40,10 +38,10 @@ func (u *Uploader) seekContent(ctx context.Context) error {
 				return err
 			}
 		default:
-			if pause = min(2*pause, seekLate); !u.SeekAgain() {
-				pause = seekSoon
+			if !u.SeekAgain() {
+				retry.Reset()
 			}
-			due = time.Now().Add(pause)
+			due = time.Now().Add(retry.Next())
 		}
 	}
 }

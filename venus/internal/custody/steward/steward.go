@@ -143,7 +143,8 @@ func (s *Steward) Run(ctx context.Context) {
 }
 
 func (s *Steward) watch(ctx context.Context, home remote.Home, k *remote.Keepers) {
-	for pause := time.Second; ctx.Err() == nil; pause = min(2*pause, time.Hour) {
+	retry := wake.Backoff{First: time.Second, Longest: time.Hour}
+	for ctx.Err() == nil {
 		err := k.Watch(ctx, s.Golden.Keeper(), func(n remote.Notice) {
 			if n.Policy != s.Policy() {
 				// Failing this, the next connection tells it again.
@@ -154,7 +155,7 @@ func (s *Steward) watch(ctx context.Context, home remote.Home, k *remote.Keepers
 		if ctx.Err() == nil && !errors.Is(err, remote.ErrOffline) {
 			s.update(func() { s.briefed = home })
 		}
-		wake.Sleep(ctx, pause)
+		retry.Sleep(ctx)
 	}
 }
 
@@ -180,14 +181,15 @@ func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers
 		s.awaitHead(ctx, home)
 	}
 	s.update(func() { s.reviewed = home })
-	for pause := gather; wake.Sleep(ctx, pause); {
+	retry := wake.Backoff{First: time.Second, Longest: time.Minute}
+	for wake.Sleep(ctx, gather) {
 		noticed, added := s.changed.Next(), s.Golden.Changed.Next()
 		if err := s.doWhatIsDue(ctx, k, &done); err != nil {
 			s.Logger.Debug("cannot give the home content", "error", err)
-			pause = min(2*pause+time.Second, time.Minute)
+			retry.Sleep(ctx)
 			continue
 		}
-		pause = gather
+		retry.Reset()
 		wait := reviewEvery
 		if moving, _ := s.Undelivered(); moving > 0 {
 			// Their commits have yet to be answered.

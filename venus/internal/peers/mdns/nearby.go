@@ -66,10 +66,11 @@ func (f finder) stayOn(ctx context.Context, networks []Network) {
 		}
 	}
 	var due time.Time
-	for pause := time.Second; slices.Equal(networks, Networks()); {
+	pauses := wake.Backoff{First: time.Second, Longest: longestPause}
+	for slices.Equal(networks, Networks()) {
 		if time.Now().After(due) {
 			f.Found(f.query(networks))
-			due, pause = time.Now().Add(pause), min(2*pause, longestPause)
+			due = time.Now().Add(pauses.Next())
 		}
 		if !wake.Sleep(ctx, time.Second) {
 			return
