@@ -14,7 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 )
 
-// docs/index-format.md describes the layout.
+// docs/internals/index-format.md describes the layout.
 const (
 	nativeMagic   = "CaravanFS index\n"
 	nativeVersion = 1

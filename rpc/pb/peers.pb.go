@@ -538,7 +538,7 @@ func (x *PeerFollowRequest) GetOffline() bool {
 	return false
 }
 
-// Bundles are those of docs/va-format.md, and name no blocks.
+// Bundles are those of docs/internals/va-format.md, and name no blocks.
 type BundlePart struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`

@@ -2,7 +2,7 @@
 // list of pages of the store's records, and pages and content alike are blocks
 // in packs, so that backups share whatever has not changed. No file is changed
 // once it has its name. The package does not know what the records mean;
-// docs/backup-format.md has the formats.
+// docs/internals/backup-format.md has the formats.
 package backup
 
 import (

@@ -5,7 +5,7 @@
 // The log is the truth. The index, in bbolt or in memory, only says where each
 // key's newest record is, and is rebuilt whenever it is missing, stale or
 // damaged. Checkpoints note which records are live, and the cleaner copies
-// those out of segments that are mostly dead. docs/storage.md has the formats
+// those out of segments that are mostly dead. docs/internals/storage.md has the formats
 // and says what can be lost.
 //
 // The package takes no lock on its folder: callers must.

@@ -4,7 +4,7 @@
 // Everything on it has a Name in a Stream, and its Root says which names it
 // carries and which each host has. An index lets records and blocks be found
 // without reading the rest. The package decides nothing about what is put
-// there or taken away, and knows nothing of caches. docs/va-format.md has the formats.
+// there or taken away, and knows nothing of caches. docs/internals/va-format.md has the formats.
 package va
 
 import (

@@ -4,6 +4,7 @@ package guides
 
 import (
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -21,6 +22,10 @@ type Page struct {
 	Samples []string
 	// Mentions are the code spans in its prose and tables.
 	Mentions []Command
+	// Links are the targets of its links and images, as written.
+	Links []string
+	// Anchors are the names by which a link can point to its headings.
+	Anchors []string
 }
 
 // A Command is what a page shows for typing.
@@ -36,16 +41,19 @@ type Command struct {
 
 // Read returns the pages of the module whose top is root.
 func Read(root string) (pages []Page, _ error) {
-	files, err := filepath.Glob(filepath.Join(root, "docs", "*.md"))
-	if err != nil {
-		return nil, err
-	}
-	for _, file := range append(files, filepath.Join(root, "README.md")) {
-		text, err := os.ReadFile(file)
+	var names []string
+	for _, pattern := range []string{"README.md", "CHANGELOG.md", "docs/*.md", "docs/*/*.md"} {
+		found, err := fs.Glob(os.DirFS(root), pattern)
 		if err != nil {
 			return nil, err
 		}
-		name, _ := filepath.Rel(root, file)
+		names = append(names, found...)
+	}
+	for _, name := range names {
+		text, err := os.ReadFile(filepath.Join(root, name))
+		if err != nil {
+			return nil, err
+		}
 		page, err := parse(name, string(text))
 		if err != nil {
 			return nil, err
@@ -58,6 +66,9 @@ func Read(root string) (pages []Page, _ error) {
 var (
 	fence    = regexp.MustCompile("^\\s*(?:```|~~~)\\s*(\\S*)")
 	codeSpan = regexp.MustCompile("`([^`]+)`")
+	link     = regexp.MustCompile(`\]\(([^)]*)\)`)
+	heading  = regexp.MustCompile(`^#+ +(.*)`)
+	unspelt  = regexp.MustCompile(`[^\pL\pN _-]`)
 	prompted = regexp.MustCompile(`^([\w-]*)\$ +(.*)`)
 )
 
@@ -67,9 +78,7 @@ func parse(name, text string) (Page, error) {
 	for i := 0; i < len(lines); i++ {
 		opening := fence.FindStringSubmatch(lines[i])
 		if opening == nil {
-			for _, span := range codeSpan.FindAllStringSubmatch(lines[i], -1) {
-				page.Mentions = append(page.Mentions, Command{Line: i + 1, Text: span[1]})
-			}
+			page.readProse(i+1, lines[i])
 			continue
 		}
 		length := slices.IndexFunc(lines[i+1:], fence.MatchString)
@@ -85,6 +94,21 @@ func parse(name, text string) (Page, error) {
 		i += length + 1
 	}
 	return page, nil
+}
+
+// readProse notes what a line outside the blocks mentions, links to and names.
+func (p *Page) readProse(number int, line string) {
+	for _, span := range codeSpan.FindAllStringSubmatch(line, -1) {
+		p.Mentions = append(p.Mentions, Command{Line: number, Text: span[1]})
+	}
+	for _, target := range link.FindAllStringSubmatch(codeSpan.ReplaceAllString(line, ""), -1) {
+		p.Links = append(p.Links, target[1])
+	}
+	if title := heading.FindStringSubmatch(line); title != nil {
+		// This is GitHub's rule.
+		words := unspelt.ReplaceAllString(strings.ToLower(title[1]), "")
+		p.Anchors = append(p.Anchors, strings.ReplaceAll(words, " ", "-"))
+	}
 }
 
 func commandsIn(body []string, block int, hasOutput bool) (commands []Command) {

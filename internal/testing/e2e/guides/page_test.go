@@ -18,11 +18,13 @@ cfs lka
   all is well
   '''
 '''text
-cfs is no command here
+cfs is no command here, and this is [no link](nowhere.md)
 '''
+## The host’s 'lka --list', read
+See [the other page](other.md#top).
 `, "'", "`")
 
-func TestPageIsSortedIntoCommandsSamplesAndMentions(t *testing.T) {
+func TestPageIsSortedIntoCommandsSamplesMentionsAndLinks(t *testing.T) {
 	want := Page{
 		Name: "p",
 		Commands: []Command{
@@ -30,8 +32,10 @@ func TestPageIsSortedIntoCommandsSamplesAndMentions(t *testing.T) {
 			{Line: 6, Block: 2, Text: "cfs lka"},
 			{Line: 9, Block: 8, Text: "cfs status", Output: []string{"all is well"}},
 		},
-		Samples:  []string{"cfs is no command here\n"},
-		Mentions: []Command{{Line: 1, Text: "cfs sync"}, {Line: 1, Text: "cfs status"}},
+		Samples:  []string{"cfs is no command here, and this is [no link](nowhere.md)\n"},
+		Mentions: []Command{{Line: 1, Text: "cfs sync"}, {Line: 1, Text: "cfs status"}, {Line: 15, Text: "lka --list"}},
+		Links:    []string{"other.md#top"},
+		Anchors:  []string{"the-hosts-lka---list-read"},
 	}
 	if got, err := parse("p", samplePage); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v and error %v, want %+v", got, err, want)

@@ -28,7 +28,7 @@ type step struct {
 var typing = regexp.MustCompile(`^([\w-]+)([$>])(!?) (.*?)( &)?$`)
 
 func readWalk(page Page) ([]step, error) {
-	file := filepath.Join("testdata", strings.TrimSuffix(filepath.Base(page.Name), ".md")+".walk")
+	file := filepath.Join("testdata", strings.TrimSuffix(page.Name, ".md")+".walk")
 	text, err := os.ReadFile(file)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
