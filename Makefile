@@ -36,7 +36,7 @@ dist:
 	@scripts/setup go
 	@scripts/dist $(SYSTEMS)
 
-# Adds new Go names, RPCs, JSON fields, commands and flags to the lists of what must keep working.
+# Adds new RPCs, JSON fields, commands and flags to the lists of what must keep working.
 promise:
 	@scripts/setup go
 	CARAVANFS_PROMISE=1 go test -count=1 -run Promised ./internal/testing/promises ./cmd/cfs

@@ -1,5 +1,5 @@
 // Package promises lets tests hold the project to what programs may rely on.
-// Its own tests cover Go names, RPCs, JSON fields and the direction of imports.
+// Its own tests cover Go names, RPCs and the direction of imports. Those of cmd/cfs cover commands and their JSON.
 package promises
 
 import (

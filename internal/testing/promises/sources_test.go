@@ -20,10 +20,6 @@ type source struct {
 	dir string
 }
 
-func (s source) public() bool {
-	return s.Name.Name != "main" && !slices.Contains(strings.Split(s.dir, "/"), "internal")
-}
-
 // sources leaves out tests and generated code.
 func sources(t *testing.T) (all []source) {
 	root := os.DirFS("../../..")
@@ -33,7 +29,7 @@ func sources(t *testing.T) (all []source) {
 		} else if err != nil || path.Ext(name) != ".go" || strings.HasSuffix(name, "_test.go") || strings.HasSuffix(name, ".pb.go") {
 			return err
 		}
-		file, err := parser.ParseFile(token.NewFileSet(), path.Join("../../..", name), nil, parser.SkipObjectResolution)
+		file, err := parser.ParseFile(token.NewFileSet(), path.Join("../../..", name), nil, parser.ImportsOnly)
 		all = append(all, source{file, path.Dir(name)})
 		return err
 	})
