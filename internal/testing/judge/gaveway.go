@@ -122,10 +122,22 @@ func (t *trial) moveGaveWay(s *step) bool {
 	if n.folder {
 		return !t.stands(n) && !t.removed(s, n)
 	}
-	return !s.linked && t.unique(n.data) && t.stands(n) && t.rival(s, func(other *step) bool {
-		return other.call.Verb == Rename && !other.linked && other.call.Path == s.call.Path && len(other.gave) > 0 && other.gave[0].data == n.data &&
-			!t.sameName(other.call.To, n.path) && t.stands(other.gave[0]) && !t.followed(other, other.call.To)
+	return t.unique(n.data) && t.standsByMoveAlone(s) && t.rival(s, func(other *step) bool {
+		sameStart := other.call.Verb == Rename && other.call.Path == s.call.Path
+		return sameStart && len(other.gave) > 0 && other.gave[0].data == n.data &&
+			!t.sameName(other.call.To, n.path) && t.standsByMoveAlone(other) && !t.followed(other, other.call.To)
 	})
+}
+
+// standsByMoveAlone reports whether a file has the name to which a step moved its only one, and no link explains that.
+// Done in turn, a rename onto another link to the same file succeeds and changes nothing, so a further move is no clash.
+func (t *trial) standsByMoveAlone(move *step) bool {
+	n := move.gave[0]
+	same := func(other naming) bool { return t.sameName(other.path, n.path) && t.related(other.data, n.data) }
+	links := func(s *step) bool {
+		return (s.call.Verb == Link || s.linked) && mayBeApart(s, move) && slices.ContainsFunc(s.gave, same)
+	}
+	return !move.linked && t.stands(n) && !t.some(links)
 }
 
 // attributeGaveWay reports whether a file lacks the value that a host last gave one of its attributes.

@@ -171,7 +171,7 @@ func (g *Game) plug(e Event) error {
 	switch {
 	case errors.Is(err, ErrWithheld):
 		g.server = g.server.With(news)
-		return g.play(Event{Happening: Sync, Host: e.Host})
+		return g.syncUnseen(e.Host)
 	case err != nil:
 		return err
 	case g.fetched[e.Host].Covers(news):
@@ -179,6 +179,16 @@ func (g *Game) plug(e Event) error {
 		news = Knowledge{}
 	}
 	return g.learn(e.Host, news)
+}
+
+// syncUnseen syncs a host that shows an unknown part of some news, so its tree is judged only afterwards.
+func (g *Game) syncUnseen(h int) error {
+	if err := g.World.Happen(Event{Happening: Close, Host: h}); err != nil {
+		return err
+	}
+	g.Closed(h)
+	g.opened[h] = false
+	return g.play(Event{Happening: Sync, Host: h})
 }
 
 func (g *Game) gather() error {
