@@ -35,9 +35,7 @@ func (t *txn) succeed(heir *Node, alone bool) {
 	if !alone {
 		return
 	}
-	if deletions := t.othersDeletions(old); len(deletions) > 0 {
-		heir = t.undelete(heir, deletions)
-	}
+	heir = t.inheritDeletions(heir, old, *t.op.Follows)
 	edited := !t.op.Follows.covers(old) && old.Editor != t.op.Author()
 	if old.Live() && edited && old.Content != heir.Content {
 		t.diverge(old, heir, t.op.To)
@@ -51,8 +49,8 @@ func (s Sighting) missedBits(n *Node) uint32 {
 	return n.MissedBits & (s.Seen.Mode ^ n.Mode)
 }
 
-// othersDeletions returns those of a file that its successor's host had neither made nor seen.
-func (t *txn) othersDeletions(old *Node) []Side {
+// inheritDeletions lists on heir the deletions of old that the operation's host had neither made nor seen.
+func (t *txn) inheritDeletions(heir, old *Node, s Sighting) *Node {
 	all := slices.Clone(old.Deletions)
 	if old.Deleted && len(all) == 1 && t.resolved(old.Links[0]) != t.resolved(t.op.To) {
 		// That host knew that the file had left this name, and deleted it under another.
@@ -65,9 +63,13 @@ func (t *txn) othersDeletions(old *Node) []Side {
 	}
 	// Hosts can share a label, but each deletes a file only once.
 	shared := len(all) > 1 && !slices.ContainsFunc(all, func(d Side) bool { return d.Author != t.op.Author() })
-	return slices.DeleteFunc(all, func(d Side) bool {
-		return t.op.Follows.saw(d.Op) || d.Author == t.op.Author() && (!shared || d.Op.Origin == t.op.ID.Origin)
+	undone := slices.DeleteFunc(all, func(d Side) bool {
+		return s.saw(d.Op) || d.Author == t.op.Author() && (!shared || d.Op.Origin == t.op.ID.Origin)
 	})
+	if len(undone) == 0 {
+		return heir
+	}
+	return t.undelete(heir, undone)
 }
 
 // successor returns the file that has taken the name l from n, or nil.

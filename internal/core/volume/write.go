@@ -63,9 +63,17 @@ func (t *txn) reclaimName(n *Node) {
 	if CheckName(name.Name) != nil || t.child(name) != nil {
 		return
 	}
-	if at, standsIn := t.held(n, t.op.Subject(), name); standsIn {
-		n = t.forget(n, func(c Conflict) bool { return c.Beside() && c.At == at })
-		t.link(t.unlink(n, at), name)
+	// The host may know a file by another of its names, whose loss ends no dispute and whose folder may be gone.
+	disputed := slices.ContainsFunc(n.Conflicts, func(c Conflict) bool { return c.Beside() && c.Wanted == name })
+	at, standsIn := t.held(n, t.op.Subject(), name)
+	if !standsIn || !disputed || at.Dir != name.Dir {
+		return
+	}
+	n = t.forget(n, func(c Conflict) bool { return c.Beside() && c.At == at })
+	n = t.link(t.unlink(n, at), name)
+	if original := t.node(n.Original); original != nil && original.Deleted {
+		t.amend(original, func(original *Node) { original.Succeeded = true })
+		t.inheritDeletions(n, original, t.op.Subject())
 	}
 }
 

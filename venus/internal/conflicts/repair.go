@@ -251,7 +251,12 @@ func (p *planner) promote(d Dispute, rival *volume.Node) {
 	// A copy that its own host has renamed has the name that the host wanted.
 	renamed := d.Known == volume.Link{} && !d.Node.Original.IsZero()
 	if n := p.node(d.Node.ID); !renamed && p.node(d.Wanted.Dir).Live() && !slices.Contains(n.Names(), d.Wanted) {
-		p.do(volume.Op{Kind: volume.OpRename, From: d.At, To: d.Wanted}.On(n))
+		rename := volume.Op{Kind: volume.OpRename, From: d.At, To: d.Wanted}.On(n)
+		if rival != nil {
+			// As with a save, what other hosts do to the rival meanwhile counts as done to the copy.
+			rename.Follows = new(p.node(rival.ID).Sighting())
+		}
+		p.do(rename)
 	}
 	for _, l := range further {
 		p.do(volume.Op{Kind: volume.OpLink, To: l}.On(p.node(d.Node.ID)))

@@ -1,0 +1,94 @@
+package merging
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/testing/judge"
+)
+
+func by(h int, verb judge.Verb, at, to string) judge.Event {
+	return judge.Event{Happening: judge.Calls, Host: h, Calls: []judge.Call{{Verb: verb, Path: at, To: to}}}
+}
+
+func writes(h int, c judge.Call) judge.Event {
+	return judge.Event{Happening: judge.Calls, Host: h, Calls: []judge.Call{c}}
+}
+
+func repairs(h int, at, keep string) judge.Event {
+	return judge.Event{Happening: judge.Repair, Host: h, Path: at, Keep: keep}
+}
+
+func happens(h int, what judge.Happening) judge.Event {
+	return judge.Event{Happening: what, Host: h, Number: 1}
+}
+
+var gather = judge.Event{Happening: judge.Gather}
+
+// rareHistories are too long for the test of pairs, and come up about once in a million random ones.
+// Each starts on the furnished tree.
+var rareHistories = map[string]judge.Script{
+	"a kept side does not move into a deleted folder": {
+		by(1, judge.Unlink, "d/f", ""),
+		by(0, judge.Rename, "g", "d/f"),
+		gather,
+		writes(2, judge.Call{Verb: judge.Append, Path: "d/f", Data: "C"}),
+		repairs(2, "e/g", "both"),
+		repairs(1, "e/g", "other"),
+		writes(0, judge.Call{Verb: judge.Write, Path: "d/f", Data: "A"}),
+		by(1, judge.Rmdir, "e", ""),
+	},
+	"a side kept before the home ordered it undoes a deletion": {
+		writes(2, judge.Call{Verb: judge.Write, Path: "f", Data: "C"}),
+		happens(2, judge.Record),
+		writes(1, judge.Call{Verb: judge.Write, Path: "f", Data: "B"}),
+		by(0, judge.Unlink, "f", ""),
+		happens(1, judge.Plug),
+		repairs(1, "f.conflict-c-*", "mine"),
+		writes(1, judge.Call{Verb: judge.Write, Path: "f", Data: "B again"}),
+	},
+	"a side kept after the home ordered it undoes a deletion": {
+		writes(2, judge.Call{Verb: judge.Write, Path: "f", Data: "C"}),
+		writes(1, judge.Call{Verb: judge.Write, Path: "f", Data: "B"}),
+		by(0, judge.Unlink, "f", ""),
+		happens(2, judge.Sync),
+		happens(1, judge.Sync),
+		repairs(1, "f", "mine"),
+		writes(1, judge.Call{Verb: judge.Write, Path: "f", Data: "B again"}),
+	},
+	"a link explains one of two moves": {
+		by(0, judge.Rename, "f", "e/f"),
+		by(1, judge.Rename, "f", "h"),
+		by(2, judge.Link, "f", "e/f"),
+	},
+	"part of a device's work meets an open file": {
+		by(1, judge.Unlink, "f", ""),
+		writes(2, judge.Call{Verb: judge.Write, Path: "new", Data: "C"}),
+		by(2, judge.Touch, "f", ""),
+		happens(1, judge.Sync),
+		happens(1, judge.Crash),
+		writes(1, judge.Call{Verb: judge.Write, Path: "new", Data: "B", Open: true}),
+		happens(2, judge.Record),
+		happens(1, judge.Plug),
+	},
+}
+
+func TestRareHistories(t *testing.T) {
+	furnish := judge.Script{{Happening: judge.Calls, Calls: judge.Furnish}, gather}
+	arrivals := func(order ...int) (meeting judge.Script) {
+		for _, h := range order {
+			meeting = append(meeting, happens(h, judge.Sync))
+		}
+		return append(meeting, gather)
+	}
+	for name, script := range rareHistories {
+		t.Run(name, func(t *testing.T) {
+			for _, order := range [][]int{{0, 2, 1}, {1, 0, 2}, {1, 2, 0}, {2, 0, 1}, {2, 1, 0}} {
+				meetings := [2]judge.Script{arrivals(0, 1, 2), arrivals(order...)}
+				if err := threeHosts.Judge(slices.Concat(furnish, script), meetings); err != nil {
+					t.Fatalf("%v\n%v", script, err)
+				}
+			}
+		})
+	}
+}
