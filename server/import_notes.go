@@ -7,7 +7,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/feature/backup"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 	"github.com/caravanfs/caravanfs/server/internal/backupview"

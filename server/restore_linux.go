@@ -3,8 +3,8 @@ package server
 import (
 	"context"
 
-	"github.com/caravanfs/caravanfs/internal/feature/backup"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/exporter"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
 )
 
 // RestoredFiles says what RestoreFiles has done so far.

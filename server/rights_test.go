@@ -21,8 +21,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )

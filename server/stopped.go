@@ -8,7 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/caravanfs/caravanfs/internal/feature/backup"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/upkeep"

@@ -4,8 +4,8 @@ import (
 	"context"
 	"os"
 
-	"github.com/caravanfs/caravanfs/internal/feature/backup"
 	"github.com/caravanfs/caravanfs/internal/sources"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/lookaside"
 )

@@ -6,7 +6,7 @@ import (
 	"context"
 	"log/slog"
 
-	"github.com/caravanfs/caravanfs/internal/feature/backup"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 )

@@ -8,7 +8,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/home"
-	"github.com/caravanfs/caravanfs/internal/feature/backup"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 )

@@ -19,7 +19,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // openedNotes are those that an import goes on from.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // lostExportLife is how long the notes of an export are kept if its folder is no longer at its path.

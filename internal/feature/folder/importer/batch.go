@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // A batch gathers operations and the notes that go with them, and counts what it has committed.

@@ -6,7 +6,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // choose returns the folder's notes, or nil if it is new.

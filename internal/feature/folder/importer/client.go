@@ -7,7 +7,7 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )

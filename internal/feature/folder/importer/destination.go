@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // CheckDestination says why no folder can be imported to a path in a volume, if so.

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 func at(path string, inode uint64, born int64) notes.Folder {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // An inode identifies a file on the source's disks.

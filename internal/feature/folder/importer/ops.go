@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // An opList builds all the operations of an import. The base of each is a note:

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 const mountOrForce = "mount its disk, or delete its files from the volume with cfs volume import --force"

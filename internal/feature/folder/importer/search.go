@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // A candidate is a set of notes that may be those of the folder.

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/feature/folder/importer/notes"
+	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
 // batchSize is how many names are read at a time, and about how many are committed together.
