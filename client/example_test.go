@@ -9,7 +9,7 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 )
 
-// A program can do to a mount whatever cfs can.
+// A program can wait until the work in a mount is on the server.
 func ExampleFind() {
 	mount, _, err := client.Find("/home/ana/work/thesis")
 	if err != nil {

@@ -21,8 +21,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/client/internal/adapter"
 	"github.com/caravanfs/caravanfs/client/internal/mounts"
-	"github.com/caravanfs/caravanfs/client/internal/recorder"
-	"github.com/caravanfs/caravanfs/client/internal/socket"
+	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/control/socket"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -39,18 +39,23 @@ type Options struct {
 	ReadOnly bool
 	// NonEmpty allows a mount point that has files of its own, which the mount hides.
 	NonEmpty bool
+	// Layer, if set, stands between the kernel and the mount's files.
+	Layer Layer
 }
+
+// A Layer wraps a mount's file system, and may offer control calls of its own. Its context ends with the mount.
+type Layer func(ctx context.Context, files fuse.RawFileSystem, v *venus.Venus, calls *socket.Server) fuse.RawFileSystem
 
 // lastUpload is how long an unmount waits for pending work to go, if it is going.
 const lastUpload = 3 * time.Second
 
 // A daemon is one running mount.
 type daemon struct {
-	venus    *venus.Venus
-	server   *fuse.Server
-	recorder *recorder.FS
-	mount    mounts.Mount
-	socket   atomic.Pointer[string]
+	venus  *venus.Venus
+	server *fuse.Server
+	mount  mounts.Mount
+	calls  socket.Server
+	socket atomic.Pointer[string]
 	// released is closed when the kernel lets go, and dismissed on request.
 	released, dismissed chan struct{}
 	dismiss             sync.Once
@@ -84,12 +89,11 @@ func Serve(ctx context.Context, o Options, ready func()) error {
 		}
 		return v.Status(), v.Close()
 	})
-	var control socket.Server
-	defer control.Close()
+	defer d.calls.Close()
+	control.Calls.Offer(&d.calls, v)
+	daemonCalls.Offer(&d.calls, d)
 	if err = d.attach(watching, o); err == nil {
-		d.register(&control)
-		d.registerRecording(&control)
-		err = d.serve(ctx, &control, ready)
+		err = d.serve(ctx, ready)
 	}
 	_, closeErr := d.finish()
 	// With a million files in its cache, the kernel takes seconds more after it has let go.
@@ -206,8 +210,11 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 		options.Options = append(options.Options, "suid", "dev")
 	}
 	files := adapter.New(d.venus, owner, func() string { return *cmp.Or(d.socket.Load(), new(string)) }, o.Logger)
-	d.recorder = recorder.Wrap(files, d.venus.Tree())
-	if d.server, err = fuse.NewServer(d.recorder, o.MountPoint, options); err != nil {
+	var front fuse.RawFileSystem = files
+	if o.Layer != nil {
+		front = o.Layer(ctx, files, d.venus, &d.calls)
+	}
+	if d.server, err = fuse.NewServer(front, o.MountPoint, options); err != nil {
 		return fmt.Errorf("%s: cannot mount (%s); it must be a folder that this user may write to", o.MountPoint, strings.TrimSpace(err.Error()))
 	}
 	files.Watch(ctx, d.server)
@@ -215,12 +222,12 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 	return nil
 }
 
-func (d *daemon) serve(ctx context.Context, control *socket.Server, ready func()) error {
+func (d *daemon) serve(ctx context.Context, ready func()) error {
 	go func() {
 		d.server.Serve()
 		close(d.released)
 	}()
-	if err := d.announce(control); err != nil {
+	if err := d.announce(); err != nil {
 		return errors.Join(err, d.mount.Detach())
 	}
 	ready()
@@ -244,7 +251,7 @@ func (d *daemon) awaitRelease() {
 	}
 }
 
-func (d *daemon) announce(control *socket.Server) error {
+func (d *daemon) announce() error {
 	// The top folder's mode may keep even its owner out, and the mount is no worse for it.
 	if err := d.server.WaitMount(); err != nil && !errors.Is(err, syscall.EACCES) {
 		return err
@@ -256,10 +263,10 @@ func (d *daemon) announce(control *socket.Server) error {
 	path := m.Sockets()[0]
 	d.mount = m
 	d.socket.Store(&path)
-	return control.Listen(path)
+	return d.calls.Listen(path)
 }
 
-func (d *daemon) unmount() (venus.Status, error) {
+func (d *daemon) unmount(context.Context) (venus.Status, error) {
 	d.unmounting.Lock()
 	defer d.unmounting.Unlock()
 	if err := d.mount.Unmount(); err != nil {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -31,7 +32,7 @@ func listCacheCommand() *cobra.Command {
 			return err
 		}
 		items, absent := []venus.CacheItem{}, 0
-		if err := c.ListCache(cmd.Context(), path, func(item venus.CacheItem) error {
+		if err := control.ListCache(cmd.Context(), c, path, func(item venus.CacheItem) error {
 			if item.Presence == venus.Missing || item.Presence == venus.Partial {
 				absent++
 			}
@@ -72,7 +73,7 @@ func flushCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err := c.Evict(cmd.Context(), path); err != nil {
+			if err := control.Evict(cmd.Context(), c, path); err != nil {
 				return fmt.Errorf("%s: %w", arg, err)
 			}
 		}
@@ -121,9 +122,12 @@ func checkpoint(cmd *cobra.Command, t *target, c *client.Control, output string)
 		File string `json:"file"`
 		venus.Checkpoint
 	}{File: output}
-	if err := atomicfile.Stream(output, 0o600, func(w io.Writer) (err error) {
-		result.Checkpoint, err = c.CheckpointPending(cmd.Context(), w)
-		return err
+	if err := atomicfile.Stream(output, 0o600, func(w io.Writer) error {
+		return control.Checkpoint(cmd.Context(), c, false, func(part control.ArchivePart) error {
+			result.Checkpoint = part.Summary
+			_, err := w.Write(part.Data)
+			return err
+		})
 	}); err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/rpc"
@@ -25,7 +26,7 @@ func (c *checker) checkMount(ctx context.Context, paths ...string) error {
 		return cli.Usagef("a mount repairs from its own sources; include yours with cfs lka +SOURCE, or for a server add --server HOST:PORT")
 	}
 	c.begin("mount", mount.MountPoint())
-	return mount.Check(ctx, c.repair, c.take)
+	return control.Check(ctx, mount, c.repair, c.take)
 }
 
 func (c *checker) checkCache(ctx context.Context, from check.Suppliers) error {

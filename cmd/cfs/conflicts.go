@@ -11,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -18,7 +19,7 @@ func conflictsCommand() *cobra.Command {
 	return onMount(&cobra.Command{
 		Use: "conflicts [PATH]", Short: "List the volume's conflicts", Example: "  cfs conflicts",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		conflicts, err := c.Conflicts(cmd.Context())
+		conflicts, err := control.Conflicts(cmd.Context(), c)
 		if err != nil {
 			return err
 		}

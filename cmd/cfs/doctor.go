@@ -17,6 +17,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/sys/homedir"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
@@ -162,7 +163,7 @@ func (e *examination) mounts(ctx context.Context, only string) {
 	}
 	for _, c := range mine {
 		patient, stop := context.WithTimeout(ctx, 10*time.Second)
-		s, err := c.Status(patient)
+		s, err := control.Status(patient, c)
 		switch stop(); {
 		case errors.Is(err, context.DeadlineExceeded):
 			e.note("mount "+c.MountPoint(), errors.New("its daemon does not answer; see daemon.log in its cache"))

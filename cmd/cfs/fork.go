@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -40,11 +41,7 @@ It returns after one round trip. Programs that use the mount then wait until the
 changed names have arrived. With --wait, this command waits instead of them.`,
 		Example: "  cfs refresh",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		refresh := c.Refresh
-		if wait {
-			refresh = c.CatchUp
-		}
-		status, err := refresh(cmd.Context())
+		status, err := control.Refresh(cmd.Context(), c, wait)
 		if err != nil {
 			return err
 		}
@@ -70,7 +67,7 @@ still fetched as they are needed. Until the merge, your changes are only on this
 			return err
 		}
 		stop := showProgress(cmd, c, describeUpload)
-		status, err := c.Fork(cmd.Context(), append(args, "")[0])
+		status, err := control.Fork(cmd.Context(), c, append(args, "")[0])
 		if stop(); err != nil {
 			return err
 		}
@@ -86,14 +83,14 @@ func mergeCommand() *cobra.Command {
 		Use: "merge [PATH]", Short: "End a fork: send your changes, and show everyone else's", Example: "  cfs merge --dry-run\n  cfs merge",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
 		if dryRun {
-			clashes, err := c.Clashes(cmd.Context())
+			clashes, err := control.Clashes(cmd.Context(), c)
 			if err != nil {
 				return err
 			}
 			return report(t, clashes, func() { describeClashes(t, c, clashes) })
 		}
 		stop := showProgress(cmd, c, describeUpload)
-		status, err := c.Merge(cmd.Context())
+		status, err := control.Merge(cmd.Context(), c)
 		if stop(); err != nil {
 			return err
 		}

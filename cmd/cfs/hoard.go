@@ -15,6 +15,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -66,7 +67,7 @@ func hoardAddCommand() *cobra.Command {
 				return fmt.Errorf("%s: no such file or folder", filepath.Join(c.MountPoint(), path))
 			}
 			rule.Path = path
-			if _, err := c.Hoard(cmd.Context(), nil, []venus.HoardRule{rule}); err != nil {
+			if _, err := control.Hoard(cmd.Context(), c, control.HoardChange{Add: []venus.HoardRule{rule}}); err != nil {
 				return err
 			}
 		}
@@ -92,11 +93,11 @@ func hoardDeleteCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			rules, err := c.Hoard(cmd.Context(), nil, nil)
+			rules, err := control.Hoard(cmd.Context(), c, control.HoardChange{})
 			if err == nil && !slices.ContainsFunc(rules, func(r venus.HoardRule) bool { return r.Path == path }) {
 				return fmt.Errorf("%s is not hoarded by itself; see cfs hoard list", arg)
 			}
-			if _, err := c.Hoard(cmd.Context(), []string{path}, nil); err != nil {
+			if _, err := control.Hoard(cmd.Context(), c, control.HoardChange{Remove: []string{path}}); err != nil {
 				return err
 			}
 		}
@@ -107,7 +108,7 @@ func hoardDeleteCommand() *cobra.Command {
 }
 
 func listHoard(cmd *cobra.Command, t *target, c *client.Control) error {
-	rules, err := c.Hoard(cmd.Context(), nil, nil)
+	rules, err := control.Hoard(cmd.Context(), c, control.HoardChange{})
 	if err != nil {
 		return err
 	}
@@ -129,13 +130,13 @@ func walkHoard(cmd *cobra.Command, t *target, c *client.Control) error {
 	stop := showProgress(cmd, c, func(s venus.Status) string {
 		return fmt.Sprintf("Hoarding: %s in the cache; %s", size(s.CacheUsed), describeLink(s))
 	})
-	result, err := c.WalkHoard(cmd.Context())
+	result, err := control.WalkHoard(cmd.Context(), c, true)
 	stop()
 	return reportHoard(t, c, result, err)
 }
 
 func verifyHoard(cmd *cobra.Command, t *target, c *client.Control) error {
-	result, err := c.VerifyHoard(cmd.Context())
+	result, err := control.WalkHoard(cmd.Context(), c, false)
 	return reportHoard(t, c, result, err)
 }
 

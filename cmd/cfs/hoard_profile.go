@@ -17,6 +17,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/feature/hoardfile"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -65,7 +66,7 @@ func runProfile(cmd *cobra.Command, t *target, name string) error {
 	if err != nil {
 		return err
 	}
-	rules, err := c.Hoard(cmd.Context(), nil, nil)
+	rules, err := control.Hoard(cmd.Context(), c, control.HoardChange{})
 	if err != nil {
 		return err
 	}
@@ -73,7 +74,7 @@ func runProfile(cmd *cobra.Command, t *target, name string) error {
 	for _, rule := range rules {
 		old = append(old, rule.Path)
 	}
-	if _, err := c.Hoard(cmd.Context(), old, edited(rules, commands)); err != nil {
+	if _, err := control.Hoard(cmd.Context(), c, control.HoardChange{Remove: old, Add: edited(rules, commands)}); err != nil {
 		return err
 	}
 	reports := map[hoardfile.Verb]func(*cobra.Command, *target, *client.Control) error{

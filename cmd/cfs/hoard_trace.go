@@ -14,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/snapshot"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
 	"github.com/caravanfs/caravanfs/venus"
@@ -60,7 +61,7 @@ func (h *tracedHoard) read(cmd *cobra.Command, t *target, args []string) (w work
 	if w.Snapshot, err = snapshot.Infer(cmd.Context(), file); err != nil {
 		return w, err
 	}
-	rules, err := w.mount.Hoard(cmd.Context(), nil, nil)
+	rules, err := control.Hoard(cmd.Context(), w.mount, control.HoardChange{})
 	w.rules = map[string]venus.HoardRule{}
 	for _, rule := range rules {
 		w.rules[rule.Path] = rule
@@ -152,7 +153,7 @@ func (h *tracedHoard) add(cmd *cobra.Command, t *target, args []string, like ven
 	if progress.Done(); change.Files == 0 && change.Absent > 0 {
 		return fmt.Errorf("%s has none of the trace's files, such as %s; name the folder that they are in after the trace", shown(w.mount, w.top), w.Files[0])
 	}
-	if _, err := w.mount.Hoard(cmd.Context(), nil, rules); err != nil {
+	if _, err := control.Hoard(cmd.Context(), w.mount, control.HoardChange{Add: rules}); err != nil {
 		return err
 	}
 	return report(t, change, func() {
@@ -194,7 +195,7 @@ func (h *tracedHoard) delete(cmd *cobra.Command, t *target, args []string) error
 			paths = append(paths, rule.Path)
 		}
 	})
-	if _, err := w.mount.Hoard(cmd.Context(), paths, nil); err != nil {
+	if _, err := control.Hoard(cmd.Context(), w.mount, control.HoardChange{Remove: paths}); err != nil {
 		return err
 	}
 	return report(t, change, func() {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -67,7 +68,7 @@ func hostListCommand() *cobra.Command {
 	return onMount(&cobra.Command{
 		Use: "list [PATH]", Short: "List the hosts that have golden copies", Example: "  cfs host list",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		keepers, err := c.Keepers(cmd.Context())
+		keepers, err := control.Keepers(cmd.Context(), c)
 		if err != nil {
 			return err
 		}
@@ -106,7 +107,7 @@ Whatever is taken, the volume's other readers can have from this host.`,
 			return err
 		}
 		stop := showProgress(cmd, c, describeKept)
-		status, err := c.TakeFrom(cmd.Context(), args[0])
+		status, err := control.TakeFrom(cmd.Context(), c, args[0])
 		if stop(); err != nil {
 			return err
 		}
@@ -126,7 +127,7 @@ on a copy that is damaged or missing here.`,
 		Example: "  cfs host retire && cfs unmount ~/work",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
 		stop := showProgress(cmd, c, describeKept)
-		status, err := c.Retire(cmd.Context())
+		status, err := control.Retire(cmd.Context(), c)
 		if stop(); err != nil {
 			return err
 		}
@@ -155,7 +156,7 @@ its files come back, and any that others have changed since become conflicts.`,
 		if err != nil {
 			return err
 		}
-		loss, err := c.GiveUp(cmd.Context(), args[0], dryRun)
+		loss, err := control.GiveUp(cmd.Context(), c, control.LostHost{Host: args[0], DryRun: dryRun})
 		if err != nil {
 			return err
 		}

@@ -3,20 +3,19 @@
 package main
 
 import (
-	"context"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/control"
 )
 
 // linkCommand runs act, and reports the state of the link.
-func linkCommand(cmd *cobra.Command, act func(*client.Control, context.Context) (venus.Status, error), mustConnect bool) *cobra.Command {
+func linkCommand(cmd *cobra.Command, action control.LinkAction, mustConnect bool) *cobra.Command {
 	return onMount(cmd, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		status, err := act(c, cmd.Context())
+		status, err := control.Link(cmd.Context(), c, action)
 		if status.Server == "" {
 			return err
 		} else if err != nil && mustConnect {
@@ -29,24 +28,24 @@ func linkCommand(cmd *cobra.Command, act func(*client.Control, context.Context) 
 func disconnectCommand() *cobra.Command {
 	return linkCommand(&cobra.Command{
 		Use: "disconnect [PATH]", Short: "Work from the cache alone, until cfs reconnect", Example: "  cfs disconnect",
-	}, (*client.Control).Disconnect, false)
+	}, control.Disconnect, false)
 }
 
 func reconnectCommand() *cobra.Command {
 	return linkCommand(&cobra.Command{
 		Use: "reconnect [PATH]", Short: "Use the server again, whenever it is in reach", Example: "  cfs reconnect && cfs sync",
-	}, (*client.Control).Reconnect, false)
+	}, control.Reconnect, false)
 }
 
 func checkServersCommand() *cobra.Command {
 	return linkCommand(&cobra.Command{
 		Use: "checkservers [PATH]", Aliases: []string{"cs"}, Short: "Try the server now, and fail if it is out of reach", Example: "  cfs checkservers",
-	}, (*client.Control).Probe, true)
+	}, control.Probe, true)
 }
 
 func modeCommand(cmd *cobra.Command, strong bool) *cobra.Command {
 	return onMount(cmd, func(cmd *cobra.Command, _ *target, c *client.Control) error {
-		return c.SetStrong(cmd.Context(), strong)
+		return control.SetStrong(cmd.Context(), c, strong)
 	})
 }
 

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 )
 
 func lookasideCommand() *cobra.Command {
@@ -39,7 +39,7 @@ or wrong one costs a little time, never a wrong byte.`,
 		if err != nil {
 			return err
 		}
-		sources, err := c.Sources(cmd.Context(), request.changes...)
+		sources, err := control.ChangeSources(cmd.Context(), c, request.changes)
 		if err != nil {
 			return err
 		}
@@ -56,7 +56,7 @@ or wrong one costs a little time, never a wrong byte.`,
 }
 
 type lookasideRequest struct {
-	changes    []client.SourceChange
+	changes    []control.SourceChange
 	list, help bool
 }
 
@@ -71,13 +71,13 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 		case name == "--mount" && value != "":
 			t.mountPoint = value
 		case name == "--auto" && value == "on":
-			r.changes = append(r.changes, client.SourceChange{Action: client.AutoOn})
+			r.changes = append(r.changes, control.SourceChange{Action: control.AutoOn})
 		case name == "--auto" && value == "off":
-			r.changes = append(r.changes, client.SourceChange{Action: client.AutoOff})
+			r.changes = append(r.changes, control.SourceChange{Action: control.AutoOff})
 		case name == "--mount" || name == "--auto":
 			return r, cli.Usagef("write --mount MOUNTPOINT, --auto on or --auto off")
 		case arg == "--clear":
-			r.changes = append(r.changes, client.SourceChange{Action: client.ExcludeAll})
+			r.changes = append(r.changes, control.SourceChange{Action: control.ExcludeAll})
 		case arg == "--list":
 			r.list = true
 		case arg == "--json":
@@ -89,9 +89,9 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 		case len(arg) < 2 || arg[0] != '+' && arg[0] != '-':
 			return r, cli.Usagef("write +SOURCE to include %q, or -SOURCE to exclude it", arg)
 		default:
-			change := client.SourceChange{Action: client.Include}
+			change := control.SourceChange{Action: control.Include}
 			if arg[0] == '-' {
-				change.Action = client.Exclude
+				change.Action = control.Exclude
 			}
 			change.Source = arg[1:]
 			if change.Source != vaPrefix && !urlStart.MatchString(change.Source) {
@@ -105,7 +105,7 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 	return r, nil
 }
 
-func describeSources(t *target, sources client.Sources) {
+func describeSources(t *target, sources control.Sources) {
 	if len(sources.Sources) == 0 {
 		t.printf("No sources; include one with cfs lka +SOURCE.\n")
 	} else {

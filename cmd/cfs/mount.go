@@ -16,6 +16,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/recorder"
 	"github.com/caravanfs/caravanfs/internal/sys/homedir"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server"
@@ -28,6 +30,7 @@ func mountCommand() *cobra.Command {
 		keyFile    string
 		foreground bool
 	)
+	o.Layer = recorder.Layer
 	o.CacheSize, o.WholeFileSize = venus.DefaultCacheSize, venus.DefaultWholeFileSize
 	cmd := &cobra.Command{
 		Use:   "mount HOST:PORT[/VOLUME[@SNAPSHOT]]|va:DEVICE MOUNTPOINT",
@@ -157,7 +160,7 @@ func warnOfLack(cmd *cobra.Command, mountPoint string) {
 	if err != nil {
 		return
 	}
-	switch s, err := c.Status(cmd.Context()); {
+	switch s, err := control.Status(cmd.Context(), c); {
 	case err != nil:
 	case s.VA != nil && !s.VA.WithServer && !s.VA.Connected:
 		cmd.PrintErrf("Mounted this host's own copy, without the VA: %s\n", cli.Safe(s.VA.Problem))

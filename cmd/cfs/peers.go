@@ -14,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
 )
@@ -29,7 +30,7 @@ the server, on the local network if both have --discover, or by
 cfs lka +peer://HOST:PORT. A peer is asked only where it may be faster than the server.`,
 		Example: "  cfs peers --json",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		peers, err := c.Peers(cmd.Context())
+		peers, err := control.Peers(cmd.Context(), c)
 		if err != nil {
 			return err
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -112,7 +113,7 @@ func (r *repairer) repairPath(ctx context.Context, path string) error {
 		// A pattern such as f* names both sides of one conflict.
 		return nil
 	}
-	conflict, err := c.Repair(ctx, within, r.keep)
+	conflict, err := control.Repair(ctx, c, control.Choice{Path: within, Keep: r.keep})
 	if err == nil {
 		r.note(c, conflict)
 	}
@@ -120,7 +121,7 @@ func (r *repairer) repairPath(ctx context.Context, path string) error {
 }
 
 func (r *repairer) repairAll(ctx context.Context, c *client.Control, folder string) error {
-	done, err := c.RepairAll(ctx, folder, r.keep)
+	done, err := control.RepairAll(ctx, c, control.Choice{Path: folder, Keep: r.keep})
 	for _, conflict := range done.Settled {
 		r.note(c, conflict)
 	}

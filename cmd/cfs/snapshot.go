@@ -11,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -30,7 +31,7 @@ of every mount, though no listing shows that folder, and it mounts as VOLUME@NAM
 			if err := volume.CheckSnapshotName(name); err != nil {
 				return cli.Usagef("%w", err)
 			}
-			s, err := c.CreateSnapshot(ctx, name)
+			s, err := control.CreateSnapshot(ctx, c, name)
 			if err != nil {
 				return err
 			}
@@ -39,10 +40,10 @@ of every mount, though no listing shows that folder, and it mounts as VOLUME@NAM
 		snapshotListCommand(),
 		scheduleCommand(),
 		onSnapshot("delete", "Take a snapshot's name away", func(ctx context.Context, _ *target, c *client.Control, name string) error {
-			return c.DeleteSnapshot(ctx, name)
+			return control.DeleteSnapshot(ctx, c, name)
 		}),
 		onSnapshot("restore", "Make the whole volume as it was then, on every host", func(ctx context.Context, t *target, c *client.Control, name string) error {
-			before, err := c.RestoreSnapshot(ctx, name)
+			before, err := control.RestoreSnapshot(ctx, c, name)
 			if err != nil {
 				return err
 			}
@@ -70,7 +71,7 @@ func snapshotListCommand() *cobra.Command {
 	return onMount(&cobra.Command{
 		Use: "list [PATH]", Short: "List the snapshots, oldest first", Example: "  cfs snapshot list",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		snapshots, err := c.Snapshots(cmd.Context())
+		snapshots, err := control.Snapshots(cmd.Context(), c)
 		if err != nil {
 			return err
 		}
@@ -104,7 +105,7 @@ It also works for a file that has been deleted. Changes that are still pending a
 		if err != nil {
 			return err
 		}
-		versions, err := c.Versions(cmd.Context(), path, int(most))
+		versions, err := control.Versions(cmd.Context(), c, control.VersionQuery{Path: path, Most: int(most)})
 		if err != nil {
 			return fmt.Errorf("%s: %w", args[0], err)
 		} else if len(versions) == 0 {

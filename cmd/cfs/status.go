@@ -14,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -26,7 +27,7 @@ func statusCommand() *cobra.Command {
 		Example: "  cfs status --watch",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
 		for {
-			status, err := c.Status(cmd.Context())
+			status, err := control.Status(cmd.Context(), c)
 			if err != nil {
 				return err
 			}

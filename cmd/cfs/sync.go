@@ -14,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -74,7 +75,7 @@ func showProgress(cmd *cobra.Command, c *client.Control, describe func(venus.Sta
 				return
 			case <-time.After(time.Second):
 			}
-			if status, err := c.Status(ctx); err == nil {
+			if status, err := control.Status(ctx, c); err == nil {
 				progress.Update(describe(status))
 			}
 		}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/recorder"
 )
 
 func traceRecordCommand() *cobra.Command {
@@ -82,7 +83,7 @@ func (r *recording) run(cmd *cobra.Command, c *client.Control, command []string,
 	defer stop()
 	var began time.Time
 	ran := make(chan error, 1)
-	r.Operations, err = c.RecordTrace(ctx, file, func() {
+	r.Operations, err = recorder.Trace(ctx, c, file, func() {
 		if began = time.Now(); duration > 0 {
 			time.AfterFunc(duration, stop)
 		}

@@ -12,6 +12,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/control/socket"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -31,10 +33,10 @@ to take offline work from one of your hosts to another.`,
 	cmd.AddCommand(vaInitCommand(), vaStatusCommand(), vaConnectCommand(), vaDisconnectCommand(), vaReplayCommand(), vaRebuildCommand(),
 		vaHostCommand(&cobra.Command{
 			Use: "add-host NAME", Short: "Bring in a new or emptied host, over as many trips as it takes", Example: "  cfs va add-host laptop",
-		}, (*client.Control).AddVAHost),
+		}, control.AddVAHost),
 		vaHostCommand(&cobra.Command{
 			Use: "remove-host NAME", Short: "Stop keeping changes for a host", Example: "  cfs va remove-host laptop",
-		}, (*client.Control).RemoveVAHost))
+		}, control.RemoveVAHost))
 	return cmd
 }
 
@@ -125,7 +127,7 @@ func attachVA(ctx context.Context, t *target, spec venus.VASpec) error {
 	if err != nil {
 		return err
 	}
-	status, err := c.AttachVA(ctx, spec)
+	status, err := control.AttachVA(ctx, c, spec)
 	if err != nil {
 		return err
 	}
@@ -137,7 +139,9 @@ func attachVA(ctx context.Context, t *target, spec venus.VASpec) error {
 func vaStatusCommand() *cobra.Command {
 	return onVA(&cobra.Command{
 		Use: "status [PATH]", Short: "Show what each host still needs, what has one copy, and the room left", Example: "  cfs va status", Args: cobra.MaximumNArgs(1),
-	}, func(ctx context.Context, c *client.Control, _ []string) (venus.Status, error) { return c.Status(ctx) }, describeVA)
+	}, func(ctx context.Context, c *client.Control, _ []string) (venus.Status, error) {
+		return control.Status(ctx, c)
+	}, describeVA)
 }
 
 func vaConnectCommand() *cobra.Command {
@@ -150,7 +154,7 @@ func vaConnectCommand() *cobra.Command {
 				return status, err
 			}
 		}
-		return c.ConnectVA(ctx, device)
+		return control.ConnectVA(ctx, c, device)
 	}, func(t *target, s *venus.VAStatus) { t.printf("%s\n", describeDock(s)) })
 }
 
@@ -165,14 +169,16 @@ The VA can be unplugged all the same.`,
 		Example: "  cfs va disconnect && umount /media/KEY",
 		Args:    cobra.MaximumNArgs(1),
 	}, func(ctx context.Context, c *client.Control, _ []string) (venus.Status, error) {
-		return c.DisconnectVA(ctx)
+		return control.DisconnectVA(ctx, c)
 	}, describeDeparture, func(s *venus.VAStatus) error { return leftBehind(s.Unrecorded, s.Unshared) })
 }
 
 func vaReplayCommand() *cobra.Command {
 	return onVA(&cobra.Command{
 		Use: "replay [PATH]", Short: "Wait until this host has all that the VA has for it", Example: "  cfs va replay && cfs va disconnect", Args: cobra.MaximumNArgs(1),
-	}, func(ctx context.Context, c *client.Control, _ []string) (venus.Status, error) { return c.ReplayVA(ctx) },
+	}, func(ctx context.Context, c *client.Control, _ []string) (venus.Status, error) {
+		return control.ReplayVA(ctx, c)
+	},
 		func(t *target, s *venus.VAStatus) {
 			if needs := ownNeeds(s); needs != (venus.Amount{}) {
 				t.printf("This host still needs %s, which did not fit on the VA; bring it from another host again.\n", describeAmount(needs))
@@ -200,7 +206,7 @@ and come back.`,
 		if err != nil {
 			return venus.Status{}, err
 		}
-		return c.RebuildVA(ctx, device, limit, force)
+		return control.RebuildVA(ctx, c, control.Rebuild{Device: device, Size: limit, Force: force})
 	}, describeVA, func(s *venus.VAStatus) error { return leftBehind(s.Unshared) })
 	cmd.Flags().BoolVar(&force, "force", false, "merge two copies of the VA even if this host's snapshots are lost")
 	cmd.Flags().Var((*sizeFlag)(&limit), "size", "take at most `SIZE` of the device (default: as much as the lost VA)")
@@ -208,11 +214,11 @@ and come back.`,
 	return cmd
 }
 
-func vaHostCommand(cmd *cobra.Command, change func(*client.Control, context.Context, string, bool) (venus.Status, error)) *cobra.Command {
+func vaHostCommand(cmd *cobra.Command, change socket.Call[control.VAHost, venus.Status]) *cobra.Command {
 	var force bool
 	cmd.Args = cobra.ExactArgs(1)
 	cmd.Flags().BoolVar(&force, "force", false, "go ahead even if that host has the only copy of something")
 	return onVA(cmd, func(ctx context.Context, c *client.Control, args []string) (venus.Status, error) {
-		return change(c, ctx, args[0], force)
+		return change(ctx, c, control.VAHost{Name: args[0], Force: force})
 	}, describeVA)
 }

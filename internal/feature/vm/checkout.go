@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -81,7 +82,7 @@ func (v *VM) take(ctx context.Context, force bool) (t taking, err error) {
 		} else if held != nil && force {
 			claim.Old, t.from = held.target, held
 		}
-		claimed, err := v.mount.Claim(ctx, claim)
+		claimed, err := control.Claim(ctx, v.mount, claim)
 		if t.advisory = claimed.Advisory; err != nil || claimed.Target == claim.New {
 			return t, err
 		}
@@ -100,6 +101,6 @@ func (v *VM) release(ctx context.Context) error {
 	if held == nil || !held.Here {
 		return err
 	}
-	_, err = v.mount.Claim(context.WithoutCancel(ctx), venus.Claim{Path: v.inVolume(checkoutLink), Old: held.target})
+	_, err = control.Claim(context.WithoutCancel(ctx), v.mount, venus.Claim{Path: v.inVolume(checkoutLink), Old: held.target})
 	return err
 }

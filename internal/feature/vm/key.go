@@ -7,6 +7,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry"
 	"github.com/caravanfs/caravanfs/venus"
@@ -14,7 +15,7 @@ import (
 
 // Carry writes the current version's blocks to the job's device, most urgent first.
 func (v *VM) Carry(ctx context.Context, job carry.Job) (carry.StashReport, error) {
-	identity, err := v.mount.Identity(ctx)
+	identity, err := control.Identity(ctx, v.mount)
 	if err != nil {
 		return carry.StashReport{}, err
 	}
@@ -81,11 +82,11 @@ func (p *packing) outline(ctx context.Context, worth func(venus.Block) bool, nam
 	for _, name := range names {
 		var blocks []venus.Block
 		for tried, more := map[content.Ref]bool{}, true; more; {
-			blocks, _ = p.mount.Blocks(ctx, p.inVolume(name))
+			blocks, _ = control.Blocks(ctx, p.mount, p.inVolume(name))
 			more = false
 			for _, b := range blocks {
 				if b.IsRecipe() && !b.Cached && !tried[b.Ref] && worth(b) {
-					_, _ = p.mount.ReadBlock(ctx, b)
+					_, _ = control.ReadBlock(ctx, p.mount, b)
 					tried[b.Ref], more = true, true
 				}
 			}

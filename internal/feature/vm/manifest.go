@@ -7,6 +7,7 @@ import (
 	"path"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
 )
 
@@ -107,7 +108,7 @@ func (v *VM) partsIn(ctx context.Context, dir string, m manifest) (p parts, err 
 		if _, err := v.files.Lstat(path.Join(dir, name)); err != nil {
 			return p, err
 		}
-		ref, err := v.mount.Content(ctx, v.inVolume(dir, name))
+		ref, err := control.Content(ctx, v.mount, v.inVolume(dir, name))
 		if err != nil {
 			return p, fmt.Errorf("%s: %w", path.Join(dir, name), err)
 		}

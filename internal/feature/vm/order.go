@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -44,7 +45,7 @@ func (v *VM) saveOrder(ctx context.Context, m manifest) error {
 	if m.Guest != nil {
 		paths = append(paths, v.inVolume(v.work(memoryFile)))
 	}
-	order, err := v.mount.ReadOrder(ctx, paths)
+	order, err := control.ReadOrder(ctx, v.mount, paths)
 	if err != nil {
 		return err
 	}
@@ -69,11 +70,11 @@ func (t *topUp) consider(ctx context.Context, v *VM) {
 	if t.rest == nil {
 		return
 	}
-	status, err := v.mount.Status(ctx)
+	status, err := control.Status(ctx, v.mount)
 	idle := t.looks > 0 && status.BytesFromServer == t.received
 	t.looks, t.received = t.looks+1, status.BytesFromServer
 	if err == nil && (idle || t.looks > mostLooks) {
-		_ = v.mount.Prefetch(ctx, t.rest)
+		_ = control.Prefetch(ctx, v.mount, t.rest)
 		t.rest = nil
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -118,7 +119,7 @@ func (r *runner) resume(ctx context.Context, o ResumeOptions) (resumed Resumed, 
 	}
 	var ahead sync.WaitGroup
 	defer ahead.Wait()
-	ahead.Go(func() { _ = r.mount.Prefetch(ctx, r.order(n, m)) })
+	ahead.Go(func() { _ = control.Prefetch(ctx, r.mount, r.order(n, m)) })
 	if err := r.start(ctx, m); err != nil {
 		return resumed, err
 	}

@@ -18,6 +18,7 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -74,7 +75,7 @@ func openFolder(ctx context.Context, dir string) (v *VM, err error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if v.status, err = v.mount.Status(ctx); err != nil {
+	if v.status, err = control.Status(ctx, v.mount); err != nil {
 		return nil, err
 	}
 	info, err := os.Stat(v.Dir)
@@ -104,7 +105,7 @@ func (v *VM) follow(ctx context.Context) error {
 	if info, err := os.Stat(v.Dir); err == nil && inodeOf(info) == v.inode {
 		return nil
 	}
-	within, err := v.mount.PathOf(ctx, v.inode)
+	within, err := control.PathOf(ctx, v.mount, v.inode)
 	if err != nil {
 		return fmt.Errorf("the VM's folder is gone: %w", err)
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/testing/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
@@ -69,11 +70,11 @@ func goOffline(t *testing.T, m *cfstest.Mount) {
 func settle(t *testing.T, hosts ...*cfstest.Mount) {
 	t.Helper()
 	for _, m := range hosts {
-		control, _, err := client.Find(m.Dir)
+		c, _, err := client.Find(m.Dir)
 		check(t, err)
 		// A server that is not back yet is for Sync to wait for.
-		_, _ = control.Reconnect(t.Context())
-		_, err = control.Sync(t.Context(), 90*time.Second)
+		_, _ = control.Link(t.Context(), c, control.Reconnect)
+		_, err = c.Sync(t.Context(), 90*time.Second)
 		check(t, err)
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/testbed"
 )
@@ -32,7 +32,7 @@ func (o *office) device(content files) string {
 func wantSources(t *testing.T, m *cfstest.Mount, want ...string) {
 	t.Helper()
 	var got []string
-	for _, source := range reported[client.Sources](t, m, "lka", "--list").Sources {
+	for _, source := range reported[control.Sources](t, m, "lka", "--list").Sources {
 		got = append(got, source.Source)
 	}
 	if !slices.Equal(got, want) {
@@ -85,7 +85,7 @@ func TestDeviceEditedAfterIndexingGivesNoWrongByte(t *testing.T) {
 		for f in src/a/005 data/001; do touch -r $f ~/time; printf lies | dd of=$f bs=1 seek=99 conv=notrunc; touch -r ~/time $f; done`)
 	m.Run("lka", "+"+device)
 	cfstest.SameTrees(t, o.source, m.Dir)
-	if s := reported[client.Sources](t, m, "lka").Sources[0]; s.Hits == 0 || s.StaleHits == 0 {
+	if s := reported[control.Sources](t, m, "lka").Sources[0]; s.Hits == 0 || s.StaleHits == 0 {
 		t.Fatalf("want both hits and stale hits: %+v", s)
 	}
 }

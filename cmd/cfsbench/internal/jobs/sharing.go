@@ -11,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/testing/rig"
 	"github.com/caravanfs/caravanfs/testbed"
 )
@@ -100,7 +101,7 @@ func refreshJob() Job {
 			return err
 		}
 		if s.Sample[report.Time], err = s.Timed(func() error {
-			_, err := p.Control.Refresh(context.Background())
+			_, err := control.Refresh(context.Background(), p.Control, false)
 			return err
 		}); err != nil {
 			return err
@@ -127,7 +128,7 @@ func mergeJob() Job {
 		}
 		before := p.Link.Traffic().ToServer
 		if s.Sample[report.Time], err = s.Timed(func() error {
-			_, err := p.Control.Merge(context.Background())
+			_, err := control.Merge(context.Background(), p.Control)
 			return err
 		}); err != nil {
 			return err

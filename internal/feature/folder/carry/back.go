@@ -14,6 +14,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry/record"
 	"github.com/caravanfs/caravanfs/venus"
@@ -220,7 +221,7 @@ func (f *sourceFile) consistsOf(ctx context.Context, pieces []record.Version) (b
 }
 
 func (r *returning) deliver(ctx context.Context, origin string, d venus.Delivery) error {
-	conflict, err := r.Mount.Deliver(ctx, d)
+	conflict, err := control.Deliver(ctx, r.Mount, d)
 	if conflict {
 		r.report.Conflicts = append(r.report.Conflicts, origin)
 	} else if err == nil {

@@ -17,6 +17,7 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry/record"
 	"github.com/caravanfs/caravanfs/internal/sys/media"
 )
@@ -139,7 +140,7 @@ func (j Job) begin(ctx context.Context, adopt bool) (_ *visit, err error) {
 	if v.source, err = openSource(j.Mount, j.Folder); err != nil {
 		return nil, err
 	}
-	identity, err := j.Mount.Identity(ctx)
+	identity, err := control.Identity(ctx, j.Mount)
 	if err != nil {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry/record"
 )
@@ -142,7 +143,7 @@ func (f *filling) obsolete() (holdings []holding) {
 // claims decides which items get room. A file that is not carry's to change
 // makes no claim, and a foreign one makes an empty claim to be compared.
 func (f *filling) claims(ctx context.Context) ([]*claim, error) {
-	rules, err := f.Mount.Hoard(ctx, nil, nil)
+	rules, err := control.Hoard(ctx, f.Mount, control.HoardChange{})
 	if err != nil {
 		return nil, err
 	}

@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -27,11 +28,11 @@ type mark struct {
 }
 
 func (j Job) mark(ctx context.Context) (mark, error) {
-	s, err := j.Mount.Status(ctx)
+	s, err := control.Status(ctx, j.Mount)
 	if err != nil {
 		return mark{}, err
 	}
-	rules, err := j.Mount.Hoard(ctx, nil, nil)
+	rules, err := control.Hoard(ctx, j.Mount, control.HoardChange{})
 	return mark{s.Sequence, s.Pending, s.PendingBytes, s.Connected, rules}, err
 }
 

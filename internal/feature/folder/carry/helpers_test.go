@@ -14,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/sys/media"
 	"github.com/caravanfs/caravanfs/internal/testing/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
@@ -48,9 +49,9 @@ func newTrip(t *testing.T, tree files) *trip {
 }
 
 func (tr *trip) use(m *cfstest.Mount) {
-	control, _, err := client.Find(m.Dir)
+	c, _, err := client.Find(m.Dir)
 	tr.check(err)
-	tr.mount, tr.Mount, tr.work = m, control, m.Path("work")
+	tr.mount, tr.Mount, tr.work = m, c, m.Path("work")
 }
 
 func (tr *trip) check(err error) { tr.Helper(); cfstest.Check(tr, err) }
@@ -156,7 +157,7 @@ func (tr *trip) refuses(why string) {
 
 func (tr *trip) conflicts() []venus.Conflict {
 	tr.Helper()
-	conflicts, err := tr.Mount.Conflicts(tr.Context())
+	conflicts, err := control.Conflicts(tr.Context(), tr.Mount)
 	tr.check(err)
 	return conflicts
 }

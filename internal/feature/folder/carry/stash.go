@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry/record"
 	"github.com/caravanfs/caravanfs/venus"
@@ -192,7 +193,7 @@ func (s *stash) writeAll(ctx context.Context, blocks []Wanted) error {
 	}
 	due := time.Now().Add(stashBatch)
 	for _, b := range blocks {
-		data, err := s.Mount.ReadBlock(ctx, b.Block)
+		data, err := control.ReadBlock(ctx, s.Mount, b.Block)
 		if ctx.Err() != nil {
 			return ctx.Err()
 		} else if err != nil && b.Cached && b.Needed {

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/testing/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/lookaside"
@@ -137,7 +137,7 @@ func (l *laptop) include(source string) *laptop {
 
 func (l *laptop) sources() []lookaside.Stats {
 	l.site.Helper()
-	var sources client.Sources
+	var sources control.Sources
 	l.site.check(json.Unmarshal([]byte(l.Run("lka", "--list", "--json")), &sources))
 	return sources.Sources
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/testing/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
@@ -58,14 +59,14 @@ func (s *team) hosts() []*host { return []*host{s.desk, s.studio, s.laptop} }
 func (h *host) visit() {
 	h.t.Helper()
 	ctx := context.Background()
-	_, err := h.control.Reconnect(ctx)
+	_, err := control.Link(ctx, h.control, control.Reconnect)
 	cfstest.Check(h.t, err)
 	_, err = h.control.Sync(ctx, 5*time.Minute)
 	cfstest.Check(h.t, err)
 	_, err = readTree(h.Dir)
 	cfstest.Check(h.t, err)
 	h.conflicts("")
-	_, err = h.control.Disconnect(ctx)
+	_, err = control.Link(ctx, h.control, control.Disconnect)
 	cfstest.Check(h.t, err)
 }
 
@@ -80,7 +81,7 @@ func (s *team) meet(order ...*host) {
 // conflicts returns those in a folder, with paths that count from it.
 func (h *host) conflicts(folder string) (found []venus.Conflict) {
 	h.t.Helper()
-	all, err := h.control.Conflicts(context.Background())
+	all, err := control.Conflicts(context.Background(), h.control)
 	cfstest.Check(h.t, err)
 	if folder != "" {
 		folder += "/"

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/testing/judge"
 	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
@@ -98,7 +99,8 @@ func (w *world) write(h int, at string, c judge.Call) error {
 }
 
 func (w *world) Repair(h int, at, keep string) error {
-	_, err := w.hosts()[h].control.Repair(context.Background(), path.Join(w.folder, at), venus.Keep(keep))
+	choice := control.Choice{Path: path.Join(w.folder, at), Keep: venus.Keep(keep)}
+	_, err := control.Repair(context.Background(), w.hosts()[h].control, choice)
 	return err
 }
 
@@ -131,7 +133,7 @@ func (w *world) crash(h *host) error {
 	defer w.server.Start()
 	h.Kill()
 	h.Start()
-	_, err := h.control.Disconnect(context.Background())
+	_, err := control.Link(context.Background(), h.control, control.Disconnect)
 	return err
 }
 

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
 	"github.com/caravanfs/caravanfs/internal/testing/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
@@ -25,9 +26,9 @@ const anyPort = "127.0.0.1:0"
 // peers asks the daemon itself, since some waits would otherwise start hundreds of processes.
 func (s *site) peers(m *cfstest.Mount) peer.Report {
 	s.Helper()
-	control, _, err := client.Find(m.Dir)
+	c, _, err := client.Find(m.Dir)
 	s.check(err)
-	report, err := control.Peers(s.Context())
+	report, err := control.Peers(s.Context(), c)
 	s.check(err)
 	return report
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry"
 	"github.com/caravanfs/caravanfs/internal/feature/vm"
 	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
@@ -141,7 +142,7 @@ func (h host) cached(file string) (bytes int64) {
 	h.t.Helper()
 	c, within, err := client.Find(file)
 	cfstest.Check(h.t, err)
-	cfstest.Check(h.t, c.ListCache(h.t.Context(), within, func(item venus.CacheItem) error {
+	cfstest.Check(h.t, control.ListCache(h.t.Context(), c, within, func(item venus.CacheItem) error {
 		bytes += item.Cached
 		return nil
 	}))

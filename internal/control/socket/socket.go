@@ -3,11 +3,9 @@
 package socket
 
 import (
-	"context"
 	"encoding/gob"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"os"
 	"path/filepath"
@@ -16,60 +14,13 @@ import (
 	"time"
 )
 
-// A Method takes an argument of type A and gives any number of replies of type R.
-type Method[A, R any] string
-
-// Nothing is the argument or reply of a method that has none.
-type Nothing bool
-
-type frame[R any] struct {
-	Reply R
-	Last  bool
-	Error string
-}
-
 // A Server answers calls.
 type Server struct {
-	methods  map[string]func(net.Conn, *gob.Decoder)
+	answers  map[string]func(net.Conn, *gob.Decoder)
 	listener *net.UnixListener
 	path     string
 	bound    os.FileInfo
 	calls    sync.WaitGroup
-}
-
-// Stream adds a method that gives its replies to emit.
-func (m Method[A, R]) Stream(s *Server, handle func(ctx context.Context, arg A, emit func(R) error) error) {
-	if s.methods == nil {
-		s.methods = map[string]func(net.Conn, *gob.Decoder){}
-	}
-	s.methods[string(m)] = func(conn net.Conn, in *gob.Decoder) {
-		var arg A
-		if in.Decode(&arg) != nil || conn.SetReadDeadline(time.Time{}) != nil {
-			return
-		}
-		ctx, cancel := context.WithCancel(context.Background())
-		defer cancel()
-		go func() {
-			_, _ = io.Copy(io.Discard, conn)
-			cancel()
-		}()
-		out, last := gob.NewEncoder(conn), frame[R]{Last: true}
-		if err := handle(ctx, arg, func(reply R) error { return out.Encode(frame[R]{Reply: reply}) }); err != nil {
-			last.Error = err.Error()
-		}
-		_ = out.Encode(last) // the caller may have gone
-	}
-}
-
-// Handle adds a method with one reply, which is sent also beside an error.
-func (m Method[A, R]) Handle(s *Server, handle func(context.Context, A) (R, error)) {
-	m.Stream(s, func(ctx context.Context, arg A, emit func(R) error) error {
-		reply, err := handle(ctx, arg)
-		if sendErr := emit(reply); err == nil {
-			return sendErr
-		}
-		return err
-	})
 }
 
 // Listen starts to answer at path, in a folder that it keeps private.
@@ -117,10 +68,13 @@ func (s *Server) accept() {
 		}
 		s.calls.Go(func() {
 			defer func() { _ = conn.Close() }()
+			if !peerIs(conn, os.Geteuid()) || conn.SetReadDeadline(time.Now().Add(time.Minute)) != nil {
+				return
+			}
 			var name string
 			in := gob.NewDecoder(conn)
-			if peerIs(conn, os.Geteuid()) && conn.SetReadDeadline(time.Now().Add(time.Minute)) == nil && in.Decode(&name) == nil && s.methods[name] != nil {
-				s.methods[name](conn, in)
+			if in.Decode(&name) == nil && s.answers[name] != nil {
+				s.answers[name](conn, in)
 			}
 		})
 	}
@@ -167,30 +121,4 @@ func Dial(path string, owner int) (conn *net.UnixConn, err error) {
 		return nil, os.ErrPermission
 	}
 	return conn, err
-}
-
-// Call runs the method on conn, passes each reply to take, and closes conn.
-func (m Method[A, R]) Call(ctx context.Context, conn net.Conn, arg A, take func(R) error) error {
-	defer func() { _ = conn.Close() }()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	out, in := gob.NewEncoder(conn), gob.NewDecoder(conn)
-	for err := errors.Join(out.Encode(string(m)), out.Encode(arg)); ; {
-		var f frame[R]
-		if err == nil {
-			err = in.Decode(&f)
-		}
-		switch {
-		case ctx.Err() != nil:
-			return context.Cause(ctx)
-		case err != nil:
-			return errors.New("the mount's daemon stopped answering, or is too old for this command; mount again")
-		case f.Error != "":
-			return errors.New(f.Error)
-		case f.Last:
-			return nil
-		}
-		if err := take(f.Reply); err != nil {
-			return err
-		}
-	}
 }
