@@ -1,8 +1,12 @@
 package main
 
 import (
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 )
 
 func TestDurationsAreTypedAsPeopleDo(t *testing.T) {
@@ -16,6 +20,21 @@ func TestDurationsAreTypedAsPeopleDo(t *testing.T) {
 			t.Errorf("%q gives %v, %v", text, &got, err)
 		}
 	}
+}
+
+func TestEveryDurationFlagTakesDays(t *testing.T) {
+	var visit func(*cobra.Command)
+	visit = func(cmd *cobra.Command) {
+		cmd.Flags().VisitAll(func(f *pflag.Flag) {
+			if strings.Contains(f.Usage, "`DURATION`") && (f.Value.Set("2 days") != nil || f.Value.Set("-1s") == nil) {
+				t.Errorf("%s --%s has a syntax of its own", cmd.CommandPath(), f.Name)
+			}
+		})
+		for _, sub := range cmd.Commands() {
+			visit(sub)
+		}
+	}
+	visit(rootCommand())
 }
 
 func FuzzDuration(f *testing.F) {

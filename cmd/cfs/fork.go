@@ -21,13 +21,11 @@ func (f *followFlag) Type() string   { return "duration" }
 func (f *followFlag) String() string { return "" }
 
 func (f *followFlag) Set(text string) error {
-	every, err := time.ParseDuration(text)
 	if text == "manual" {
-		every = venus.FollowManually
-	} else if err != nil || every < 0 {
+		*f = followFlag(venus.FollowManually)
+	} else if (*durationFlag)(f).Set(text) != nil {
 		return errors.New(`write "manual", or a duration such as 30s or 10m`)
 	}
-	*f = followFlag(every)
 	return nil
 }
 

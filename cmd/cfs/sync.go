@@ -31,9 +31,6 @@ has been out of reach for 15 seconds. On a stationary volume the server gets
 only the names: see cfs host.`,
 		Example: "  cfs sync --timeout 10m && poweroff",
 	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		if timeout < 0 {
-			return cli.Usagef("--timeout cannot be negative")
-		}
 		stop := showProgress(cmd, c, describeUpload)
 		status, err := c.Sync(cmd.Context(), timeout)
 		if stop(); err != nil && status.Pending > 0 {
@@ -55,7 +52,7 @@ only the names: see cfs host.`,
 			}
 		})
 	})
-	cmd.Flags().DurationVar(&timeout, "timeout", 0, "keep trying for `DURATION`, such as 30s or 10m, and then fail")
+	cmd.Flags().Var((*durationFlag)(&timeout), "timeout", "keep trying for `DURATION`, such as 30s or 10m, and then fail")
 	return cmd
 }
 

@@ -40,8 +40,8 @@ reads are seen as it makes them: by pages, and ahead of the program.`,
 		},
 	}, func(cmd *cobra.Command, t *target, args []string) error {
 		name, command := args[0], args[1:]
-		if duration < 0 || name == "-" {
-			return cli.Usagef("give a FILE other than -, and no negative --duration")
+		if name == "-" {
+			return cli.Usagef("give a FILE other than -")
 		}
 		if len(command) > 0 {
 			if _, err := exec.LookPath(command[0]); err != nil {
@@ -60,7 +60,7 @@ reads are seen as it makes them: by pages, and ahead of the program.`,
 			t.printf("Recorded %s in %s to %s.\n", count(r.Operations, "operation"), latency(r.Seconds), cli.Safe(name))
 		})
 	})
-	cmd.Flags().DurationVar(&duration, "duration", 0, "stop recording after `DURATION`, such as 30s or 8h")
+	cmd.Flags().Var((*durationFlag)(&duration), "duration", "stop recording after `DURATION`, such as 30s or 8h")
 	return cmd
 }
 

@@ -113,7 +113,7 @@ sealed with an old key must be made afresh.`,
 		Example: "  cfs user rotate ana --out ana2.key --grace 72h",
 		Args:    cobra.MaximumNArgs(1),
 	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		if grace < 0 || grace.Seconds() > math.MaxUint32 {
+		if grace.Seconds() > math.MaxUint32 {
 			return cli.Usagef("--grace is a duration such as 30m or 72h")
 		}
 		me, err := pb.NewVolumesClient(t.conn).Hello(cmd.Context(), new(pb.HelloRequest))
@@ -145,7 +145,7 @@ sealed with an old key must be made afresh.`,
 		})
 	})
 	addOutFlag(cmd, &out)
-	cmd.Flags().DurationVar(&grace, "grace", 0, "let the old keys work for `DURATION` more")
+	cmd.Flags().Var((*durationFlag)(&grace), "grace", "let the old keys work for `DURATION` more")
 	return cmd
 }
 
