@@ -15,6 +15,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 )
 
 // Name is the file system's type, after "fuse.".
@@ -125,11 +127,13 @@ func Helper() (string, error) {
 // Unmount takes the mount out of the table unless programs still use it.
 func (m Mount) Unmount() (err error) {
 	// A program that has just ended, or just been forked, lets go a moment later.
-	for pause := 5 * time.Millisecond; pause < time.Second; pause *= 2 {
+	const tries = 8
+	retry := wake.Backoff{First: 6 * time.Millisecond, Longest: time.Second}
+	for range tries {
 		if err = m.remove(0, "-u"); err == nil {
 			break
 		}
-		time.Sleep(pause)
+		time.Sleep(retry.Next())
 	}
 	return err
 }

@@ -94,12 +94,9 @@ func (l *Link) Retry() {
 // Run connects again and again until ctx ends. It hands each connection to
 // serve, which calls ready once requests may use it and returns when it fails.
 func (l *Link) Run(ctx context.Context, serve func(ctx context.Context, home Home, ready func()) error) {
-	const (
-		shortestPause = 50 * time.Millisecond
-		longestPause  = 2 * time.Second
-	)
+	retry := wake.Backoff{First: 50 * time.Millisecond, Longest: 2 * time.Second}
 	var lost time.Time
-	for pause := shortestPause; l.Changed.Until(ctx, func() bool { return !l.State().Forced }) == nil && ctx.Err() == nil; {
+	for l.Changed.Until(ctx, func() bool { return !l.State().Forced }) == nil && ctx.Err() == nil {
 		start := time.Now()
 		lastHeard, err := l.attempt(ctx, serve)
 		if errors.Is(err, ErrRenewed) {
@@ -110,8 +107,8 @@ func (l *Link) Run(ctx context.Context, serve func(ctx context.Context, home Hom
 		if !lastHeard.IsZero() {
 			lost = lastHeard
 		}
-		if pause = min(2*pause, longestPause); !lastHeard.IsZero() && time.Since(start) > longestPause {
-			pause = shortestPause
+		if !lastHeard.IsZero() && time.Since(start) > retry.Longest {
+			retry.Reset()
 		}
 		l.update(func() {
 			if !l.state.Forced && !errors.Is(err, ErrDisconnected) {
@@ -124,13 +121,11 @@ func (l *Link) Run(ctx context.Context, serve func(ctx context.Context, home Hom
 		if left := grace - time.Since(lost); left > 0 {
 			l.expireHope(left)
 		}
-		timer := time.NewTimer(pause)
 		select {
-		case <-timer.C:
+		case <-time.After(retry.Next()):
 		case <-l.retry:
 		case <-ctx.Done():
 		}
-		timer.Stop()
 	}
 	l.update(func() { l.home, l.hopeful, l.state.Problem = nil, false, ErrOffline })
 }

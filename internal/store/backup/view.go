@@ -9,6 +9,8 @@ import (
 	"sort"
 	"sync"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
@@ -27,12 +29,13 @@ type View struct {
 
 	mu     sync.Mutex
 	folder *Folder
-	cache  map[int][]Record
+	cache  *simplelru.LRU[int, []Record]
 }
 
 // View reads all of a backup's pages once, and so fails if any is damaged.
 func (f *Folder) View(ctx context.Context, b *Backup) (*View, error) {
-	v := &View{folder: f, cache: map[int][]Record{}}
+	v := &View{folder: f}
+	v.cache, _ = simplelru.NewLRU[int, []Record](cachedRuns, nil) // fails only for a size of zero
 	var last []byte
 	for _, run := range runsOf(b.pages) {
 		records, err := v.decode(run)
@@ -63,17 +66,14 @@ func (v *View) decode(run []content.Ref) (records []Record, err error) {
 func (v *View) run(i int) ([]Record, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if records, ok := v.cache[i]; ok {
+	if records, ok := v.cache.Get(i); ok {
 		return records, nil
 	}
 	records, err := v.decode(v.runs[i])
 	if err != nil {
 		return nil, err
 	}
-	if len(v.cache) == cachedRuns {
-		clear(v.cache)
-	}
-	v.cache[i] = records
+	v.cache.Add(i, records)
 	return records, nil
 }
 

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc/stats"
+
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 )
 
 // A Call is one that a gate has let in. Only its handler may have it work, rest or leave.
@@ -79,7 +81,7 @@ func (c *Call) take(ctx context.Context, turns chan<- struct{}) error {
 	waiting, stop := context.WithCancel(ctx)
 	defer stop()
 	go func() {
-		for pause(waiting, c.conn.gate.limits.Patience/4) == nil {
+		for wake.Sleep(waiting, c.conn.gate.limits.Patience/4) {
 			c.conn.gate.closeStalled(c.conn.user)
 		}
 	}()
@@ -93,22 +95,14 @@ func (c *Call) take(ctx context.Context, turns chan<- struct{}) error {
 
 func (c *Call) awaitSending(ctx context.Context) error {
 	g, u := c.conn.gate, c.conn.user
-	for delay := time.Millisecond; u.unsent.Load() > g.limits.Unsent; delay = min(2*delay, 100*time.Millisecond) {
-		if err := pause(ctx, delay); err != nil {
-			return err
+	retry := wake.Backoff{First: time.Millisecond, Longest: 100 * time.Millisecond}
+	for u.unsent.Load() > g.limits.Unsent {
+		if !retry.Sleep(ctx) {
+			return ctx.Err()
 		}
 		g.closeStalled(u)
 	}
 	return nil
-}
-
-func pause(ctx context.Context, delay time.Duration) error {
-	select {
-	case <-time.After(delay):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
 
 // Pace is for each step of long work. A user's turns are many, since calls wait
@@ -127,7 +121,8 @@ func (c *Call) Pace(ctx context.Context) error {
 		return ctx.Err()
 	}
 	runtime.Gosched()
-	return pause(ctx, min(time.Duration(surplus)*time.Since(start), longest))
+	wake.Sleep(ctx, min(time.Duration(surplus)*time.Since(start), longest))
+	return ctx.Err()
 }
 
 // Heavy waits until a working call may also take one of the few large shares.

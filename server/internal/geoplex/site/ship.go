@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/server/internal/datadir"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/logdisk"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/protocol"
@@ -91,7 +92,7 @@ func (p *pace) hurry() (release func()) {
 // ship runs the site's rounds.
 func (s *Site) ship() {
 	trouble := nag{logger: s.logger, message: "new writes are not being protected"}
-	blocks, retry := 4*leastBlocks, firstRetry
+	blocks, retry := 4*leastBlocks, wake.Backoff{First: firstRetry, Longest: lastRetry}
 	for began := (time.Time{}); s.life.Err() == nil; {
 		err := s.heed(s.shipper.Finish(s.life))
 		// Only a round that was cut off at its size says how fast the links are.
@@ -114,10 +115,13 @@ func (s *Site) ship() {
 			return
 		}
 		s.pace.with(func() { s.pace.problem = err })
-		if trouble.note(err); err != nil {
-			sleep(s.life, retry, s.returns)
-			retry = min(2*retry, lastRetry)
-		} else if retry = firstRetry; !begun {
+		trouble.note(err)
+		if err != nil {
+			sleep(s.life, retry.Next(), s.returns)
+			continue
+		}
+		retry.Reset()
+		if !begun {
 			began = time.Time{}
 			sleep(s.life, heartbeat, s.pace.due)
 		}
