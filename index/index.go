@@ -42,7 +42,7 @@ var (
 	// ErrNewer says that an index is in a format that a later release defined.
 	ErrNewer = errors.New("the index is from a newer version")
 	// ErrNotIndex says that a file is in none of the formats.
-	ErrNotIndex = errors.New("not an index or a checksum list")
+	ErrNotIndex = errors.New("not an index or a checksum list in UTF-8")
 )
 
 // An Entry describes one file. What its format does not hold is zero.

@@ -38,8 +38,6 @@ func savedLists(t testing.TB) map[string]string {
 		"byte-order mark":  "\ufeff" + plain,
 		"UTF-16LE":         encode(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)),
 		"UTF-16BE":         encode(unicode.UTF16(unicode.BigEndian, unicode.UseBOM)),
-		"UTF-16, no mark":  encode(unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)),
-		"UTF-32":           encode(utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)),
 		"a very long line": strings.Repeat("#", 5*16<<10+1) + "\n" + plain,
 	}
 	for name, text := range map[string]string{
@@ -65,6 +63,18 @@ func TestListsAreReadAsPeopleSaveThem(t *testing.T) {
 		}
 		if got := byPath(x); x.Len() != 2 || got["docs/café (1).txt"].SHA1 != firstSum || got["b"].SHA1 != secondSum {
 			t.Errorf("%s: got %v", name, got)
+		}
+	}
+}
+
+func TestListsInOtherEncodingsAreRefusedByCause(t *testing.T) {
+	for _, e := range []encoding.Encoding{
+		unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), utf32.UTF32(utf32.LittleEndian, utf32.UseBOM),
+	} {
+		text, err := e.NewEncoder().String(withSums.Replace("<1>  a\n"))
+		check(t, err)
+		if _, err := Read(strings.NewReader(text)); !errors.Is(err, ErrNotIndex) || !strings.Contains(err.Error(), "UTF-8") {
+			t.Errorf("%v: got %v", e, err)
 		}
 	}
 }

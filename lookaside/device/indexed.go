@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"unicode/utf8"
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/sys/media"
@@ -37,6 +38,7 @@ func (o opening) openIndex(ctx context.Context, file string, named bool) (*sourc
 			return nil, fmt.Errorf("its folder %s: %w", s.info.Folder, err)
 		}
 	}
+	o.warnOfCodePage(file, x)
 	s.tree = tree.New(s.info.Folder, x.Format != index.Native)
 	s.Shelf = shelf.Indexed(s, x)
 	s.changed = func() bool {
@@ -44,6 +46,16 @@ func (o opening) openIndex(ctx context.Context, file string, named bool) (*sourc
 		return err != nil || now.Size() != stat.Size() || !now.ModTime().Equal(stat.ModTime())
 	}
 	return s, nil
+}
+
+// warnOfCodePage only warns, because on Linux a name that is not UTF-8 may be right.
+func (o opening) warnOfCodePage(file string, x *index.Index) {
+	for i := 0; x.Format != index.Native && i < x.Len(); i++ {
+		if name := x.Entry(i).Path; !utf8.ValidString(name) {
+			o.Logger.Warn("names that are not UTF-8 may find no file; save the list as UTF-8", "list", file, "name", name)
+			return
+		}
+	}
 }
 
 func (o opening) load(ctx context.Context, file string) (*index.Index, fs.FileInfo, error) {

@@ -4,6 +4,7 @@ import (
 	"crypto/sha1"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -29,8 +30,8 @@ func TestBadSourcesGetOneClearLine(t *testing.T) {
 			damaged:           "the index is damaged; run mkindex " + damaged,
 			disguised:         "the index is damaged; run mkindex " + disguised,
 			newer:             "the index is from a newer version (3); upgrade, or run mkindex " + newer,
-			other + "/letter": "not an index or a checksum list; include its folder instead",
-			other + "/fifo":   "not an index or a checksum list; include its folder instead",
+			other + "/letter": "not an index or a checksum list in UTF-8; include its folder instead",
+			other + "/fifo":   "not an index or a checksum list in UTF-8; include its folder instead",
 			other + "/nope":   "not there; is the device plugged in?",
 			h.TempDir():       "the folder is empty; is the device plugged in?",
 			volume + "/src":   errOwnVolume.Error(),
@@ -146,8 +147,7 @@ func TestListsFindFilesByThePathsThatPeopleWrite(t *testing.T) {
 		relative, _ := filepath.Rel(key, outside+"/file")
 		for _, line := range [][2]string{
 			{"KEY/docs/caf\u00e9", "inside"},
-			{"docs/caf\xe9", "inside"},     // Windows-1252
-			{"docs/caf\xa8\xa6", "inside"}, // GBK
+			{"docs/caf\xe9", "inside"}, // Windows-1252
 			{"/media/once/KEY/docs/caf\u00e9", "inside"},
 			{"E:\\docs\\caf\u00e9", "inside"},
 			{outside + "/file", "outside"},
@@ -156,6 +156,21 @@ func TestListsFindFilesByThePathsThatPeopleWrite(t *testing.T) {
 			h.write(key, files{"SHA1SUMS": fmt.Sprintf("%x  %s\n", sha1.Sum([]byte(line[1])), line[0])})
 			if h.include(key + "/SHA1SUMS"); !h.has("", line[1]) {
 				h.Errorf("%q was not found", line[0])
+			}
+		}
+	})
+}
+
+func TestListInACodePageIsNamedInTheLog(t *testing.T) {
+	onHost(t, func(h *host) {
+		for name, warns := range map[string]bool{"caf\u00e9": false, "caf\xa8\xa6": true} {
+			key := h.newDevice(files{"SHA1SUMS": fmt.Sprintf("%x  %s\n", sha1.Sum(nil), name)})
+			var log strings.Builder
+			source, err := Open(h.Context(), lookaside.Request{Path: key + "/SHA1SUMS", Logger: slog.New(slog.NewTextHandler(&log, nil))})
+			h.check(err)
+			h.check(source.Close())
+			if strings.Contains(log.String(), "save the list as UTF-8") != warns {
+				h.Errorf("for %q the log has %q", name, log.String())
 			}
 		}
 	})

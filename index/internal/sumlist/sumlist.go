@@ -35,11 +35,7 @@ type Line struct {
 // Read calls visit for each checksum. It passes over all other lines, which
 // covers comments, titles and the armour of a PGP signature.
 func Read(r io.Reader, visit func(Line)) error {
-	text, err := textfile.Decode(r)
-	if err != nil {
-		return err
-	}
-	lines := bufio.NewScanner(text)
+	lines := bufio.NewScanner(textfile.Decode(r))
 	lines.Buffer(nil, 2*maxLine)
 	lines.Split(splitLines)
 	found, preamble := false, 0

@@ -51,8 +51,12 @@ var (
 
 // Parse reads a profile. It fails, naming the line, on the first that it cannot understand.
 func Parse(data []byte) ([]Command, error) {
+	lines, err := textfile.Lines(data)
+	if err != nil {
+		return nil, err
+	}
 	var commands []Command
-	for i, line := range textfile.Lines(data) {
+	for i, line := range lines {
 		c, err := parseLine(line)
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", i+1, err)

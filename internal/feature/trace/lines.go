@@ -24,16 +24,13 @@ func BadLine(number int, err error) error { return fmt.Errorf("line %d: %w", num
 // Lines streams the lines that are neither blank nor comments, however an
 // editor has saved them, and without the space around them.
 func Lines(r io.Reader, each func(number int, line string) error) error {
-	r, err := textfile.Decode(r)
-	if err != nil {
-		return err
-	}
-	in, number := bufio.NewScanner(r), 0
+	in, number := bufio.NewScanner(textfile.Decode(r)), 0
 	in.Buffer(make([]byte, 64<<10), longestLine)
 	in.Split(splitLine)
 	for in.Scan() {
 		number++
-		if line := strings.Trim(in.Text(), " \t\ufeff\u00a0\x1a"); line != "" && line[0] != '#' {
+		line := textfile.Trim(in.Text())
+		if line != "" && line[0] != '#' {
 			if err := each(number, line); err != nil {
 				return err
 			}

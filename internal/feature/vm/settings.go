@@ -87,7 +87,11 @@ var errNewer = errors.New("it is from a newer version")
 
 // decode refuses fields that it does not know, since they might matter.
 func decode[T any](data []byte, format string) (doc T, err error) {
-	data = []byte(strings.Join(textfile.Lines(data), "\n"))
+	lines, err := textfile.Lines(data)
+	if err != nil {
+		return doc, err
+	}
+	data = []byte(strings.Join(lines, "\n"))
 	var h header
 	err = json.Unmarshal(data, &h)
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {

@@ -48,7 +48,11 @@ type Fields map[string]string
 // Parse reads the text of a key file, also after a mailer or an editor has
 // changed its encoding, line ends or spacing.
 func Parse(text []byte, magic string) (Fields, error) {
-	lines := slices.DeleteFunc(textfile.Lines(text), func(line string) bool { return line == "" })
+	lines, err := textfile.Lines(text)
+	if err != nil {
+		return nil, err
+	}
+	lines = slices.DeleteFunc(lines, func(line string) bool { return line == "" })
 	if len(lines) == 0 {
 		return nil, ErrOtherKind
 	}

@@ -2,6 +2,7 @@ package textfile
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"slices"
 	"strings"
@@ -13,60 +14,63 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-var wideEncodings = map[string]encoding.Encoding{
-	"UTF-16LE with a mark": unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
-	"UTF-16BE with a mark": unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
-	"UTF-16LE":             unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
-	"UTF-16BE":             unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
-	"UTF-32LE with a mark": utf32.UTF32(utf32.LittleEndian, utf32.UseBOM),
-	"UTF-32BE with a mark": utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
-	"UTF-32LE":             utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM),
-	"UTF-32BE":             utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM),
+func encoded(t *testing.T, e encoding.Encoding, text string) []byte {
+	t.Helper()
+	data, err := e.NewEncoder().Bytes([]byte(text))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return data
 }
 
 func decoded(t *testing.T, data []byte) string {
 	t.Helper()
-	r, err := Decode(bytes.NewReader(data))
-	if err == nil {
-		data, err = io.ReadAll(r)
-	}
+	data, err := io.ReadAll(Decode(bytes.NewReader(data)))
 	if err != nil {
 		t.Fatal(err)
 	}
 	return string(data)
 }
 
+func TestEncodingsThatCannotBeReadAreRefused(t *testing.T) {
+	for _, e := range []encoding.Encoding{
+		unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
+		utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
+		utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM), utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM),
+	} {
+		if lines, err := Lines(encoded(t, e, "add café\n")); !errors.Is(err, ErrNotText) {
+			t.Errorf("%v: got %q (%v)", e, lines, err)
+		}
+	}
+}
+
 func TestNarrowTextIsLeftAlone(t *testing.T) {
-	for _, text := range []string{"", "a", "abc", "caf\xe9 in Latin-1\r\n", "\ufeffmarked"} {
+	for _, text := range []string{"", "a", "abc", "caf\xe9 in Latin-1\r\n"} {
 		if got := decoded(t, []byte(text)); got != text {
 			t.Errorf("%q became %q", text, got)
+		}
+		if got := decoded(t, []byte("\ufeff"+text)); got != text {
+			t.Errorf("%q after a mark became %q", text, got)
 		}
 	}
 }
 
 func TestLinesEndAnyWayAndLoseTheirPadding(t *testing.T) {
-	got := Lines([]byte("\ufeff one\r\ntwo  words\t\rcaf\xe9\u00a0\n\n\ufefflast\x1a"))
-	if want := []string{"one", "two  words", "caf\xe9", "", "last"}; !slices.Equal(got, want) {
-		t.Fatalf("got %q, want %q", got, want)
+	got, err := Lines([]byte("\ufeff one\r\ntwo  words\t\rcaf\xe9\u00a0\n\n\ufefflast\x1a"))
+	if want := []string{"one", "two  words", "caf\xe9", "", "last"}; err != nil || !slices.Equal(got, want) {
+		t.Fatalf("got %q (%v), want %q", got, err, want)
 	}
 }
 
 func FuzzWideTextReadsAsItsUTF8Does(f *testing.F) {
 	f.Add("")
 	f.Add("café 日本語 🙂\r\nsecond line\n")
-	f.Fuzz(func(t *testing.T, rest string) {
-		// Without a mark, the encoding shows only in a start that is ASCII, and text has no NULs.
-		text := "ab" + strings.ReplaceAll(strings.ToValidUTF8(rest, "?"), "\x00", "?")
-		for name, wide := range wideEncodings {
-			data, err := wide.NewEncoder().Bytes([]byte(text))
-			if err != nil {
-				t.Fatal(err)
-			}
-			if got := decoded(t, data); got != text {
-				t.Errorf("%s: decoded %q, want %q", name, got, text)
-			}
-			if got, want := Lines(data), Lines([]byte(text)); !slices.Equal(got, want) {
-				t.Errorf("%s: lines %q, want %q", name, got, want)
+	f.Fuzz(func(t *testing.T, text string) {
+		text = strings.ToValidUTF8(text, "?")
+		for _, order := range []unicode.Endianness{unicode.LittleEndian, unicode.BigEndian} {
+			wide := unicode.UTF16(order, unicode.UseBOM)
+			if got := decoded(t, encoded(t, wide, text)); got != text {
+				t.Errorf("%v: decoded %q, want %q", wide, got, text)
 			}
 		}
 	})
@@ -77,7 +81,8 @@ func FuzzLinesHoldNoLineEndsAndBreakNoCharacter(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		for _, line := range Lines(data) {
+		lines, _ := Lines(data)
+		for _, line := range lines {
 			if strings.ContainsAny(line, "\r\n") || utf8.Valid(data) && !utf8.ValidString(line) {
 				t.Fatalf("%q has the line %q", data, line)
 			}

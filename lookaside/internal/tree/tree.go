@@ -11,8 +11,6 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
-
-	"github.com/caravanfs/caravanfs/lookaside/internal/spelling"
 )
 
 // openFlags neither wait on a FIFO nor adopt a terminal.
@@ -74,11 +72,6 @@ func (s *search) inside(name string) {
 	for _, other := range s.tree.respell(name) {
 		if other != name {
 			s.beneath(other)
-		}
-	}
-	if !s.found {
-		for _, reading := range spelling.Readings(name) {
-			s.beneath(reading)
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/feature/trace"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/dbench"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/strace"
+	"github.com/caravanfs/caravanfs/internal/sys/textfile"
 )
 
 // The formats, as reports name them.
@@ -168,6 +169,8 @@ func detect(in io.Reader) (format string, err error) {
 			}
 		}
 		switch {
+		case strings.ContainsRune(line, 0):
+			return textfile.ErrNotText
 		case strings.HasPrefix(line, trace.Magic):
 			format = Own
 		case dbench.Starts(line):

@@ -34,6 +34,7 @@ func TestWhatIsNoTraceIsRefusedWithTheWayOut(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                           "it is empty",
 		"\x1f\x8b\x08\x00rest":       "gzip -dc",
+		"c\x00a\x00r\x00":            "save it as UTF-8",
 		"\n\nDear diary":             `line 3: "Dear diary" starts no trace`,
 		`unlink("/elsewhere/a") = 0`: "--root",
 	} {
