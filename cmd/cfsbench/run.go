@@ -21,7 +21,7 @@ import (
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/trees"
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 func run(cmd *cobra.Command, o options, chosen []jobs.Job) (err error) {

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/index"
-	"github.com/caravanfs/caravanfs/internal/sys/media/mediatest"
+	"github.com/caravanfs/caravanfs/internal/testing/mediatest"
 	"github.com/caravanfs/caravanfs/lookaside"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/feature/demo"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 func TestDemoShowsWhatDevicesSaveAndLeavesNoTrace(t *testing.T) {

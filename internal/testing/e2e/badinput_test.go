@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/testbed"
 )
 
 // wantNoAccess checks that login and both ways of mounting refuse, and leave nothing behind.

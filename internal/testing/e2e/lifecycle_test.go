@@ -6,9 +6,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 )
 
 func TestCopiedTreeIsIdenticalOnASecondHostAlsoAfterEverythingRestarts(t *testing.T) {

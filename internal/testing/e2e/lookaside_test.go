@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // broadband is slow enough that a device is always worth reading.

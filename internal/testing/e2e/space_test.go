@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

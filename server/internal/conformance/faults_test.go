@@ -13,13 +13,13 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/services"
 	"github.com/caravanfs/caravanfs/server/internal/pgs3"
 )
 
 // faults are for what only a store on other machines can meet.
-var faults = map[string]func(*testing.T, *rig.Store){
+var faults = map[string]func(*testing.T, *services.Store){
 	"NeighboursShareAnObjectAndARead":    neighboursShareAnObjectAndARead,
 	"FailingS3IsUnavailableNotDamaged":   failingS3IsUnavailableNotDamaged,
 	"ChangedOrLostObjectIsDamage":        changedOrLostObjectIsDamage,
@@ -40,7 +40,7 @@ func persist(t *testing.T, what string, try func() error) {
 	cfstest.Eventually(t, what, func() bool { return try() == nil })
 }
 
-func openImpatient(t *testing.T, place *rig.Store) (s *pgs3.Store) {
+func openImpatient(t *testing.T, place *services.Store) (s *pgs3.Store) {
 	o := optionsFor(place)
 	o.Patience = short
 	persist(t, "the store", func() (err error) {
@@ -51,7 +51,7 @@ func openImpatient(t *testing.T, place *rig.Store) (s *pgs3.Store) {
 	return s
 }
 
-func neighboursShareAnObjectAndARead(t *testing.T, place *rig.Store) {
+func neighboursShareAnObjectAndARead(t *testing.T, place *services.Store) {
 	s := open(t, place, 0)
 	var (
 		b    kv.Batch
@@ -74,11 +74,11 @@ func neighboursShareAnObjectAndARead(t *testing.T, place *rig.Store) {
 	}
 }
 
-func failingS3IsUnavailableNotDamaged(t *testing.T, place *rig.Store) {
+func failingS3IsUnavailableNotDamaged(t *testing.T, place *services.Store) {
 	patient, s := open(t, place, 0), openImpatient(t, place)
 	check(t, patient.Write(batch(blob("old", noise(1, 5000)))))
 	size := bucketSize(t, place)
-	for _, fault := range []rig.S3Fault{rig.S3Busy, rig.S3Silent, rig.S3Forgetful} {
+	for _, fault := range []services.S3Fault{services.S3Busy, services.S3Silent, services.S3Forgetful} {
 		place.S3.Fail(fault)
 		read := make(chan error)
 		go func() {
@@ -94,7 +94,7 @@ func failingS3IsUnavailableNotDamaged(t *testing.T, place *rig.Store) {
 			t.Errorf("fault %d: the name came without its content (%v)", fault, err)
 		}
 	}
-	place.S3.Fail(rig.S3Healthy)
+	place.S3.Fail(services.S3Healthy)
 	check(t, place.Postgres.Exec(place.Meta, `update caravanfs_packs set made = made - interval '2 hours'`))
 	_, err := patient.Reclaim(t.Context())
 	if check(t, err); bucketSize(t, place) != size {
@@ -103,7 +103,7 @@ func failingS3IsUnavailableNotDamaged(t *testing.T, place *rig.Store) {
 	want(t, patient, "old", noise(1, 5000))
 }
 
-func changedOrLostObjectIsDamage(t *testing.T, place *rig.Store) {
+func changedOrLostObjectIsDamage(t *testing.T, place *services.Store) {
 	s := open(t, place, 0)
 	check(t, s.Write(batch(blob("a", noise(1, 500)))))
 	objects, err := place.Objects()
@@ -133,7 +133,7 @@ func changedOrLostObjectIsDamage(t *testing.T, place *rig.Store) {
 	want(t, s, "b", noise(3, 500))
 }
 
-func sectionThatStandsStillIsEnded(t *testing.T, place *rig.Store) {
+func sectionThatStandsStillIsEnded(t *testing.T, place *services.Store) {
 	other, frozen := open(t, place, 0), openImpatient(t, place)
 	var entered bool
 	persist(t, "a section", func() error {
@@ -152,7 +152,7 @@ func sectionThatStandsStillIsEnded(t *testing.T, place *rig.Store) {
 	want(t, other, "a", []byte("later"))
 }
 
-func crashOfPostgresEndsLeasesOnly(t *testing.T, place *rig.Store) {
+func crashOfPostgresEndsLeasesOnly(t *testing.T, place *services.Store) {
 	check(t, place.Postgres.Exec(place.Meta, "alter database "+place.Bucket+" set synchronous_commit = off"))
 	s := open(t, place, 0)
 	held, release, err := s.Lease(t.Context(), "work", false)
@@ -170,7 +170,7 @@ func crashOfPostgresEndsLeasesOnly(t *testing.T, place *rig.Store) {
 	}
 }
 
-func storesInOneBucketLeaveEachOther(t *testing.T, place *rig.Store) {
+func storesInOneBucketLeaveEachOther(t *testing.T, place *services.Store) {
 	second, err := place.NewStore()
 	check(t, err)
 	second.Bucket = place.Bucket
@@ -181,7 +181,7 @@ func storesInOneBucketLeaveEachOther(t *testing.T, place *rig.Store) {
 	want(t, one, "a", []byte("1"))
 }
 
-func copyOfTheDatabaseDeletesNothing(t *testing.T, place *rig.Store) {
+func copyOfTheDatabaseDeletesNothing(t *testing.T, place *services.Store) {
 	check(t, open(t, place, 0).Close())
 	clone := *place
 	clone.Meta = place.Postgres.URL("clone")
@@ -202,7 +202,7 @@ func copyOfTheDatabaseDeletesNothing(t *testing.T, place *rig.Store) {
 	want(t, original, "a", []byte("1"))
 }
 
-func wrongPlaceOrNewerFormatIsRefused(t *testing.T, place *rig.Store) {
+func wrongPlaceOrNewerFormatIsRefused(t *testing.T, place *services.Store) {
 	const secret = "s3cr3t"
 	open(t, place, 0)
 	refused := func(saying string, change func(*pgs3.Options)) {
@@ -227,7 +227,7 @@ func wrongPlaceOrNewerFormatIsRefused(t *testing.T, place *rig.Store) {
 	refused("version 99); upgrade", func(*pgs3.Options) {})
 }
 
-func databaseThatWasPutBackEndsAVolume(t *testing.T, place *rig.Store) {
+func databaseThatWasPutBackEndsAVolume(t *testing.T, place *services.Store) {
 	s := open(t, place, 0)
 	v, _ := newVolume(t, subject{one: s, other: s})
 	check(t, place.Postgres.Exec(place.Meta, `create table earlier as table caravanfs_records`))
@@ -243,7 +243,7 @@ func databaseThatWasPutBackEndsAVolume(t *testing.T, place *rig.Store) {
 	}
 }
 
-func serversThatStartAtOnceMakeOneStore(t *testing.T, place *rig.Store) {
+func serversThatStartAtOnceMakeOneStore(t *testing.T, place *services.Store) {
 	o := optionsFor(place)
 	o.Bucket += "-new/a prefix"
 	var group errgroup.Group

@@ -7,12 +7,12 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/services"
 )
 
 // withStandby returns a store whose PostgreSQL requires a standby, and asks its sessions not to wait for it.
-func withStandby(t *testing.T) (place *rig.Store, standby *rig.Postgres) {
+func withStandby(t *testing.T) (place *services.Store, standby *services.Postgres) {
 	place = newPlace(t, cfstest.NewServices(t))
 	check(t, place.Postgres.Exec(place.Meta, "alter database "+place.Bucket+" set synchronous_commit = local"))
 	check(t, place.Postgres.Exec(place.Meta, "alter database "+place.Bucket+" set client_min_messages = error"))
@@ -32,7 +32,7 @@ func openPersistently(t *testing.T, s kv.Store) (v *home.Volume) {
 }
 
 // cancelWaits ends every wait for a standby, as an operator might.
-func cancelWaits(t *testing.T, place *rig.Store) {
+func cancelWaits(t *testing.T, place *services.Store) {
 	const cancel = `select pg_cancel_backend(pid) from pg_stat_activity where wait_event = 'SyncRep'`
 	check(t, place.Postgres.Exec(place.Meta, cancel))
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/seglog"
 	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/services"
 	"github.com/caravanfs/caravanfs/server/internal/pgs3"
 )
 
@@ -56,33 +56,33 @@ func TestEmbedded(t *testing.T) {
 }
 
 func TestPostgresAndS3(t *testing.T) {
-	services := cfstest.NewServices(t)
+	running := cfstest.NewServices(t)
 	for name, test := range suite {
 		t.Run(name, func(t *testing.T) {
-			place := newPlace(t, services)
+			place := newPlace(t, running)
 			one, other := open(t, place, 0), open(t, place, 0)
 			test(t, subject{one, other, other, other.Reclaim, func() int64 { return bucketSize(t, place) }})
 		})
 	}
 	for name, test := range faults {
 		t.Run(name, func(t *testing.T) {
-			defer services.S3.Fail(rig.S3Healthy)
-			test(t, newPlace(t, services))
+			defer running.S3.Fail(services.S3Healthy)
+			test(t, newPlace(t, running))
 		})
 	}
 }
 
-func newPlace(t *testing.T, services *cfstest.Services) *rig.Store {
-	place, err := services.Services.NewStore()
+func newPlace(t *testing.T, running *cfstest.Services) *services.Store {
+	place, err := running.Services.NewStore()
 	check(t, err)
 	return place
 }
 
-func optionsFor(place *rig.Store) pgs3.Options {
+func optionsFor(place *services.Store) pgs3.Options {
 	return pgs3.Options{Database: place.Meta, Bucket: place.Blobs(), Endpoint: place.S3.Endpoint}
 }
 
-func open(t *testing.T, place *rig.Store, patience time.Duration) *pgs3.Store {
+func open(t *testing.T, place *services.Store, patience time.Duration) *pgs3.Store {
 	o := optionsFor(place)
 	o.Patience = patience
 	s, err := pgs3.Open(o)
@@ -91,7 +91,7 @@ func open(t *testing.T, place *rig.Store, patience time.Duration) *pgs3.Store {
 	return s
 }
 
-func bucketSize(t *testing.T, place *rig.Store) (total int64) {
+func bucketSize(t *testing.T, place *services.Store) (total int64) {
 	objects, err := place.Objects()
 	check(t, err)
 	for name, size := range objects {

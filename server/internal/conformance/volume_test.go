@@ -12,7 +12,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 var prefix = []byte("v\x00\x00\x00\x01")

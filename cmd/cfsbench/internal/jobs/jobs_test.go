@@ -11,7 +11,7 @@ import (
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/trees"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 var small = Scale{LargeFile: 1 << 20, Files: 100, MakeTarget: "vmlinux", Clients: 7, Period: 300 * time.Millisecond}

@@ -6,7 +6,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 func TestCrowdGetsEveryChange(t *testing.T) {

@@ -12,8 +12,8 @@ import (
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 )
 
 // table5 has the links of the Segank paper's sharing experiments.

@@ -10,8 +10,8 @@ import (
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/trees"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracetest"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 func TestRecordedTraceIsReplayedWithPartOfItsWorkingSet(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/lab"
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 // nearlyFull is the paper's share of the VA that is in use.

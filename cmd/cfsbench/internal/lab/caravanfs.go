@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 )
 
 // CaravanFS is a mount with the default settings.

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/trees"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 // A Lab makes each input and server when it is first needed, and keeps it for

@@ -4,8 +4,8 @@ import (
 	"errors"
 
 	"github.com/caravanfs/caravanfs/client"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 )
 
 // A Pair is two mounts of a stationary volume that share their caches.

@@ -4,7 +4,7 @@ import (
 	"os/exec"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 func (s *Session) startServer(cmd *exec.Cmd, ready func() bool) error {

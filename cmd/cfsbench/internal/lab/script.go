@@ -7,7 +7,7 @@ import (
 	"os"
 	"os/exec"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 func shell(host *rig.Host, dir, script string) *exec.Cmd {

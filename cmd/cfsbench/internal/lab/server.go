@@ -8,7 +8,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/services"
 )
 
 // Embedded is a new server with its default store, and no mount.
@@ -25,23 +26,24 @@ var Embedded = System{Name: "embedded", attach: func(s *Session) error {
 
 // Shared is a new server on a new database and bucket, and no mount.
 var Shared = System{Name: "PostgreSQL and S3", attach: func(s *Session) error {
-	services, err := once(s.Lab, "services", s.Lab.Cluster.Services)
+	start := func() (*services.Services, error) { return services.Start(s.Lab.Cluster) }
+	running, err := once(s.Lab, "services", start)
 	if err != nil {
 		return err
 	}
-	store, err := services.NewStore()
+	store, err := running.NewStore()
 	if err != nil {
 		return err
 	}
 	s.stored = func() (int64, error) { return storeSize(s.Lab.Cluster.Lifetime(), store) }
-	if s.server, err = s.Lab.Cluster.ServeOn(store); err == nil {
+	if s.server, err = services.ServeOn(s.Lab.Cluster, store); err == nil {
 		s.atEnd(s.server.Stop)
 	}
 	return err
 }}
 
 // storeSize leaves out PostgreSQL's write-ahead log.
-func storeSize(ctx context.Context, store *rig.Store) (size int64, err error) {
+func storeSize(ctx context.Context, store *services.Store) (size int64, err error) {
 	conn, err := pgx.Connect(ctx, store.Meta)
 	if err != nil {
 		return 0, err

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 )
 
 // afterglow is how long traffic is still counted after a job, so that reading

@@ -11,11 +11,11 @@ import (
 	"path/filepath"
 
 	"github.com/caravanfs/caravanfs/cmd/cfsbench/internal/report"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/replay"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/snapshot"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 )
 
 // A Workload is a trace, and the tree as it was when that began.

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 // Unmounted starts with nothing but an empty folder on the local disk, for jobs that mount for themselves.

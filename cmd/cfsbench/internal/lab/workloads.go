@@ -8,9 +8,9 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/feature/trace"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
 )
 
 // Recorded is the workload of a script, as `cfs trace record` sees it on a new

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/sys/media/mediatest"
+	"github.com/caravanfs/caravanfs/internal/testing/mediatest"
 )
 
 func TestNamesThatExFATRefusesAreCarriedAndKeepTheirPlaces(t *testing.T) {

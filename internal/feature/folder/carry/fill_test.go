@@ -12,8 +12,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry/record"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 func TestFillWritesOnlyWhatChanged(t *testing.T) {

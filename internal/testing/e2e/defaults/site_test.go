@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // A site is a server and two hosts.

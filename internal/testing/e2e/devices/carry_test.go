@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry"
-	"github.com/caravanfs/caravanfs/internal/sys/media/mediatest"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/mediatest"
 )
 
 func (s *site) says(output string, phrases ...string) {

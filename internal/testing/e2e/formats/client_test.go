@@ -4,10 +4,10 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // cached mounts with a cache in the sample.

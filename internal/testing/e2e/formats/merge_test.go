@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // wantTexts compares the line in each file with a list of PATH:LINE. A conflict name ends at its host.

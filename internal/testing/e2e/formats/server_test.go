@@ -9,8 +9,9 @@ import (
 
 	"github.com/minio/minio-go/v7"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/services"
 )
 
 // forEver keeps a sample's history however old it gets.
@@ -149,7 +150,7 @@ func TestGeoplexRecoversASiteFromTheOthers(t *testing.T) {
 	}
 	freeAddresses := func(s sample) (addresses []string) {
 		for range names {
-			address, err := rig.FreeAddr()
+			address, err := services.FreeAddr()
 			cfstest.Check(s.t, err)
 			addresses = append(addresses, address)
 		}

@@ -14,9 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/services"
 )
 
 // A writer adds numbered files to a mount until it is stopped.
@@ -119,7 +120,7 @@ func (p *plex) compare(want, got string) {
 
 // moveAndRecover rebuilds a site at a new address, which its clients and the other sites share.
 func (p *plex) moveAndRecover(s *rig.Site) (err error) {
-	if s.Addr, err = rig.FreeAddr(); err != nil {
+	if s.Addr, err = services.FreeAddr(); err != nil {
 		return err
 	}
 	return s.Recover("--address", s.Addr)

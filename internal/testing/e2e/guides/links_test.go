@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // resolve returns the file that a link of the page leads to, from the top of the module, and the heading in it.

@@ -4,8 +4,8 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 )
 
 func TestEditsOfAMovedExportMergeWithWorkThroughAMount(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/judge"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

@@ -13,12 +13,12 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/testbed"
 )
 
 const anyPort = "127.0.0.1:0"

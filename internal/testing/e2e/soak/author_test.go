@@ -11,7 +11,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 const (

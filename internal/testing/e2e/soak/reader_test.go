@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // A reader reads what other hosts write, and adds to the notes that all share.

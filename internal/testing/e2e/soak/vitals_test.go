@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // leastSamples is the shortest life, in rounds, in which a leak can be told from a warm-up.

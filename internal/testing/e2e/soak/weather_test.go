@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // faultsPerStorm sets the time between faults. Most last for several of those, and so overlap.

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 func TestFailoverThatLosesARevocationLetsNoUserIn(t *testing.T) {

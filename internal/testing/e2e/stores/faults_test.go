@@ -18,8 +18,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/services"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -30,7 +31,7 @@ type storm struct {
 	// long says that faults last, and that the clients hurry.
 	long      bool
 	random    *rand.Rand
-	store     *rig.Store
+	store     *services.Store
 	servers   []*cfstest.Server
 	addresses []string
 	key       *rpc.Key
@@ -70,7 +71,7 @@ func TestThreeServersLoseNothingAndKeepOneOrderWhileAllFails(t *testing.T) {
 	laptop := c.Mount(s.servers[0], rig.MountOptions{Also: s.addresses[1:]})
 	files := map[string][]byte{}
 
-	faults := []func(){s.killServer, s.crashPostgres, s.spoil(rig.S3Busy), s.spoil(rig.S3Silent), s.restartPostgres, s.spoil(rig.S3Forgetful), s.freezeServer}
+	faults := []func(){s.killServer, s.crashPostgres, s.spoil(services.S3Busy), s.spoil(services.S3Silent), s.restartPostgres, s.spoil(services.S3Forgetful), s.freezeServer}
 	if !s.long {
 		rounds = 4
 	}
@@ -241,14 +242,14 @@ func (s *storm) restartPostgres() {
 	cfstest.Check(s, errors.Join(s.store.Postgres.Stop(), s.store.Postgres.Start()))
 }
 
-func (s *storm) spoil(fault rig.S3Fault) func() {
+func (s *storm) spoil(fault services.S3Fault) func() {
 	return func() {
 		goal := s.store.S3.Spoiled.Load() + 2
 		s.store.S3.Fail(fault)
-		defer s.store.S3.Fail(rig.S3Healthy)
+		defer s.store.S3.Fail(services.S3Healthy)
 		s.await("requests to S3", func() bool { return s.store.S3.Spoiled.Load() >= goal })
 		// At times that is longer than a server goes on trying.
-		if s.pause(0, time.Duration(s.random.IntN(4000))*time.Millisecond); fault == rig.S3Silent {
+		if s.pause(0, time.Duration(s.random.IntN(4000))*time.Millisecond); fault == services.S3Silent {
 			s.pause(0, time.Duration(s.random.IntN(2))*22*time.Second)
 		}
 	}

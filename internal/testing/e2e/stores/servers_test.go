@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 func TestHostsOnDifferentServersShareGoldenCopiesAndLeaveOneThatIsCutOff(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracetest"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

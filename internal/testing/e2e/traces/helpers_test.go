@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/replay"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 const makeTree = `mkdir -p src/deep docs; seq 300 >src/small; seq 90000 >src/large; seq 9 >src/deep/leaf; seq 7 >src/unread

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

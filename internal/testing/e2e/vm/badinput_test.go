@@ -9,7 +9,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/feature/vm"
 	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 func TestFolderCannotMakeTheHostRunOrOpenAnything(t *testing.T) {

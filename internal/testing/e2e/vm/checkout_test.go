@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/feature/vm"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 const smallDisk = 1 << 20

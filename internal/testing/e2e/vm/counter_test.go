@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // counterCode is a boot sector, so a guest that starts at once. It keeps a

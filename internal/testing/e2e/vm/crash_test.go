@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/feature/vm"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // qemuOf waits for the one child of the process that runs a guest.

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
 )
 
 // chatter is more than names and a checkout take, and less than the devices' state.

@@ -12,11 +12,11 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/feature/vm"
 	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

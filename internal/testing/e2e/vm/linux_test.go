@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/feature/vm"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+	"github.com/caravanfs/caravanfs/internal/testing/guest"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/guest"
 )
 
 func TestLinuxGuestKeepsItsVariablesAndFilesOnAnotherHost(t *testing.T) {

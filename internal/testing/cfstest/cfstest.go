@@ -26,8 +26,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
 )
 
 // patience is generous, since it only decides how soon a broken test fails.

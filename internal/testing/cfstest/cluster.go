@@ -9,9 +9,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/testbed"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

@@ -1,4 +1,4 @@
-package rig
+package services
 
 import (
 	"fmt"
@@ -7,7 +7,7 @@ import (
 
 // NewStandby starts a copy of p that follows it by streaming replication, and has the given application name.
 func (p *Postgres) NewStandby(name string) (*Postgres, error) {
-	standby, err := p.host.cluster.newPostgres(name)
+	standby, err := newPostgres(p.cluster, name)
 	if err != nil {
 		return nil, err
 	}

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"strconv"
 
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 )
 
 // A Site is a server in a geoplex. The other sites reach it through Link.

@@ -1,4 +1,5 @@
-package rig
+// Package services runs the PostgreSQL and the S3 of tests and benchmarks, in a rig.Cluster.
+package services
 
 import (
 	"fmt"
@@ -6,6 +7,8 @@ import (
 	"sync/atomic"
 
 	"github.com/minio/minio-go/v7"
+
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 // Services are the PostgreSQL and the S3 on which servers share a store.
@@ -15,11 +18,11 @@ type Services struct {
 	stores   atomic.Int64
 }
 
-// Services starts both. The error is an [ErrNotInstalled] if a program is missing.
-func (c *Cluster) Services() (s *Services, err error) {
+// Start starts both. The error is an [ErrNotInstalled] if a program is missing.
+func Start(c *rig.Cluster) (s *Services, err error) {
 	s = new(Services)
-	if s.Postgres, err = c.startPostgres(); err == nil {
-		s.S3, err = c.startS3()
+	if s.Postgres, err = startPostgres(c); err == nil {
+		s.S3, err = startS3(c)
 	}
 	return s, err
 }
@@ -39,7 +42,7 @@ func (s *Services) NewStore() (*Store, error) {
 	if err := s.Postgres.Exec(s.Postgres.URL("postgres"), "create database "+name); err != nil {
 		return nil, err
 	}
-	return &Store{Services: s, Meta: s.Postgres.URL(name), Bucket: name}, s.S3.Client.MakeBucket(s.Postgres.cluster.ctx, name, minio.MakeBucketOptions{})
+	return &Store{Services: s, Meta: s.Postgres.URL(name), Bucket: name}, s.S3.Client.MakeBucket(s.Postgres.cluster.Lifetime(), name, minio.MakeBucketOptions{})
 }
 
 // Blobs is the bucket's URL.
@@ -61,7 +64,7 @@ func (s *Services) Env() []string {
 // Objects returns the sizes of those in the bucket, by name.
 func (s *Store) Objects() (map[string]int64, error) {
 	sizes := map[string]int64{}
-	for object := range s.S3.Client.ListObjectsIter(s.Postgres.cluster.ctx, s.Bucket, minio.ListObjectsOptions{Recursive: true}) {
+	for object := range s.S3.Client.ListObjectsIter(s.Postgres.cluster.Lifetime(), s.Bucket, minio.ListObjectsOptions{Recursive: true}) {
 		if object.Err != nil {
 			return nil, object.Err
 		}
@@ -72,7 +75,7 @@ func (s *Store) Objects() (map[string]int64, error) {
 
 // ServeOn starts one more server on a store, with further flags. If the store
 // was filled in another way, as by a restore, set its Key first.
-func (c *Cluster) ServeOn(store *Store, flags ...string) (*Server, error) {
+func ServeOn(c *rig.Cluster, store *Store, flags ...string) (*rig.Server, error) {
 	s, err := c.NewServer()
 	if err != nil {
 		return nil, err
@@ -80,6 +83,6 @@ func (c *Cluster) ServeOn(store *Store, flags ...string) (*Server, error) {
 	if store.Key == "" {
 		store.Key = filepath.Join(s.Data, "admin.key")
 	}
-	s.Key, s.store, s.Env = store.Key, store.Flags(), append(s.Env, store.Env()...)
+	s.Key, s.Store, s.Env = store.Key, store.Flags(), append(s.Env, store.Env()...)
 	return s, s.Start(flags...)
 }

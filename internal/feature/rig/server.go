@@ -14,8 +14,8 @@ type Server struct {
 	Addr string
 	// Data is its data folder, and Key the administrator's key file.
 	Data, Key string
-	// store has the flags that name a shared one.
-	store []string
+	// Store has the flags that name a shared one.
+	Store []string
 }
 
 // Serve starts a new server with further flags, such as "--import", FOLDER.
@@ -42,7 +42,7 @@ var mountAdvice = regexp.MustCompile(`cfs mount (\S+:\d+)\D`)
 // Start starts a server that was stopped or killed, on the same address and
 // data, and waits until it is ready. Earlier flags are not repeated.
 func (s *Server) Start(flags ...string) error {
-	args := slices.Concat([]string{"serve", "--data", s.Data, "--listen", s.Addr}, s.store, flags)
+	args := slices.Concat([]string{"serve", "--data", s.Data, "--listen", s.Addr}, s.Store, flags)
 	p, err := s.Spawn(s.Command("cfs", args...))
 	if err != nil {
 		return err

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/cfstest"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
 // These tests ask only that a link is never too fast, which no load can break.

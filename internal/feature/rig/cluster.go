@@ -10,8 +10,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig/janitor"
-	"github.com/caravanfs/caravanfs/testbed"
+	"github.com/caravanfs/caravanfs/internal/feature/rig/janitor"
+	"github.com/caravanfs/caravanfs/internal/net/testbed"
 )
 
 // A Cluster is a set of servers, mounts and links with a scratch folder. None
@@ -77,11 +77,12 @@ func (c *Cluster) keep(link *testbed.Link, err error) (*testbed.Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.atClose(link.Close)
+	c.AtClose(link.Close)
 	return link, nil
 }
 
-func (c *Cluster) atClose(closer func()) {
+// AtClose has Close run closer, once the processes have ended.
+func (c *Cluster) AtClose(closer func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.closers = append(c.closers, closer)

@@ -1,4 +1,4 @@
-package rig
+package services
 
 import (
 	"errors"
@@ -13,6 +13,8 @@ import (
 	"syscall"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 // ErrNotInstalled is the kind of error for a service whose programs are missing.
@@ -20,11 +22,12 @@ var ErrNotInstalled = errors.New("not installed")
 
 // A Postgres is a throw-away PostgreSQL on loopback. Its Process is the latest one.
 type Postgres struct {
-	*Process
+	cluster *rig.Cluster
+	*rig.Process
 	// Addr is its HOST:PORT, the same after each start.
 	Addr string
 
-	host           *Host
+	host           *rig.Host
 	programs, data string
 	// owner is set for root, as whom PostgreSQL does not run.
 	owner *syscall.Credential
@@ -48,8 +51,8 @@ func FreeAddr() (string, error) {
 	return l.Addr().String(), l.Close()
 }
 
-func (c *Cluster) startPostgres() (*Postgres, error) {
-	p, err := c.newPostgres("postgres")
+func startPostgres(c *rig.Cluster) (*Postgres, error) {
+	p, err := newPostgres(c, "postgres")
 	if err != nil {
 		return nil, err
 	}
@@ -61,8 +64,8 @@ func (c *Cluster) startPostgres() (*Postgres, error) {
 }
 
 // newPostgres returns one that has an address and no data yet.
-func (c *Cluster) newPostgres(name string) (p *Postgres, err error) {
-	p = new(Postgres)
+func newPostgres(c *rig.Cluster, name string) (p *Postgres, err error) {
+	p = &Postgres{cluster: c}
 	if p.programs, err = postgresPrograms(); err != nil {
 		return nil, err
 	} else if p.host, err = c.NewHost(name); err != nil {
@@ -103,7 +106,7 @@ func (p *Postgres) Start() (err error) {
 		return err
 	}
 	// On this it ends its children too, and frees its shared memory.
-	p.quit = syscall.SIGQUIT
+	p.Quit = syscall.SIGQUIT
 	// A standby says that it accepts read-only connections.
 	return p.Await(func() bool { return strings.Contains(p.Log(), "is ready to accept") })
 }
@@ -124,7 +127,7 @@ func (p *Postgres) URL(database string) string {
 
 // Exec runs a statement in the database at a URL.
 func (p *Postgres) Exec(url, statement string) error {
-	ctx := p.host.cluster.ctx
+	ctx := p.cluster.Lifetime()
 	conn, err := pgx.Connect(ctx, url)
 	if err != nil {
 		return err

@@ -1,4 +1,4 @@
-package rig
+package services
 
 import (
 	"bytes"
@@ -16,6 +16,8 @@ import (
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
+
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 const (
@@ -52,10 +54,10 @@ type S3 struct {
 	fault  atomic.Int32
 }
 
-func (c *Cluster) startS3() (*S3, error) {
+func startS3(c *rig.Cluster) (*S3, error) {
 	s := &S3{behind: gofakes3.New(s3mem.New()).Server()}
 	if os.Getenv("CARAVANFS_S3") == "ceph" {
-		addr, err := c.startCeph()
+		addr, err := startCeph(c)
 		if err != nil {
 			return nil, err
 		}
@@ -69,7 +71,7 @@ func (c *Cluster) startS3() (*S3, error) {
 	}
 	front := &http.Server{Handler: http.HandlerFunc(s.serve)}
 	go func() { _ = front.Serve(l) }()
-	c.atClose(func() { _ = front.Close() })
+	c.AtClose(func() { _ = front.Close() })
 	s.Endpoint = "http://" + l.Addr().String()
 	s.Client, err = minio.New(l.Addr().String(), &minio.Options{Creds: credentials.NewStaticV4(s3AccessKey, s3SecretKey, ""), Region: s3Region})
 	return s, err

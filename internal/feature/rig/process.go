@@ -21,8 +21,8 @@ type Process struct {
 	cluster *Cluster
 	log     string
 	exited  chan struct{}
-	// quit ends the process at once.
-	quit syscall.Signal
+	// Quit is the signal that ends the process at once.
+	Quit syscall.Signal
 }
 
 // Spawn starts a command made by Command. Its output goes to a log.
@@ -32,7 +32,7 @@ func (h *Host) Spawn(cmd *exec.Cmd) (*Process, error) {
 		return nil, err
 	}
 	defer func() { _ = log.Close() }()
-	p := &Process{cmd: cmd, cluster: h.cluster, log: log.Name(), exited: make(chan struct{}), quit: syscall.SIGKILL}
+	p := &Process{cmd: cmd, cluster: h.cluster, log: log.Name(), exited: make(chan struct{}), Quit: syscall.SIGKILL}
 	cmd.Stderr = log
 	if cmd.Stdout == nil {
 		cmd.Stdout = log
@@ -83,7 +83,7 @@ func (p *Process) Signal(signal os.Signal) error { return p.cmd.Process.Signal(s
 
 // Kill ends the process with SIGKILL, and waits until it has gone.
 func (p *Process) Kill() {
-	_ = p.Signal(p.quit)
+	_ = p.Signal(p.Quit)
 	<-p.exited
 }
 

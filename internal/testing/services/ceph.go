@@ -1,4 +1,4 @@
-package rig
+package services
 
 import (
 	"crypto/rand"
@@ -9,6 +9,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 // cephConfig is for one monitor, one disk in a sparse file, and a gateway.
@@ -47,7 +49,7 @@ func newUUID() string {
 }
 
 // startCeph returns the address of its gateway.
-func (c *Cluster) startCeph() (string, error) {
+func startCeph(c *rig.Cluster) (string, error) {
 	if _, err := exec.LookPath("radosgw"); err != nil {
 		return "", fmt.Errorf("ceph is %w; `make test-ceph` installs it", ErrNotInstalled)
 	}
@@ -66,7 +68,7 @@ func (c *Cluster) startCeph() (string, error) {
 			_, err = host.Output(host.Command(name, args...))
 		}
 	}
-	var last *Process
+	var last *rig.Process
 	spawn := func(name string, args ...string) {
 		if err == nil {
 			last, err = host.Spawn(host.Command(name, append(args, "--foreground")...))

@@ -12,7 +12,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/caravanfs/caravanfs/testbed/internal/wire"
+	"github.com/caravanfs/caravanfs/internal/net/testbed/internal/wire"
 )
 
 // A Rate is a number of bits a second.

@@ -6,13 +6,14 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/testing/services"
 )
 
-// Services are [rig.Services] whose errors end the test.
+// Services are [services.Services] whose errors end the test.
 type Services struct {
-	*rig.Services
+	*services.Services
 	t testing.TB
 }
 
@@ -33,8 +34,8 @@ func NewServices(t testing.TB) *Services {
 // Services starts PostgreSQL and S3. Without their programs it skips the test, or fails it when CI is set.
 func (c *Cluster) Services() *Services {
 	c.t.Helper()
-	s, err := c.Cluster.Services()
-	if errors.Is(err, rig.ErrNotInstalled) {
+	s, err := services.Start(c.Cluster)
+	if errors.Is(err, services.ErrNotInstalled) {
 		need.Lacking(c.t, "%v", err)
 	}
 	Check(c.t, err)
@@ -42,7 +43,7 @@ func (c *Cluster) Services() *Services {
 }
 
 // NewStore makes an empty database and bucket.
-func (s *Services) NewStore() *rig.Store {
+func (s *Services) NewStore() *services.Store {
 	s.t.Helper()
 	store, err := s.Services.NewStore()
 	Check(s.t, err)
@@ -50,9 +51,9 @@ func (s *Services) NewStore() *rig.Store {
 }
 
 // ServeOn starts one more server on a store, with further flags.
-func (c *Cluster) ServeOn(store *rig.Store, flags ...string) *Server {
+func (c *Cluster) ServeOn(store *services.Store, flags ...string) *Server {
 	c.t.Helper()
-	s, err := c.Cluster.ServeOn(store, flags...)
+	s, err := services.ServeOn(c.Cluster, store, flags...)
 	Check(c.t, err)
 	return &Server{s, c.t}
 }

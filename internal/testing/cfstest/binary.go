@@ -11,8 +11,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
-	"github.com/caravanfs/caravanfs/internal/testing/rig/janitor"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig/janitor"
 )
 
 // Binary returns the path of cfs, built once for this test binary, and with the

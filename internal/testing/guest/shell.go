@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/testing/rig"
+	"github.com/caravanfs/caravanfs/internal/feature/rig"
 )
 
 // A Shell is the guest's, reached through cfs vm console. It is for one goroutine.
