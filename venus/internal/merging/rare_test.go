@@ -25,7 +25,7 @@ func happens(h int, what judge.Happening) judge.Event {
 
 var gather = judge.Event{Happening: judge.Gather}
 
-// rareHistories are too long for the test of pairs, and come up about once in a million random ones.
+// rareHistories are too long for the test of pairs, and too rare for the few random ones of a quick run.
 // Each starts on the furnished tree.
 var rareHistories = map[string]judge.Script{
 	"a kept side does not move into a deleted folder": {
@@ -70,6 +70,20 @@ var rareHistories = map[string]judge.Script{
 		writes(1, judge.Call{Verb: judge.Write, Path: "new", Data: "B", Open: true}),
 		happens(2, judge.Record),
 		happens(1, judge.Plug),
+	},
+	"a repair meets a later save": {
+		writes(2, judge.Call{Verb: judge.Write, Path: "f", Data: "C"}),
+		writes(1, judge.Call{Verb: judge.Write, Path: "f", Data: "B"}),
+		gather,
+		writes(2, judge.Call{Verb: judge.Write, Path: "f", Data: "merged"}),
+		repairs(2, "f", "other"),
+	},
+	"an old device brings work that has been replaced": {
+		writes(1, judge.Call{Verb: judge.Write, Path: "f", Data: "B"}),
+		happens(1, judge.Record),
+		gather,
+		writes(2, judge.Call{Verb: judge.Write, Path: "f", Data: "C"}),
+		happens(2, judge.Plug),
 	},
 }
 
