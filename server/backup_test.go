@@ -33,7 +33,7 @@ func (a *archive) wantRestorable(dir string, r backup.Result) {
 		a.Fatalf("the backup lacks %d blocks and %v", r.Damaged, r.Lacking)
 	}
 	restored := a.TempDir()
-	_, err := Restore(a.Context(), dir, r.Number, restored, Options{}, func(Restored) {})
+	_, err := Restore(a.Context(), dir, r.Number, restored, Options{}, func(backup.Restored) {})
 	must(a.T, err)
 	wantSoundFolder(a.T, restored)
 }

@@ -187,7 +187,13 @@ func TestBlockThatAReadFindsDamagedIsTakenFromItsNextWriter(t *testing.T) {
 		return reply.Missing[0]
 	}
 	fetch := func() string {
-		return string(check.FromHome(client, DefaultVolume)(t.Context(), check.Need{Block: content.Piece{Ref: secretRef}}))
+		stream, err := client.Fetch(t.Context(), &pb.FetchRequest{Volume: DefaultVolume, Wants: wants})
+		must(t, err)
+		in, err := blockstream.Receive(stream.Recv, false)
+		must(t, err)
+		p, err := in.Next()
+		must(t, err)
+		return string(p.Data)
 	}
 	a.done(a.accounts.SetQuota(t.Context(), &pb.SetQuotaRequest{Volume: DefaultVolume, Quota: 1}))
 	if a.spoil([]byte(secretText)); fetch() != "" || !missing() {

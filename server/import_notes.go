@@ -27,6 +27,21 @@ func (r *registry) shelf(entry accounts.Volume, v *home.Volume) notes.Shelf {
 	}}
 }
 
+// Direct opens a volume for an import within this process. The intake keeps to the volume's quota.
+func (s *Server) Direct(volumeName string) (*home.Intake, notes.Shelf, error) {
+	entry, err := s.registry.entry(volumeName)
+	if err != nil {
+		return nil, notes.Shelf{}, err
+	}
+	v, err := s.registry.open(entry)
+	if err != nil {
+		return nil, notes.Shelf{}, err
+	}
+	intake := v.Intake()
+	intake.Quota = entry.Quota
+	return intake, s.registry.shelf(entry, v), nil
+}
+
 func (s *importsService) shelf(ctx context.Context) (notes.Shelf, error) {
 	v, err := s.service.volume(ctx)
 	if err != nil {

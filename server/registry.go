@@ -17,7 +17,7 @@ import (
 )
 
 // The server's tables. Package accounts has 'A', and gives each volume a prefix under 'v'.
-// Packages home and importer/notes have the tables under that prefix.
+// Packages home and notes have the tables under that prefix.
 const (
 	keyFormat      = "F" // → format
 	keyIdentity    = "I" // → seed of the server's key

@@ -13,28 +13,22 @@ import (
 	"github.com/caravanfs/caravanfs/server/internal/backupview"
 )
 
-// The types of Restore.
-type (
-	Backup   = backup.Backup
-	Restored = backup.Restored
-)
-
 // Restore writes a backup into a store that is new or empty, for Open to serve. The number zero stands for the
 // folder's newest complete backup, or its newest if none is complete. The result says what the store lacks.
 //
 // Users and keys that a newer backup shows to have ended stay ended. Unless o.TrustUsers is set, all users
 // but administrators are suspended.
 func Restore(
-	ctx context.Context, folder string, number int, dir string, o Options, progress func(Restored),
-) (Restored, error) {
+	ctx context.Context, folder string, number int, dir string, o Options, progress func(backup.Restored),
+) (backup.Restored, error) {
 	from, err := backup.Open(folder, false)
 	if err != nil {
-		return Restored{}, err
+		return backup.Restored{}, err
 	}
 	defer func() { _ = from.Close() }() // nothing was written
 	r := &restoration{from: from, options: o}
 	if err := r.choose(ctx, number); err != nil {
-		return Restored{}, err
+		return backup.Restored{}, err
 	}
 	restored, err := r.into(ctx, dir, progress)
 	if err != nil {
@@ -46,6 +40,16 @@ func Restore(
 	}
 	restored.Lost, err = r.chosen.Lost(ctx, restored.Missing > 0)
 	return restored, err
+}
+
+// SelectFromBackup finds files and folders in a backup, for an export that needs no store. The number zero
+// stands for the newest. The paths have the form [VOLUME[@SNAPSHOT]/]PATH, and are all of one volume and snapshot.
+func SelectFromBackup(ctx context.Context, from *backup.Folder, number int, paths []string) (*backupview.Selection, error) {
+	view, err := viewBackup(ctx, from, number)
+	if err != nil {
+		return nil, err
+	}
+	return view.Select(paths, DefaultVolume)
 }
 
 // A restoration is one call of Restore.
@@ -89,10 +93,10 @@ func (r *restoration) choose(ctx context.Context, number int) error {
 	return err
 }
 
-func (r *restoration) into(ctx context.Context, dir string, progress func(Restored)) (_ Restored, err error) {
+func (r *restoration) into(ctx context.Context, dir string, progress func(backup.Restored)) (_ backup.Restored, err error) {
 	s, err := unstarted(dir, r.options)
 	if err != nil {
-		return Restored{}, err
+		return backup.Restored{}, err
 	}
 	defer func() { err = errors.Join(err, s.store.Close()) }()
 	book := accounts.NewBook(s.store.Shared, s.logger)

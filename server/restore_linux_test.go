@@ -6,12 +6,14 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/exporter"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
 )
 
 // filesUnder gives the content of each regular file.
@@ -44,7 +46,7 @@ func TestFilesComeOutOfABackupWithNoServer(t *testing.T) {
 		}
 	}
 	must(t, os.Link(source+"/docs/report", source+"/docs/alias"))
-	_, err := a.server.Import(t.Context(), "other", source, func(ImportStats) {})
+	_, err := importer.Local(t.Context(), a.server, "other", source, importer.Options{})
 	must(t, err)
 	a.rewrite("first draft")
 	head, _ := a.volume.Head()
@@ -54,9 +56,16 @@ func TestFilesComeOutOfABackupWithNoServer(t *testing.T) {
 	a.rewrite("third draft")
 	a.backUp(backups, 0)
 
-	get := func(number int, paths ...string) (string, RestoredFiles, error) {
+	get := func(number int, paths ...string) (string, exporter.Stats, error) {
 		to := filepath.Join(t.TempDir(), "found")
-		r, err := RestoreFiles(t.Context(), backups, to, FilesOptions{Number: number, Paths: paths})
+		from, err := backup.Open(backups, false)
+		must(t, err)
+		defer func() { must(t, from.Close()) }()
+		selection, err := SelectFromBackup(t.Context(), from, number, paths)
+		if err != nil {
+			return to, exporter.Stats{}, err
+		}
+		r, err := exporter.Job{Progress: func(exporter.Stats) {}}.FromBackup(t.Context(), selection, selection.Top(), to)
 		return to, r, err
 	}
 	docs := map[string]string{"docs/report": "the report", "docs/alias": "the report", "docs/deep/large": large}
@@ -77,8 +86,8 @@ func TestFilesComeOutOfABackupWithNoServer(t *testing.T) {
 	} {
 		to, r, err := get(c.number, strings.Fields(c.paths)...)
 		must(t, err)
-		if got := filesUnder(t, to); !maps.Equal(got, c.want) || len(r.Lost) > 0 {
-			t.Errorf("%s: got %.60q, and lost %v", c.paths, got, r.Lost)
+		if got := filesUnder(t, to); !maps.Equal(got, c.want) || len(r.Missing) > 0 {
+			t.Errorf("%s: got %.60q, and lost %v", c.paths, got, r.Missing)
 		}
 		if info, err := os.Stat(to); err != nil || info.Mode().Perm() != 0o700 {
 			t.Errorf("%s: the folder is not private (%v)", c.paths, err)
@@ -97,7 +106,7 @@ func TestFilesComeOutOfABackupWithNoServer(t *testing.T) {
 	a.rot(backups, "the end of medium")
 	to, r, err := get(0, "medium", "small")
 	must(t, err)
-	if got := filesUnder(t, to); len(got) != 1 || !slices.Equal(pathsOf(r.Lost), []string{"medium"}) {
-		t.Errorf("from a damaged folder: got %.20q, and lost %v", got, r.Lost)
+	if got := filesUnder(t, to); len(got) != 1 || len(r.Missing) != 1 || r.Missing[0].Path != "medium" {
+		t.Errorf("from a damaged folder: got %.20q, and lost %v", got, r.Missing)
 	}
 }

@@ -12,15 +12,17 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
+	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 // restore makes a new store from a folder of backups, and returns where it is.
-func (a *archive) restore(backups string, number int, o Options) (dir string, r Restored) {
+func (a *archive) restore(backups string, number int, o Options) (dir string, r backup.Restored) {
 	a.Helper()
 	dir = a.TempDir()
-	r, err := Restore(a.Context(), backups, number, dir, o, func(Restored) {})
+	r, err := Restore(a.Context(), backups, number, dir, o, func(backup.Restored) {})
 	must(a.T, err)
 	return dir, r
 }
@@ -72,7 +74,7 @@ func (a *archive) keepOnLaptop(name string) {
 	must(a.T, err)
 }
 
-func pathsOf(findings []CheckFinding) (paths []string) {
+func pathsOf(findings []check.Finding) (paths []string) {
 	for _, f := range findings {
 		paths = append(paths, f.Path)
 	}
@@ -157,7 +159,7 @@ func TestRestorePrefersACompleteBackupAndNamesWhatOnlyAHostHas(t *testing.T) {
 	if _, r := a.restore(backups, 1, Options{}); len(r.PassedOver) > 0 {
 		t.Errorf("by its number: %+v", r)
 	}
-	want := []CheckFinding{{Volume: DefaultVolume, Path: "kept", Problem: "its content is only on laptop"}}
+	want := []check.Finding{{Volume: DefaultVolume, Path: "kept", Problem: "its content is only on laptop"}}
 	if _, r := a.restore(backups, 2, Options{}); !slices.Equal(r.Lost, want) {
 		t.Errorf("the incomplete one: %+v", r.Lost)
 	}

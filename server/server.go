@@ -43,8 +43,6 @@ type Options struct {
 	History, CollectEvery *time.Duration
 	// Geoplex is a site's file from geoplex.Init. A folder that has joined with one stays that site.
 	Geoplex string
-	// ImportNotes is the folder where cfs volume export leaves its notes. With it, Import knows an exported folder.
-	ImportNotes string
 	// TrustUsers keeps Restore from suspending anyone. It is for a planned move.
 	TrustUsers bool
 }
@@ -62,8 +60,6 @@ type Server struct {
 	workers  sync.WaitGroup
 	// suppliers have other copies of what the store holds, and are the first that a repair asks.
 	suppliers check.Suppliers
-	// importNotes is Options.ImportNotes.
-	importNotes string
 }
 
 // Open opens a data folder. The first time it makes the server's identity, the
@@ -128,12 +124,15 @@ func Open(dir string, o Options) (_ *Server, err error) {
 // unstarted returns a server that has nothing but its store, as it finds it. The caller must close that.
 func unstarted(dir string, o Options) (s *Server, err error) {
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
-	s = &Server{dir: dir, logger: o.Logger, importNotes: o.ImportNotes}
+	s = &Server{dir: dir, logger: o.Logger}
 	if s.store, err = openStore(dir, o); err == nil && s.store.site != nil {
 		s.suppliers = check.Suppliers{s.fromGeoplex}
 	}
 	return s, err
 }
+
+// Dir is the data folder.
+func (s *Server) Dir() string { return s.dir }
 
 // AdminKeyPath is where the first start left the administrator's key.
 func (s *Server) AdminKeyPath() string { return filepath.Join(s.dir, "admin.key") }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
@@ -64,7 +65,7 @@ func TestLostIndexIsRebuiltFromTheLog(t *testing.T) {
 	data, source := t.TempDir(), t.TempDir()
 	must(t, os.WriteFile(filepath.Join(source, "f"), []byte("text"), 0o644))
 	s, _ := start(t, data)
-	_, err := s.Import(t.Context(), DefaultVolume, source, nil)
+	_, err := importer.Local(t.Context(), s, DefaultVolume, source, importer.Options{})
 	must(t, errors.Join(err, s.Close(), os.Remove(filepath.Join(data, "index.db"))))
 
 	_, dialer := start(t, data)
@@ -133,14 +134,14 @@ func TestImportingALargeFolderAgainAppliesOnlyWhatChanged(t *testing.T) {
 	for i := range files {
 		must(t, os.WriteFile(name(i), nil, 0o644))
 	}
-	_, err := s.Import(t.Context(), DefaultVolume, source, nil)
+	_, err := importer.Local(t.Context(), s, DefaultVolume, source, importer.Options{})
 	must(t, err)
 	// These lie at both ends, and where one page of names meets the next.
 	gone := []int{0, 1999, 2000, 2003, files - 1}
 	for _, i := range gone {
 		must(t, os.Remove(name(i)))
 	}
-	stats, err := s.Import(t.Context(), DefaultVolume, source, nil)
+	stats, err := importer.Local(t.Context(), s, DefaultVolume, source, importer.Options{})
 	if must(t, err); stats.Changes != int64(len(gone))+1 {
 		t.Errorf("%d changes, want %d removals and the folder's time", stats.Changes, len(gone))
 	}

@@ -14,19 +14,10 @@ import (
 	"github.com/caravanfs/caravanfs/server/internal/upkeep"
 )
 
-// The types of Check.
-type (
-	CheckEvent   = check.Event
-	CheckCounts  = check.Counts
-	CheckFinding = check.Finding
-	Supplier     = check.Supplier
-	Suppliers    = check.Suppliers
-	Need         = check.Need
-	NeededFile   = check.File
-)
-
 // Check verifies a store without serving it, or collecting anything. A repair takes what the suppliers have.
-func Check(ctx context.Context, dir string, o Options, repair bool, from Suppliers, emit func(CheckEvent) error) (err error) {
+func Check(
+	ctx context.Context, dir string, o Options, repair bool, from check.Suppliers, emit func(check.Event) error,
+) (err error) {
 	// Opening would make what is not there.
 	if _, err := os.Stat(filepath.Join(dir, "log")); err != nil && o.Meta == "" {
 		return fmt.Errorf("%s is no server's data folder: %w", dir, err)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
 	"github.com/caravanfs/caravanfs/server"
 )
 
@@ -40,7 +41,7 @@ func (w *world) importTree(files map[string]string) string {
 		must(w.t, os.MkdirAll(filepath.Dir(filepath.Join(dir, at)), 0o755))
 		must(w.t, os.WriteFile(filepath.Join(dir, at), []byte(data), 0o644))
 	}
-	_, err := w.server.Import(context.Background(), server.DefaultVolume, dir, nil)
+	_, err := importer.Local(context.Background(), w.server, server.DefaultVolume, dir, importer.Options{})
 	must(w.t, err)
 	return dir
 }

@@ -11,10 +11,12 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -63,7 +65,7 @@ type lazyHome struct {
 	logger                   *slog.Logger
 
 	dialled sync.Once
-	conn    *rpc.Conn
+	client  *remote.Client
 }
 
 func (h *lazyHome) supply(ctx context.Context, need check.Need) []byte {
@@ -73,21 +75,26 @@ func (h *lazyHome) supply(ctx context.Context, need check.Need) []byte {
 		}
 		key, err := keyFor(h.address, h.keyFile)
 		if err == nil {
-			h.conn, err = (&rpc.Dialer{Address: h.address, Key: key}).Dial(ctx, rpc.DeadAfter)
+			h.client, err = remote.Connect(ctx, rpc.Dialer{Address: h.address, Key: key}, h.volume, remote.Patience)
 		}
 		if err != nil {
-			h.conn = nil
 			h.logger.Warn("the repair goes on without the server", "error", err)
 		}
 	})
-	if h.conn == nil {
+	if h.client == nil {
 		return nil
 	}
-	return check.FromHome(pb.NewVolumesClient(h.conn), h.volume)(ctx, need)
+	var block []byte
+	// What has not come does not match.
+	_ = h.client.Fetch(ctx, []content.Ref{need.Block.Ref}, func(p blockstream.Parcel) error {
+		block = p.Data
+		return nil
+	})
+	return block
 }
 
 func (h *lazyHome) close() {
-	if h.conn != nil {
-		_ = h.conn.Close()
+	if h.client != nil {
+		h.client.Close()
 	}
 }

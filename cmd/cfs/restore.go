@@ -121,7 +121,7 @@ func (f *restoreFlags) restore(cmd *cobra.Command, folder string) error {
 	}
 	options.TrustUsers = f.trustUsers
 	progress := cli.NewProgress(cmd.ErrOrStderr())
-	r, err := server.Restore(cmd.Context(), folder, int(f.number), dir, options, func(r server.Restored) {
+	r, err := server.Restore(cmd.Context(), folder, int(f.number), dir, options, func(r backup.Restored) {
 		progress.Update("Restoring: " + size(r.Written) + " of " + size(r.Bytes))
 	})
 	progress.Done()
@@ -131,7 +131,7 @@ func (f *restoreFlags) restore(cmd *cobra.Command, folder string) error {
 	return cmp.Or(report(&f.target, r, func() { f.describe(r) }), shortfallOf(r))
 }
 
-func (f *restoreFlags) describe(r server.Restored) {
+func (f *restoreFlags) describe(r backup.Restored) {
 	for _, lost := range r.Lost {
 		f.printf("MISSING %s\n", cli.Safe(describeFinding(lost)))
 	}
@@ -149,7 +149,7 @@ func (f *restoreFlags) describe(r server.Restored) {
 }
 
 // shortfallOf says what the folder has had, or should have had, that is not in the restored store.
-func shortfallOf(r server.Restored) error {
+func shortfallOf(r backup.Restored) error {
 	var problems []string
 	const wayOut = "all else is restored, so serve it and run cfs check --repair"
 	switch {

@@ -92,8 +92,6 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 		return err
 	}
 	options.History, options.CollectEvery, options.Geoplex = f.history, f.gcEvery, f.geoplex
-	// A server with no home folder has no exports to know of.
-	options.ImportNotes, _ = importNotesDir()
 	s, err := server.Open(dir, options)
 	if err != nil {
 		return err
@@ -158,29 +156,18 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 // importFolder does not fail over skipped items, since the rest of the volume should still be served.
 func importFolder(ctx context.Context, s *server.Server, folder string, out, messages io.Writer) error {
 	progress := cli.NewProgress(messages)
-	stats, err := s.Import(ctx, server.DefaultVolume, folder, func(stats server.ImportStats) {
-		progress.Update("Importing: " + describeImport(importResult(stats).Stats))
-	})
+	var options importer.Options
+	options.Progress = func(stats importer.Stats) { progress.Update("Importing: " + describeImport(stats)) }
+	// A server with no home folder has no exports to know of.
+	options.NotesDir, _ = importNotesDir()
+	result, err := importer.Local(ctx, s, server.DefaultVolume, folder, options)
 	progress.Done()
 	if err != nil {
-		printDeletions(out, importResult(stats))
+		printDeletions(out, result)
 		return fmt.Errorf("importing: %w", err)
 	}
-	printImport(out, folder, importResult(stats))
+	printImport(out, folder, result)
 	return nil
-}
-
-func importResult(stats server.ImportStats) importer.Result {
-	result := importer.Result{Stranger: stats.Stranger, Stats: importer.Stats{
-		Seen: stats.Seen, Bytes: stats.Bytes, Changes: stats.Changes, Deleted: stats.Deleted, Skipped: stats.Skipped,
-	}}
-	if stats.FirstDeleted != "" {
-		result.DeletedPaths = []string{stats.FirstDeleted}
-	}
-	if stats.FirstSkipped != nil {
-		result.Skips = []error{stats.FirstSkipped}
-	}
-	return result
 }
 
 // reachable names this machine where the server listens on all its addresses.

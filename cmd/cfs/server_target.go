@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -14,6 +13,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -44,19 +44,57 @@ func (t *serverTarget) addFlags(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&t.asJSON, "json", false, "report as JSON")
 }
 
+// aboutVolume is aboutServer for a long job on one volume, which the first argument starts with.
+// The job gets a client that outlasts breaks in the link.
+func aboutVolume(cmd *cobra.Command, run func(*cobra.Command, *target, *remote.Client, []string) error) *cobra.Command {
+	t := &serverTarget{target: new(target)}
+	t.addFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		t.out = cmd.OutOrStdout()
+		if err := t.resolve(); err != nil {
+			return err
+		}
+		name := args[0][:strings.IndexAny(args[0]+"/", "/@")]
+		client, err := remote.Connect(cmd.Context(), rpc.Dialer{Address: t.address, Key: t.key}, name, remote.Patience)
+		if errors.Is(err, remote.ErrOffline) {
+			return t.unreachable(err)
+		} else if err != nil {
+			return fmt.Errorf("%s: %w", t.address, err)
+		}
+		defer client.Close()
+		return run(cmd, t.target, client, args)
+	}
+	return cmd
+}
+
+// resolve settles the address and the key.
+func (t *serverTarget) resolve() (err error) {
+	t.address = cmp.Or(t.address, lastLogin())
+	if t.address == "" {
+		return cli.Usagef("name the server with --server HOST:PORT, or run cfs login")
+	}
+	t.address, err = rpc.ParseAddresses(t.address)
+	if err != nil {
+		return cli.Usagef("%w", err)
+	}
+	t.key, err = keyFor(t.address, t.keyFile)
+	return err
+}
+
+func (t *serverTarget) unreachable(why error) error {
+	return fmt.Errorf("%s: %w; check the address, and that cfs serve is running", t.address, why)
+}
+
 // connected runs do with a connection, and puts the server's errors into plain words.
 func (t *serverTarget) connected(ctx context.Context, do func() error) (err error) {
-	if t.address = cmp.Or(t.address, lastLogin()); t.address == "" {
-		return cli.Usagef("name the server with --server HOST:PORT, or run cfs login")
-	} else if t.address, err = rpc.ParseAddresses(t.address); err != nil {
-		return cli.Usagef("%w", err)
-	} else if t.key, err = keyFor(t.address, t.keyFile); err != nil {
+	if err := t.resolve(); err != nil {
 		return err
 	}
-	if t.conn, err = (&rpc.Dialer{Address: t.address, Key: t.key}).Dial(ctx, rpc.DeadAfter); errors.Is(err, rpc.ErrWrongServer) {
+	t.conn, err = (&rpc.Dialer{Address: t.address, Key: t.key}).Dial(ctx, rpc.DeadAfter)
+	if errors.Is(err, rpc.ErrWrongServer) {
 		return fmt.Errorf("%s: %w", t.address, err)
 	} else if err != nil {
-		return fmt.Errorf("%s: %w; check the address, and that cfs serve is running", t.address, err)
+		return t.unreachable(err)
 	}
 	defer func() { _ = t.conn.Close() }()
 	err = do()
@@ -85,12 +123,12 @@ func (t *serverTarget) accounts() pb.AccountsClient { return pb.NewAccountsClien
 
 // receiveAll returns all the messages of a stream, whose opening gave err.
 func receiveAll[T any](stream grpc.ServerStreamingClient[T], err error) (all []*T, _ error) {
-	for err == nil {
-		var message *T
-		if message, err = stream.Recv(); errors.Is(err, io.EOF) {
-			return all, nil
-		}
+	err = remote.Each(stream, err, func(message *T) error {
 		all = append(all, message)
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
-	return nil, err
+	return all, nil
 }

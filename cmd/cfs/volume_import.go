@@ -9,6 +9,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/sys/homedir"
 )
 
@@ -80,8 +81,8 @@ func reportImport(t *target, folder string, r importer.Result) error {
 }
 
 func volumeImportCommand() *cobra.Command {
-	var client importer.Client
-	cmd := aboutServer(&cobra.Command{
+	var options importer.Options
+	cmd := aboutVolume(&cobra.Command{
 		Use:   "import VOLUME[/PATH] FOLDER",
 		Short: "Copy a folder of this machine into a volume",
 		Long: `Copy a folder of this machine into a volume, or into a folder of the volume.
@@ -97,32 +98,32 @@ disk seems not to be mounted.`,
 			"  cfs volume import photos/2020 /media/old",
 		Args: cobra.ExactArgs(2),
 		PreRunE: func(cmd *cobra.Command, args []string) error {
-			client.Volume, client.Destination, _ = strings.Cut(strings.TrimRight(args[0], "/"), "/")
-			if err := importer.CheckDestination(client.Destination); err != nil {
+			name, path, _ := strings.Cut(strings.TrimRight(args[0], "/"), "/")
+			options.Destination = path
+			if err := importer.CheckDestination(path); err != nil {
 				return cli.Usagef("%w", err)
 			}
-			return namedVolumeAndFolder(cmd, []string{client.Volume, args[1]})
+			return namedVolumeAndFolder(cmd, []string{name, args[1]})
 		},
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) (err error) {
-		client.NotesDir, err = importNotesDir()
+	}, func(cmd *cobra.Command, t *target, client *remote.Client, args []string) (err error) {
+		options.NotesDir, err = importNotesDir()
 		if err != nil {
 			return err
 		}
 		progress := cli.NewProgress(cmd.ErrOrStderr())
-		client.Server = t.conn
-		client.Progress = func(stats importer.Stats) { progress.Update("Importing: " + describeImport(stats)) }
-		result, err := client.Run(cmd.Context(), args[1])
+		options.Progress = func(stats importer.Stats) { progress.Update("Importing: " + describeImport(stats)) }
+		result, err := importer.Remote(cmd.Context(), client, args[1], options)
 		progress.Done()
 		if err != nil {
 			// The next import will not know of these.
 			printDeletions(cmd.ErrOrStderr(), result)
 			return fmt.Errorf("importing: %w", err)
 		}
-		return reportImport(t.target, args[1], result)
+		return reportImport(t, args[1], result)
 	})
-	cmd.Flags().StringVar(&client.Replaces, "replaces", "",
+	cmd.Flags().StringVar(&options.Replaces, "replaces", "",
 		"take FOLDER for the next version of the one imported from `PATH`, and delete what it lacks")
-	cmd.Flags().BoolVar(&client.Force, "force", false,
+	cmd.Flags().BoolVar(&options.Force, "force", false,
 		"also delete what was in folders that have become empty or lost their disk")
 	return cmd
 }

@@ -42,6 +42,9 @@ type Intake struct {
 // Intake returns an empty one.
 func (v *Volume) Intake() *Intake { return &Intake{v: v, blocks: map[content.Ref][]byte{}} }
 
+// Volume returns the one that takes the blocks.
+func (in *Intake) Volume() *Volume { return in.v }
+
 // Put takes a copy of a block that the caller has hashed. A recipe is stored only
 // after its pieces, and else passed over, so holding a block means holding all under it.
 func (in *Intake) Put(ref content.Ref, block []byte) error {

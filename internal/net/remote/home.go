@@ -1,5 +1,6 @@
-// Package remote is how Venus reaches a volume's home: the Home interface, its
-// implementation over gRPC, and a Link that says whether there is one just now.
+// Package remote is the one client of a volume: the Home interface, its implementation over gRPC,
+// and a Link that says whether there is a connection just now. A mount uses the Link itself. Import, export
+// and repair use a Client, which waits out the breaks. The package knows nothing of caches or folders.
 package remote
 
 import (
@@ -66,6 +67,8 @@ type Greeting struct {
 	Identity []byte
 	Head     volume.Position
 	Root     *volume.Node
+	// User is the name that the server has for the caller.
+	User string
 	// Right is the user's. A home without users leaves it zero.
 	Right rpc.Right
 }

@@ -77,8 +77,8 @@ func decodeNotice(n *pb.Notice) Notice {
 	return notice
 }
 
-// each passes on a stream's messages until its end.
-func each[T any](stream grpc.ServerStreamingClient[T], err error, take func(*T) error) error {
+// Each passes on the messages of a stream, whose opening gave err, until its end.
+func Each[T any](stream grpc.ServerStreamingClient[T], err error, take func(*T) error) error {
 	for err == nil {
 		var message *T
 		if message, err = stream.Recv(); errors.Is(err, io.EOF) {
@@ -96,7 +96,7 @@ func (k *Keepers) Watch(ctx context.Context, caller volume.Keeper, take func(Not
 		return ErrDenied
 	}
 	stream, err := k.calls.Watch(ctx, &pb.WatchRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller)})
-	return translate(ctx, each(stream, err, func(n *pb.Notice) error {
+	return translate(ctx, Each(stream, err, func(n *pb.Notice) error {
 		take(decodeNotice(n))
 		return nil
 	}))
@@ -170,7 +170,7 @@ func (k *Keepers) Locate(ctx context.Context, files []content.Ref) (available []
 func (k *Keepers) OnlyAt(ctx context.Context, host uint64) (refs []content.Ref, err error) {
 	err = k.call(ctx, false, func(ctx context.Context) error {
 		stream, err := k.calls.ListContent(ctx, &pb.ListContentRequest{Volume: k.server.Volume, Host: host})
-		return each(stream, err, func(message *pb.Refs) error {
+		return Each(stream, err, func(message *pb.Refs) error {
 			page, err := blockstream.DecodeRefs(message.Refs)
 			refs = append(refs, page...)
 			return err
@@ -202,7 +202,7 @@ func (k *Keepers) Recall(ctx context.Context, host uint64) error {
 func (k *Keepers) GiveUp(ctx context.Context, host uint64, by string, dryRun bool) (reversions []volume.Reversion, err error) {
 	err = k.call(ctx, false, func(ctx context.Context) error {
 		stream, err := k.calls.GiveUp(ctx, &pb.GiveUpRequest{Volume: k.server.Volume, Host: host, By: []byte(by), DryRun: dryRun})
-		return each(stream, err, func(r *pb.Reversion) error {
+		return Each(stream, err, func(r *pb.Reversion) error {
 			reversions = append(reversions, volume.Reversion{Path: string(r.Path), Seq: r.Seq})
 			return nil
 		})

@@ -2,8 +2,6 @@ package remote
 
 import (
 	"context"
-	"errors"
-	"io"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
@@ -14,20 +12,17 @@ import (
 func (s *session) History(ctx context.Context, seq uint64, path string, most int) (versions []volume.Held, err error) {
 	err = s.call(ctx, false, func(ctx context.Context) error {
 		stream, err := s.client.History(ctx, &pb.HistoryRequest{State: s.state(seq), Path: []byte(path), Most: uint32(most)})
-		for err == nil {
-			var message *pb.Version
-			if message, err = stream.Recv(); errors.Is(err, io.EOF) {
-				return nil
+		return Each(stream, err, func(message *pb.Version) (err error) {
+			if len(versions) == most {
+				return wire.ErrMalformed
 			}
-			version := volume.Held{Seq: message.GetSeq(), Path: string(message.GetPath())}
-			if len(message.GetNode()) > 0 {
+			version := volume.Held{Seq: message.Seq, Path: string(message.Path)}
+			if len(message.Node) > 0 {
 				version.Node, err = volume.DecodeNode(message.Node)
 			}
-			if versions = append(versions, version); err == nil && len(versions) > most {
-				err = wire.ErrMalformed
-			}
-		}
-		return err
+			versions = append(versions, version)
+			return err
+		})
 	})
 	return versions, err
 }

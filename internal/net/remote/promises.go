@@ -18,7 +18,7 @@ func (k *Keepers) Promises(
 	request := &pb.ListPromisesRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller), Sum: sum}
 	err = k.call(ctx, false, func(ctx context.Context) error {
 		stream, err := k.calls.ListPromises(ctx, request)
-		return each(stream, err, func(message *pb.Promises) error {
+		return Each(stream, err, func(message *pb.Promises) error {
 			same = message.Same
 			files, err := blockstream.DecodeRefs(message.Files)
 			for _, file := range files {
@@ -47,7 +47,7 @@ func (k *Keepers) Inquire(ctx context.Context, caller volume.Keeper, files []con
 func (k *Keepers) Uses(ctx context.Context, host uint64, lacking bool) (uses []volume.Use, err error) {
 	err = k.call(ctx, false, func(ctx context.Context) error {
 		stream, err := k.calls.ListUses(ctx, &pb.ListUsesRequest{Volume: k.server.Volume, Host: host, Lacking: lacking})
-		return each(stream, err, func(message *pb.Use) error {
+		return Each(stream, err, func(message *pb.Use) error {
 			files, err := blockstream.DecodeRefs(message.File)
 			if err != nil || len(files) != 1 {
 				return wire.ErrMalformed

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 	"sync"
@@ -187,6 +186,7 @@ func (s *session) hello(ctx context.Context, at *uint64) (g Greeting, err error)
 			s.meter.Reset(time.Since(start))
 		})
 		var errHead, errRoot error
+		g.User = reply.User
 		g.Identity, g.Right = reply.Identity, min(max(rpc.Right(reply.Right), rpc.NoRight), rpc.MayAdminister)
 		g.Head, errHead = volume.DecodePosition(reply.Head)
 		g.Root, errRoot = volume.DecodeNode(reply.Root)
@@ -251,20 +251,13 @@ type pageStream = grpc.ServerStreamingClient[pb.Nodes]
 func (s *session) pages(ctx context.Context, take func(Page) error, open func(context.Context) (pageStream, error)) error {
 	return s.call(ctx, true, func(ctx context.Context) error {
 		stream, err := open(ctx)
-		for err == nil {
-			var message *pb.Nodes
-			if message, err = stream.Recv(); errors.Is(err, io.EOF) {
-				return nil
+		return Each(stream, err, func(message *pb.Nodes) error {
+			page, err := decodePage(message)
+			if err != nil {
+				return err
 			}
-			var page Page
-			if err == nil {
-				page, err = decodePage(message)
-			}
-			if err == nil {
-				err = take(page)
-			}
-		}
-		return err
+			return take(page)
+		})
 	})
 }
 

@@ -6,7 +6,6 @@ import (
 	"io"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -69,22 +68,4 @@ func (c *Caller) Supply(_ context.Context, need Need) []byte {
 		c.fail(err)
 	}
 	return answer.GetBlock()
-}
-
-// FromHome supplies the blocks of a server's volume.
-func FromHome(server pb.VolumesClient, volume string) Supplier {
-	return func(ctx context.Context, need Need) []byte {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		stream, err := server.Fetch(ctx, &pb.FetchRequest{Volume: volume, Wants: blockstream.EncodeWants(blockstream.Want{Ref: need.Block.Ref})})
-		if err != nil {
-			return nil
-		}
-		in, err := blockstream.Receive(stream.Recv, false)
-		if err != nil {
-			return nil
-		}
-		p, _ := in.Next() // what has not come does not match
-		return p.Data
-	}
 }

@@ -9,10 +9,14 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/backup"
 )
 
 // A Selection is some files and folders of one state of one volume.
 type Selection struct {
+	// Backup is the one that it is from.
+	Backup *backup.Backup
+
 	view  *View
 	name  string
 	state home.State
@@ -85,7 +89,9 @@ func (v *View) selectTop(p place) (*Selection, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Selection{view: v, name: p.volume, state: opened.Now(), only: map[volume.ID]map[string]bool{}}
+	s := &Selection{
+		Backup: v.Backup, view: v, name: p.volume, state: opened.Now(), only: map[volume.ID]map[string]bool{},
+	}
 	top := volume.Root
 	if era, numbered := volume.ParseEra(p.snapshot); numbered {
 		top = era.Of(volume.Root)
@@ -111,7 +117,7 @@ func (s *Selection) add(names []string) (volume.ID, error) {
 			return next, err
 		} else if next.IsZero() {
 			return next, fmt.Errorf("backup %d has no %q in the volume %s; check the path, or try another --number",
-				s.view.Backup.Number, path.Join(names[:i+1]...), s.name)
+				s.Backup.Number, path.Join(names[:i+1]...), s.name)
 		}
 		if s.only[at] == nil {
 			s.only[at] = map[string]bool{}

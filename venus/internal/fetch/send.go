@@ -15,8 +15,6 @@ import (
 var ErrLost = errors.New("the content is damaged, and no other copy is in reach")
 
 const (
-	// Above deltaBelow bytes a second, finding a difference takes longer than it saves.
-	deltaBelow = 20 << 20
 	// Below smallestDelta, naming a base costs what the delta saves.
 	smallestDelta = 400
 	// probeEvery-th want names its base even when that has lately been in vain.
@@ -98,7 +96,7 @@ func (f *Fetcher) lastResort(ctx context.Context, left []*attempt, askPeers bool
 
 // ask makes one request, and leaves out the attempts whose bases it has no room for.
 func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt) error {
-	deltas := home.Deltas() && (f.Thrifty || f.Meter.Estimate().Rate < deltaBelow)
+	deltas := home.Deltas() && (f.Thrifty || f.Meter.Estimate().Rate < remote.DeltaBelow)
 	wants, held := make([]blockstream.Want, 0, len(attempts)), 0
 	for i, a := range attempts {
 		if !deltas || a.piece.IsRecipe() || a.piece.Size < smallestDelta {

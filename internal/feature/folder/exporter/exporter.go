@@ -1,4 +1,4 @@
-// Package exporter writes one state of a server's volume to a folder, as plain
+// Package exporter writes one state of a volume to a folder, as plain
 // files. It needs no mount and no cache, and trusts no byte before its hash matches.
 package exporter
 
@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path"
 	"slices"
@@ -16,12 +15,13 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
+	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/notes"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 // atOnce is how many folders are under way, to hide their round trips.
@@ -45,12 +45,16 @@ type Failure struct {
 	Reason string `json:"reason"`
 }
 
-// A Job is one export.
+// A Source is one state of a volume: at a server, or in a backup.
+type Source interface {
+	// List passes on each entry of a folder once.
+	List(ctx context.Context, dir volume.ID, take func([]*volume.Node) error) error
+	// Fetch passes on one parcel for each block, in order. The exporter verifies them.
+	Fetch(ctx context.Context, blocks []content.Ref, take func(blockstream.Parcel) error) error
+}
+
+// A Job is one export. Its folder must be empty or missing.
 type Job struct {
-	Server pb.VolumesClient
-	Volume string
-	// Snapshot, if set, is exported instead of the present.
-	Snapshot string
 	// Privileged keeps set-id bits, device nodes and all extended attributes.
 	Privileged bool
 	// NotesDir gets the notes by which an import tells what has been changed in the folder.
@@ -70,10 +74,12 @@ func (it item) path() string { return path.Join(it.dir, it.name) }
 
 type run struct {
 	Job
+	source Source
+	// holder names the source in a reason why a file is missing.
+	holder string
+	// identity and head tell a later import what the folder was made from.
 	identity []byte
 	head     volume.Position
-	state    *pb.State
-	compress bool
 	root     *os.Root
 	baseline *importer.Baseline
 
@@ -85,18 +91,33 @@ type run struct {
 	linked map[volume.ID][]item
 }
 
-// Run exports to folder, which must be empty or missing.
-func (j Job) Run(ctx context.Context, folder string) (Stats, error) {
-	r := &run{Job: j, stats: Stats{Missing: []Failure{}}, linked: map[volume.ID][]item{}}
-	top, err := r.top(ctx)
+// FromServer exports a volume as the client first found it, or one of its snapshots if that has a name.
+func (j Job) FromServer(ctx context.Context, client *remote.Client, snapshot, folder string) (Stats, error) {
+	if err := client.Require(rpc.MayRead); err != nil {
+		return Stats{}, err
+	}
+	top, err := topOf(ctx, client, snapshot)
+	if err != nil {
+		return Stats{}, err
+	}
+	r := &run{Job: j, source: client, holder: "the server", identity: client.Identity, head: client.Head}
+	return r.export(ctx, top, folder)
+}
+
+// FromBackup exports what a backup has under a folder.
+func (j Job) FromBackup(ctx context.Context, backup Source, top *volume.Node, folder string) (Stats, error) {
+	r := &run{Job: j, source: backup, holder: "the backup"}
+	return r.export(ctx, top, folder)
+}
+
+func (r *run) export(ctx context.Context, top *volume.Node, folder string) (_ Stats, err error) {
+	r.stats.Missing, r.linked = []Failure{}, map[volume.ID][]item{}
+	r.root, err = openEmpty(folder)
 	if err != nil {
 		return r.stats, err
 	}
-	if r.root, err = openEmpty(folder); err != nil {
-		return r.stats, err
-	}
 	defer func() { _ = r.root.Close() }()
-	r.baseline = importer.NewBaseline(notes.Drawer{Dir: j.NotesDir, Volume: r.identity}, r.head, folder)
+	r.baseline = importer.NewBaseline(notes.Drawer{Dir: r.NotesDir, Volume: r.identity}, r.head, folder)
 	r.folders = []item{{Node: top, dir: ".", name: "."}}
 	err = r.walk(ctx)
 	if err == nil {
@@ -122,33 +143,19 @@ func (r *run) restoreModes() {
 	}
 }
 
-func (r *run) top(ctx context.Context) (*volume.Node, error) {
-	hello, err := r.Server.Hello(ctx, &pb.HelloRequest{Volume: r.Volume})
-	if err != nil {
-		return nil, err
-	} else if hello.Right == pb.Right_RIGHT_LIST {
-		return nil, fmt.Errorf("%s may only list the volume %q; ask its administrator for the right read", hello.User, r.Volume)
+func topOf(ctx context.Context, client *remote.Client, snapshot string) (*volume.Node, error) {
+	if snapshot == "" {
+		return client.Root, nil
 	}
-	head, err := volume.DecodePosition(hello.Head)
-	if err != nil {
-		return nil, err
+	at := volume.Link{Dir: volume.Snapshots, Name: snapshot}
+	if era, numbered := volume.ParseEra(snapshot); numbered {
+		at = volume.Link{Dir: era.Of(volume.Root)}
 	}
-	r.identity, r.head = hello.Identity, head
-	r.state, r.compress = &pb.State{Volume: r.Volume, Seq: head.Seq}, slices.Contains(hello.Capabilities, string(rpc.Zstd))
-	if r.Snapshot == "" {
-		return volume.DecodeNode(hello.Root)
+	top, err := client.Lookup(ctx, at)
+	if err == nil && top == nil {
+		err = fmt.Errorf("%s has no snapshot %q; see cfs snapshot list", client.Volume, snapshot)
 	}
-	request := &pb.GetAttrRequest{State: r.state, Id: volume.EncodeIDs([]volume.ID{volume.Snapshots}), Name: []byte(r.Snapshot)}
-	if era, numbered := volume.ParseEra(r.Snapshot); numbered {
-		request.Id, request.Name = volume.EncodeIDs([]volume.ID{era.Of(volume.Root)}), nil
-	}
-	reply, err := r.Server.GetAttr(ctx, request)
-	if err != nil {
-		return nil, err
-	} else if found, _ := volume.DecodeNodes(reply.Nodes); len(found) == 0 {
-		return nil, fmt.Errorf("%s has no snapshot %q; see cfs snapshot list", r.Volume, r.Snapshot)
-	}
-	return volume.DecodeNode(reply.Nodes)
+	return top, err
 }
 
 func openEmpty(folder string) (*os.Root, error) {
@@ -189,26 +196,7 @@ func (r *run) walk(ctx context.Context) error {
 }
 
 func (r *run) folder(ctx context.Context, dir item) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	stream, err := r.Server.List(ctx, &pb.ListRequest{State: r.state, Folders: volume.EncodeIDs([]volume.ID{dir.ID})})
-	for listed := false; err == nil; {
-		var page *pb.Nodes
-		if page, err = stream.Recv(); errors.Is(err, io.EOF) && listed {
-			return nil
-		}
-		var nodes []*volume.Node
-		if listed = len(page.GetListed()) > 0; len(page.GetNodes()) > 0 {
-			nodes, err = volume.DecodePlaced(page.Nodes)
-		}
-		if err == nil {
-			err = r.write(ctx, r.place(dir, nodes))
-		}
-	}
-	if errors.Is(err, io.EOF) {
-		return wire.ErrMalformed
-	}
-	return err
+	return r.source.List(ctx, dir.ID, func(nodes []*volume.Node) error { return r.write(ctx, r.place(dir, nodes)) })
 }
 
 // place returns the nodes that have one name, and keeps the others for the end.

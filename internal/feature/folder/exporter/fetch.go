@@ -4,17 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
-	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
-	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-var (
-	errAbsent     = errors.New("the server lacks its content; it is damaged there, or still on the host that wrote it")
-	errUnfinished = errors.New("unfinished")
-)
+var errUnfinished = errors.New("unfinished")
 
 // A step writes one chunk of a file, or with last set ends the file.
 type step struct {
@@ -34,10 +30,9 @@ type fetcher struct {
 func (f *fetcher) add(ctx context.Context, it item) error {
 	var failed error
 	load := func(p content.Piece) (recipe []byte, err error) {
-		failed = f.fetch(ctx, []blockstream.Want{{Ref: p.Ref}}, func(next func() (blockstream.Parcel, error)) error {
-			got, broken := next()
-			recipe, err = open(got, p.Ref)
-			return broken
+		failed = f.source.Fetch(ctx, []content.Ref{p.Ref}, func(got blockstream.Parcel) error {
+			recipe, err = f.unpack(got, p.Ref)
+			return nil
 		})
 		return recipe, cmp.Or(failed, err)
 	}
@@ -53,13 +48,6 @@ func (f *fetcher) add(ctx context.Context, it item) error {
 	return f.queue(ctx, step{item: it, last: true, err: err})
 }
 
-func open(p blockstream.Parcel, ref content.Ref) ([]byte, error) {
-	if p.Form == blockstream.Absent {
-		return nil, errAbsent
-	}
-	return p.Open(ref, nil)
-}
-
 func (f *fetcher) queue(ctx context.Context, s step) error {
 	if f.steps = append(f.steps, s); len(f.steps) < blockstream.MaxWants/4 {
 		return nil
@@ -67,42 +55,57 @@ func (f *fetcher) queue(ctx context.Context, s step) error {
 	return f.flush(ctx)
 }
 
+func (f *fetcher) unpack(p blockstream.Parcel, ref content.Ref) ([]byte, error) {
+	if p.Form == blockstream.Absent {
+		return nil, fmt.Errorf("%s lacks its content; it is damaged there, or still on the host that wrote it", f.holder)
+	}
+	return p.Open(ref, nil)
+}
+
+// flush takes all the queued steps.
 func (f *fetcher) flush(ctx context.Context) error {
-	var wants []blockstream.Want
-	steps := f.steps
-	for _, s := range steps {
+	var chunks []content.Ref
+	for _, s := range f.steps {
 		if !s.last {
-			wants = append(wants, blockstream.Want{Ref: s.piece.Ref})
+			chunks = append(chunks, s.piece.Ref)
 		}
 	}
-	f.steps = nil
-	return f.fetch(ctx, wants, func(next func() (blockstream.Parcel, error)) error {
-		for _, s := range steps {
-			if err := cmp.Or(ctx.Err(), f.take(s, next)); err != nil {
-				return err
+	if err := f.endFiles(ctx); err != nil || len(chunks) == 0 {
+		return err
+	}
+	return f.source.Fetch(ctx, chunks, func(p blockstream.Parcel) error {
+		s, file := f.next()
+		if file.err == nil {
+			var chunk []byte
+			chunk, file.err = f.unpack(p, s.piece.Ref)
+			if file.err == nil {
+				_, file.err = file.file.WriteAt(chunk, s.piece.Offset)
 			}
 		}
-		return nil
+		return f.endFiles(ctx)
 	})
 }
 
-func (f *fetcher) take(s step, next func() (blockstream.Parcel, error)) error {
+// next takes a step off the queue, and opens its file if need be.
+func (f *fetcher) next() (step, *partFile) {
+	s := f.steps[0]
+	f.steps = f.steps[1:]
 	if f.open == nil {
 		f.open = f.begin(s.item)
 	}
-	file := f.open
-	if s.last {
+	return s, f.open
+}
+
+// endFiles takes the steps up to the next one that needs a chunk.
+func (f *fetcher) endFiles(ctx context.Context) error {
+	for len(f.steps) > 0 && f.steps[0].last && ctx.Err() == nil {
+		s, file := f.next()
 		f.open, file.err = nil, cmp.Or(file.err, s.err)
-		return f.note(s.item, f.end(file))
-	}
-	p, err := next()
-	if err == nil && file.err == nil {
-		var chunk []byte
-		if chunk, file.err = open(p, s.piece.Ref); file.err == nil {
-			_, file.err = file.file.WriteAt(chunk, s.piece.Offset)
+		if err := f.note(s.item, f.end(file)); err != nil {
+			return err
 		}
 	}
-	return err
+	return ctx.Err()
 }
 
 func (f *fetcher) abandon() {
@@ -110,37 +113,4 @@ func (f *fetcher) abandon() {
 		f.open.err = errUnfinished
 		_ = f.end(f.open)
 	}
-}
-
-// fetch lets use draw one parcel for each want.
-func (f *fetcher) fetch(ctx context.Context, wants []blockstream.Want, use func(next func() (blockstream.Parcel, error)) error) error {
-	if len(wants) == 0 {
-		return use(nil)
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	request := &pb.FetchRequest{Volume: f.Volume, Wants: blockstream.EncodeWants(wants...)}
-	if f.compress {
-		request.Effort = uint32(blockstream.Fastest)
-	}
-	stream, err := f.Server.Fetch(ctx, request)
-	if err != nil {
-		return err
-	}
-	in, err := blockstream.Receive(stream.Recv, f.compress)
-	if err != nil {
-		return err
-	}
-	err = use(func() (blockstream.Parcel, error) {
-		p, err := in.Next()
-		if err != nil {
-			err = cmp.Or(in.Broken(), wire.ErrMalformed)
-		}
-		return p, err
-	})
-	if err == nil {
-		// Reading the end frees the decompressor, and spares the server a cancelled call.
-		_, _ = in.Next()
-	}
-	return err
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
@@ -28,7 +29,7 @@ type Volume interface {
 	// Lookup returns the node at a name, or nil. With no name it returns the link's folder.
 	Lookup(volume.Link) (*volume.Node, error)
 	// Put takes a block, each recipe after its pieces, and keeps no slice.
-	Put(content.Ref, []byte) error
+	Put(remote.Upload) error
 	SetSHA1(content.Ref, content.SHA1) error
 	// Commit returns once the operations and all blocks before them are durable.
 	Commit([]*volume.Op) error
@@ -58,8 +59,7 @@ type Job struct {
 
 func (j Job) onServer() bool { return j.DataDir != "" }
 
-// Run imports folder. If it is interrupted, the next run completes it.
-func (j Job) Run(ctx context.Context, folder string) (Result, error) {
+func (j Job) run(ctx context.Context, folder string) (Result, error) {
 	top, err := topOf(folder)
 	if err != nil {
 		return Result{}, err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"runtime"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/notes"
 )
 
@@ -125,7 +127,13 @@ func (it *item) store(ctx context.Context, into Volume) error {
 	defer func() { _ = f.Close() }()
 	var failed error
 	sums, err := content.Split(f, func(ref content.Ref, block []byte) error {
-		failed = errors.Join(into.Put(ref, block), ctx.Err())
+		upload := remote.Upload{Ref: ref, Data: block}
+		if it.noted != nil {
+			// Split hands over each chunk as soon as it has read it, and passes over holes.
+			read, _ := f.Seek(0, io.SeekCurrent) // a wrong place only makes a worse delta
+			upload.Older, upload.Offset = it.noted.Content, max(0, read-int64(len(block)))
+		}
+		failed = errors.Join(into.Put(upload), ctx.Err())
 		return failed
 	})
 	if err != nil {
