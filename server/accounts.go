@@ -145,7 +145,7 @@ func (s *accountsService) ListVolumes(_ *pb.ListVolumesRequest, stream pb.Accoun
 		v, err := s.registry.open(entry)
 		// Its growth would tell whether a new file is the same as an old one.
 		if err == nil && right >= rpc.MayRead {
-			used, err = v.Usage()
+			used, err = v.Blocks.Usage()
 		}
 		if err == nil {
 			err = stream.Send(&pb.VolumeInfo{Name: entry.Name, Right: pb.Right(right), Quota: uint64(entry.Quota), Used: uint64(used)})

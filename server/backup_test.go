@@ -41,7 +41,7 @@ func (a *archive) wantRestorable(dir string, r backup.Result) {
 // rewrite gives a file of its own new content.
 func (a *archive) rewrite(text string) {
 	ref := content.ChunkRef([]byte(text))
-	must(a.T, a.volume.Mend(ref, []byte(text)))
+	must(a.T, a.volume.Wants.Mend(ref, []byte(text)))
 	op, now := creation("rewritten", ref), a.volume.Now()
 	id, err := now.Child(op.To)
 	if must(a.T, err); !id.IsZero() {
@@ -95,7 +95,7 @@ func TestCollectionThatWasCutOffIsNoDamage(t *testing.T) {
 	a := newArchive(t)
 	for i := range 4 {
 		if a.rewrite(fmt.Sprint("version ", i)); i == 1 {
-			must(t, a.volume.RunSchedule(home.Schedule{Name: "kept", Every: time.Hour, Keep: 1}, time.Now()))
+			must(t, a.volume.Schedules.Run(home.Schedule{Name: "kept", Every: time.Hour, Keep: 1}, time.Now()))
 		}
 	}
 	// Content goes first, and so these rows are what is left at worst.
@@ -109,7 +109,7 @@ func TestCollectionThatWasCutOffIsNoDamage(t *testing.T) {
 		return nil
 	}))
 	a.collect()
-	if held, err := a.volume.HasBlock(content.ChunkRef([]byte("version 2"))); held || err != nil {
+	if held, err := a.volume.Blocks.HasBlock(content.ChunkRef([]byte("version 2"))); held || err != nil {
 		t.Fatalf("nothing was collected: %v", err)
 	}
 	dir := filepath.Join(t.TempDir(), "backups")
@@ -144,8 +144,8 @@ func TestBackupWaitsForAsLongAsAHostIsSending(t *testing.T) {
 	a := newArchive(t)
 	const text = "a golden copy"
 	ref := content.ChunkRef([]byte(text))
-	must(t, a.volume.SetPolicy(volume.Stationary))
-	_, _, err := a.volume.CommitKept([]*volume.Op{creation("kept", ref)}, volume.Keeper{ID: 1, Name: "laptop"}, []content.Ref{ref})
+	must(t, a.volume.Custody.SetPolicy(volume.Stationary))
+	_, _, err := a.volume.Custody.CommitKept([]*volume.Op{creation("kept", ref)}, volume.Keeper{ID: 1, Name: "laptop"}, []content.Ref{ref})
 	must(t, err)
 	dir := filepath.Join(t.TempDir(), "backups")
 	if r := a.backUp(dir, 0); r.Complete || len(r.Lacking) != 1 || r.Lacking[0].Path != "kept" {
@@ -159,7 +159,7 @@ func TestBackupWaitsForAsLongAsAHostIsSending(t *testing.T) {
 			_, err := pb.NewKeepersClient(a.admin).Supplying(t.Context(), &pb.SupplyingRequest{Volume: DefaultVolume})
 			must(t, err)
 		} else if r.Awaited > 0 {
-			must(t, a.volume.Mend(ref, []byte(text)))
+			must(t, a.volume.Wants.Mend(ref, []byte(text)))
 		}
 	})
 	if must(t, errors.Join(err, folder.Close())); !r.Complete {
@@ -185,8 +185,8 @@ func TestBackupIsIncompleteWhileARecipeIsLost(t *testing.T) {
 func TestBackupFailsIfAVolumeIsDeletedBeforeItHasItsGoldenCopies(t *testing.T) {
 	a := newArchive(t)
 	ref := content.ChunkRef([]byte("a golden copy"))
-	must(t, a.volume.SetPolicy(volume.Stationary))
-	_, _, err := a.volume.CommitKept([]*volume.Op{creation("kept", ref)}, volume.Keeper{ID: 1, Name: "laptop"}, []content.Ref{ref})
+	must(t, a.volume.Custody.SetPolicy(volume.Stationary))
+	_, _, err := a.volume.Custody.CommitKept([]*volume.Op{creation("kept", ref)}, volume.Keeper{ID: 1, Name: "laptop"}, []content.Ref{ref})
 	must(t, err)
 	site := a.server.newSite(func(uint32) {})
 	site.Open = func(accounts.Volume) (*home.Volume, error) { return nil, home.ErrDeleted }

@@ -48,7 +48,7 @@ func (s *service) Fetch(request *pb.FetchRequest, stream pb.Volumes_FetchServer)
 	for _, want := range wants {
 		order = append(append(order, want.Ref), want.Bases...)
 	}
-	load := v.Reader(order)
+	load := v.Blocks.Reader(order)
 	for _, want := range wants {
 		var p blockstream.Parcel
 		if p, err = s.pack(v, load, want); err == nil {
@@ -74,7 +74,7 @@ func (s *service) pack(v *home.Volume, load content.Loader, want blockstream.Wan
 	if errors.Is(err, kv.ErrDamaged) {
 		s.logger.Error("a stored block is damaged, and clients are asked for it; run cfs check --repair", "block", want.Ref)
 		// On a full disk it is left to that.
-		_ = v.NoteDamage(want.Ref)
+		_ = v.Wants.NoteDamage(want.Ref)
 	}
 	if unavailable(err) {
 		return blockstream.Parcel{Form: blockstream.Absent}, nil
@@ -106,18 +106,18 @@ func (s *service) Missing(ctx context.Context, request *pb.MissingRequest) (*pb.
 	for i, want := range wants {
 		refs[i] = want.Ref
 	}
-	holds := v.Holds
+	holds := v.Blocks.Holds
 	if request.Spare && callerOf(ctx).right >= rpc.MayWrite {
-		holds = v.Spare
+		holds = v.Blocks.Spare
 	}
 	held, err := holds(refs)
 	if err == nil {
-		err = v.DiscountDamage(refs, held)
+		err = v.Wants.DiscountDamage(refs, held)
 	}
 	reply := new(pb.MissingReply)
 	if quota := callerOf(ctx).volume.Quota; quota > 0 && err == nil {
 		var used int64
-		used, err = v.Usage()
+		used, err = v.Blocks.Usage()
 		reply.Room = new(uint64(max(0, quota-used)))
 	}
 	for _, has := range held {

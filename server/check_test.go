@@ -52,7 +52,7 @@ func newArchive(t *testing.T) *archive {
 func (a *archive) addFile(name string, chunks map[int][]byte) {
 	save := func(ref content.Ref, block []byte) error {
 		a.blocks[ref], a.files[name] = slices.Clone(block), append(a.files[name], ref)
-		return a.volume.Mend(ref, block)
+		return a.volume.Wants.Mend(ref, block)
 	}
 	last := slices.Max(slices.Collect(maps.Keys(chunks)))
 	digests := make([]content.Digest, last+1)
@@ -68,7 +68,7 @@ func (a *archive) addFile(name string, chunks map[int][]byte) {
 
 // lose drops a block, as the cleaner does a damaged one.
 func (a *archive) lose(ref content.Ref) {
-	must(a.T, a.server.store.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: ref.AppendKey(a.volume.BlockTable())}}}))
+	must(a.T, a.server.store.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: ref.AppendKey(a.volume.Blocks.BlockTable())}}}))
 }
 
 // spoil flips a bit in the last place on the disk that has some bytes.
@@ -110,7 +110,7 @@ func (a *archive) wantSound() {
 		a.Fatalf("damaged: %q", damaged)
 	}
 	for ref, want := range a.blocks {
-		if got, err := a.volume.Block(content.Piece{Ref: ref}); err != nil || !bytes.Equal(got, want) {
+		if got, err := a.volume.Blocks.Block(content.Piece{Ref: ref}); err != nil || !bytes.Equal(got, want) {
 			a.Fatalf("block %v: %v", ref, err)
 		}
 	}
@@ -138,9 +138,9 @@ func TestCheckNamesExactlyTheDamagedFilesAndRepairMendsThem(t *testing.T) {
 			case 0:
 				a.lose(ref)
 			case 1:
-				must(t, a.volume.Mend(ref, bytes.ToUpper(append(a.blocks[ref][1:], 'x'))))
+				must(t, a.volume.Wants.Mend(ref, bytes.ToUpper(append(a.blocks[ref][1:], 'x'))))
 			case 2:
-				must(t, a.volume.Mend(ref, a.blocks[ref]))
+				must(t, a.volume.Wants.Mend(ref, a.blocks[ref]))
 				a.spoil(a.blocks[ref])
 			}
 			for name, blocks := range a.files {
@@ -163,7 +163,7 @@ func TestCheckNamesExactlyTheDamagedFilesAndRepairMendsThem(t *testing.T) {
 		}
 		a.wantSound()
 	}
-	must(t, a.volume.Wanted(func(ref content.Ref) error { return fmt.Errorf("%v is still wanted", ref) }))
+	must(t, a.volume.Wants.Wanted(func(ref content.Ref) error { return fmt.Errorf("%v is still wanted", ref) }))
 }
 
 func TestRecordThatOnlyTheIndexStillHasIsWrittenAgain(t *testing.T) {
@@ -209,12 +209,12 @@ func TestRecipeThatComesBackWithoutAPieceHasThatAskedFor(t *testing.T) {
 	recipe, piece := a.files["medium"][2], content.ChunkRef([]byte("the end of medium"))
 	a.lose(recipe)
 	a.lose(piece)
-	must(t, a.volume.WantAgain([]content.Ref{recipe}))
+	must(t, a.volume.Wants.WantAgain([]content.Ref{recipe}))
 	if err := store(t, pb.NewVolumesClient(a.admin), recipe, string(a.blocks[recipe])); !errors.Is(err, io.EOF) {
 		t.Fatal(err)
 	}
 	var wanted []content.Ref
-	must(t, a.volume.Wanted(func(ref content.Ref) error {
+	must(t, a.volume.Wants.Wanted(func(ref content.Ref) error {
 		wanted = append(wanted, ref)
 		return nil
 	}))

@@ -93,7 +93,7 @@ func (c *collector) configure(o Options) error {
 
 // A round is one collection of the store.
 type round struct {
-	home.Retention
+	home.CollectOptions
 	// only names the one volume whose history to collect, unless it is empty.
 	only string
 	// report hears of each volume. One's failure does not stop the others.
@@ -172,7 +172,7 @@ func (c *collector) collectVolume(ctx context.Context, r *round, entry accounts.
 		return total, err
 	}
 	err = c.makingRoom(ctx, r, func() error {
-		more, err := v.Collect(ctx, r.Retention)
+		more, err := v.Retention.Collect(ctx, r.CollectOptions)
 		more.Versions, more.Blocks, more.Bytes = total.Versions+more.Versions, total.Blocks+more.Blocks, total.Bytes+more.Bytes
 		total = more
 		return err
@@ -230,7 +230,10 @@ func (c *collector) collectOnSchedule(ctx context.Context, again bool) error {
 				r.begin(time.Now())
 			}
 		})
-		one.Retention = home.Retention{Now: slices.MinFunc([]time.Time{r.clock, r.ran}, time.Time.Compare), History: r.history, Uploads: unpinnedUploads, Patience: pinPatience}
+		one.CollectOptions = home.CollectOptions{
+			Now:     slices.MinFunc([]time.Time{r.clock, r.ran}, time.Time.Compare),
+			History: r.history, Uploads: unpinnedUploads, Patience: pinPatience,
+		}
 		return due, err
 	})
 }

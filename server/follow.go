@@ -24,7 +24,7 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 	if err != nil {
 		return err
 	}
-	polls := v.Polls()
+	polls := v.Retention.Polls()
 	if err := v.Refresh(); err != nil {
 		return err
 	}
@@ -41,7 +41,7 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 	defer heartbeat.Stop()
 	for seq := after.Seq; ; {
 		_, moved := v.Head()
-		polled := v.Polls()
+		polled := v.Retention.Polls()
 		head, _ := v.Head()
 		if request.Paused {
 			head = after

@@ -37,7 +37,7 @@ func (s *Server) Direct(volumeName string) (*home.Intake, notes.Shelf, error) {
 	if err != nil {
 		return nil, notes.Shelf{}, err
 	}
-	intake := v.Intake()
+	intake := v.Blocks.Intake()
 	intake.Quota = entry.Quota
 	return intake, s.registry.shelf(entry, v), nil
 }

@@ -23,8 +23,8 @@ import (
 // noticeEvery is how soon a watcher hears of a change that this service did not make.
 const noticeEvery = 2 * time.Second
 
-// keepers answers for the content that stays on hosts.
-type keepers struct {
+// keepersService answers for the content that stays on hosts.
+type keepersService struct {
 	pb.UnimplementedKeepersServer
 	service *service
 	changed bells
@@ -33,18 +33,18 @@ type keepers struct {
 }
 
 // announce wakes the watchers of the call's volume, and returns the notice.
-func (s *keepers) announce(ctx context.Context, v *home.Volume) (*pb.Notice, error) {
+func (s *keepersService) announce(ctx context.Context, v *home.Volume) (*pb.Notice, error) {
 	s.changed.ring(callerOf(ctx).volume.Number)
 	return noticeOf(v)
 }
 
 func noticeOf(v *home.Volume) (*pb.Notice, error) {
-	n, err := v.Notice()
+	n, err := v.Custody.Notice()
 	return &pb.Notice{Policy: pb.Policy(n.Policy), Wanted: n.Wanted, Inquiry: n.Inquiry}, err
 }
 
 // caller returns the volume, and the host that speaks as one of its keepers.
-func (s *keepers) caller(ctx context.Context, k *pb.Keeper) (*home.Volume, volume.Keeper, error) {
+func (s *keepersService) caller(ctx context.Context, k *pb.Keeper) (*home.Volume, volume.Keeper, error) {
 	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, volume.Keeper{}, err
@@ -65,7 +65,7 @@ func describeKeepers(list []volume.Keeper) (described []*pb.Keeper) {
 }
 
 // welcome returns the record that the calling host had, or none if it cannot act as a keeper.
-func (s *keepers) welcome(ctx context.Context, caller *pb.Keeper) (volume.Keeper, error) {
+func (s *keepersService) welcome(ctx context.Context, caller *pb.Keeper) (volume.Keeper, error) {
 	// A host that may not write could never hand its copies over.
 	if caller == nil || callerOf(ctx).right < rpc.MayWrite {
 		return volume.Keeper{}, nil
@@ -74,7 +74,7 @@ func (s *keepers) welcome(ctx context.Context, caller *pb.Keeper) (volume.Keeper
 	if err != nil {
 		return volume.Keeper{}, err
 	}
-	was, err := v.Welcome(k)
+	was, err := v.Custody.Welcome(k)
 	if errors.Is(err, home.ErrOthersHost) {
 		// A cache that is mounted with another key can still read.
 		return volume.Keeper{}, nil
@@ -82,7 +82,7 @@ func (s *keepers) welcome(ctx context.Context, caller *pb.Keeper) (volume.Keeper
 	return was, err
 }
 
-func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer) error {
+func (s *keepersService) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer) error {
 	ctx, who := stream.Context(), callerOf(stream.Context())
 	v, err := s.service.volume(ctx)
 	if err != nil {
@@ -115,31 +115,31 @@ func (s *keepers) Watch(request *pb.WatchRequest, stream pb.Keepers_WatchServer)
 	return err
 }
 
-func (s *keepers) ListKeepers(ctx context.Context, _ *pb.ListKeepersRequest) (*pb.KeeperList, error) {
+func (s *keepersService) ListKeepers(ctx context.Context, _ *pb.ListKeepersRequest) (*pb.KeeperList, error) {
 	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	}
 	notice, errNotice := noticeOf(v)
-	list, errList := v.AllKeepers()
-	supplying, errSupplying := v.Supplying()
+	list, errList := v.Custody.AllKeepers()
+	supplying, errSupplying := v.Wants.Supplying()
 	reply := &pb.KeeperList{Notice: notice, Keepers: describeKeepers(list), Supplying: []byte(supplying)}
 	return reply, errors.Join(errNotice, errList, errSupplying)
 }
 
-func (s *keepers) SetPolicy(ctx context.Context, request *pb.SetPolicyRequest) (*pb.Notice, error) {
+func (s *keepersService) SetPolicy(ctx context.Context, request *pb.SetPolicyRequest) (*pb.Notice, error) {
 	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	} else if _, known := pb.Policy_name[int32(request.Policy)]; !known {
 		return nil, wire.ErrMalformed
-	} else if err := v.SetPolicy(volume.Policy(request.Policy)); err != nil {
+	} else if err := v.Custody.SetPolicy(volume.Policy(request.Policy)); err != nil {
 		return nil, err
 	}
 	return s.announce(ctx, v)
 }
 
-func (s *keepers) CommitKept(ctx context.Context, request *pb.CommitKeptRequest) (*pb.CommitKeptReply, error) {
+func (s *keepersService) CommitKept(ctx context.Context, request *pb.CommitKeptRequest) (*pb.CommitKeptReply, error) {
 	v, k, err := s.caller(ctx, request.Keeper)
 	if err != nil {
 		return nil, err
@@ -158,33 +158,33 @@ func (s *keepers) CommitKept(ctx context.Context, request *pb.CommitKeptRequest)
 		}
 	}
 	volume.Attribute(ops, callerOf(ctx).user.Name)
-	end, conflicts, err := v.CommitKept(ops, k, files)
+	end, conflicts, err := v.Custody.CommitKept(ops, k, files)
 	return &pb.CommitKeptReply{Seq: end.Seq, Conflicts: uint32(conflicts)}, err
 }
 
-func (s *keepers) Keep(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
+func (s *keepersService) Keep(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
 	v, k, err := s.caller(ctx, request.Keeper)
 	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
 	if request.Lacking {
-		return new(pb.DutyReply), v.Keep(k, files, volume.Lacking)
+		return new(pb.DutyReply), v.Custody.Keep(k, files, volume.Lacking)
 	}
-	return new(pb.DutyReply), v.Keep(k, files, volume.Sound)
+	return new(pb.DutyReply), v.Custody.Keep(k, files, volume.Sound)
 }
 
-func (s *keepers) Release(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
+func (s *keepersService) Release(ctx context.Context, request *pb.DutyRequest) (*pb.DutyReply, error) {
 	v, k, err := s.caller(ctx, request.Keeper)
 	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
-	free, err := v.Release(k, files, request.Leaving)
+	free, err := v.Custody.Release(k, files, request.Leaving)
 	return &pb.DutyReply{Free: free}, err
 }
 
-func (s *keepers) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.LocateReply, error) {
+func (s *keepersService) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.LocateReply, error) {
 	v, err := s.service.volume(ctx)
 	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
@@ -195,8 +195,8 @@ func (s *keepers) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.Lo
 		all   []volume.Keeper
 	)
 	for _, file := range files {
-		available, errAvailable := v.Available(file)
-		list, errList := v.Keepers(file)
+		available, errAvailable := v.Custody.Available(file)
+		list, errList := v.Custody.Keepers(file)
 		if err := errors.Join(errAvailable, errList); err != nil {
 			return nil, err
 		}
@@ -212,16 +212,16 @@ func (s *keepers) Locate(ctx context.Context, request *pb.LocateRequest) (*pb.Lo
 	return reply, nil
 }
 
-func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_ListContentServer) error {
+func (s *keepersService) ListContent(request *pb.ListContentRequest, stream pb.Keepers_ListContentServer) error {
 	v, err := s.service.volume(stream.Context())
 	if err != nil {
 		return err
 	}
 	var refs []content.Ref
 	if request.Host != 0 {
-		refs, err = v.OnlyAt(request.Host)
+		refs, err = v.Custody.OnlyAt(request.Host)
 	} else {
-		err = v.Wanted(func(ref content.Ref) error {
+		err = v.Wants.Wanted(func(ref content.Ref) error {
 			refs = append(refs, ref)
 			return nil
 		})
@@ -234,35 +234,35 @@ func (s *keepers) ListContent(request *pb.ListContentRequest, stream pb.Keepers_
 	return err
 }
 
-func (s *keepers) Supplying(ctx context.Context, _ *pb.SupplyingRequest) (*pb.DutyReply, error) {
+func (s *keepersService) Supplying(ctx context.Context, _ *pb.SupplyingRequest) (*pb.DutyReply, error) {
 	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return new(pb.DutyReply), v.NoteSupplying()
+	return new(pb.DutyReply), v.Wants.NoteSupplying()
 }
 
 // subject returns the volume of a request about a host.
-func (s *keepers) subject(ctx context.Context, request *pb.GiveUpRequest) (*home.Volume, error) {
+func (s *keepersService) subject(ctx context.Context, request *pb.GiveUpRequest) (*home.Volume, error) {
 	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err
 	} else if len(request.By) > volume.MaxHost {
 		return nil, wire.ErrMalformed
-	} else if _, err = v.Keeper(request.Host); errors.Is(err, kv.ErrNotFound) {
+	} else if _, err = v.Custody.Keeper(request.Host); errors.Is(err, kv.ErrNotFound) {
 		return nil, status.Error(codes.InvalidArgument, "no such host keeps anything; cfs host list shows them")
 	}
 	return v, err
 }
 
-func (s *keepers) Recall(ctx context.Context, request *pb.GiveUpRequest) (*pb.Notice, error) {
+func (s *keepersService) Recall(ctx context.Context, request *pb.GiveUpRequest) (*pb.Notice, error) {
 	v, err := s.subject(ctx, request)
 	if err != nil {
 		return nil, err
 	}
-	files, err := v.OnlyAt(request.Host)
+	files, err := v.Custody.OnlyAt(request.Host)
 	if err == nil {
-		err = v.Want(files)
+		err = v.Wants.Want(files)
 	}
 	if err != nil {
 		return nil, err
@@ -270,13 +270,13 @@ func (s *keepers) Recall(ctx context.Context, request *pb.GiveUpRequest) (*pb.No
 	return s.announce(ctx, v)
 }
 
-func (s *keepers) GiveUp(request *pb.GiveUpRequest, stream pb.Keepers_GiveUpServer) error {
+func (s *keepersService) GiveUp(request *pb.GiveUpRequest, stream pb.Keepers_GiveUpServer) error {
 	v, err := s.subject(stream.Context(), request)
 	if err != nil {
 		return err
 	}
 	by := volume.Author{User: callerOf(stream.Context()).user.Name, Host: string(request.By)}
-	return v.GiveUp(request.Host, by, request.DryRun, func(r volume.Reversion) error {
+	return v.Custody.GiveUp(request.Host, by, request.DryRun, func(r volume.Reversion) error {
 		return stream.Send(&pb.Reversion{Path: []byte(r.Path), Seq: r.Seq})
 	})
 }

@@ -13,12 +13,12 @@ import (
 
 // These calls let a host and the server find out whether its golden copies are really there.
 
-func (s *keepers) ListPromises(request *pb.ListPromisesRequest, stream pb.Keepers_ListPromisesServer) error {
+func (s *keepersService) ListPromises(request *pb.ListPromisesRequest, stream pb.Keepers_ListPromisesServer) error {
 	v, k, err := s.caller(stream.Context(), request.Keeper)
 	if err != nil {
 		return err
 	}
-	promises, err := v.Promises(k)
+	promises, err := v.Custody.Promises(k)
 	if err != nil {
 		return err
 	}
@@ -39,13 +39,13 @@ func (s *keepers) ListPromises(request *pb.ListPromisesRequest, stream pb.Keeper
 	return nil
 }
 
-func (s *keepers) Inquire(ctx context.Context, request *pb.DutyRequest) (*pb.InquireReply, error) {
+func (s *keepersService) Inquire(ctx context.Context, request *pb.DutyRequest) (*pb.InquireReply, error) {
 	v, k, err := s.caller(ctx, request.Keeper)
 	files, errFiles := blockstream.DecodeRefs(request.Files)
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
-	asked, err := v.Inquire(k, files)
+	asked, err := v.Custody.Inquire(k, files)
 	if err != nil {
 		return nil, err
 	}
@@ -53,14 +53,14 @@ func (s *keepers) Inquire(ctx context.Context, request *pb.DutyRequest) (*pb.Inq
 	return &pb.InquireReply{Asked: asked}, err
 }
 
-func (s *keepers) ListUses(request *pb.ListUsesRequest, stream pb.Keepers_ListUsesServer) error {
+func (s *keepersService) ListUses(request *pb.ListUsesRequest, stream pb.Keepers_ListUsesServer) error {
 	v, err := s.service.volume(stream.Context())
 	if err != nil {
 		return err
 	}
-	list := v.OnlyAt
+	list := v.Custody.OnlyAt
 	if request.Lacking {
-		list = v.LackingAt
+		list = v.Custody.LackingAt
 	}
 	files, err := list(request.Host)
 	if err != nil || len(files) == 0 {

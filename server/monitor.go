@@ -79,7 +79,7 @@ func (s gauges) Collect(out chan<- prometheus.Metric) {
 		if v, err := s.registry.open(entry); err == nil {
 			head, _ := v.Head()
 			send(prometheus.GaugeValue, "volume_sequence", "The number of the volume's last log entry.", int64(head.Seq), labels)
-			if used, err := v.Usage(); err == nil {
+			if used, err := v.Blocks.Usage(); err == nil {
 				send(prometheus.GaugeValue, "volume_used_bytes", "What counts against the volume's quota.", used, labels)
 			}
 		}

@@ -50,7 +50,7 @@ func TestFilesComeOutOfABackupWithNoServer(t *testing.T) {
 	must(t, err)
 	a.rewrite("first draft")
 	head, _ := a.volume.Head()
-	must(t, a.volume.RunSchedule(home.Schedule{Name: "daily", Every: 24 * time.Hour, Keep: 1}, time.Unix(86400, 0)))
+	must(t, a.volume.Schedules.Run(home.Schedule{Name: "daily", Every: 24 * time.Hour, Keep: 1}, time.Unix(86400, 0)))
 	a.rewrite("second draft")
 	a.backUp(backups, 0)
 	a.rewrite("third draft")

@@ -68,9 +68,9 @@ func (a *archive) rot(backups, block string) {
 // keepOnLaptop makes a file whose content is only on a host.
 func (a *archive) keepOnLaptop(name string) {
 	ref := content.ChunkRef([]byte("a golden copy"))
-	must(a.T, a.volume.SetPolicy(volume.Stationary))
+	must(a.T, a.volume.Custody.SetPolicy(volume.Stationary))
 	laptop := volume.Keeper{ID: 1, Name: "laptop"}
-	_, _, err := a.volume.CommitKept([]*volume.Op{creation(name, ref)}, laptop, []content.Ref{ref})
+	_, _, err := a.volume.Custody.CommitKept([]*volume.Op{creation(name, ref)}, laptop, []content.Ref{ref})
 	must(a.T, err)
 }
 
@@ -165,7 +165,7 @@ func TestRestorePrefersACompleteBackupAndNamesWhatOnlyAHostHas(t *testing.T) {
 	}
 
 	// The backup is complete without a host that has been given up, but its history is not.
-	must(t, a.volume.GiveUp(1, volume.Author{User: "admin"}, false, func(volume.Reversion) error { return nil }))
+	must(t, a.volume.Custody.GiveUp(1, volume.Author{User: "admin"}, false, func(volume.Reversion) error { return nil }))
 	a.backUp(backups, 0)
 	if _, r := a.restore(backups, 0, Options{}); r.Number != 3 || len(r.Lost) != 1 || r.Lost[0].Version == 0 {
 		t.Errorf("with the host given up: %+v", r)

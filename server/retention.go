@@ -35,10 +35,10 @@ func (s *retentionService) Pin(ctx context.Context, request *pb.PinRequest) (*pb
 		return nil, err
 	}
 	pin := home.Pin{User: callerOf(ctx).user.Name, Cache: request.Cache, Host: string(request.Host), Seq: request.Seq, Receipts: request.GetReceipts(), Renewed: r.atLeast(time.Now())}
-	if err := v.Pin(pin, request.Receipts != nil); err != nil {
+	if err := v.Retention.Pin(pin, request.Receipts != nil); err != nil {
 		return nil, err
 	}
-	receipts, err := v.Receipts()
+	receipts, err := v.Blocks.Receipts()
 	return &pb.PinReply{Receipts: receipts}, err
 }
 
@@ -58,7 +58,7 @@ func (s *retentionService) ListPins(_ *pb.ListPinsRequest, stream pb.Retention_L
 	if err != nil {
 		return err
 	}
-	pins, err := v.Pins(time.Now())
+	pins, err := v.Retention.Pins(time.Now())
 	return sendPins(stream, pins, err)
 }
 
@@ -67,7 +67,8 @@ func (s *retentionService) ReleasePins(request *pb.ReleasePinsRequest, stream pb
 	if err != nil {
 		return err
 	}
-	pins, err := v.ReleasePins(time.Now(), func(p home.Pin) bool { return slices.Contains(request.Caches, p.Cache) })
+	chosen := func(p home.Pin) bool { return slices.Contains(request.Caches, p.Cache) }
+	pins, err := v.Retention.ReleasePins(time.Now(), chosen)
 	for i := 0; i < len(pins) && err == nil; i++ {
 		s.logger.Info("pin released", "volume", request.Volume, "host", pins[i].Host, "user", pins[i].User, "by", callerOf(stream.Context()).user.Name)
 	}
@@ -99,7 +100,7 @@ func (s *retentionService) Collect(request *pb.CollectRequest, stream pb.Retenti
 		if request.Keep != nil {
 			r.history = time.Duration(min(*request.Keep, uint64(math.MaxInt64/time.Second))) * time.Second
 		}
-		one.Retention = home.Retention{Now: time.Now(), History: r.history, Patience: pinPatience}
+		one.CollectOptions = home.CollectOptions{Now: time.Now(), History: r.history, Patience: pinPatience}
 		s.logger.Info("collection started", "history", r.history, "by", callerOf(ctx).user.Name, "from", addressOf(ctx))
 		return true, err
 	}

@@ -97,7 +97,7 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	sums := newSummer(s.logger)
 	service := newService(s.registry, sums, o.WithoutSHA1)
 	pb.RegisterVolumesServer(s.grpc, service)
-	keepers := &keepers{service: service}
+	keepers := &keepersService{service: service}
 	pb.RegisterKeepersServer(s.grpc, keepers)
 	site := s.newSite(keepers.changed.ring)
 	pb.RegisterUpkeepServer(s.grpc, &upkeepService{site: site, scratch: dir, logger: s.logger})

@@ -50,7 +50,7 @@ func (s *summer) fill(v *home.Volume, n *volume.Node, proceed func() error) (err
 	}
 	if n.Content.Size <= quickSum {
 		n.SHA1 = s.sum(sumJob{v, n.Content}, proceed)
-	} else if n.SHA1, err = v.SHA1(n.Content); n.SHA1 == (content.SHA1{}) && n.Content.Size <= largestSum {
+	} else if n.SHA1, err = v.Blocks.SHA1(n.Content); n.SHA1 == (content.SHA1{}) && n.Content.Size <= largestSum {
 		s.postpone(sumJob{v, n.Content})
 	}
 	return err
@@ -58,9 +58,9 @@ func (s *summer) fill(v *home.Volume, n *volume.Node, proceed func() error) (err
 
 // sum gives zero on failure, as for content that is still on a host: a SHA-1 is only a hint, and no listing fails for one.
 func (s *summer) sum(job sumJob, proceed func() error) content.SHA1 {
-	sum, err := job.volume.SHA1(job.ref)
+	sum, err := job.volume.Blocks.SHA1(job.ref)
 	if err == nil && sum == (content.SHA1{}) {
-		sum, err = job.volume.FillSHA1(job.ref, proceed)
+		sum, err = job.volume.Blocks.FillSHA1(job.ref, proceed)
 	}
 	if err != nil && proceed() == nil && !errors.Is(err, kv.ErrNotFound) {
 		s.logger.Warn("cannot work out a SHA-1", "error", err)

@@ -95,7 +95,7 @@ func (s *upkeepService) Schedule(ctx context.Context, request *pb.ScheduleReques
 		return nil, err
 	}
 	wanted := home.Schedule{Name: request.Schedule.GetName(), Every: seconds(request.Schedule.GetEvery()), Keep: int(request.Schedule.GetKeep())}
-	if err := v.SetSchedule(ctx, wanted); err != nil {
+	if err := v.Schedules.Set(ctx, wanted); err != nil {
 		return nil, err
 	}
 	s.note(ctx, "schedule set", slog.String("volume", request.Volume), slog.String("name", wanted.Name), slog.Duration("every", wanted.Every), slog.Int("keep", wanted.Keep))
@@ -107,7 +107,7 @@ func (s *upkeepService) Schedules(ctx context.Context, _ *pb.SchedulesRequest) (
 	if err != nil {
 		return nil, err
 	}
-	schedules, err := v.Schedules(ctx)
+	schedules, err := v.Schedules.List(ctx)
 	reply := new(pb.ScheduleReply)
 	for _, one := range schedules {
 		reply.Schedules = append(reply.Schedules, &pb.SnapshotSchedule{Name: one.Name, Every: uint32(one.Every / time.Second), Keep: uint32(one.Keep)})

@@ -47,8 +47,8 @@ func (s *service) Store(stream pb.Volumes_StoreServer) error {
 	if err != nil {
 		return err
 	}
-	u := upload{service: s, volume: v, intake: v.Intake(), seen: map[content.Ref]bool{}}
-	if u.damage, err = v.Damage(); err != nil {
+	u := upload{service: s, volume: v, intake: v.Blocks.Intake(), seen: map[content.Ref]bool{}}
+	if u.damage, err = v.Wants.Damage(); err != nil {
 		return err
 	}
 	u.intake.Quota = entry.Quota
@@ -131,7 +131,7 @@ func (u *upload) takeNext() error {
 	if err := u.intake.Flush(); err != nil {
 		return err
 	}
-	return u.volume.Mend(ref, block)
+	return u.volume.Wants.Mend(ref, block)
 }
 
 func (u *upload) pass(p, label blockstream.Parcel) error {

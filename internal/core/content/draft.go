@@ -8,8 +8,8 @@ import (
 
 var errRecipeNotHeld = errors.New("a draft lost a recipe of its base")
 
-// A Keeper holds the blocks that a Draft has written out.
-type Keeper interface {
+// A Scratch holds the blocks that a Draft has written out.
+type Scratch interface {
 	// Keep stores a block, and must not lose it until it is released.
 	Keep(Ref, []byte) error
 	// Release undoes one Keep.
@@ -23,9 +23,9 @@ type Keeper interface {
 // has succeeded, Commit needs nothing more from the base. A Draft is not safe
 // for concurrent use.
 type Draft struct {
-	keeper Keeper
-	base   Ref
-	size   int64
+	scratch Scratch
+	base    Ref
+	size    int64
 	// inherited counts the base's leading chunks that no truncation has cut off.
 	inherited int64
 	edits     map[int64]edit
@@ -41,14 +41,14 @@ type Draft struct {
 type edit struct {
 	data []byte
 	ref  Ref
-	// shared says that ref is another file's, and not with the Keeper.
+	// shared says that ref is another file's, and not with the Scratch.
 	shared bool
 }
 
 // NewDraft starts to edit base.
-func NewDraft(base Ref, keeper Keeper) *Draft {
+func NewDraft(base Ref, scratch Scratch) *Draft {
 	return &Draft{
-		keeper: keeper, base: base, size: base.Size, inherited: chunkCount(base.Size),
+		scratch: scratch, base: base, size: base.Size, inherited: chunkCount(base.Size),
 		edits: map[int64]edit{}, recipes: map[Ref][]byte{}, unspilled: map[int64]bool{},
 	}
 }
@@ -108,7 +108,7 @@ func (d *Draft) chunk(index int64, load Loader) ([]byte, error) {
 func (d *Draft) set(index int64, e edit) {
 	old := d.edits[index]
 	if !old.ref.IsHole() && !old.shared {
-		d.keeper.Release(old.ref)
+		d.scratch.Release(old.ref)
 	}
 	d.buffered += len(e.data) - len(old.data)
 	if d.edits[index] = e; e.data == nil {
@@ -289,13 +289,13 @@ func (d *Draft) Find(offset int64, wantHole bool, load Loader) (int64, error) {
 	return d.size, nil
 }
 
-// Spill hands the chunks held in memory to the Keeper.
+// Spill hands the chunks held in memory to the Scratch.
 func (d *Draft) Spill() error {
 	for _, index := range slices.Sorted(maps.Keys(d.unspilled)) {
 		data := padded(d.edits[index].data, d.chunkLen(index))
 		ref := ChunkRef(data)
 		if !ref.IsHole() {
-			if err := d.keeper.Keep(ref, data); err != nil {
+			if err := d.scratch.Keep(ref, data); err != nil {
 				return err
 			}
 		}
@@ -308,7 +308,7 @@ func (d *Draft) Spill() error {
 }
 
 // Commit returns the Ref of the draft as it stands. Its new blocks are with
-// the Keeper until Close.
+// the Scratch until Close.
 func (d *Draft) Commit() (Ref, error) {
 	if err := d.Spill(); err != nil || d.size == 0 {
 		return Ref{}, err
@@ -316,7 +316,7 @@ func (d *Draft) Commit() (Ref, error) {
 	edited := slices.Sorted(maps.Keys(d.edits))
 	held := d.holding(func(Piece) ([]byte, error) { return nil, errRecipeNotHeld })
 	save := func(ref Ref, recipe []byte) error {
-		err := d.keeper.Keep(ref, recipe)
+		err := d.scratch.Keep(ref, recipe)
 		if err == nil {
 			d.built = append(d.built, ref)
 		}
@@ -336,13 +336,13 @@ func (d *Draft) Commit() (Ref, error) {
 	})
 }
 
-// Close releases all that the draft gave to its Keeper.
+// Close releases all that the draft gave to its Scratch.
 func (d *Draft) Close() {
 	for index := range d.edits {
 		d.set(index, edit{})
 	}
 	for _, ref := range d.built {
-		d.keeper.Release(ref)
+		d.scratch.Release(ref)
 	}
 	d.edits, d.built = nil, nil
 }

@@ -54,7 +54,7 @@ func (d *Draft) Share(source Ref, from, length, to int64, loadSource, load Loade
 
 // rebase makes the draft the start of source. A whole file needs no recipe for that.
 func (d *Draft) rebase(source Ref, size int64, load Loader) error {
-	start := NewDraft(source, d.keeper)
+	start := NewDraft(source, d.scratch)
 	if err := start.Truncate(size, load); err != nil {
 		return err
 	}

@@ -13,23 +13,39 @@ import (
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
-// The tables of one volume. Versions sort newest first, so one seek finds the
-// record that held at a sequence number.
+// The tables of one volume, by the type that writes them. Package notes has 'I', 'J' and 'M'.
 const (
+	// Log. Versions sort newest first, so one seek finds the record that held at a sequence number.
 	tableHead      = 'h' // → position
 	tableNodes     = 'n' // id, version → node
 	tableNames     = 'e' // folder, name, 0, version → id and kind, or nothing
 	tableLog       = 'l' // seq → time, position, results, ids of nodes, user, host
 	tableOps       = 'o' // op → twice its entry's seq, plus 1 if it was refused; or nothing
-	tableBlocks    = 'b' // ref → block
-	tableSHA1s     = 's' // ref → SHA-1
 	tableConflicts = 'x' // id → nothing
-	tableLedger    = 'U' // → bytes of blocks, number of receipts
-	tableReceipts  = 'u' // number → time, refs
-	tableRetained  = 'c' // → the states that collection has left
-	tableChains    = 'p' // seq → the chains of a run of collected entries that ends there
-	tablePins      = 'P' // user, 0, cache → pin
 	tableIntents   = 'i' // seq → the entry's operations, in a replica
+
+	// Blocks.
+	tableBlocks   = 'b' // ref → block
+	tableSHA1s    = 's' // ref → SHA-1
+	tableLedger   = 'U' // → bytes of blocks, number of receipts
+	tableReceipts = 'u' // number → time, refs
+
+	// Custody.
+	tablePromises = 'k' // ref, keeper → nothing, or a condition other than sound
+	tableKeepers  = 'K' // keeper → name, user, lost
+	tableSetbacks = 'G' // ref, id → the node before it went back, and after
+	tableNotice   = 'N' // → policy, wanted, inquiry; 's' → something new whenever a host says that it is sending
+
+	// Wants.
+	tableWanted = 'W' // ref → nothing, or wantedAgain
+
+	// Retention, which also deletes from the tables above.
+	tableRetained = 'c' // → the states that collection has left
+	tableChains   = 'p' // seq → the chains of a run of collected entries that ends there
+	tablePins     = 'P' // user, 0, cache → pin
+
+	// Schedules.
+	tableSchedules = 'A' // name → seconds, how many to keep
 )
 
 var (
@@ -47,9 +63,32 @@ type tables struct {
 	prefix []byte
 }
 
-// A Volume is one ordered log and its state. It is safe for concurrent use. On
+// A Volume is a Log, and the parts that serve it. They change the store only in the log's sections,
+// unless a change rests on nothing that they have read. It is safe for concurrent use. On
 // a kv.Shared, other processes may have it open too; this one must open it once.
 type Volume struct {
+	*Log
+	Blocks    Blocks
+	Custody   Custody
+	Wants     Wants
+	Retention Retention
+	Schedules Schedules
+}
+
+// A part is what each of a volume's parts stands on. Those that a section
+// returns read through that section, and may not begin another.
+type part struct {
+	tables
+	log *Log
+}
+
+func (p part) blocks() Blocks       { return Blocks{p} }
+func (p part) custody() Custody     { return Custody{p} }
+func (p part) wants() Wants         { return Wants{p} }
+func (p part) retention() Retention { return Retention{p} }
+
+// A Log orders a volume's operations, and shows the states that they have made.
+type Log struct {
 	tables
 	shared kv.Shared
 	// identity is the chain of position zero, which is random.
@@ -74,25 +113,27 @@ func CreateAs(b *kv.Batch, prefix []byte, identity [16]byte, root *volume.Node) 
 
 // Open opens the volume under prefix.
 func Open(store kv.Store, prefix []byte) (*Volume, error) {
-	v := &Volume{tables: tables{store, prefix}, shared: kv.Share(store), unwatch: func() {}}
-	head, kept, err := v.readTip()
+	lg := &Log{tables: tables{store, prefix}, shared: kv.Share(store), unwatch: func() {}}
+	head, kept, err := lg.readTip()
 	if err != nil {
 		return nil, err
 	}
-	first, err := v.position(0)
+	first, err := lg.position(0)
 	if err != nil {
 		return nil, err
 	}
-	v.identity, v.written, v.tip = first.Chain, head, newTip(head, kept)
-	if !v.shared.Alone() {
-		v.unwatch = v.shared.Watch(v.name(), func() { _ = v.Refresh() })
+	lg.identity, lg.written, lg.tip = first.Chain, head, newTip(head, kept)
+	if !lg.shared.Alone() {
+		lg.unwatch = lg.shared.Watch(lg.name(), func() { _ = lg.Refresh() })
 	}
+	p := part{lg.tables, lg}
+	v := &Volume{lg, Blocks{p}, Custody{p}, Wants{p}, Retention{p}, Schedules{p}}
 	// What a killed process wrote may not have reached the disk yet.
 	return v, store.Sync()
 }
 
 // Close stops listening for other processes' changes.
-func (v *Volume) Close() { v.unwatch() }
+func (lg *Log) Close() { lg.unwatch() }
 
 // name is that of the volume's lock, and of the notices of its changes.
 func (t tables) name() string { return "volume " + string(t.prefix) }
@@ -114,7 +155,7 @@ func (t tables) nameKey(l volume.Link) []byte {
 }
 
 // Identity tells this volume, and its restored copies, from all others.
-func (v *Volume) Identity() []byte { return slices.Clone(v.identity[:]) }
+func (lg *Log) Identity() []byte { return slices.Clone(lg.identity[:]) }
 
 // numbered is the key of a row in a table that is in the order of numbers.
 func (t tables) numbered(table byte, n uint64) []byte {

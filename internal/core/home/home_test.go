@@ -92,7 +92,7 @@ func TestNamingAHashGrantsNothing(t *testing.T) {
 	other := openIn(t, one.store, "2")
 	chunk := []byte("secret")
 	ref := content.ChunkRef(chunk)
-	intake, others := one.Intake(), other.Intake()
+	intake, others := one.Blocks.Intake(), other.Blocks.Intake()
 	must(t, errors.Join(intake.Put(ref, chunk), intake.Flush()))
 
 	missing := new(*MissingError)
@@ -101,7 +101,7 @@ func TestNamingAHashGrantsNothing(t *testing.T) {
 	}
 	recipe, err := content.Assemble(content.ChunkSize+ref.Size, []content.Digest{{}, ref.Digest}, others.Put)
 	must(t, errors.Join(err, others.Flush()))
-	if held, err := other.HasBlock(recipe); held || err != nil {
+	if held, err := other.Blocks.HasBlock(recipe); held || err != nil {
 		t.Errorf("a recipe over it was taken: %v", err)
 	}
 }

@@ -30,7 +30,7 @@ var buffered atomic.Int64
 type Intake struct {
 	// Quota, unless zero, is the most that the volume's Usage may become.
 	Quota int64
-	v     *Volume
+	to    Blocks
 
 	mu     sync.Mutex
 	refs   []content.Ref
@@ -40,10 +40,10 @@ type Intake struct {
 }
 
 // Intake returns an empty one.
-func (v *Volume) Intake() *Intake { return &Intake{v: v, blocks: map[content.Ref][]byte{}} }
+func (bs Blocks) Intake() *Intake { return &Intake{to: bs, blocks: map[content.Ref][]byte{}} }
 
-// Volume returns the one that takes the blocks.
-func (in *Intake) Volume() *Volume { return in.v }
+// Log returns that of the volume which takes the blocks.
+func (in *Intake) Log() *Log { return in.to.log }
 
 // Put takes a copy of a block that the caller has hashed. A recipe is stored only
 // after its pieces, and else passed over, so holding a block means holding all under it.
@@ -61,21 +61,22 @@ func (in *Intake) Take(ref content.Ref, block []byte) error {
 	in.refs, in.blocks[ref] = append(in.refs, ref), block
 	size := int64(len(block) + blockOverhead)
 	in.size += size
-	if total := buffered.Add(size); in.size >= farBatch || in.size >= nearBatch && (in.v.shared.Alone() || total > mostBuffered) {
+	total := buffered.Add(size)
+	if in.size >= farBatch || in.size >= nearBatch && (in.to.log.shared.Alone() || total > mostBuffered) {
 		return in.flush()
 	}
 	return nil
 }
 
-// SetSHA1 is Volume.SetSHA1, with the next batch.
+// SetSHA1 is Blocks.SetSHA1, with the next batch.
 func (in *Intake) SetSHA1(ref content.Ref, sum content.SHA1) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	in.sums = append(in.sums, kv.Change{Action: kv.Put, Key: in.v.sumKey(ref), Value: sum[:]})
+	in.sums = append(in.sums, kv.Change{Action: kv.Put, Key: in.to.sumKey(ref), Value: sum[:]})
 	return nil
 }
 
-// Block is Volume.Block, also for a block that has not been stored yet.
+// Block is Blocks.Block, also for a block that has not been stored yet.
 func (in *Intake) Block(p content.Piece) ([]byte, error) {
 	in.mu.Lock()
 	block := in.blocks[p.Ref]
@@ -83,7 +84,7 @@ func (in *Intake) Block(p content.Piece) ([]byte, error) {
 	if block != nil {
 		return block, nil
 	}
-	return in.v.Block(p)
+	return in.to.Block(p)
 }
 
 // Flush stores what has been put, or as much of it as the quota allows. If it fails, the rest is dropped.
@@ -106,8 +107,8 @@ func (in *Intake) flush() error {
 	if err != nil {
 		return err
 	}
-	return in.v.locked(func(s *section) error {
-		chosen, err := in.choose(s.tables, staged)
+	return in.to.log.locked(func(s *section) error {
+		chosen, err := in.choose(s.blocks(), staged)
 		if err != nil {
 			return err
 		}
@@ -115,7 +116,7 @@ func (in *Intake) flush() error {
 		for _, ref := range chosen.fresh {
 			b.Changes = append(b.Changes, staged[ref])
 		}
-		s.acknowledge(&b, chosen.after, chosen.held)
+		s.blocks().acknowledge(&b, chosen.after, chosen.held)
 		if err := s.store.Write(&b); err != nil || !chosen.overQuota && !early.overQuota {
 			return err
 		}
@@ -125,16 +126,16 @@ func (in *Intake) flush() error {
 
 // stage returns the changes that store the blocks. It spares a store on other machines those that seem unwanted.
 func (in *Intake) stage() (staged map[content.Ref]kv.Change, early choice, err error) {
-	if early.fresh = in.refs; !in.v.shared.Alone() {
-		if early, err = in.choose(in.v.tables, nil); err != nil {
+	if early.fresh = in.refs; !in.to.log.shared.Alone() {
+		if early, err = in.choose(in.to, nil); err != nil {
 			return nil, early, err
 		}
 	}
 	var b kv.Batch
 	for _, ref := range early.fresh {
-		b.PutBlob(in.v.blockKey(ref), in.blocks[ref])
+		b.PutBlob(in.to.blockKey(ref), in.blocks[ref])
 	}
-	err = in.v.shared.Stage(&b)
+	err = in.to.log.shared.Stage(&b)
 	staged = make(map[content.Ref]kv.Change, len(early.fresh))
 	for i, ref := range early.fresh {
 		staged[ref] = b.Changes[i]
@@ -151,15 +152,15 @@ type choice struct {
 }
 
 // choose takes no block but those that are staged, unless that is nil.
-func (in *Intake) choose(t tables, staged map[content.Ref]kv.Change) (c choice, err error) {
+func (in *Intake) choose(bs Blocks, staged map[content.Ref]kv.Change) (c choice, err error) {
 	asked := slices.Clone(in.refs)
 	for _, ref := range in.refs {
 		asked = append(asked, slices.DeleteFunc(in.piecesOf(ref), func(piece content.Ref) bool { return in.blocks[piece] != nil })...)
 	}
-	answers, err := t.Holds(asked)
+	answers, err := bs.Holds(asked)
 	if err != nil {
 		return c, err
-	} else if c.after, err = t.ledger(); err != nil {
+	} else if c.after, err = bs.ledger(); err != nil {
 		return c, err
 	}
 	held := make(map[content.Ref]bool, len(asked))

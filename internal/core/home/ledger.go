@@ -21,8 +21,8 @@ type ledger struct {
 	receipts uint64
 }
 
-func (t tables) ledger() (ledger, error) {
-	value, err := t.store.Get(t.key(tableLedger))
+func (bs Blocks) ledger() (ledger, error) {
+	value, err := bs.store.Get(bs.key(tableLedger))
 	if errors.Is(err, kv.ErrNotFound) {
 		return ledger{}, nil
 	} else if err != nil {
@@ -33,24 +33,24 @@ func (t tables) ledger() (ledger, error) {
 	return l, r.Close()
 }
 
-func (t tables) putLedger(b *kv.Batch, l ledger) {
+func (bs Blocks) putLedger(b *kv.Batch, l ledger) {
 	var w wire.Writer
 	w.Int(max(0, l.bytes))
 	w.Uint(l.receipts)
-	b.Put(t.key(tableLedger), w.Buf)
+	b.Put(bs.key(tableLedger), w.Buf)
 }
 
 // acknowledge adds to b the receipts for some blocks, and the ledger with those.
-func (s *section) acknowledge(b *kv.Batch, l ledger, held []content.Ref) {
+func (bs Blocks) acknowledge(b *kv.Batch, l ledger, held []content.Ref) {
 	for some := range slices.Chunk(held, min(blockstream.MaxWants, 1024)) {
 		var w wire.Writer
 		w.Int(time.Now().UnixMicro())
 		w.Bytes(blockstream.EncodeRefs(some))
 		l.receipts++
-		b.Put(s.numbered(tableReceipts, l.receipts), w.Buf)
+		b.Put(bs.numbered(tableReceipts, l.receipts), w.Buf)
 	}
 	if len(held) > 0 {
-		s.putLedger(b, l)
+		bs.putLedger(b, l)
 	}
 }
 
@@ -65,23 +65,23 @@ func decodeReceipt(value []byte) ([]content.Ref, error) {
 func timeOf(value []byte) time.Time { return time.UnixMicro(wire.NewReader(value).Int()) }
 
 // Usage returns the bytes of all the volume's blocks, by reading one row.
-func (v *Volume) Usage() (bytes int64, err error) {
-	l, err := v.ledger()
+func (bs Blocks) Usage() (bytes int64, err error) {
+	l, err := bs.ledger()
 	return l.bytes, err
 }
 
 // Receipts counts the batches of blocks that the volume has taken.
-func (v *Volume) Receipts() (uint64, error) {
-	l, err := v.ledger()
+func (bs Blocks) Receipts() (uint64, error) {
+	l, err := bs.ledger()
 	return l.receipts, err
 }
 
 // Spare is Holds for a sender that will drop its copies: those that are held count as just sent.
-func (v *Volume) Spare(refs []content.Ref) (held []bool, err error) {
-	err = v.locked(func(s *section) error {
-		l, err := s.ledger()
+func (bs Blocks) Spare(refs []content.Ref) (held []bool, err error) {
+	err = bs.log.locked(func(s *section) error {
+		l, err := s.blocks().ledger()
 		if err == nil {
-			held, err = s.Holds(refs)
+			held, err = s.blocks().Holds(refs)
 		}
 		var spared []content.Ref
 		for i := 0; i < len(refs) && err == nil; i++ {
@@ -93,27 +93,27 @@ func (v *Volume) Spare(refs []content.Ref) (held []bool, err error) {
 			return err
 		}
 		var b kv.Batch
-		s.acknowledge(&b, l, spared)
+		s.blocks().acknowledge(&b, l, spared)
 		return s.store.Write(&b)
 	})
 	return held, err
 }
 
 // replaceBlock writes b together with a block, whether or not that is held, and whatever the quota.
-func (v *Volume) replaceBlock(b *kv.Batch, ref content.Ref, block []byte) error {
-	b.PutBlob(v.blockKey(ref), block)
-	if err := v.shared.Stage(b); err != nil {
+func (bs Blocks) replaceBlock(b *kv.Batch, ref content.Ref, block []byte) error {
+	b.PutBlob(bs.blockKey(ref), block)
+	if err := bs.log.shared.Stage(b); err != nil {
 		return err
 	}
-	return v.locked(func(s *section) error {
-		l, errLedger := s.ledger()
-		held, errHeld := s.HasBlock(ref)
+	return bs.log.locked(func(s *section) error {
+		l, errLedger := s.blocks().ledger()
+		held, errHeld := s.blocks().HasBlock(ref)
 		if err := errors.Join(errLedger, errHeld); err != nil {
 			return err
 		} else if !held {
 			l.bytes += int64(len(block))
 		}
-		s.acknowledge(b, l, []content.Ref{ref})
+		s.blocks().acknowledge(b, l, []content.Ref{ref})
 		return s.store.Write(b)
 	})
 }

@@ -27,15 +27,17 @@ func (e *MissingError) Error() string {
 // Commit applies, in order, each operation that the volume has not applied
 // before. Once they are all durable it returns a position that includes them.
 // If content is missing it applies nothing.
-func (v *Volume) Commit(ops []*volume.Op) (volume.Position, error) {
-	available := func(s *section, files []content.Ref) ([]bool, error) { return s.available(files) }
-	return v.commit(ops, available, recordNothing)
+func (lg *Log) Commit(ops []*volume.Op) (volume.Position, error) {
+	available := func(s *section, files []content.Ref) ([]bool, error) { return s.custody().available(files) }
+	return lg.commit(ops, available, recordNothing)
 }
 
 // CommitVia is Commit for a replica, whose home is elsewhere. Has says what
 // content that holds, and an entry is kept only if record has taken it.
-func (v *Volume) CommitVia(ops []*volume.Op, has func(content.Ref) (bool, error), record func(volume.Step) error) (volume.Position, error) {
-	return v.commit(ops, func(_ *section, files []content.Ref) (held []bool, err error) {
+func (lg *Log) CommitVia(
+	ops []*volume.Op, has func(content.Ref) (bool, error), record func(volume.Step) error,
+) (volume.Position, error) {
+	return lg.commit(ops, func(_ *section, files []content.Ref) (held []bool, err error) {
 		held = make([]bool, len(files))
 		for i := 0; i < len(files) && err == nil; i++ {
 			held[i], err = has(files[i])
@@ -56,8 +58,8 @@ func recordNothing(*section, *volume.Step, []*volume.Op) error { return nil }
 type contentCheck func(*section, []content.Ref) ([]bool, error)
 
 // commit checks content in the section that names it, so no collection can come between the two.
-func (v *Volume) commit(ops []*volume.Op, check contentCheck, record recorder) (volume.Position, error) {
-	return v.extend(func(s *section) error {
+func (lg *Log) commit(ops []*volume.Op, check contentCheck, record recorder) (volume.Position, error) {
+	return lg.extend(func(s *section) error {
 		ops, err := s.admit(ops, check)
 		for err == nil && len(ops) > 0 {
 			ops, err = s.appendEntry(ops, record)
@@ -114,7 +116,7 @@ func (s *section) appendEntry(ops []*volume.Op, record recorder) ([]*volume.Op, 
 		order  []volume.ID
 		size   int
 	)
-	if !s.v.shared.Alone() {
+	if !s.log.shared.Alone() {
 		if err := before.foresee(ops[:min(len(ops), volume.MaxOpsPerMessage)]); err != nil {
 			return nil, err
 		}
@@ -170,7 +172,7 @@ func hidesHistory(op *volume.Op, entry *volume.Overlay) bool {
 func (s *section) write(next volume.Position, entry volume.Entry, old []*volume.Node) error {
 	var b kv.Batch
 	s.writeEntry(&b, next, entry, old)
-	if !s.v.shared.Alone() {
+	if !s.log.shared.Alone() {
 		b.Announce(s.name())
 	}
 	err := s.store.Write(&b)

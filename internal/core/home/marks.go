@@ -15,7 +15,6 @@ var ErrUnsure = errors.New("the list of a file's chunks is damaged, so no conten
 
 // marks is the content that is in use.
 type marks struct {
-	v *Volume
 	// chunks has the starts of their digests. If two agree, the worst is that garbage stays.
 	chunks map[uint64]struct{}
 	// recipes says of each whether its pieces have been marked, or are about to be.
@@ -25,8 +24,8 @@ type marks struct {
 	seen cut
 }
 
-func newMarks(v *Volume, seen cut) *marks {
-	return &marks{v: v, chunks: map[uint64]struct{}{}, recipes: map[content.Ref]bool{}, seen: seen}
+func newMarks(seen cut) *marks {
+	return &marks{chunks: map[uint64]struct{}{}, recipes: map[content.Ref]bool{}, seen: seen}
 }
 
 func startOf(ref content.Ref) uint64 { return binary.LittleEndian.Uint64(ref.Digest[:]) }
@@ -51,13 +50,13 @@ func (m *marks) add(ref content.Ref) {
 	}
 }
 
-func (m *marks) descend(t tables) error {
+func (m *marks) descend(p part) error {
 	const atOnce = 64
 	for len(m.unread) > 0 {
 		some := m.unread[:min(atOnce, len(m.unread))]
 		m.unread = m.unread[len(some):]
-		for i, got := range t.blocks(some) {
-			if err := m.open(t, some[i], got); err != nil {
+		for i, got := range p.blocks().getAll(some) {
+			if err := m.open(p, some[i], got); err != nil {
 				return err
 			}
 		}
@@ -65,7 +64,7 @@ func (m *marks) descend(t tables) error {
 	return nil
 }
 
-func (m *marks) open(t tables, recipe content.Ref, got kv.Got) error {
+func (m *marks) open(p part, recipe content.Ref, got kv.Got) error {
 	switch {
 	case got.Err == nil && recipe.Matches(got.Value):
 		for piece := range (content.Piece{Ref: recipe}).Children(got.Value) {
@@ -74,8 +73,8 @@ func (m *marks) open(t tables, recipe content.Ref, got kv.Got) error {
 		return nil
 	case errors.Is(got.Err, kv.ErrNotFound):
 		// It is with a host. If it comes, or has just come, a receipt says so.
-		keepers, errKeepers := t.Keepers(recipe)
-		come, errCome := t.HasBlock(recipe)
+		keepers, errKeepers := p.custody().Keepers(recipe)
+		come, errCome := p.blocks().HasBlock(recipe)
 		if err := cmp.Or(errKeepers, errCome); err != nil || come || len(keepers) > 0 {
 			m.recipes[recipe] = false
 			return err
@@ -87,9 +86,9 @@ func (m *marks) open(t tables, recipe content.Ref, got kv.Got) error {
 }
 
 // catchUp marks what has been committed up to head, and all that has been received, but reads no recipe.
-func (m *marks) catchUp(t tables, head uint64) error {
+func (m *marks) catchUp(p part, head uint64) error {
 	for ; m.seen.seq < head; m.seen.seq++ {
-		entry, err := State{t, m.v, m.seen.seq + 1, true}.entry()
+		entry, err := State{p, m.seen.seq + 1, true}.entry()
 		if err != nil {
 			return err
 		}
@@ -100,7 +99,8 @@ func (m *marks) catchUp(t tables, head uint64) error {
 		}
 	}
 	var malformed error
-	err := t.store.Scan(t.numbered(tableReceipts, m.seen.receipts+1), kv.End(t.key(tableReceipts)), func(key, value []byte) bool {
+	unseen := p.numbered(tableReceipts, m.seen.receipts+1)
+	err := p.store.Scan(unseen, kv.End(p.key(tableReceipts)), func(key, value []byte) bool {
 		var refs []content.Ref
 		refs, malformed = decodeReceipt(value)
 		for _, ref := range refs {

@@ -56,7 +56,7 @@ const recentEntries = 1000
 
 // Recent sums up the last entries before the state, as far as they may be a user's.
 func (s State) Recent(user string) (volume.Recent, error) {
-	recent := volume.Recent{Since: min(s.seq, max(s.v.Horizon(), s.seq-min(s.seq, recentEntries)))}
+	recent := volume.Recent{Since: min(s.seq, max(s.log.Horizon(), s.seq-min(s.seq, recentEntries)))}
 	err := s.eachRecord(recent.Since, s.seq, func(record logRecord) bool {
 		if record.note.User == user || record.note.User == "" {
 			recent.Add(record.results)

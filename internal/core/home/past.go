@@ -12,10 +12,10 @@ import (
 func (s State) era(id volume.ID) (State, error) {
 	seq := id.Era().Seq()
 	if !s.locked {
-		return s.v.At(seq)
-	} else if head, _ := s.v.Head(); seq > head.Seq {
+		return s.log.At(seq)
+	} else if head, _ := s.log.Head(); seq > head.Seq {
 		return s, ErrUnknownPosition
-	} else if !s.v.retained().has(seq) {
+	} else if !s.log.retained().has(seq) {
 		return s, ErrCollected
 	}
 	s.seq = seq
@@ -67,11 +67,11 @@ func (s State) unstored(id volume.ID) (*volume.Node, error) {
 // content. It follows the oldest node back through its earlier names.
 func (s State) History(path string, most int) ([]volume.Held, error) {
 	for {
-		kept := s.v.retained()
+		kept := s.log.retained()
 		versions, err := s.history(kept, path, most)
 		if stale := s.Confirm(nil); stale != nil {
 			return nil, stale
-		} else if s.v.retained() == kept {
+		} else if s.log.retained() == kept {
 			return versions, err
 		}
 	}
@@ -88,7 +88,7 @@ func (s State) history(kept *retained, path string, most int) (versions []volume
 	// A free name is a version only if it has held something before.
 	var oldest, free volume.Held
 	for next := s.seq + 1; kept.before(next) > 0 && len(versions) < most; {
-		v, err := s.v.at(kept.before(next)).held(path)
+		v, err := s.log.at(kept.before(next)).held(path)
 		if err != nil {
 			return nil, err
 		} else if next = v.Seq; v.Node == nil {
@@ -101,10 +101,10 @@ func (s State) history(kept *retained, path string, most int) (versions []volume
 		oldest, free = v, volume.Held{}
 	}
 	for v := oldest; kept.before(v.Seq) > 0 && len(versions) < most; add(v) {
-		if v.Node, err = s.v.at(kept.before(v.Seq)).Node(v.Node.ID); !v.Node.Live() {
+		if v.Node, err = s.log.at(kept.before(v.Seq)).Node(v.Node.ID); !v.Node.Live() {
 			break
 		}
-		if v.Path, _, err = volume.Path(s.v.at(kept.atOrAfter(v.Node.Seq)), v.Node); err != nil {
+		if v.Path, _, err = volume.Path(s.log.at(kept.atOrAfter(v.Node.Seq)), v.Node); err != nil {
 			break
 		}
 		v.Seq = v.Node.Seq

@@ -34,13 +34,15 @@ type Pin struct {
 // Holds reports whether the pin counts at a time.
 func (p Pin) Holds(now time.Time) bool { return !p.Released && now.Sub(p.Renewed) < PinLife }
 
-func (t tables) userPins(user string) []byte { return append(append(t.key(tablePins), user...), 0) }
-
-func (t tables) pinKey(p Pin) []byte {
-	return binary.BigEndian.AppendUint64(t.userPins(p.User), p.Cache)
+func (rt Retention) userPins(user string) []byte {
+	return append(append(rt.key(tablePins), user...), 0)
 }
 
-func (t tables) putPin(b *kv.Batch, p Pin) {
+func (rt Retention) pinKey(p Pin) []byte {
+	return binary.BigEndian.AppendUint64(rt.userPins(p.User), p.Cache)
+}
+
+func (rt Retention) putPin(b *kv.Batch, p Pin) {
 	var w wire.Writer
 	w.Text(p.User)
 	w.Uint(p.Cache)
@@ -49,12 +51,12 @@ func (t tables) putPin(b *kv.Batch, p Pin) {
 	w.Uint(p.Receipts)
 	w.Int(p.Renewed.Unix())
 	w.Bool(p.Released)
-	b.Put(t.pinKey(p), w.Buf)
+	b.Put(rt.pinKey(p), w.Buf)
 }
 
-func (t tables) pinsUnder(prefix []byte) (pins []Pin, err error) {
+func (rt Retention) pinsUnder(prefix []byte) (pins []Pin, err error) {
 	var malformed error
-	err = t.store.Scan(prefix, kv.End(prefix), func(_, value []byte) bool {
+	err = rt.store.Scan(prefix, kv.End(prefix), func(_, value []byte) bool {
 		r := wire.NewReader(value)
 		pins = append(pins, Pin{r.Text(len(value)), r.Uint(), r.Text(len(value)), r.Uint(), r.Uint(), time.Unix(r.Int(), 0), r.Bool()})
 		malformed = r.Close()
@@ -64,29 +66,29 @@ func (t tables) pinsUnder(prefix []byte) (pins []Pin, err error) {
 }
 
 // Pins returns those that hold at a time, the furthest back first.
-func (v *Volume) Pins(now time.Time) ([]Pin, error) {
-	pins, err := v.pinsUnder(v.key(tablePins))
+func (rt Retention) Pins(now time.Time) ([]Pin, error) {
+	pins, err := rt.pinsUnder(rt.key(tablePins))
 	slices.SortStableFunc(pins, func(a, b Pin) int { return cmp.Compare(a.Seq, b.Seq) })
 	return slices.DeleteFunc(pins, func(p Pin) bool { return !p.Holds(now) }), err
 }
 
 // Pin records where a cache stands at the time p.Renewed. Unless it is settled,
 // its work may rest on anything since its last pin, which then does not move on.
-func (v *Volume) Pin(p Pin, settled bool) error {
-	return v.durably(func(s *section, b *kv.Batch) error {
-		known, errKnown := s.pinsUnder(s.pinKey(p))
-		l, errLedger := s.ledger()
+func (rt Retention) Pin(p Pin, settled bool) error {
+	return rt.log.durably(func(s *section, b *kv.Batch) error {
+		known, errKnown := s.retention().pinsUnder(s.retention().pinKey(p))
+		l, errLedger := s.blocks().ledger()
 		if err := errors.Join(errKnown, errLedger); err != nil {
 			return err
 		}
 		// Its position is past the head if the store has been restored.
-		p.Seq, p.Receipts = v.retained().atOrAfter(min(p.Seq, s.head.Seq)), min(p.Receipts, l.receipts)
+		p.Seq, p.Receipts = rt.log.retained().atOrAfter(min(p.Seq, s.head.Seq)), min(p.Receipts, l.receipts)
 		if len(known) == 0 {
 			if !settled {
 				p.Receipts = 0
 			}
-			s.putPin(b, p)
-			return s.makeRoomForPin(b, p.User)
+			s.retention().putPin(b, p)
+			return s.retention().makeRoomForPin(b, p.User)
 		}
 		old := known[0]
 		if !settled {
@@ -97,29 +99,29 @@ func (v *Volume) Pin(p Pin, settled bool) error {
 			p.Renewed, p.Released = old.Renewed, old.Released
 		}
 		if p != old {
-			s.putPin(b, p)
+			s.retention().putPin(b, p)
 			s.mayUseReserve(b)
 		}
 		return nil
 	})
 }
 
-func (s *section) makeRoomForPin(b *kv.Batch, user string) error {
-	pins, err := s.pinsUnder(s.userPins(user))
+func (rt Retention) makeRoomForPin(b *kv.Batch, user string) error {
+	pins, err := rt.pinsUnder(rt.userPins(user))
 	if len(pins) >= mostPins {
-		b.Delete(s.pinKey(slices.MinFunc(pins, func(a, b Pin) int { return a.Renewed.Compare(b.Renewed) })))
+		b.Delete(rt.pinKey(slices.MinFunc(pins, func(a, b Pin) int { return a.Renewed.Compare(b.Renewed) })))
 	}
 	return err
 }
 
 // ReleasePins gives up on the pins that hold at a time and that chosen picks, and returns them.
-func (v *Volume) ReleasePins(now time.Time, chosen func(Pin) bool) (released []Pin, err error) {
-	err = v.durably(func(s *section, b *kv.Batch) error {
-		pins, err := s.pinsUnder(s.key(tablePins))
+func (rt Retention) ReleasePins(now time.Time, chosen func(Pin) bool) (released []Pin, err error) {
+	err = rt.log.durably(func(s *section, b *kv.Batch) error {
+		pins, err := s.retention().pinsUnder(s.key(tablePins))
 		for _, p := range pins {
 			if p.Holds(now) && chosen(p) {
 				released, p.Released = append(released, p), true
-				s.putPin(b, p)
+				s.retention().putPin(b, p)
 				s.mayUseReserve(b)
 			}
 		}

@@ -70,11 +70,11 @@ func (t tables) position(seq uint64) (volume.Position, error) {
 }
 
 // PositionAt returns the position that the log had at a sequence number.
-func (v *Volume) PositionAt(seq uint64) (volume.Position, error) {
-	if err := v.reach(seq); err != nil {
+func (lg *Log) PositionAt(seq uint64) (volume.Position, error) {
+	if err := lg.reach(seq); err != nil {
 		return volume.Position{}, err
 	}
-	return v.position(seq)
+	return lg.position(seq)
 }
 
 // eachRecord visits those after one number and up to another, until visit, which must not use the store, returns false.
@@ -101,41 +101,41 @@ func (t tables) eachRecord(after, last uint64, visit func(logRecord) bool) error
 // Behind returns about how many records the log holds after p, counting no
 // further than most. It fails with ErrUnknownPosition if p is not in the log, and
 // with ErrCollected if p's state is gone, or any of the log that it has to count.
-func (v *Volume) Behind(p volume.Position, most int) (count int, err error) {
-	if known, err := v.PositionAt(p.Seq); err != nil {
+func (lg *Log) Behind(p volume.Position, most int) (count int, err error) {
+	if known, err := lg.PositionAt(p.Seq); err != nil {
 		return 0, err
 	} else if known != p {
 		return 0, ErrUnknownPosition
 	} else if most == 0 {
-		_, err := v.At(p.Seq)
+		_, err := lg.At(p.Seq)
 		return 0, err
 	}
-	head, _ := v.Head()
-	if p.Seq >= v.Horizon() {
-		err = v.eachRecord(p.Seq, head.Seq, func(record logRecord) bool {
+	head, _ := lg.Head()
+	if p.Seq >= lg.Horizon() {
+		err = lg.eachRecord(p.Seq, head.Seq, func(record logRecord) bool {
 			count += len(record.nodes)
 			return count < most
 		})
 	}
-	return count, v.logAfter(p.Seq, err)
+	return count, lg.logAfter(p.Seq, err)
 }
 
 // logAfter is for the end of a read of the entries after seq, which gave err. It
 // fails with ErrCollected if their rows may have been going meanwhile.
-func (v *Volume) logAfter(seq uint64, err error) error {
-	if stale := v.Refresh(); stale != nil {
+func (lg *Log) logAfter(seq uint64, err error) error {
+	if stale := lg.Refresh(); stale != nil {
 		return stale
-	} else if seq < v.Horizon() {
+	} else if seq < lg.Horizon() {
 		return ErrCollected
 	}
 	return err
 }
 
 // Entry returns the log's entry with the given number, from 1.
-func (v *Volume) Entry(seq uint64) (volume.Entry, error) {
-	entry, err := v.at(seq).entry()
-	if err != nil || seq <= v.Horizon() {
-		err = v.logAfter(seq-1, err)
+func (lg *Log) Entry(seq uint64) (volume.Entry, error) {
+	entry, err := lg.at(seq).entry()
+	if err != nil || seq <= lg.Horizon() {
+		err = lg.logAfter(seq-1, err)
 	}
 	return entry, err
 }

@@ -8,14 +8,14 @@ import (
 )
 
 // Step returns an entry with the position before it, and with its operations if they were kept.
-func (v *Volume) Step(seq uint64) (step volume.Step, err error) {
-	if step.After, err = v.PositionAt(seq - 1); err != nil {
+func (lg *Log) Step(seq uint64) (step volume.Step, err error) {
+	if step.After, err = lg.PositionAt(seq - 1); err != nil {
 		return step, err
 	}
-	if step.Entry, err = v.Entry(seq); err != nil {
+	if step.Entry, err = lg.Entry(seq); err != nil {
 		return step, err
 	}
-	packed, err := v.store.Get(v.numbered(tableIntents, seq))
+	packed, err := lg.store.Get(lg.numbered(tableIntents, seq))
 	if errors.Is(err, kv.ErrNotFound) {
 		return step, nil
 	} else if err == nil {
@@ -26,8 +26,8 @@ func (v *Volume) Step(seq uint64) (step volume.Step, err error) {
 
 // Replay adds entries that were ordered elsewhere. It stops with
 // ErrUnknownPosition at one that does not follow the head.
-func (v *Volume) Replay(steps []volume.Step) (volume.Position, error) {
-	return v.extend(func(s *section) error {
+func (lg *Log) Replay(steps []volume.Step) (volume.Position, error) {
+	return lg.extend(func(s *section) error {
 		for _, step := range steps {
 			if step.After != s.head {
 				return ErrUnknownPosition
@@ -55,8 +55,8 @@ func (s State) before(entry volume.Entry) (old []*volume.Node, err error) {
 
 // Rewind takes back the entries after a sequence number, as if their
 // operations had never arrived. States past it may no longer be used.
-func (v *Volume) Rewind(seq uint64) error {
-	_, err := v.extend(func(s *section) (err error) {
+func (lg *Log) Rewind(seq uint64) error {
+	_, err := lg.extend(func(s *section) (err error) {
 		for s.head.Seq > seq && err == nil {
 			err = s.takeBack()
 		}
@@ -66,7 +66,7 @@ func (v *Volume) Rewind(seq uint64) error {
 }
 
 func (s *section) takeBack() error {
-	step, err := s.v.Step(s.head.Seq)
+	step, err := s.log.Step(s.head.Seq)
 	if err != nil {
 		return err
 	}
@@ -88,8 +88,8 @@ func (s *section) takeBack() error {
 	if err := s.store.Write(&b); err != nil {
 		return err
 	}
-	s.v.tip.change(func() bool {
-		s.head, s.v.tip.head = step.After, step.After
+	s.log.tip.change(func() bool {
+		s.head, s.log.tip.head = step.After, step.After
 		return false
 	})
 	return nil

@@ -31,14 +31,14 @@ type restorer struct {
 }
 
 // Restore passes a restoration's operations to commit, in batches. Its cost follows what it undoes.
-func (v *Volume) Restore(wanted volume.Restoration, commit func([]*volume.Op) error) error {
-	then, errThen := v.At(wanted.To)
-	now, errNow := v.At(wanted.From)
+func (lg *Log) Restore(wanted volume.Restoration, commit func([]*volume.Op) error) error {
+	then, errThen := lg.At(wanted.To)
+	now, errNow := lg.At(wanted.From)
 	if err := cmp.Or(errThen, errNow); err != nil {
 		return err
 	}
-	horizon := v.Horizon()
-	changed, err := v.changedBetween(then.seq, now.seq)
+	horizon := lg.Horizon()
+	changed, err := lg.changedBetween(then.seq, now.seq)
 	if err != nil {
 		return then.Confirm(err)
 	}
@@ -53,7 +53,7 @@ func (v *Volume) Restore(wanted volume.Restoration, commit func([]*volume.Op) er
 			r.err = commit(batch)
 		}
 	}
-	if r.err == nil && v.Horizon() != horizon {
+	if r.err == nil && lg.Horizon() != horizon {
 		return ErrDisturbed
 	}
 	return r.err
@@ -63,10 +63,10 @@ func (v *Volume) Restore(wanted volume.Restoration, commit func([]*volume.Op) er
 var ErrDisturbed = errors.New("history was being collected meanwhile; restore the snapshot again")
 
 // changedBetween returns the root, and the nodes that have had a version after one state and up to another.
-func (v *Volume) changedBetween(then, now uint64) (map[volume.ID]bool, error) {
+func (lg *Log) changedBetween(then, now uint64) (map[volume.ID]bool, error) {
 	changed := map[volume.ID]bool{volume.Root: true}
-	if then >= v.Horizon() {
-		return changed, v.eachRecord(then, now, func(record logRecord) bool {
+	if then >= lg.Horizon() {
+		return changed, lg.eachRecord(then, now, func(record logRecord) bool {
 			for _, id := range record.nodes {
 				changed[id] = true
 			}
@@ -74,8 +74,8 @@ func (v *Volume) changedBetween(then, now uint64) (map[volume.ID]bool, error) {
 		})
 	}
 	// The log no longer says.
-	prefix := v.key(tableNodes)
-	return changed, v.store.Scan(prefix, kv.End(prefix), func(key, _ []byte) bool {
+	prefix := lg.key(tableNodes)
+	return changed, lg.store.Scan(prefix, kv.End(prefix), func(key, _ []byte) bool {
 		if version := versionOf(key); version > then && version <= now {
 			changed[volume.IDFromKey(key[len(prefix):])] = true
 		}
@@ -91,11 +91,11 @@ func (r *restorer) checkContent(op *volume.Op) {
 	if r.err != nil || op.New.Content.IsHole() {
 		return
 	}
-	keepers, errKeepers := r.then.v.Keepers(op.New.Content)
+	keepers, errKeepers := r.then.custody().Keepers(op.New.Content)
 	if r.err = errKeepers; len(keepers) == 0 {
 		return
 	}
-	available, err := r.then.v.Available(op.New.Content)
+	available, err := r.then.custody().Available(op.New.Content)
 	if r.err = cmp.Or(r.err, err); r.err == nil && !available {
 		path, _, _ := volume.Path(r.now, r.node(r.now, op.Node))
 		r.err = fmt.Errorf("%q: %w", path, ErrWithLostHost)

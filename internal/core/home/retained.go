@@ -23,7 +23,7 @@ type retained struct {
 	points []uint64
 }
 
-func (v *Volume) retained() *retained { return v.tip.kept.Load() }
+func (lg *Log) retained() *retained { return lg.tip.kept.Load() }
 
 func decodeRetained(row kv.Got) (*retained, error) {
 	if errors.Is(row.Err, kv.ErrNotFound) {
@@ -40,11 +40,11 @@ func decodeRetained(row kv.Got) (*retained, error) {
 }
 
 // reviseRetained changes the row durably, and returns what it has become.
-func (v *Volume) reviseRetained(revise func(*section, *retained) error) (*retained, error) {
+func (rt Retention) reviseRetained(revise func(*section, *retained) error) (*retained, error) {
 	var next retained
-	_, err := v.extend(func(s *section) error {
+	_, err := rt.log.extend(func(s *section) error {
 		var b kv.Batch
-		next = *v.retained()
+		next = *rt.log.retained()
 		if err := revise(s, &next); err != nil {
 			return err
 		}
@@ -63,13 +63,13 @@ func (v *Volume) reviseRetained(revise func(*section, *retained) error) (*retain
 		b.Announce(s.name())
 		s.mayUseReserve(&b)
 		err := s.store.Write(&b)
-		if err == nil && v.shared.Alone() {
-			v.tip.retain(&next)
+		if err == nil && rt.log.shared.Alone() {
+			rt.log.tip.retain(&next)
 		}
 		return err
 	})
 	if err == nil {
-		v.tip.retain(&next)
+		rt.log.tip.retain(&next)
 	}
 	return &next, err
 }
@@ -118,7 +118,7 @@ func (s *spans) until(key []byte) (end uint64, newest bool) {
 }
 
 // Polls changes whenever a collection wants connected caches to renew their pins. Head's channel tells of that too.
-func (v *Volume) Polls() uint64 { return v.retained().polls }
+func (rt Retention) Polls() uint64 { return rt.log.retained().polls }
 
 // Horizon is the first of the states that are all kept.
-func (v *Volume) Horizon() uint64 { return v.retained().horizon }
+func (lg *Log) Horizon() uint64 { return lg.retained().horizon }

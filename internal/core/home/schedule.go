@@ -17,7 +17,8 @@ import (
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
-const tableSchedules = 'A' // name → seconds, how many to keep
+// Schedules makes a volume's snapshots at set times, and removes the old ones.
+type Schedules struct{ part }
 
 // SchedulesTopic is announced when any volume's schedules change.
 const SchedulesTopic = "schedules"
@@ -65,12 +66,12 @@ func (s Schedule) made(name string) bool {
 	return ok && err == nil && len(stamp) == len(stampLayout)
 }
 
-func (v *Volume) scheduleKey(name string) []byte { return append(v.key(tableSchedules), name...) }
+func (sc Schedules) scheduleKey(name string) []byte { return append(sc.key(tableSchedules), name...) }
 
-// Schedules lists the volume's by name.
-func (v *Volume) Schedules(ctx context.Context) (schedules []Schedule, err error) {
-	prefix := v.key(tableSchedules)
-	err = kv.Each(ctx, v.store, prefix, func(key, value []byte) error {
+// List returns them by name.
+func (sc Schedules) List(ctx context.Context) (schedules []Schedule, err error) {
+	prefix := sc.key(tableSchedules)
+	err = kv.Each(ctx, sc.store, prefix, func(key, value []byte) error {
 		r := wire.NewReader(value)
 		s := Schedule{string(key[len(prefix):]), time.Duration(r.UpTo(1<<32)) * time.Second, int(r.UpTo(mostKept))}
 		schedules = append(schedules, s)
@@ -79,10 +80,10 @@ func (v *Volume) Schedules(ctx context.Context) (schedules []Schedule, err error
 	return schedules, err
 }
 
-// SetSchedule adds a schedule or replaces that of the same name. One with no
+// Set adds a schedule or replaces that of the same name. One with no
 // period removes it, and leaves its snapshots.
-func (v *Volume) SetSchedule(ctx context.Context, s Schedule) error {
-	all, err := v.Schedules(ctx)
+func (sc Schedules) Set(ctx context.Context, s Schedule) error {
+	all, err := sc.List(ctx)
 	known := slices.ContainsFunc(all, func(other Schedule) bool { return other.Name == s.Name })
 	b := kv.Batch{Topics: []string{SchedulesTopic}}
 	switch {
@@ -91,7 +92,7 @@ func (v *Volume) SetSchedule(ctx context.Context, s Schedule) error {
 	case s.Every == 0 && !known:
 		return fmt.Errorf("%w: there is none called %.80q; cfs snapshot schedule list shows them", ErrBadSchedule, s.Name)
 	case s.Every == 0:
-		b.Delete(v.scheduleKey(s.Name))
+		b.Delete(sc.scheduleKey(s.Name))
 	case s.Check() != nil:
 		return s.Check()
 	case !known && len(all) >= mostSchedules:
@@ -100,46 +101,47 @@ func (v *Volume) SetSchedule(ctx context.Context, s Schedule) error {
 		var w wire.Writer
 		w.Uint(uint64(s.Every / time.Second))
 		w.Uint(uint64(s.Keep))
-		b.Put(v.scheduleKey(s.Name), w.Buf)
+		b.Put(sc.scheduleKey(s.Name), w.Buf)
 	}
-	return errors.Join(v.store.Write(&b), v.store.Sync())
+	return errors.Join(sc.store.Write(&b), sc.store.Sync())
 }
 
-// RunSchedule makes the snapshot of the period that holds now, unless that has been
+// Run makes the snapshot of the period that holds now, unless that has been
 // done, and removes those that are not to be kept. Any number of servers may run
 // it at once: the operation's id follows from the snapshot's name, so it is applied once.
-func (v *Volume) RunSchedule(s Schedule, now time.Time) error {
+func (sc Schedules) Run(s Schedule, now time.Time) error {
 	name := volume.Link{Dir: volume.Snapshots, Name: s.Name + s.Period(now).Format(stampLayout)}
-	sum := blake3.Sum256(append(v.Identity(), name.Name...))
+	sum := blake3.Sum256(append(sc.log.Identity(), name.Name...))
 	id := volume.ID{Origin: max(1, binary.LittleEndian.Uint64(sum[:])), Counter: 1}
-	done, err := v.store.Has(id.AppendKey(v.key(tableOps)))
+	done, err := sc.store.Has(id.AppendKey(sc.key(tableOps)))
 	for origin, tries := volume.NewOrigin(), 0; !done && err == nil; id, tries = origin.Next(), tries+1 {
-		if done, err = v.nameHead(id, name, now); !done && err == nil && tries == mostTries {
+		if done, err = sc.nameHead(id, name, now); !done && err == nil && tries == mostTries {
 			err = fmt.Errorf("the snapshot %s is refused", name.Name)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	return v.thin(s, now)
+	return sc.thin(s, now)
 }
 
 // nameHead reports whether the name is in use afterwards. It is not if someone has just given the head another.
-func (v *Volume) nameHead(id volume.ID, name volume.Link, now time.Time) (bool, error) {
-	head, _ := v.Head()
+func (sc Schedules) nameHead(id volume.ID, name volume.Link, now time.Time) (bool, error) {
+	head, _ := sc.log.Head()
 	top := volume.Snapshot(head.Seq).Of(volume.Root)
-	end, err := v.Commit([]*volume.Op{{ID: id, Kind: volume.OpLink, Host: schedulerHost, Time: volume.TimeOf(now), Node: top, To: name}})
+	op := &volume.Op{ID: id, Kind: volume.OpLink, Host: schedulerHost, Time: volume.TimeOf(now), Node: top, To: name}
+	end, err := sc.log.Commit([]*volume.Op{op})
 	if err != nil {
 		return false, err
 	}
-	holder, err := v.at(end.Seq).Child(name)
+	holder, err := sc.log.at(end.Seq).Child(name)
 	return !holder.IsZero(), err
 }
 
 // thin goes by the order of the log, which a wrong clock cannot upset.
-func (v *Volume) thin(s Schedule, now time.Time) error {
+func (sc Schedules) thin(s Schedule, now time.Time) error {
 	var tops []*volume.Node
-	if err := v.Now().List(volume.Snapshots, false, func(top *volume.Node) error {
+	if err := sc.log.Now().List(volume.Snapshots, false, func(top *volume.Node) error {
 		if s.made(top.Links[0].Name) {
 			tops = append(tops, top)
 		}
@@ -156,6 +158,6 @@ func (v *Volume) thin(s Schedule, now time.Time) error {
 	if len(ops) == 0 {
 		return nil
 	}
-	_, err := v.Commit(ops)
+	_, err := sc.log.Commit(ops)
 	return err
 }

@@ -12,39 +12,38 @@ import (
 // A State is a volume as it stood at one sequence number. It never changes, but
 // may be collected: what has been read from it counts only after Confirm.
 type State struct {
-	tables
-	v   *Volume
+	part
 	seq uint64
 	// locked says that it is read in a section, where the tip is current.
 	locked bool
 }
 
 // At returns the state at seq, which may not be past the head.
-func (v *Volume) At(seq uint64) (State, error) {
-	if err := v.reach(seq); err != nil {
+func (lg *Log) At(seq uint64) (State, error) {
+	if err := lg.reach(seq); err != nil {
 		return State{}, err
-	} else if !v.retained().has(seq) {
+	} else if !lg.retained().has(seq) {
 		return State{}, ErrCollected
 	}
-	return v.at(seq), nil
+	return lg.at(seq), nil
 }
 
 // Now returns the state at the head.
-func (v *Volume) Now() State {
-	head, _ := v.Head()
-	return v.at(head.Seq)
+func (lg *Log) Now() State {
+	head, _ := lg.Head()
+	return lg.at(head.Seq)
 }
 
-func (v *Volume) at(seq uint64) State { return State{tables: v.tables, v: v, seq: seq} }
+func (lg *Log) at(seq uint64) State { return State{part: part{lg.tables, lg}, seq: seq} }
 
 // Confirm is for the end of some reads, which gave err. It fails with
 // ErrCollected if the state's rows may have been going meanwhile, and else returns err.
 func (s State) Confirm(err error) error {
 	if s.locked || errors.Is(err, kv.ErrUnavailable) {
 		return err
-	} else if stale := s.v.Refresh(); stale != nil {
+	} else if stale := s.log.Refresh(); stale != nil {
 		return stale
-	} else if !s.v.retained().has(s.seq) {
+	} else if !s.log.retained().has(s.seq) {
 		return ErrCollected
 	}
 	return err
@@ -69,7 +68,7 @@ func (s State) decode(row kv.Change) (*volume.Node, error) {
 		return nil, nil
 	}
 	n, err := volume.DecodeNode(row.Value)
-	if err != nil || s.v.retained().forgets(n) {
+	if err != nil || s.log.retained().forgets(n) {
 		return nil, err
 	}
 	return n, nil

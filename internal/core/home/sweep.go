@@ -17,7 +17,7 @@ func (c *collection) sweepContent() error {
 			return err
 		}
 	}
-	suffixes := map[byte]int{tableKept: keeperIDSize, tableSetbacks: volume.IDSize, tableSHA1s: 0, tableWanted: 0}
+	suffixes := map[byte]int{tablePromises: keeperIDSize, tableSetbacks: volume.IDSize, tableSHA1s: 0, tableWanted: 0}
 	for table, suffix := range suffixes {
 		if err := c.eachUnmarked(table, suffix, func(_ int64, rows []garbage) error { return c.remove(rows, false) }); err != nil {
 			return err
@@ -28,7 +28,7 @@ func (c *collection) sweepContent() error {
 
 func (c *collection) markVersions() error {
 	var rows spans
-	return kv.Pages(c.ctx, c.v.store, c.v.key(tableNodes), func(page []kv.Change) error {
+	return kv.Pages(c.ctx, c.store, c.key(tableNodes), func(page []kv.Change) error {
 		for _, row := range page {
 			if end, _ := rows.until(row.Key); c.kept.atOrAfter(versionOf(row.Key)) >= end {
 				continue
@@ -40,7 +40,7 @@ func (c *collection) markVersions() error {
 				c.marks.add(n.Content)
 			}
 		}
-		return c.marks.descend(c.v.tables)
+		return c.marks.descend(c.part)
 	})
 }
 
@@ -53,8 +53,8 @@ type garbage struct {
 // eachUnmarked goes through a table whose keys have a ref and then suffix more
 // bytes. With each page's garbage it gives the size of all the page's blocks.
 func (c *collection) eachUnmarked(table byte, suffix int, visit func(size int64, rows []garbage) error) error {
-	prefix := c.v.key(table)
-	return kv.Pages(c.ctx, c.v.store, prefix, func(page []kv.Change) error {
+	prefix := c.key(table)
+	return kv.Pages(c.ctx, c.store, prefix, func(page []kv.Change) error {
 		var (
 			rows []garbage
 			size int64
@@ -76,7 +76,7 @@ func (c *collection) sweepRecipes() error {
 		recipes []garbage
 		total   int64
 	)
-	before, err := c.v.ledger()
+	before, err := c.blocks().ledger()
 	if err == nil {
 		err = c.eachUnmarked(tableBlocks, 0, func(size int64, rows []garbage) error {
 			total, recipes = total+size, append(recipes, slices.DeleteFunc(rows, func(g garbage) bool { return !g.ref.IsRecipe() })...)
@@ -85,9 +85,9 @@ func (c *collection) sweepRecipes() error {
 	}
 	if err == nil && total != before.bytes {
 		err = c.step(func(s *section, b *kv.Batch) error {
-			now, err := s.ledger()
+			now, err := s.blocks().ledger()
 			if now == before {
-				s.putLedger(b, ledger{total, now.receipts})
+				s.blocks().putLedger(b, ledger{total, now.receipts})
 				s.mayUseReserve(b)
 			}
 			return err
@@ -112,17 +112,17 @@ func (c *collection) remove(rows []garbage, blocks bool) error {
 	// Writers should not have to wait while recipes are read, unless they leave no moment for that.
 	const politeTries = 8
 	for try, done := 0, len(rows) == 0; !done; try++ {
-		head, _ := c.v.Head()
-		if err := c.marks.catchUp(c.v.tables, head.Seq); err != nil {
+		head, _ := c.log.Head()
+		if err := c.marks.catchUp(c.part, head.Seq); err != nil {
 			return err
-		} else if err := c.marks.descend(c.v.tables); err != nil {
+		} else if err := c.marks.descend(c.part); err != nil {
 			return err
 		}
 		var count, size int64
 		if err := c.step(func(s *section, b *kv.Batch) (err error) {
-			if err := c.marks.catchUp(s.tables, s.head.Seq); err != nil || len(c.marks.unread) > 0 && try < politeTries {
+			if err := c.marks.catchUp(s.part, s.head.Seq); err != nil || len(c.marks.unread) > 0 && try < politeTries {
 				return err
-			} else if err := c.marks.descend(s.tables); err != nil {
+			} else if err := c.marks.descend(s.part); err != nil {
 				return err
 			}
 			done = true
@@ -147,8 +147,8 @@ func (c *collection) deleteUnmarked(s *section, b *kv.Batch, rows []garbage, blo
 	if !blocks || count == 0 {
 		return 0, 0, nil
 	}
-	l, err := s.ledger()
+	l, err := s.blocks().ledger()
 	l.bytes -= size
-	s.putLedger(b, l)
+	s.blocks().putLedger(b, l)
 	return count, size, err
 }

@@ -42,7 +42,7 @@ func (c *collection) thin(table byte, isNothing func(value []byte) bool) (remove
 		}
 		return err
 	}
-	if err := kv.Pages(c.ctx, c.v.store, c.v.key(table), func(page []kv.Change) error {
+	if err := kv.Pages(c.ctx, c.store, c.key(table), func(page []kv.Change) error {
 		for _, row := range page {
 			end, newest := rows.until(row.Key)
 			if newest {
@@ -78,7 +78,7 @@ func (c *collection) trimLog() error {
 			}
 			// Damage may have left a gap.
 			if chains = append(chains, record.position.Chain[:]...); i == len(page)-1 || numberOf(page[i+1].Key) != numberOf(row.Key)+1 {
-				b.Put(c.v.numbered(tableChains, numberOf(row.Key)), chains)
+				b.Put(c.numbered(tableChains, numberOf(row.Key)), chains)
 				chains = nil
 			}
 		}
@@ -92,7 +92,8 @@ func (c *collection) dropReceipts() error {
 
 // dropUpTo deletes a table's rows before a number. With each page of them goes what note adds.
 func (c *collection) dropUpTo(table byte, end uint64, note func(*kv.Batch, []kv.Change) error) error {
-	return kv.PagesOf(c.ctx, c.v.store, kv.Range{From: c.v.key(table), To: c.v.numbered(table, end)}, func(page []kv.Change) error {
+	rows := kv.Range{From: c.key(table), To: c.numbered(table, end)}
+	return kv.PagesOf(c.ctx, c.store, rows, func(page []kv.Change) error {
 		var b kv.Batch
 		for _, row := range page {
 			b.Delete(row.Key)

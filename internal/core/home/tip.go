@@ -20,7 +20,7 @@ type tip struct {
 	mu    sync.Mutex
 	head  volume.Position
 	moved chan struct{}
-	// ended says why the Volume is of no more use.
+	// ended says why the Log is of no more use.
 	ended error
 
 	// asking makes callers share one question to the store, and guards the last one's start and result.
@@ -76,44 +76,44 @@ func (t *tip) end(why error) error {
 
 // Head returns the last durable position that this process knows, and a channel
 // that is closed when there is news. Nothing past the head is ever shown to a client.
-func (v *Volume) Head() (volume.Position, <-chan struct{}) {
-	v.tip.mu.Lock()
-	defer v.tip.mu.Unlock()
-	return v.tip.head, v.tip.moved
+func (lg *Log) Head() (volume.Position, <-chan struct{}) {
+	lg.tip.mu.Lock()
+	defer lg.tip.mu.Unlock()
+	return lg.tip.head, lg.tip.moved
 }
 
 // Err is not nil once the volume has been deleted, or has to be opened again.
-func (v *Volume) Err() error {
-	v.tip.mu.Lock()
-	defer v.tip.mu.Unlock()
-	return v.tip.ended
+func (lg *Log) Err() error {
+	lg.tip.mu.Lock()
+	defer lg.tip.mu.Unlock()
+	return lg.tip.ended
 }
 
 // Refresh takes in all that other processes have done so far.
-func (v *Volume) Refresh() error { return v.RefreshSince(time.Now()) }
+func (lg *Log) Refresh() error { return lg.RefreshSince(time.Now()) }
 
 // RefreshSince takes in what they had done by a time.
-func (v *Volume) RefreshSince(when time.Time) error {
-	if err := v.Err(); err != nil || v.shared.Alone() {
+func (lg *Log) RefreshSince(when time.Time) error {
+	if err := lg.Err(); err != nil || lg.shared.Alone() {
 		return err
 	}
-	t := v.tip
+	t := lg.tip
 	t.asking.Lock()
 	defer t.asking.Unlock()
 	if !t.asked.After(when) {
 		t.asked = time.Now()
-		_, t.answer = v.catchUp(v.tables)
+		_, t.answer = lg.catchUp(lg.tables)
 	}
 	return t.answer
 }
 
 // catchUp brings the tip to the head that is stored, and returns that.
-func (v *Volume) catchUp(from tables) (volume.Position, error) {
-	known, _ := v.Head()
-	edition := v.retained().edition
+func (lg *Log) catchUp(from tables) (volume.Position, error) {
+	known, _ := lg.Head()
+	edition := lg.retained().edition
 	head, kept, err := from.readTip()
 	if errors.Is(err, kv.ErrNotFound) {
-		return head, v.tip.end(ErrDeleted)
+		return head, lg.tip.end(ErrDeleted)
 	} else if err != nil {
 		return head, err
 	}
@@ -124,16 +124,16 @@ func (v *Volume) catchUp(from tables) (volume.Position, error) {
 		}
 	}
 	if then != known || kept.edition < edition {
-		return head, v.tip.end(errPutBack)
+		return head, lg.tip.end(errPutBack)
 	}
 	if head != known {
 		// Whoever wrote the new entries may have failed to make them durable.
-		if err := v.store.Sync(); err != nil {
+		if err := lg.store.Sync(); err != nil {
 			return head, err
 		}
 	}
-	v.tip.advance(head)
-	v.tip.retain(kept)
+	lg.tip.advance(head)
+	lg.tip.retain(kept)
 	return head, nil
 }
 
@@ -148,12 +148,12 @@ func (t tables) readTip() (volume.Position, *retained, error) {
 }
 
 // reach fails unless the log has come as far as seq, here or in another process.
-func (v *Volume) reach(seq uint64) error {
-	if head, _ := v.Head(); seq <= head.Seq {
+func (lg *Log) reach(seq uint64) error {
+	if head, _ := lg.Head(); seq <= head.Seq {
 		return nil
-	} else if err := v.Refresh(); err != nil {
+	} else if err := lg.Refresh(); err != nil {
 		return err
-	} else if head, _ := v.Head(); seq > head.Seq {
+	} else if head, _ := lg.Head(); seq > head.Seq {
 		return ErrUnknownPosition
 	}
 	return nil

@@ -26,16 +26,16 @@ type verifier struct {
 
 // Verify reports the records that are malformed or contradict others, which is
 // how a lost record shows. A path is empty if unknown. Nothing may be collected meanwhile.
-func (v *Volume) Verify(ctx context.Context, flaw func(path, problem string)) error {
-	c := &verifier{State: v.Now(), flaw: flaw}
+func (lg *Log) Verify(ctx context.Context, flaw func(path, problem string)) error {
+	c := &verifier{State: lg.Now(), flaw: flaw}
 	for _, table := range []struct {
 		letter byte
 		what   string
 		verify func(key, value []byte) error
 	}{{tableNodes, "a node", c.node}, {tableNames, "a name", c.name}, {tableLog, "a log entry", c.entry}} {
-		prefix := v.key(table.letter)
+		prefix := lg.key(table.letter)
 		c.decided = nil
-		if err := kv.Each(ctx, v.store, prefix, func(key, value []byte) error {
+		if err := kv.Each(ctx, lg.store, prefix, func(key, value []byte) error {
 			err := table.verify(key[len(prefix):], value)
 			if errors.Is(err, wire.ErrMalformed) {
 				flaw("", fmt.Sprintf("the record of %s, or one that it names, is malformed (key %x)", table.what, key))
@@ -104,12 +104,12 @@ func (c *verifier) entry(key, _ []byte) error {
 		return wire.ErrMalformed
 	}
 	seq := binary.BigEndian.Uint64(key)
-	if seq > c.seq || seq < c.v.Horizon() {
+	if seq > c.seq || seq < c.log.Horizon() {
 		return nil
 	}
 	last := c.last
 	c.last = nil
-	record, err := c.v.logRecord(seq)
+	record, err := c.logRecord(seq)
 	if err != nil {
 		return err
 	}
@@ -118,12 +118,12 @@ func (c *verifier) entry(key, _ []byte) error {
 	} else if record.position.Seq != seq || last != nil && last.Next(record.results) != record.position {
 		c.flaw("", fmt.Sprintf("log entry %d does not follow from the one before", seq))
 	}
-	if seq == c.v.Horizon() && seq > 0 {
+	if seq == c.log.Horizon() && seq > 0 {
 		// Only its position is kept.
 		return nil
 	}
 	for _, id := range record.nodes {
-		if held, err := c.v.store.Has(appendVersion(c.v.nodeKey(id), seq)); err != nil {
+		if held, err := c.store.Has(appendVersion(c.nodeKey(id), seq)); err != nil {
 			return err
 		} else if !held {
 			n, _ := c.Node(id) // only to name it

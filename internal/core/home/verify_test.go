@@ -14,8 +14,8 @@ import (
 func withPast(t *testing.T) (v *Volume, first, second content.Ref) {
 	v = open(t, faultdisk.New(1), "v")
 	first, second = content.ChunkRef([]byte("first")), content.ChunkRef([]byte("second"))
-	must(t, v.Mend(first, []byte("first")))
-	must(t, v.Mend(second, []byte("second")))
+	must(t, v.Wants.Mend(first, []byte("first")))
+	must(t, v.Wants.Mend(second, []byte("second")))
 	dir, file, gone := create("old", content.Ref{}), create("f", first), create("gone", first)
 	dir.New.Kind, file.To.Dir = volume.Dir, dir.Node
 	for _, op := range []*volume.Op{
@@ -28,7 +28,7 @@ func withPast(t *testing.T) (v *Volume, first, second content.Ref) {
 		_, err := v.Commit([]*volume.Op{op})
 		must(t, err)
 	}
-	must(t, v.RunSchedule(hourly, noon))
+	must(t, v.Schedules.Run(hourly, noon))
 	return v, first, second
 }
 

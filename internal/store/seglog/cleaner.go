@@ -20,22 +20,22 @@ const maxMove = 512 << 10
 const bothFiles = 2
 
 // The cleaner empties and removes segments, one call at a time. It takes the
-// keeper's lock in short turns, so that checkpoints go on beside it.
+// checkpointer's lock in short turns, so that checkpoints go on beside it.
 type cleaner struct {
-	keeper   *keeper
-	disk     Disk
-	moveSize int64
+	checkpointer *checkpointer
+	disk         Disk
+	moveSize     int64
 
 	mu sync.Mutex
 }
 
 func (c *cleaner) compact() error {
-	k := c.keeper
-	if err := k.do(k.settle); err != nil {
+	cp := c.checkpointer
+	if err := cp.do(cp.settle); err != nil {
 		return err
 	}
 	var ids []uint64
-	for _, info := range k.catalog.All() {
+	for _, info := range cp.catalog.All() {
 		if info.Sealed && 2*info.Live <= info.End {
 			ids = append(ids, info.ID)
 		}
@@ -77,13 +77,13 @@ func (c *cleaner) clean(ids []uint64) error {
 
 // choose returns the segments that exist, those that need least room first.
 func (c *cleaner) choose(ids []uint64) ([]segment.Info, error) {
-	k := c.keeper
-	if err := k.do(k.settle); err != nil {
+	cp := c.checkpointer
+	if err := cp.do(cp.settle); err != nil {
 		return nil, err
 	}
 	var victims []segment.Info
 	for _, id := range slices.Compact(slices.Sorted(slices.Values(ids))) {
-		info, ok := k.catalog.Get(id)
+		info, ok := cp.catalog.Get(id)
 		if ok && !info.Sealed {
 			return nil, fmt.Errorf("cannot clean %s: it is still being written", segment.Name(id))
 		} else if ok {
@@ -100,7 +100,7 @@ func (c *cleaner) empty(info segment.Info) error {
 		return nil
 	}
 	var listed []*record.Record
-	if err := c.keeper.files.Read(info.ID, func(r *record.Reader) error {
+	if err := c.checkpointer.files.Read(info.ID, func(r *record.Reader) error {
 		return r.List(info.End, func(rec *record.Record) error {
 			listed = append(listed, rec)
 			return nil
@@ -113,22 +113,22 @@ func (c *cleaner) empty(info segment.Info) error {
 
 // strays returns the live records that damage hid from the segments' listings.
 func (c *cleaner) strays(emptied []segment.Info) (strays []*record.Record, err error) {
-	k := c.keeper
-	if err := k.settle(); err != nil {
+	cp := c.checkpointer
+	if err := cp.settle(); err != nil {
 		return nil, err
 	}
 	suspects := map[uint64]bool{}
 	for _, info := range emptied {
-		if k.table.LiveBytes(info.ID) != 0 {
+		if cp.table.LiveBytes(info.ID) != 0 {
 			suspects[info.ID] = true
 		}
 	}
 	if len(suspects) == 0 {
 		return nil, nil
 	}
-	err = k.withIndex(func() error {
+	err = cp.withIndex(func() error {
 		strays = nil
-		return k.index.Scan(nil, nil, func(rec *record.Record) bool {
+		return cp.index.Scan(nil, nil, func(rec *record.Record) bool {
 			if suspects[rec.Segment] {
 				stray := *rec
 				stray.Key, stray.Value = bytes.Clone(rec.Key), nil
@@ -142,7 +142,7 @@ func (c *cleaner) strays(emptied []segment.Info) (strays []*record.Record, err e
 
 func (c *cleaner) moveAll(records []*record.Record) error {
 	for len(records) > 0 {
-		if err := c.keeper.do(func() (err error) {
+		if err := c.checkpointer.do(func() (err error) {
 			records, err = c.moveSome(records)
 			return err
 		}); err != nil {
@@ -152,13 +152,13 @@ func (c *cleaner) moveAll(records []*record.Record) error {
 	return nil
 }
 
-// moveSome copies one batch of live records, and returns the rest. The keeper's
+// moveSome copies one batch of live records, and returns the rest. The checkpointer's
 // lock keeps the index from being frozen between the lookups and the write.
 func (c *cleaner) moveSome(records []*record.Record) ([]*record.Record, error) {
-	k := c.keeper
+	cp := c.checkpointer
 	var copies []kv.Change
 	for size := int64(0); len(records) > 0 && size < c.moveSize; records = records[1:] {
-		if !k.table.IsLive(records[0]) {
+		if !cp.table.IsLive(records[0]) {
 			continue
 		}
 		change, live, err := c.copyOf(records[0])
@@ -169,17 +169,17 @@ func (c *cleaner) moveSome(records []*record.Record) ([]*record.Record, error) {
 			copies, size = append(copies, change), size+records[0].Size()
 		}
 	}
-	made, err := k.intake.move(copies)
+	made, err := cp.intake.move(copies)
 	if err != nil {
 		return nil, err
 	}
 	for _, change := range made {
 		if change.Action == kv.Delete {
-			k.losses.add(change.Key)
+			cp.losses.add(change.Key)
 		}
 	}
-	if k.intake.checkpointIsDue() {
-		err = k.checkpoint()
+	if cp.intake.checkpointIsDue() {
+		err = cp.checkpoint()
 	}
 	return records, err
 }
@@ -187,10 +187,10 @@ func (c *cleaner) moveSome(records []*record.Record) ([]*record.Record, error) {
 // copyOf returns the change that moves a live record, or drops a damaged blob.
 // A small value comes from the index, which heals any damage to it in the log.
 func (c *cleaner) copyOf(rec *record.Record) (change kv.Change, live bool, err error) {
-	k := c.keeper
+	cp := c.checkpointer
 	var newest record.Record
-	err = k.withIndex(func() (err error) {
-		newest, live, err = k.index.Get(rec.Key)
+	err = cp.withIndex(func() (err error) {
+		newest, live, err = cp.index.Get(rec.Key)
 		return err
 	})
 	if err != nil || !live || newest.Seq != rec.Seq {
@@ -199,7 +199,7 @@ func (c *cleaner) copyOf(rec *record.Record) (change kv.Change, live bool, err e
 	if newest.Kind == record.Put {
 		return kv.Change{Action: kv.Put, Key: rec.Key, Value: newest.Value}, true, nil
 	}
-	value, err := k.files.ReadValue(&newest)
+	value, err := cp.files.ReadValue(&newest)
 	if errors.Is(err, kv.ErrDamaged) {
 		return kv.Change{Action: kv.Delete, Key: rec.Key}, true, nil
 	}
@@ -208,32 +208,32 @@ func (c *cleaner) copyOf(rec *record.Record) (change kv.Change, live bool, err e
 
 // remove deletes emptied segments.
 func (c *cleaner) remove(emptied []segment.Info) error {
-	k := c.keeper
-	return k.do(func() error {
+	cp := c.checkpointer
+	return cp.do(func() error {
 		strays, err := c.strays(emptied)
 		for err == nil && len(strays) > 0 {
 			strays, err = c.moveSome(strays)
 		}
-		if err := errors.Join(err, k.settle()); err != nil {
+		if err := errors.Join(err, cp.settle()); err != nil {
 			return err
 		}
 		for _, info := range emptied {
 			// What is live yet not in the index was dropped by a rebuild just before a crash.
-			if k.table.LiveBytes(info.ID) != 0 {
-				k.drop(info.ID, nil, [][]byte{nil})
+			if cp.table.LiveBytes(info.ID) != 0 {
+				cp.drop(info.ID, nil, [][]byte{nil})
 			}
 		}
 		// Replay from a checkpoint before these segments would need their deletions.
-		if err := k.checkpointTo(bothFiles); err != nil {
+		if err := cp.checkpointTo(bothFiles); err != nil {
 			return err
 		}
-		k.cleanings++
+		cp.cleanings++
 		for _, info := range emptied {
-			if err := k.files.Remove(info.ID); err != nil {
+			if err := cp.files.Remove(info.ID); err != nil {
 				return err
 			}
-			k.catalog.Remove(info.ID)
-			k.table.Forget(info.ID)
+			cp.catalog.Remove(info.ID)
+			cp.table.Forget(info.ID)
 		}
 		return c.disk.Sync()
 	})

@@ -40,13 +40,13 @@ func (l *Log) Extents() (extents []Extent) {
 // Cut syncs the log and returns its state. Whoever copies that must sync each
 // file once more, for its last mark, and keep the cleaner from removing it.
 func (l *Log) Cut(withCheckpoint bool) (cut Cut, err error) {
-	k := l.keeper
-	if err := k.do(func() error {
-		if cut.Cleanings = k.cleanings; withCheckpoint {
-			if err := k.settle(); err != nil {
+	cp := l.checkpointer
+	if err := cp.do(func() error {
+		if cut.Cleanings = cp.cleanings; withCheckpoint {
+			if err := cp.settle(); err != nil {
 				return err
 			}
-			cut.Checkpoint = k.saved.Export(k.table)
+			cut.Checkpoint = cp.saved.Export(cp.table)
 		}
 		l.intake.mu.Lock()
 		defer l.intake.mu.Unlock()

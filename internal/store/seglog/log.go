@@ -14,13 +14,13 @@ import (
 
 // A Log is an open segment log. It is safe for concurrent use.
 type Log struct {
-	files   *segment.Files
-	catalog *segment.Catalog
-	index   *index.Index
-	intake  *intake
-	keeper  *keeper
-	cleaner *cleaner
-	losses  *losses
+	files        *segment.Files
+	catalog      *segment.Catalog
+	index        *index.Index
+	intake       *intake
+	checkpointer *checkpointer
+	cleaner      *cleaner
+	losses       *losses
 
 	closed     atomic.Bool
 	stop       chan struct{}
@@ -93,7 +93,7 @@ func (l *Log) read(query func() error) error {
 		if repairs == maxRepairs {
 			return errors.Join(err, kv.ErrDamaged)
 		}
-		if err := l.keeper.repair(rebuilds, err); err != nil {
+		if err := l.checkpointer.repair(rebuilds, err); err != nil {
 			return err
 		}
 	}
@@ -115,7 +115,7 @@ func (l *Log) Sync() error { return l.intake.writer.Sync() }
 
 // Checkpoint syncs the log and brings the index and Usage up to date, so that
 // the next Open has nothing to replay.
-func (l *Log) Checkpoint() error { return l.keeper.do(l.keeper.checkpoint) }
+func (l *Log) Checkpoint() error { return l.checkpointer.do(l.checkpointer.checkpoint) }
 
 // Seal ends the open segment early, so that it can be cleaned, and so that an
 // Open with no index need only read its summary.
@@ -186,7 +186,7 @@ func (l *Log) Close() error {
 	l.intake.close()
 	close(l.stop)
 	l.background.Wait()
-	err := l.keeper.close()
+	err := l.checkpointer.close()
 	l.intake.writer.Close()
 	l.files.Close()
 	return err

@@ -23,74 +23,74 @@ func Open(d Disk, o Options) (*Log, error) {
 	}
 	o.SegmentSize = cmp.Or(o.SegmentSize, DefaultSegmentSize)
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
-	k := &keeper{
+	cp := &checkpointer{
 		catalog: &segment.Catalog{}, reserve: segment.NewReserve(d, o.SegmentSize),
 		losses: &losses{logger: o.Logger}, logger: o.Logger,
 	}
-	if err := (&recovery{disk: d, options: o, keeper: k}).run(); err != nil {
+	if err := (&recovery{disk: d, options: o, checkpointer: cp}).run(); err != nil {
 		return nil, fmt.Errorf("opening the segment log: %w", err)
 	}
 	l := &Log{
-		files: k.files, catalog: k.catalog, index: k.index, intake: k.intake, keeper: k, losses: k.losses,
-		cleaner: &cleaner{keeper: k, disk: d, moveSize: min(maxMove, o.SegmentSize/4+1)},
+		files: cp.files, catalog: cp.catalog, index: cp.index, intake: cp.intake, checkpointer: cp, losses: cp.losses,
+		cleaner: &cleaner{checkpointer: cp, disk: d, moveSize: min(maxMove, o.SegmentSize/4+1)},
 		stop:    make(chan struct{}),
 	}
-	l.background.Go(func() { k.sealer.Run(l.stop) })
-	l.background.Go(func() { k.run(l.stop) })
+	l.background.Go(func() { cp.sealer.Run(l.stop) })
+	l.background.Go(func() { cp.run(l.stop) })
 	return l, nil
 }
 
-// A recovery fills in a keeper from what is on disk.
+// A recovery fills in a checkpointer from what is on disk.
 type recovery struct {
-	disk     Disk
-	options  Options
-	keeper   *keeper
-	segments []uint64 // on the disk
-	durable  uint64   // records up to this one are known to have been synced
+	disk         Disk
+	options      Options
+	checkpointer *checkpointer
+	segments     []uint64 // on the disk
+	durable      uint64   // records up to this one are known to have been synced
 }
 
 func (r *recovery) run() (err error) {
-	k := r.keeper
+	cp := r.checkpointer
 	if r.segments, err = segment.List(r.disk); err != nil {
 		return err
 	}
 	if err := r.loadTable(); err != nil {
 		return err
 	}
-	if k.index, err = index.Open(r.options.IndexPath, k.saved.Log, k.logger); err != nil {
+	if cp.index, err = index.Open(r.options.IndexPath, cp.saved.Log, cp.logger); err != nil {
 		return err
 	}
-	k.files = segment.NewFiles(r.disk, k.saved.Log)
+	cp.files = segment.NewFiles(r.disk, cp.saved.Log)
 	if err := r.restore(); err != nil {
-		k.index.Close()
-		k.files.Close()
+		cp.index.Close()
+		cp.files.Close()
 		return err
 	}
 	return nil
 }
 
 func (r *recovery) loadTable() (err error) {
-	k := r.keeper
-	if k.saved, k.table, err = checkpoint.Load(r.disk); err != nil {
+	cp := r.checkpointer
+	if cp.saved, cp.table, err = checkpoint.Load(r.disk); err != nil {
 		return err
 	}
-	if k.table != nil {
-		r.durable = k.table.Position.Seq
+	if cp.table != nil {
+		r.durable = cp.table.Position.Seq
 		return nil
 	}
-	k.table = checkpoint.NewTable()
+	cp.table = checkpoint.NewTable()
 	if len(r.segments) == 0 {
 		// With both files in place before any segment, their loss is never a crash's doing.
-		k.saved.Log = record.LogID(rand.Uint64())
-		if err := k.saved.Save(k.table, 0); err != nil {
+		cp.saved.Log = record.LogID(rand.Uint64())
+		if err := cp.saved.Save(cp.table, 0); err != nil {
 			return err
 		}
-		return k.saved.Save(k.table, 0)
+		return cp.saved.Save(cp.table, 0)
 	}
-	k.logger.Error("both checkpoint files are lost; replaying every segment")
+	cp.logger.Error("both checkpoint files are lost; replaying every segment")
 	r.durable = segment.AllDurable
 	for _, id := range r.segments {
-		if k.saved.Log, err = segment.Owner(r.disk, id); !errors.Is(err, kv.ErrDamaged) {
+		if cp.saved.Log, err = segment.Owner(r.disk, id); !errors.Is(err, kv.ErrDamaged) {
 			break
 		}
 	}
@@ -98,12 +98,12 @@ func (r *recovery) loadTable() (err error) {
 }
 
 func (r *recovery) restore() error {
-	k := r.keeper
+	cp := r.checkpointer
 	complete, err := r.listSegments()
 	if err != nil {
 		return err
 	}
-	tail, err := segment.ReadTail(k.files, r.segments, k.table.Position, r.durable)
+	tail, err := segment.ReadTail(cp.files, r.segments, cp.table.Position, r.durable)
 	if err != nil {
 		return err
 	}
@@ -116,34 +116,34 @@ func (r *recovery) restore() error {
 		r.nameMissing()
 	}
 	if !current {
-		if r.options.IndexPath != "" && k.table.Position.Seq > 0 {
-			k.logger.Warn("rebuilding the index", "path", r.options.IndexPath, "error", "it does not match the log")
+		if r.options.IndexPath != "" && cp.table.Position.Seq > 0 {
+			cp.logger.Warn("rebuilding the index", "path", r.options.IndexPath, "error", "it does not match the log")
 		}
-		if err := k.rebuild(); err != nil {
+		if err := cp.rebuild(); err != nil {
 			return err
 		}
 	}
 	r.forgetMissing()
 
-	writer, err := tail.Resume(k.files, k.catalog, k.reserve, r.options.SegmentSize)
+	writer, err := tail.Resume(cp.files, cp.catalog, cp.reserve, r.options.SegmentSize)
 	if err != nil {
 		return err
 	}
-	k.sealer, k.intake = segment.NewSealer(writer, k.logger), newIntake(writer, k.catalog, k.index)
-	k.intake.admit(tail.Changes)
+	cp.sealer, cp.intake = segment.NewSealer(writer, cp.logger), newIntake(writer, cp.catalog, cp.index)
+	cp.intake.admit(tail.Changes)
 	for _, key := range tail.Damaged {
-		k.losses.add(key)
+		cp.losses.add(key)
 	}
 	// A full disk is no reason to refuse readers, and the first write tries again.
-	_ = k.reserve.Spend(segment.Ordinary, func() error { return nil })
+	_ = cp.reserve.Spend(segment.Ordinary, func() error { return nil })
 
-	if len(k.losses.list()) > 0 {
+	if len(cp.losses.list()) > 0 {
 		// The marks that told damage from a tear may just have been cut off.
-		if err := k.checkpoint(); err != nil {
-			k.logger.Warn("a checkpoint failed", "error", err)
+		if err := cp.checkpoint(); err != nil {
+			cp.logger.Warn("a checkpoint failed", "error", err)
 		}
-	} else if k.table.Unsaved() || !k.index.InMemory() && k.index.Stamp().Position.Seq != k.table.Position.Seq {
-		k.intake.askForCheckpoint()
+	} else if cp.table.Unsaved() || !cp.index.InMemory() && cp.index.Stamp().Position.Seq != cp.table.Position.Seq {
+		cp.intake.askForCheckpoint()
 	}
 	return nil
 }
@@ -151,20 +151,20 @@ func (r *recovery) restore() error {
 // listSegments fills the catalog up to the checkpoint, and reports whether all
 // segments with live records exist.
 func (r *recovery) listSegments() (complete bool, err error) {
-	k := r.keeper
+	cp := r.checkpointer
 	complete = true
-	for _, info := range k.table.Segments() {
-		k.catalog.Add(info)
+	for _, info := range cp.table.Segments() {
+		cp.catalog.Add(info)
 		complete = complete && (info.Live == 0 || r.exists(info.ID))
 	}
 	// A power cut can bring back a segment that was cleaned and forgotten.
 	for _, id := range r.segments {
-		if _, known := k.catalog.Get(id); !known && id < k.table.Position.Segment {
-			size, err := k.files.Size(id)
+		if _, known := cp.catalog.Get(id); !known && id < cp.table.Position.Segment {
+			size, err := cp.files.Size(id)
 			if err != nil {
 				return false, err
 			}
-			k.catalog.Add(segment.Info{ID: id, Size: size, Sealed: true})
+			cp.catalog.Add(segment.Info{ID: id, Size: size, Sealed: true})
 		}
 	}
 	return complete, nil
@@ -172,27 +172,27 @@ func (r *recovery) listSegments() (complete bool, err error) {
 
 // nameMissing notes the keys that were in deleted segments, as far as the index still tells.
 func (r *recovery) nameMissing() {
-	k := r.keeper
-	if token := k.index.Stamp().Token; token == 0 || token != k.table.Token {
+	cp := r.checkpointer
+	if token := cp.index.Stamp().Token; token == 0 || token != cp.table.Token {
 		return
 	}
 	var keys [][]byte
 	// An index that cannot be read is about to be rebuilt anyway.
-	_ = k.index.Scan(nil, nil, func(rec *record.Record) bool {
+	_ = cp.index.Scan(nil, nil, func(rec *record.Record) bool {
 		if !r.exists(rec.Segment) {
 			keys = append(keys, bytes.Clone(rec.Key))
 		}
 		return true
 	})
-	k.losses.addAll(keys)
+	cp.losses.addAll(keys)
 }
 
 func (r *recovery) forgetMissing() {
-	k := r.keeper
-	for _, info := range k.table.Segments() {
+	cp := r.checkpointer
+	for _, info := range cp.table.Segments() {
 		if !r.exists(info.ID) {
-			k.table.Forget(info.ID)
-			k.catalog.Remove(info.ID)
+			cp.table.Forget(info.ID)
+			cp.catalog.Remove(info.ID)
 		}
 	}
 }
@@ -205,19 +205,19 @@ func (r *recovery) exists(id uint64) bool {
 // catchUpIndex brings the index to the checkpoint, if it is there already or a
 // crash stopped it on the way. Any other index is of no use.
 func (r *recovery) catchUpIndex() (bool, error) {
-	k := r.keeper
-	stamp, goal := k.index.Stamp(), k.table.Position.Seq
-	if stamp.Token == 0 || stamp.Token != k.table.Token && stamp.Token != k.table.Base {
+	cp := r.checkpointer
+	stamp, goal := cp.index.Stamp(), cp.table.Position.Seq
+	if stamp.Token == 0 || stamp.Token != cp.table.Token && stamp.Token != cp.table.Base {
 		return false, nil
 	}
 	if stamp.Position.Seq == goal {
 		return true, nil
 	}
-	tail, err := segment.ReadTail(k.files, r.segments, stamp.Position, goal)
+	tail, err := segment.ReadTail(cp.files, r.segments, stamp.Position, goal)
 	if err != nil || len(tail.Damaged) > 0 {
 		return false, err
 	}
-	k.index.Apply(tail.Changes[:goal-stamp.Position.Seq], func(*record.Record) {})
-	k.index.Freeze()
-	return true, k.index.Settle(nil)
+	cp.index.Apply(tail.Changes[:goal-stamp.Position.Seq], func(*record.Record) {})
+	cp.index.Freeze()
+	return true, cp.index.Settle(nil)
 }

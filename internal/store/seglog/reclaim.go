@@ -11,7 +11,7 @@ import (
 func (l *Log) Reclaim(ctx context.Context) (freed int64, err error) {
 	// Each step gives its room back, which the next may need.
 	const step = 8
-	if err := l.keeper.do(l.keeper.settle); err != nil {
+	if err := l.checkpointer.do(l.checkpointer.settle); err != nil {
 		return 0, err
 	}
 	var sparse []Segment

@@ -13,15 +13,15 @@ import (
 // values of live puts, and to the heads of all live records. It returns the
 // segments that have any, and tells progress how many more puts it has read.
 func (l *Log) Scrub(ctx context.Context, progress func(puts int)) (flawed []uint64, err error) {
-	k := l.keeper
-	if err := k.do(k.settle); err != nil {
+	cp := l.checkpointer
+	if err := cp.do(cp.settle); err != nil {
 		return nil, err
 	}
 	for _, info := range l.catalog.All() {
 		var puts int
-		if err := k.do(func() (err error) {
+		if err := cp.do(func() (err error) {
 			var sound bool
-			if puts, sound, err = k.scrub(info.ID); !sound {
+			if puts, sound, err = cp.scrub(info.ID); !sound {
 				flawed = append(flawed, info.ID)
 			}
 			return errors.Join(err, ctx.Err())
@@ -33,15 +33,15 @@ func (l *Log) Scrub(ctx context.Context, progress func(puts int)) (flawed []uint
 	return flawed, nil
 }
 
-func (k *keeper) scrub(id uint64) (puts int, sound bool, err error) {
-	unseen := k.table.LiveBytes(id)
+func (cp *checkpointer) scrub(id uint64) (puts int, sound bool, err error) {
+	unseen := cp.table.LiveBytes(id)
 	if unseen == 0 {
 		return 0, true, nil
 	}
-	info, _ := k.catalog.Get(id)
-	err = k.files.Read(id, func(r *record.Reader) error {
+	info, _ := cp.catalog.Get(id)
+	err = cp.files.Read(id, func(r *record.Reader) error {
 		return r.Scan(0, info.End, func(rec *record.Record) error {
-			if !rec.HasValue() || !k.table.IsLive(rec) {
+			if !rec.HasValue() || !cp.table.IsLive(rec) {
 				return nil
 			}
 			if rec.Kind == record.Put {

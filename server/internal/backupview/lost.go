@@ -36,7 +36,7 @@ func (v *View) lostOf(ctx context.Context, entry accounts.Volume, damaged bool) 
 	defer volume.Close()
 	// A backup has a host's promise to keep a file only if it does not have the file.
 	promised := map[content.Ref]bool{}
-	err = volume.EachKept(func(file content.Ref, _ uint64) error {
+	err = volume.Custody.EachPromise(func(file content.Ref, _ uint64) error {
 		promised[file] = true
 		return nil
 	})
@@ -83,7 +83,7 @@ func (v *View) lacks(p content.Piece, recipes map[content.Ref]bool) (bool, error
 }
 
 func whyLost(volume *home.Volume, file content.Ref) (string, error) {
-	keepers, err := volume.Keepers(file)
+	keepers, err := volume.Custody.Keepers(file)
 	if len(keepers) == 0 {
 		return "the folder has no sound copy of its content", err
 	}

@@ -24,7 +24,7 @@ func (h *history) collect() {
 	}
 	from, before := max(0, len(h.trees)-1-h.random.IntN(3)*h.random.IntN(6)), int(h.writer.Horizon())
 	now := time.Now()
-	_, err := h.collector.Collect(ctx, home.Retention{Now: now, History: now.Sub(h.times[from])})
+	_, err := h.collector.Retention.Collect(ctx, home.CollectOptions{Now: now, History: now.Sub(h.times[from])})
 	if h.store.between = nil; !errors.Is(err, context.Canceled) {
 		check(h, err)
 	}
@@ -63,7 +63,7 @@ func (h *history) verify() map[content.Ref]bool {
 	}
 	// Whatever is held must be whole, since a commit may name it.
 	h.reach(slices.Collect(maps.Keys(held)))
-	if used, err := h.writer.Usage(); used != size || err != nil {
+	if used, err := h.writer.Blocks.Usage(); used != size || err != nil {
 		h.Fatalf("%d bytes are counted (%v), and %d held", used, err, size)
 	}
 	return h.reach(files)
@@ -87,7 +87,7 @@ func (h *history) reach(files []content.Ref) map[content.Ref]bool {
 		if files = files[1:]; ref.IsHole() || reached[ref] {
 			continue
 		}
-		block, err := h.writer.Block(content.Piece{Ref: ref})
+		block, err := h.writer.Blocks.Block(content.Piece{Ref: ref})
 		if reached[ref] = true; err != nil || !ref.Matches(block) {
 			h.Fatalf("block %v: %v", ref, err)
 		} else if ref.IsRecipe() {
@@ -101,14 +101,14 @@ func (h *history) reach(files []content.Ref) map[content.Ref]bool {
 
 // collectTheRest comes when the pin has run out, and must leave only the present and the snapshots.
 func (h *history) collectTheRest() {
-	later := home.Retention{Now: time.Now().Add(home.PinLife)}
-	collected, err := h.collector.Collect(h.Context(), later)
+	later := home.CollectOptions{Now: time.Now().Add(home.PinLife)}
+	collected, err := h.collector.Retention.Collect(h.Context(), later)
 	check(h, errors.Join(err, h.writer.Refresh()))
 	h.entrusted = nil
 	if needed, held := h.verify(), blocksOf(h.T, h.store, h.writer); !maps.Equal(needed, held) || int(collected.Horizon) != len(h.trees)-1 {
 		h.Errorf("%d blocks are held from state %d on, and %d needed", len(held), collected.Horizon, len(needed))
 	}
-	if again, err := h.collector.Collect(h.Context(), later); again.Versions+again.Blocks > 0 || err != nil {
+	if again, err := h.collector.Retention.Collect(h.Context(), later); again.Versions+again.Blocks > 0 || err != nil {
 		h.Errorf("a second collection gave %+v, %v", again, err)
 	}
 }

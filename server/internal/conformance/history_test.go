@@ -85,7 +85,7 @@ func pick[T any](h *history, among []T) T { return among[h.random.IntN(len(among
 
 // send gives the volume a chunk, a recipe or a recipe of recipes, whose pieces other files may share.
 func (h *history) send() content.Ref {
-	in, chunk := h.writer.Intake(), noise(h.random.IntN(25), 100)
+	in, chunk := h.writer.Blocks.Intake(), noise(h.random.IntN(25), 100)
 	ref := content.ChunkRef(chunk)
 	err := in.Put(ref, chunk)
 	// The chunk comes after a hole of so many.
@@ -146,16 +146,16 @@ func (h *history) work() {
 func (h *history) movePin() {
 	switch h.random.IntN(3) {
 	case 0:
-		_, err := h.writer.ReleasePins(time.Now(), func(home.Pin) bool { return true })
+		_, err := h.writer.Retention.ReleasePins(time.Now(), func(home.Pin) bool { return true })
 		check(h, err)
 		h.pin, h.entrusted = -1, nil
 	default:
-		receipts, err := h.writer.Receipts()
+		receipts, err := h.writer.Blocks.Receipts()
 		h.pin = len(h.trees) - 1
-		check(h, errors.Join(err, h.writer.Pin(home.Pin{Cache: 1, Seq: uint64(h.pin), Receipts: receipts, Renewed: time.Now()}, true)))
+		check(h, errors.Join(err, h.writer.Retention.Pin(home.Pin{Cache: 1, Seq: uint64(h.pin), Receipts: receipts, Renewed: time.Now()}, true)))
 		h.entrusted = []content.Ref{h.send()}
 		old := pick(h, h.files)
-		held, err := h.writer.Spare([]content.Ref{old})
+		held, err := h.writer.Blocks.Spare([]content.Ref{old})
 		if check(h, err); held[0] {
 			h.entrusted = append(h.entrusted, old)
 		}

@@ -37,7 +37,7 @@ func openVolume(t *testing.T, s kv.Store) *home.Volume {
 
 // store gives the volume 100 bytes.
 func store(t *testing.T, v *home.Volume, seed int) content.Ref {
-	in, ref := v.Intake(), content.ChunkRef(noise(seed, 100))
+	in, ref := v.Blocks.Intake(), content.ChunkRef(noise(seed, 100))
 	check(t, errors.Join(in.Put(ref, noise(seed, 100)), in.Flush()))
 	return ref
 }
@@ -62,7 +62,7 @@ func commit(t *testing.T, v *home.Volume, ops ...*volume.Op) volume.Position {
 
 func collectAll(t *testing.T, v *home.Volume) home.Collected {
 	t.Helper()
-	collected, err := v.Collect(t.Context(), home.Retention{Now: time.Now()})
+	collected, err := v.Retention.Collect(t.Context(), home.CollectOptions{Now: time.Now()})
 	check(t, err)
 	return collected
 }
@@ -102,7 +102,7 @@ func quotaHoldsForAllWritersTogether(t *testing.T, s subject) {
 	var group errgroup.Group
 	for i := range 8 {
 		group.Go(func() error {
-			in := []*home.Volume{one, other}[i%2].Intake()
+			in := []*home.Volume{one, other}[i%2].Blocks.Intake()
 			in.Quota = 1050
 			// All send the first of these, which counts once.
 			for _, seed := range []int{0, 3*i + 1, 3*i + 2, 3*i + 3} {
@@ -112,15 +112,15 @@ func quotaHoldsForAllWritersTogether(t *testing.T, s subject) {
 		})
 	}
 	err := group.Wait()
-	if used, _ := other.Usage(); !errors.Is(err, home.ErrOverQuota) || used != 1000 || len(blocksOf(t, s.one, one)) != 10 {
+	if used, _ := other.Blocks.Usage(); !errors.Is(err, home.ErrOverQuota) || used != 1000 || len(blocksOf(t, s.one, one)) != 10 {
 		t.Errorf("%d bytes are counted for %d blocks, after %v", used, len(blocksOf(t, s.one, one)), err)
 	}
 }
 
 func blocksOf(t *testing.T, s kv.Store, v *home.Volume) map[content.Ref]bool {
 	blocks := map[content.Ref]bool{}
-	check(t, s.Scan(v.BlockTable(), kv.End(v.BlockTable()), func(key, _ []byte) bool {
-		ref, _ := content.ParseKey(key[len(v.BlockTable()):])
+	check(t, s.Scan(v.Blocks.BlockTable(), kv.End(v.Blocks.BlockTable()), func(key, _ []byte) bool {
+		ref, _ := content.ParseKey(key[len(v.Blocks.BlockTable()):])
 		blocks[ref] = true
 		return true
 	}))
@@ -132,7 +132,7 @@ func deletedVolumeEndsAndLeavesNothing(t *testing.T, s subject) {
 	commit(t, one, creation("a", store(t, one, 1)))
 	check(t, errors.Join(one.Delete(new(kv.Batch), true), home.Purge(t.Context(), s.one, prefix)))
 	_, errCommit := other.Commit([]*volume.Op{creation("b", content.Ref{})})
-	in := one.Intake()
+	in := one.Blocks.Intake()
 	for _, err := range []error{errCommit, errors.Join(in.Put(content.ChunkRef([]byte("b")), []byte("b")), in.Flush()), other.Refresh()} {
 		if !errors.Is(err, home.ErrDeleted) {
 			t.Errorf("got %v", err)
@@ -143,15 +143,15 @@ func deletedVolumeEndsAndLeavesNothing(t *testing.T, s subject) {
 
 func promisesHoldUntilCollected(t *testing.T, s subject) {
 	one, other := newVolume(t, s)
-	check(t, other.SetPolicy(volume.Stationary))
+	check(t, other.Custody.SetPolicy(volume.Stationary))
 	host := volume.Keeper{ID: 7, Name: "laptop", User: "ana"}
 	files := []content.Ref{{Size: 1 << 20, Digest: content.Digest{1}}, {Size: 5, Digest: content.Digest{2}}}
 	kept, gone := creation("kept", files[0]), creation("gone", files[1])
-	_, _, err := one.CommitKept([]*volume.Op{kept, gone}, host, files)
+	_, _, err := one.Custody.CommitKept([]*volume.Op{kept, gone}, host, files)
 	check(t, err)
 	commit(t, other, creation("copy", files[0]), removal(gone))
 	collectAll(t, other)
-	if free, err := one.Release(host, files, false); err != nil || free[0] || !free[1] {
+	if free, err := one.Custody.Release(host, files, false); err != nil || free[0] || !free[1] {
 		t.Errorf("the host is free of %v (%v)", free, err)
 	}
 	if _, err := one.Commit([]*volume.Op{creation("again", files[1])}); !errors.As(err, new(*home.MissingError)) {
@@ -163,17 +163,17 @@ func releasedPinStaysSoUntilItsCacheMoves(t *testing.T, s subject) {
 	v, _ := newVolume(t, s)
 	pin := home.Pin{User: "ana", Cache: 1, Seq: commit(t, v, creation("a", content.Ref{})).Seq, Renewed: time.Now()}
 	head := commit(t, v, creation("b", content.Ref{}))
-	check(t, v.Pin(pin, true))
+	check(t, v.Retention.Pin(pin, true))
 	if held := collectAll(t, v); held.Horizon != pin.Seq || len(held.HeldBy) != 1 {
 		t.Errorf("with the pin: %+v", held)
 	}
-	_, err := v.ReleasePins(time.Now(), func(home.Pin) bool { return true })
+	_, err := v.Retention.ReleasePins(time.Now(), func(home.Pin) bool { return true })
 	check(t, err)
 	collectAll(t, v)
 	for want, settled := range []bool{false, true} {
 		pin.Seq = head.Seq
-		check(t, v.Pin(pin, settled))
-		if pins, err := v.Pins(time.Now()); len(pins) != want || err != nil {
+		check(t, v.Retention.Pin(pin, settled))
+		if pins, err := v.Retention.Pins(time.Now()); len(pins) != want || err != nil {
 			t.Errorf("after a renewal (settled: %v) there are %v (%v)", settled, pins, err)
 		}
 	}

@@ -129,7 +129,7 @@ func (c *collection) run(ctx context.Context, patience time.Duration) error {
 	for _, file := range files {
 		// In this order, a file that is handed over meanwhile is found in one place or the other.
 		hosts, errHosts := c.hostsOf(file)
-		held, err := c.volume.HasBlock(file)
+		held, err := c.volume.Blocks.HasBlock(file)
 		if err = errors.Join(err, errHosts); held && err == nil {
 			err = c.add(c.volume, c.listing, file)
 		} else if len(hosts) > 0 {
@@ -153,7 +153,7 @@ func (c *collection) run(ctx context.Context, patience time.Duration) error {
 
 // hostsOf names those that keep a file and have not been given up.
 func (c *collection) hostsOf(file content.Ref) (hosts []string, err error) {
-	keepers, err := c.volume.Keepers(file)
+	keepers, err := c.volume.Custody.Keepers(file)
 	for _, k := range keepers {
 		if !k.Lost {
 			hosts = append(hosts, k.Name)
@@ -170,14 +170,14 @@ func (c *collection) await(ctx context.Context, files []content.Ref, patience ti
 	})
 	if len(files) == 0 || err != nil {
 		return err
-	} else if err := c.volume.Want(files); err != nil {
+	} else if err := c.volume.Wants.Want(files); err != nil {
 		return err
 	}
 	c.site.Announce(c.entry.Number)
 	return awaitHosts(ctx, c.volume, patience, func() (_ int, err error) {
 		files = slices.DeleteFunc(files, func(file content.Ref) (held bool) {
 			if err == nil {
-				held, err = c.volume.HasBlock(file)
+				held, err = c.volume.Blocks.HasBlock(file)
 			}
 			return held
 		})

@@ -41,7 +41,7 @@ func (s *Site) Check(ctx context.Context, repair *Repair, t *check.Tally) error 
 	}
 	if err := s.holding(ctx, func(ctx context.Context) error {
 		return tolerant.eachVolume(func(entry accounts.Volume, v *home.Volume) error {
-			blocks := &check.Blocks{Store: s.Store, Prefix: v.BlockTable(), Whole: true}
+			blocks := &check.Blocks{Store: s.Store, Prefix: v.Blocks.BlockTable(), Whole: true}
 			return (&survey{site: s, entry: entry, volume: v, tally: t, blocks: blocks}).run(ctx, repair)
 		})
 	}); err != nil {
@@ -119,16 +119,16 @@ func (s *survey) run(ctx context.Context, repair *Repair) error {
 // reportLackingCopies names the versions that every host which was to keep them lacks. It repairs
 // none: the server never had their bytes, so a writer may only have named a file of the administrator's.
 func (s *survey) reportLackingCopies(ctx context.Context) error {
-	all, err := s.volume.AllKeepers()
+	all, err := s.volume.Custody.AllKeepers()
 	if err != nil || !slices.ContainsFunc(all, func(k volume.Keeper) bool { return k.Lacking > 0 && !k.Lost }) {
 		return err
 	}
 	isLacking := func(file content.Ref) (bool, error) {
-		available, err := s.volume.Available(file)
+		available, err := s.volume.Custody.Available(file)
 		if available || err != nil {
 			return false, err
 		}
-		keepers, err := s.volume.Keepers(file)
+		keepers, err := s.volume.Custody.Keepers(file)
 		return slices.ContainsFunc(keepers, func(k volume.Keeper) bool { return !k.Lost }), err
 	}
 	return s.volume.EachUse(ctx, isLacking, func(use home.Use) error {
@@ -142,11 +142,11 @@ func (s *survey) reportLackingCopies(ctx context.Context) error {
 func (s *survey) isHurt(file content.Ref) (bool, error) {
 	if s.blocks.Touches(file) {
 		return true, nil
-	} else if held, err := s.volume.HasBlock(file); held || err != nil {
+	} else if held, err := s.volume.Blocks.HasBlock(file); held || err != nil {
 		return false, err
-	} else if keepers, err := s.volume.Keepers(file); len(keepers) > 0 || err != nil {
+	} else if keepers, err := s.volume.Custody.Keepers(file); len(keepers) > 0 || err != nil {
 		return false, err
-	} else if held, err := s.volume.HasBlock(file); held || err != nil {
+	} else if held, err := s.volume.Blocks.HasBlock(file); held || err != nil {
 		// Its keeper has just handed it over.
 		return false, err
 	}
@@ -160,10 +160,10 @@ func (s *survey) refill(ctx context.Context, strays []content.Ref, from check.Su
 		uses = append(uses, home.Use{Content: ref})
 	}
 	for _, use := range uses {
-		sum, err := s.volume.SHA1(use.Content)
+		sum, err := s.volume.Blocks.SHA1(use.Content)
 		if err != nil {
 			return err
-		} else if err := s.blocks.Refill(ctx, check.File{Volume: s.entry.Name, Path: use.Path, Content: use.Content, SHA1: sum}, from, s.volume.Mend); err != nil {
+		} else if err := s.blocks.Refill(ctx, check.File{Volume: s.entry.Name, Path: use.Path, Content: use.Content, SHA1: sum}, from, s.volume.Wants.Mend); err != nil {
 			return err
 		}
 	}
@@ -172,12 +172,12 @@ func (s *survey) refill(ctx context.Context, strays []content.Ref, from check.Su
 
 // askClients leaves what has not come wanted, for the hosts that connect later.
 func (s *survey) askClients(ctx context.Context, patience time.Duration) error {
-	if err := s.volume.ForgetDamage(ctx, s.blocks.IsBad); err != nil {
+	if err := s.volume.Wants.ForgetDamage(ctx, s.blocks.IsBad); err != nil {
 		return err
 	}
 	asked := map[content.Ref]bool{}
 	return awaitHosts(ctx, s.volume, patience, func() (int, error) {
-		damage, err := s.volume.Damage()
+		damage, err := s.volume.Wants.Damage()
 		for _, ref := range s.blocks.Bad() {
 			if err == nil && asked[ref] {
 				var awaited bool
@@ -193,7 +193,7 @@ func (s *survey) askClients(ctx context.Context, patience time.Duration) error {
 			asked[ref] = true
 		}
 		if err == nil && len(fresh) > 0 {
-			err = s.volume.WantAgain(fresh)
+			err = s.volume.Wants.WantAgain(fresh)
 			s.site.Announce(s.entry.Number)
 		}
 		return len(left), err

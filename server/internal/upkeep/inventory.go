@@ -73,7 +73,7 @@ func (in *inventory) addLost(ctx context.Context, store kv.Store, v *home.Volume
 	}
 	keys := make([][]byte, len(in.recipes))
 	for i, ref := range in.recipes {
-		keys[i] = ref.AppendKey(v.BlockTable())
+		keys[i] = ref.AppendKey(v.Blocks.BlockTable())
 	}
 	if err := check.ReadBlocks(store, keys, in.recipes, func(ref content.Ref, recipe []byte, _ error) error {
 		in.blind = in.blind || recipe == nil
@@ -108,7 +108,7 @@ func (in *inventory) add(v *home.Volume, listing *backup.Listing, ref content.Re
 	if err != nil {
 		return err
 	}
-	return listing.Add(backup.Record{Key: ref.AppendKey(v.BlockTable()), Block: ref})
+	return listing.Add(backup.Record{Key: ref.AppendKey(v.Blocks.BlockTable()), Block: ref})
 }
 
 // piecesOf gives none for a chunk, or for a recipe that is damaged.
@@ -117,7 +117,7 @@ func (in *inventory) piecesOf(v *home.Volume, ref content.Ref) ([]content.Piece,
 		return nil, nil
 	}
 	p := content.Piece{Ref: ref}
-	recipe, err := v.Block(p)
+	recipe, err := v.Blocks.Block(p)
 	if errors.Is(err, kv.ErrNotFound) || errors.Is(err, kv.ErrDamaged) || err == nil && !ref.Matches(recipe) {
 		in.blind = true
 		return nil, nil

@@ -61,7 +61,7 @@ func (s *Site) runDue(ctx context.Context, done map[turn]bool, now time.Time) (n
 				next = end
 			}
 			if !done[t] && err == nil {
-				err = v.RunSchedule(schedule, now)
+				err = v.Schedules.Run(schedule, now)
 				done[t] = err == nil
 			}
 		}
@@ -78,6 +78,6 @@ func (s *Site) schedulesOf(ctx context.Context, entry accounts.Volume) (*home.Vo
 	if err != nil {
 		return nil, nil, err
 	}
-	schedules, err := v.Schedules(ctx)
+	schedules, err := v.Schedules.List(ctx)
 	return v, schedules, err
 }

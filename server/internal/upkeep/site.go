@@ -61,7 +61,7 @@ func awaitHosts(ctx context.Context, v *home.Volume, patience time.Duration, cou
 	for last, since := (state{}), time.Now(); ; {
 		start := time.Now()
 		left, errLeft := countLeft()
-		supplying, errSupplying := v.Supplying()
+		supplying, errSupplying := v.Wants.Supplying()
 		if now := (state{left, supplying}); now != last {
 			last, since = now, time.Now()
 		}

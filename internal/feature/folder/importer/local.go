@@ -26,14 +26,14 @@ func Local(ctx context.Context, s Server, volumeName, folder string, o Options) 
 	if err != nil {
 		return Result{}, err
 	}
-	job := Job{Options: o, Volume: localVolume{intake.Volume(), intake}, Archive: shelf, DataDir: s.Dir()}
+	job := Job{Options: o, Volume: localVolume{intake.Log(), intake}, Archive: shelf, DataDir: s.Dir()}
 	result, err := job.run(ctx, folder)
 	return result, cmp.Or(err, intake.Flush())
 }
 
 // A localVolume is imported into without a connection.
 type localVolume struct {
-	*home.Volume
+	*home.Log
 	intake *home.Intake
 }
 
@@ -69,7 +69,7 @@ func (v localVolume) SetSHA1(ref content.Ref, sum content.SHA1) error {
 func (v localVolume) Commit(ops []*volume.Op) error {
 	err := v.intake.Flush()
 	if err == nil {
-		_, err = v.Volume.Commit(ops)
+		_, err = v.Log.Commit(ops)
 	}
 	return err
 }

@@ -14,12 +14,12 @@ import (
 const mostVersions = 10_000
 
 // OnlyAt returns the content that no one but a host has.
-func (v *Volume) OnlyAt(host uint64) (files []content.Ref, err error) {
-	err = v.EachKept(func(file content.Ref, keeper uint64) error {
+func (cu Custody) OnlyAt(host uint64) (files []content.Ref, err error) {
+	err = cu.EachPromise(func(file content.Ref, keeper uint64) error {
 		if keeper != host {
 			return nil
 		}
-		elsewhere, err := v.availableWithout(host, file)
+		elsewhere, err := cu.availableWithout(host, file)
 		if !elsewhere {
 			files = append(files, file)
 		}
@@ -31,33 +31,36 @@ func (v *Volume) OnlyAt(host uint64) (files []content.Ref, err error) {
 // GiveUp marks a host as lost, and takes each file that only it has back to
 // the last version that can be had. The files come back if the host turns
 // up. With dryRun it changes nothing. By labels the operations.
-func (v *Volume) GiveUp(host uint64, by volume.Author, dryRun bool, tell func(volume.Reversion) error) error {
+func (cu Custody) GiveUp(host uint64, by volume.Author, dryRun bool, tell func(volume.Reversion) error) error {
 	// From here on no commit can name the content anew.
-	if err := v.durably(func(s *section, b *kv.Batch) error {
-		k, err := s.Keeper(host)
+	if err := cu.log.durably(func(s *section, b *kv.Batch) error {
+		k, err := s.custody().Keeper(host)
 		if k.Lost = true; !dryRun {
-			s.putKeeper(b, k)
+			s.custody().putKeeper(b, k)
 		}
 		return err
 	}); err != nil {
 		return err
 	}
-	files, err := v.OnlyAt(host)
+	files, err := cu.OnlyAt(host)
 	if err != nil || len(files) == 0 {
 		return err
 	}
-	l := &loss{State: v.Now(), host: host, by: by, origin: volume.NewOrigin(), tell: tell, gone: map[content.Ref]bool{}, seen: map[volume.ID]bool{}}
+	l := &loss{
+		State: cu.log.Now(), host: host, by: by, origin: volume.NewOrigin(), tell: tell,
+		gone: map[content.Ref]bool{}, seen: map[volume.ID]bool{},
+	}
 	for _, file := range files {
 		l.gone[file] = true
 	}
 	if err := l.search(volume.Root, ""); err != nil || dryRun {
 		return err
 	}
-	if err := v.noteSetbacks(l.setbacks); err != nil {
+	if err := cu.noteSetbacks(l.setbacks); err != nil {
 		return err
 	}
 	for batch := range slices.Chunk(l.ops, volume.MaxOpsPerMessage/2) {
-		if _, err := v.Commit(batch); err != nil {
+		if _, err := cu.log.Commit(batch); err != nil {
 			return err
 		}
 	}
@@ -120,7 +123,7 @@ func (l *loss) revert(n *volume.Node, at string) error {
 		if old.Node == nil || old.Node.Kind != volume.File {
 			continue
 		}
-		if can, err := l.v.availableWithout(l.host, old.Node.Content); err != nil {
+		if can, err := l.custody().availableWithout(l.host, old.Node.Content); err != nil {
 			return err
 		} else if can {
 			values := volume.Values{Attrs: volume.Attrs{UID: n.UID, GID: n.GID, Mtime: old.Node.Mtime}, Content: old.Node.Content}

@@ -13,23 +13,22 @@ import (
 
 // The home remembers each file that went back when a host was given up, for as long as that
 // host may turn up with it. These rows outlast the history, and so do the promises that they need.
-const tableSetbacks = 'G' // ref, id → the node before it went back, and after
 
 // A setback is one such file.
 type setback struct{ before, after *volume.Node }
 
-func (t tables) setbacksOf(file content.Ref) []byte { return file.AppendKey(t.key(tableSetbacks)) }
+func (cu Custody) setbacksOf(file content.Ref) []byte { return file.AppendKey(cu.key(tableSetbacks)) }
 
-func (t tables) setbackKey(s setback) []byte {
-	return s.before.ID.AppendKey(t.setbacksOf(s.before.Content))
+func (cu Custody) setbackKey(s setback) []byte {
+	return s.before.ID.AppendKey(cu.setbacksOf(s.before.Content))
 }
 
-func (v *Volume) noteSetbacks(setbacks []setback) error {
+func (cu Custody) noteSetbacks(setbacks []setback) error {
 	const atOnce = 256
 	for some := range slices.Chunk(setbacks, atOnce) {
-		if err := v.durably(func(s *section, b *kv.Batch) error {
+		if err := cu.log.durably(func(s *section, b *kv.Batch) error {
 			for _, one := range some {
-				b.Put(s.setbackKey(one), volume.EncodeNodes(one.before, one.after))
+				b.Put(s.custody().setbackKey(one), volume.EncodeNodes(one.before, one.after))
 			}
 			return nil
 		}); err != nil {
@@ -40,10 +39,10 @@ func (v *Volume) noteSetbacks(setbacks []setback) error {
 }
 
 // awaited returns the content that would bring a file back.
-func (t tables) awaited() (map[content.Ref]bool, error) {
+func (cu Custody) awaited() (map[content.Ref]bool, error) {
 	files := map[content.Ref]bool{}
-	prefix := t.key(tableSetbacks)
-	return files, t.store.Scan(prefix, kv.End(prefix), func(key, _ []byte) bool {
+	prefix := cu.key(tableSetbacks)
+	return files, cu.store.Scan(prefix, kv.End(prefix), func(key, _ []byte) bool {
 		if file, ok := content.ParseKey(key[len(prefix):max(len(prefix), len(key)-volume.IDSize)]); ok {
 			files[file] = true
 		}
@@ -53,7 +52,7 @@ func (t tables) awaited() (map[content.Ref]bool, error) {
 
 // markAwaited keeps such content, and the promises of it, unless every host has said that it lacks it.
 func (c *collection) markAwaited() error {
-	files, err := c.v.awaited()
+	files, err := c.custody().awaited()
 	if err != nil {
 		return err
 	}
@@ -62,11 +61,11 @@ func (c *collection) markAwaited() error {
 			continue
 		}
 		// In this order, a file that is handed over meanwhile is found in one place or the other.
-		keepers, err := c.v.Keepers(file)
+		keepers, err := c.custody().Keepers(file)
 		if err != nil {
 			return err
 		}
-		held, err := c.v.HasBlock(file)
+		held, err := c.blocks().HasBlock(file)
 		if err != nil {
 			return err
 		}
@@ -75,7 +74,7 @@ func (c *collection) markAwaited() error {
 			c.onlyAwaited = append(c.onlyAwaited, file)
 		}
 	}
-	return c.marks.descend(c.v.tables)
+	return c.marks.descend(c.part)
 }
 
 // stopAsking spares every host, at each connection, the list of what a host lost long ago had.
@@ -84,8 +83,8 @@ func (c *collection) stopAsking() error {
 	for some := range slices.Chunk(c.onlyAwaited, atOnce) {
 		var b kv.Batch
 		for _, file := range some {
-			if wanted, _ := c.v.store.Has(c.v.wantedKey(file)); wanted {
-				b.Delete(c.v.wantedKey(file))
+			if wanted, _ := c.store.Has(c.wants().wantedKey(file)); wanted {
+				b.Delete(c.wants().wantedKey(file))
 			}
 		}
 		if err := c.write(&b); err != nil {
@@ -96,20 +95,20 @@ func (c *collection) stopAsking() error {
 }
 
 // bringBack undoes the setbacks of those files that can be had again, in the name of a host.
-func (v *Volume) bringBack(k volume.Keeper, files []content.Ref) error {
-	prefix := v.key(tableSetbacks)
-	first, err := kv.Firsts(v.store, []kv.Range{{From: prefix, To: kv.End(prefix)}})
+func (cu Custody) bringBack(k volume.Keeper, files []content.Ref) error {
+	prefix := cu.key(tableSetbacks)
+	first, err := kv.Firsts(cu.store, []kv.Range{{From: prefix, To: kv.End(prefix)}})
 	if err != nil || first[0].Key == nil {
 		return err
 	}
-	_, err = v.extend(func(s *section) error {
+	_, err = cu.log.extend(func(s *section) error {
 		r := &comeback{
 			now: volume.NewOverlay(s.at(s.head.Seq)), by: volume.Author{User: k.User, Host: k.Name},
 			origin: volume.NewOrigin(), time: volume.TimeOf(time.Now()),
 		}
 		var undone kv.Batch
 		for _, file := range files {
-			setbacks, err := s.undoable(file)
+			setbacks, err := s.custody().undoable(file)
 			if err != nil {
 				return err
 			}
@@ -117,7 +116,7 @@ func (v *Volume) bringBack(k volume.Keeper, files []content.Ref) error {
 				if err := r.undo(one); err != nil {
 					return err
 				}
-				undone.Delete(s.setbackKey(one))
+				undone.Delete(s.custody().setbackKey(one))
 			}
 		}
 		for ops := r.ops; len(ops) > 0; {
@@ -137,8 +136,8 @@ func (v *Volume) bringBack(k volume.Keeper, files []content.Ref) error {
 }
 
 // undoable returns the setbacks of some content, if that can be had.
-func (t tables) undoable(file content.Ref) (setbacks []setback, err error) {
-	err = kv.Each(context.Background(), t.store, t.setbacksOf(file), func(key, value []byte) error {
+func (cu Custody) undoable(file content.Ref) (setbacks []setback, err error) {
+	err = kv.Each(context.Background(), cu.store, cu.setbacksOf(file), func(key, value []byte) error {
 		nodes, err := volume.DecodeNodes(value)
 		if err != nil || len(nodes) != 2 {
 			return fmt.Errorf("the record with the key %x is malformed: %w", key, kv.ErrDamaged)
@@ -149,7 +148,7 @@ func (t tables) undoable(file content.Ref) (setbacks []setback, err error) {
 	if err != nil || len(setbacks) == 0 {
 		return nil, err
 	}
-	available, err := t.Available(file)
+	available, err := cu.Available(file)
 	if !available {
 		return nil, err
 	}

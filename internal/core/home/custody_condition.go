@@ -10,11 +10,11 @@ import (
 
 // A promise stays on record when its host lacks the file, since the copy may yet be repaired or turn up.
 
-func (t tables) putPromise(b *kv.Batch, file content.Ref, keeper uint64, c volume.Condition) {
+func (cu Custody) putPromise(b *kv.Batch, file content.Ref, keeper uint64, c volume.Condition) {
 	if c == volume.Sound {
-		b.Put(t.keptKey(file, keeper), nil)
+		b.Put(cu.promiseKey(file, keeper), nil)
 	} else {
-		b.Put(t.keptKey(file, keeper), []byte{byte(c)})
+		b.Put(cu.promiseKey(file, keeper), []byte{byte(c)})
 	}
 }
 
@@ -25,17 +25,17 @@ func conditionOf(value []byte) volume.Condition {
 	return volume.Condition(min(value[0], byte(volume.Lacking)))
 }
 
-func (t tables) eachPromise(visit func(file content.Ref, keeper uint64, c volume.Condition) error) error {
-	prefix := t.key(tableKept)
-	return kv.Each(context.Background(), t.store, prefix, func(key, value []byte) error {
-		file, keeper := parseKept(key[len(prefix):])
+func (cu Custody) eachPromise(visit func(file content.Ref, keeper uint64, c volume.Condition) error) error {
+	prefix := cu.key(tablePromises)
+	return kv.Each(context.Background(), cu.store, prefix, func(key, value []byte) error {
+		file, keeper := parsePromise(key[len(prefix):])
 		return visit(file, keeper, conditionOf(value))
 	})
 }
 
-func (t tables) promisesOf(host uint64) (volume.Promises, error) {
+func (cu Custody) promisesOf(host uint64) (volume.Promises, error) {
 	promises := volume.Promises{}
-	return promises, t.eachPromise(func(file content.Ref, keeper uint64, c volume.Condition) error {
+	return promises, cu.eachPromise(func(file content.Ref, keeper uint64, c volume.Condition) error {
 		if keeper == host {
 			promises[file] = c
 		}
@@ -45,12 +45,12 @@ func (t tables) promisesOf(host uint64) (volume.Promises, error) {
 
 // Promises returns all that a host answers for. A copy that would bring a file back
 // counts as doubted, so that the host reads it, and then calls Keep.
-func (v *Volume) Promises(k volume.Keeper) (volume.Promises, error) {
-	promises, err := v.promisesOf(k.ID)
+func (cu Custody) Promises(k volume.Keeper) (volume.Promises, error) {
+	promises, err := cu.promisesOf(k.ID)
 	if err != nil {
 		return nil, err
 	}
-	awaited, err := v.awaited()
+	awaited, err := cu.awaited()
 	if err != nil {
 		return nil, err
 	}
@@ -60,13 +60,13 @@ func (v *Volume) Promises(k volume.Keeper) (volume.Promises, error) {
 		}
 	}
 	// A host passes on what it has promised, so another user must not be able to promise in its name.
-	_, err = v.recognise(k)
+	_, err = cu.recognise(k)
 	return promises, err
 }
 
 // LackingAt returns the files that a host has promised, and has said that it lacks.
-func (v *Volume) LackingAt(host uint64) (files []content.Ref, err error) {
-	promises, err := v.promisesOf(host)
+func (cu Custody) LackingAt(host uint64) (files []content.Ref, err error) {
+	promises, err := cu.promisesOf(host)
 	for file, c := range promises {
 		if c == volume.Lacking {
 			files = append(files, file)
@@ -77,17 +77,17 @@ func (v *Volume) LackingAt(host uint64) (files []content.Ref, err error) {
 
 // Inquire asks the other hosts that keep some files to read their copies, and says which files have
 // such a host. Until a host has answered with Keep, no other is freed on the strength of its copy.
-func (v *Volume) Inquire(k volume.Keeper, files []content.Ref) (asked []bool, err error) {
+func (cu Custody) Inquire(k volume.Keeper, files []content.Ref) (asked []bool, err error) {
 	asked = make([]bool, len(files))
-	return asked, v.durably(func(s *section, b *kv.Batch) error {
+	return asked, cu.log.durably(func(s *section, b *kv.Batch) error {
 		for i, file := range files {
-			keepers, err := s.Keepers(file)
+			keepers, err := s.custody().Keepers(file)
 			if err != nil {
 				return err
 			}
 			for _, other := range keepers {
 				if other.ID != k.ID && other.Counts() {
-					s.putPromise(b, file, other.ID, volume.Doubted)
+					s.custody().putPromise(b, file, other.ID, volume.Doubted)
 					asked[i] = true
 				}
 			}
@@ -95,9 +95,9 @@ func (v *Volume) Inquire(k volume.Keeper, files []content.Ref) (asked []bool, er
 		if len(b.Changes) == 0 {
 			return nil
 		}
-		notice, err := s.Notice()
+		notice, err := s.custody().Notice()
 		notice.Inquiry = volume.Random()
-		s.putNotice(b, notice)
+		s.custody().putNotice(b, notice)
 		return err
 	})
 }

@@ -14,8 +14,12 @@ import (
 
 var errOvertaken = errors.New("another collection of the volume has begun meanwhile")
 
-// A Retention says what a collection keeps, besides the present, snapshots and what pins hold.
-type Retention struct {
+// Retention decides how much of a volume's past stays, and collects the rest. A pin is
+// always a cache's claim on that past.
+type Retention struct{ part }
+
+// CollectOptions say what a collection keeps, besides the present, snapshots and what pins hold.
+type CollectOptions struct {
 	Now time.Time
 	// History is how far back every state is kept, and Uploads how long a block is that nothing names.
 	History, Uploads time.Duration
@@ -40,9 +44,9 @@ func (c cut) heldBy(p Pin) bool { return p.Seq < c.seq || p.Receipts < c.receipt
 
 // A collection is one run. It may stop anywhere, and the next finishes its work.
 type collection struct {
+	Retention
 	Collected
 	ctx   context.Context
-	v     *Volume
 	kept  *retained
 	marks *marks
 	// onlyAwaited has the content that is kept for no version, but for the return of a lost host.
@@ -50,14 +54,14 @@ type collection struct {
 }
 
 // Collect removes the versions and the content that need not be kept, while others commit.
-func (v *Volume) Collect(ctx context.Context, r Retention) (Collected, error) {
-	c := &collection{ctx: ctx, v: v}
+func (rt Retention) Collect(ctx context.Context, r CollectOptions) (Collected, error) {
+	c := &collection{Retention: rt, ctx: ctx}
 	wanted, err := c.cutByTime(r)
 	if err == nil {
 		err = c.poll(r, wanted)
 	}
 	if err == nil {
-		c.kept, err = v.reviseRetained(func(s *section, kept *retained) error { return c.plan(s, kept, r.Now, wanted) })
+		c.kept, err = rt.reviseRetained(func(s *section, kept *retained) error { return c.plan(s, kept, r.Now, wanted) })
 	}
 	if err != nil {
 		return c.Collected, err
@@ -67,7 +71,7 @@ func (v *Volume) Collect(ctx context.Context, r Retention) (Collected, error) {
 	if errContent != nil && !errors.Is(errContent, ErrUnsure) {
 		return c.Collected, errContent
 	}
-	for _, step := range []func() error{c.thinNodes, c.thinNames, c.trimLog, c.dropReceipts, v.store.Sync} {
+	for _, step := range []func() error{c.thinNodes, c.thinNames, c.trimLog, c.dropReceipts, rt.store.Sync} {
 		if err := step(); err != nil {
 			return c.Collected, err
 		}
@@ -75,12 +79,12 @@ func (v *Volume) Collect(ctx context.Context, r Retention) (Collected, error) {
 	return c.Collected, errContent
 }
 
-func (c *collection) cutByTime(r Retention) (wanted cut, err error) {
-	if err := c.v.Refresh(); err != nil {
+func (c *collection) cutByTime(r CollectOptions) (wanted cut, err error) {
+	if err := c.log.Refresh(); err != nil {
 		return wanted, err
 	}
-	head, _ := c.v.Head()
-	seq, errLog := c.lastBefore(tableLog, c.v.Horizon(), r.Now, r.History)
+	head, _ := c.log.Head()
+	seq, errLog := c.lastBefore(tableLog, c.log.Horizon(), r.Now, r.History)
 	receipts, errReceipts := c.lastBefore(tableReceipts, 0, r.Now, max(r.History, r.Uploads))
 	return cut{min(seq, head.Seq), receipts}, errors.Join(errLog, errReceipts)
 }
@@ -88,7 +92,7 @@ func (c *collection) cutByTime(r Retention) (wanted cut, err error) {
 // lastBefore returns the number of the last row in the run after a given one that is older than age.
 func (c *collection) lastBefore(table byte, after uint64, now time.Time, age time.Duration) (uint64, error) {
 	last := after
-	err := c.v.store.Scan(c.v.numbered(table, after+1), kv.End(c.v.key(table)), func(key, value []byte) bool {
+	err := c.store.Scan(c.numbered(table, after+1), kv.End(c.key(table)), func(key, value []byte) bool {
 		written := timeOf(value)
 		old := !written.After(now.Add(-age))
 		if old {
@@ -101,13 +105,13 @@ func (c *collection) lastBefore(table byte, after uint64, now time.Time, age tim
 }
 
 // poll gives the caches that are in the way a moment to say that they have moved on.
-func (c *collection) poll(r Retention, wanted cut) error {
+func (c *collection) poll(r CollectOptions, wanted cut) error {
 	for deadline, asked := time.Now().Add(r.Patience), false; time.Now().Before(deadline); asked = true {
-		if pins, err := c.v.Pins(r.Now); err != nil || !slices.ContainsFunc(pins, wanted.heldBy) {
+		if pins, err := c.Pins(r.Now); err != nil || !slices.ContainsFunc(pins, wanted.heldBy) {
 			return err
 		}
 		if !asked {
-			if _, err := c.v.reviseRetained(func(_ *section, kept *retained) error {
+			if _, err := c.reviseRetained(func(_ *section, kept *retained) error {
 				kept.polls++
 				return nil
 			}); err != nil {
@@ -125,7 +129,7 @@ func (c *collection) poll(r Retention, wanted cut) error {
 
 // plan decides what is kept. From the end of its section on, nothing else can be pinned, named or read.
 func (c *collection) plan(s *section, kept *retained, now time.Time, wanted cut) error {
-	pins, err := s.pinsUnder(s.key(tablePins))
+	pins, err := s.retention().pinsUnder(s.key(tablePins))
 	if err != nil {
 		return err
 	}
@@ -137,22 +141,22 @@ func (c *collection) plan(s *section, kept *retained, now time.Time, wanted cut)
 		}
 	}
 	slices.SortFunc(c.HeldBy, func(a, b Pin) int { return cmp.Compare(a.Seq, b.Seq) })
-	points, err := s.snapshotsSince(floor.seq)
+	points, err := s.retention().snapshotsSince(floor.seq)
 	// A fork may be at a snapshot that has lost its name.
 	points = append(points, slices.DeleteFunc(slices.Clone(kept.points), func(point uint64) bool { return point < floor.seq })...)
 	horizon := max(kept.horizon, floor.seq)
 	points = slices.DeleteFunc(points, func(point uint64) bool { return point >= horizon || !kept.has(point) })
 	slices.Sort(points)
 	kept.horizon, kept.points, kept.receipts = horizon, slices.Compact(points), max(kept.receipts, floor.receipts)
-	c.Horizon, c.marks = horizon, newMarks(c.v, cut{s.head.Seq, kept.receipts})
+	c.Horizon, c.marks = horizon, newMarks(cut{s.head.Seq, kept.receipts})
 	return err
 }
 
 // snapshotsSince returns the states that have had a name at any time from seq on.
-func (t tables) snapshotsSince(seq uint64) (states []uint64, err error) {
+func (rt Retention) snapshotsSince(seq uint64) (states []uint64, err error) {
 	var rows spans
-	prefix := volume.Snapshots.AppendKey(t.key(tableNames))
-	err = t.store.Scan(prefix, kv.End(prefix), func(key, value []byte) bool {
+	prefix := volume.Snapshots.AppendKey(rt.key(tableNames))
+	err = rt.store.Scan(prefix, kv.End(prefix), func(key, value []byte) bool {
 		if end, _ := rows.until(key); end > seq && len(value) > 0 {
 			states = append(states, volume.IDFromKey(value).Era().Seq())
 		}
@@ -166,9 +170,9 @@ func (c *collection) step(change func(*section, *kv.Batch) error) error {
 	if err := context.Cause(c.ctx); err != nil {
 		return err
 	}
-	return c.v.locked(func(s *section) error {
+	return c.log.locked(func(s *section) error {
 		var b kv.Batch
-		if c.v.retained().edition != c.kept.edition {
+		if c.log.retained().edition != c.kept.edition {
 			return errOvertaken
 		} else if err := change(s, &b); err != nil || len(b.Changes) == 0 {
 			return err

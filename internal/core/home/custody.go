@@ -13,44 +13,41 @@ import (
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
-// A record may name content that the home has no block of, if a host has
-// promised to keep all of it. These tables hold the promises.
-const (
-	tableKept    = 'k' // ref, keeper → nothing, or a condition other than sound
-	tableKeepers = 'K' // keeper → name, user, lost
-)
+// Custody knows which hosts keep the content that the home lacks. A record may name
+// content that the home has no block of, if a keeper has promised to hold all of it.
+type Custody struct{ part }
 
 const keeperIDSize = 8
 
 // ErrOthersHost says that a call spoke for a host of another user.
 var ErrOthersHost = errors.New("the host keeps golden copies for another user")
 
-func (t tables) keeperKey(id uint64) []byte {
-	return binary.BigEndian.AppendUint64(t.key(tableKeepers), id)
+func (cu Custody) keeperKey(id uint64) []byte {
+	return binary.BigEndian.AppendUint64(cu.key(tableKeepers), id)
 }
 
-func (t tables) keptKey(file content.Ref, id uint64) []byte {
-	return binary.BigEndian.AppendUint64(file.AppendKey(t.key(tableKept)), id)
+func (cu Custody) promiseKey(file content.Ref, id uint64) []byte {
+	return binary.BigEndian.AppendUint64(file.AppendKey(cu.key(tablePromises)), id)
 }
 
-// parseKept splits a key of the table, without its prefix.
-func parseKept(key []byte) (file content.Ref, keeper uint64) {
+// parsePromise splits a key of the table, without its prefix.
+func parsePromise(key []byte) (file content.Ref, keeper uint64) {
 	cut := len(key) - keeperIDSize
 	file, _ = content.ParseKey(key[:cut])
 	return file, binary.BigEndian.Uint64(key[cut:])
 }
 
-func (t tables) putKeeper(b *kv.Batch, k volume.Keeper) {
+func (cu Custody) putKeeper(b *kv.Batch, k volume.Keeper) {
 	var w wire.Writer
 	w.Text(k.Name)
 	w.Text(k.User)
 	w.Bool(k.Lost)
-	b.Put(t.keeperKey(k.ID), w.Buf)
+	b.Put(cu.keeperKey(k.ID), w.Buf)
 }
 
 // Keeper returns a host's record, without its counts, or kv.ErrNotFound.
-func (t tables) Keeper(id uint64) (volume.Keeper, error) {
-	value, err := t.store.Get(t.keeperKey(id))
+func (cu Custody) Keeper(id uint64) (volume.Keeper, error) {
+	value, err := cu.store.Get(cu.keeperKey(id))
 	if err != nil {
 		return volume.Keeper{}, err
 	}
@@ -60,13 +57,13 @@ func (t tables) Keeper(id uint64) (volume.Keeper, error) {
 }
 
 // recognise fails if the host has made promises as another user's.
-func (t tables) recognise(k volume.Keeper) (known volume.Keeper, err error) {
-	if known, err = t.Keeper(k.ID); errors.Is(err, kv.ErrNotFound) {
+func (cu Custody) recognise(k volume.Keeper) (known volume.Keeper, err error) {
+	if known, err = cu.Keeper(k.ID); errors.Is(err, kv.ErrNotFound) {
 		return known, nil
 	} else if err != nil || known.User == k.User {
 		return known, err
 	}
-	return known, t.EachKept(func(_ content.Ref, keeper uint64) error {
+	return known, cu.EachPromise(func(_ content.Ref, keeper uint64) error {
 		if keeper != k.ID {
 			return nil
 		}
@@ -75,54 +72,54 @@ func (t tables) recognise(k volume.Keeper) (known volume.Keeper, err error) {
 }
 
 // Keepers returns the hosts that have promised to keep a file, whether or not they count.
-func (t tables) Keepers(file content.Ref) (keepers []volume.Keeper, err error) {
-	prefix := file.AppendKey(t.key(tableKept))
-	err = t.store.Scan(prefix, kv.End(prefix), func(key, value []byte) bool {
+func (cu Custody) Keepers(file content.Ref) (keepers []volume.Keeper, err error) {
+	prefix := file.AppendKey(cu.key(tablePromises))
+	err = cu.store.Scan(prefix, kv.End(prefix), func(key, value []byte) bool {
 		id := binary.BigEndian.Uint64(key[len(key)-keeperIDSize:])
 		keepers = append(keepers, volume.Keeper{ID: id, Condition: conditionOf(value)})
 		return true
 	})
 	for i := 0; i < len(keepers) && err == nil; i++ {
 		promise := keepers[i]
-		keepers[i], err = t.Keeper(promise.ID)
+		keepers[i], err = cu.Keeper(promise.ID)
 		keepers[i].Condition = promise.Condition
 	}
 	return keepers, err
 }
 
 // Available reports whether the home, or a host that counts, has all of a file.
-func (t tables) Available(file content.Ref) (bool, error) { return t.availableWithout(0, file) }
+func (cu Custody) Available(file content.Ref) (bool, error) { return cu.availableWithout(0, file) }
 
 // available is Available for each file.
-func (t tables) available(files []content.Ref) ([]bool, error) {
-	can, err := t.Holds(files)
+func (cu Custody) available(files []content.Ref) ([]bool, error) {
+	can, err := cu.blocks().Holds(files)
 	for i := 0; i < len(files) && err == nil; i++ {
 		if !can[i] {
-			can[i], err = t.Available(files[i])
+			can[i], err = cu.Available(files[i])
 		}
 	}
 	return can, err
 }
 
-func (t tables) availableWithout(host uint64, file content.Ref) (bool, error) {
-	if held, err := t.HasBlock(file); held || err != nil {
+func (cu Custody) availableWithout(host uint64, file content.Ref) (bool, error) {
+	if held, err := cu.blocks().HasBlock(file); held || err != nil {
 		return held, err
 	}
-	keepers, err := t.Keepers(file)
+	keepers, err := cu.Keepers(file)
 	return slices.ContainsFunc(keepers, func(k volume.Keeper) bool { return k.Counts() && k.ID != host }), err
 }
 
-// EachKept visits every golden copy in the order of its content. Visit may use the volume.
-func (t tables) EachKept(visit func(file content.Ref, keeper uint64) error) error {
-	return t.eachPromise(func(file content.Ref, keeper uint64, _ volume.Condition) error { return visit(file, keeper) })
+// EachPromise visits every golden copy in the order of its content. Visit may use the volume.
+func (cu Custody) EachPromise(visit func(file content.Ref, keeper uint64) error) error {
+	return cu.eachPromise(func(file content.Ref, keeper uint64, _ volume.Condition) error { return visit(file, keeper) })
 }
 
 // AllKeepers returns the hosts that have any golden copy, with their counts, by name.
-func (v *Volume) AllKeepers() (keepers []volume.Keeper, err error) {
+func (cu Custody) AllKeepers() (keepers []volume.Keeper, err error) {
 	places := map[uint64]int{}
-	err = v.eachPromise(func(file content.Ref, id uint64, c volume.Condition) error {
+	err = cu.eachPromise(func(file content.Ref, id uint64, c volume.Condition) error {
 		if _, seen := places[id]; !seen {
-			k, err := v.Keeper(id)
+			k, err := cu.Keeper(id)
 			if err != nil {
 				return err
 			}
@@ -141,26 +138,28 @@ func (v *Volume) AllKeepers() (keepers []volume.Keeper, err error) {
 
 // CommitKept is Commit for a host that promises to keep some of the operations'
 // content. A shared volume takes no such promise. It also counts the conflicts that it made.
-func (v *Volume) CommitKept(ops []*volume.Op, k volume.Keeper, files []content.Ref) (end volume.Position, conflicts int, err error) {
+func (cu Custody) CommitKept(
+	ops []*volume.Op, k volume.Keeper, files []content.Ref,
+) (end volume.Position, conflicts int, err error) {
 	offered := map[content.Ref]bool{}
 	for _, file := range files {
 		offered[file] = true
 	}
 	var promises kv.Batch
-	end, err = v.commit(ops, func(s *section, named []content.Ref) ([]bool, error) {
-		notice, err := s.Notice()
+	end, err = cu.log.commit(ops, func(s *section, named []content.Ref) ([]bool, error) {
+		notice, err := s.custody().Notice()
 		if err != nil {
 			return nil, err
 		} else if notice.Policy == volume.Shared {
-			return s.available(named)
+			return s.custody().available(named)
 		}
-		held, err := s.Holds(named)
+		held, err := s.blocks().Holds(named)
 		for i := 0; i < len(named) && err == nil; i++ {
 			if !held[i] && offered[named[i]] {
 				held[i] = true
-				s.putPromise(&promises, named[i], k.ID, volume.Sound)
+				s.custody().putPromise(&promises, named[i], k.ID, volume.Sound)
 			} else if !held[i] {
-				held[i], err = s.Available(named[i])
+				held[i], err = s.custody().Available(named[i])
 			}
 		}
 		return held, err
@@ -172,63 +171,63 @@ func (v *Volume) CommitKept(ops []*volume.Op, k volume.Keeper, files []content.R
 		}
 		// The promises go before the first entry that may rest on them.
 		defer func() { promises = kv.Batch{} }()
-		return s.writePromises(&promises, k)
+		return s.custody().writePromises(&promises, k)
 	})
 	return end, conflicts, err
 }
 
-func (t tables) writePromises(b *kv.Batch, k volume.Keeper) error {
+func (cu Custody) writePromises(b *kv.Batch, k volume.Keeper) error {
 	if len(b.Changes) == 0 {
 		return nil
-	} else if _, err := t.recognise(k); err != nil {
+	} else if _, err := cu.recognise(k); err != nil {
 		return err
 	}
-	t.putKeeper(b, k)
-	return t.store.Write(b)
+	cu.putKeeper(b, k)
+	return cu.store.Write(b)
 }
 
 // Keep notes the condition of a host's copies of those files that some host keeps already.
 // A sound copy brings back the files that went back for want of it.
-func (v *Volume) Keep(k volume.Keeper, files []content.Ref, c volume.Condition) error {
-	err := v.durably(func(s *section, b *kv.Batch) error {
+func (cu Custody) Keep(k volume.Keeper, files []content.Ref, c volume.Condition) error {
+	err := cu.log.durably(func(s *section, b *kv.Batch) error {
 		for _, file := range files {
-			if others, err := s.Keepers(file); err != nil {
+			if others, err := s.custody().Keepers(file); err != nil {
 				return err
 			} else if len(others) > 0 {
-				s.putPromise(b, file, k.ID, c)
+				s.custody().putPromise(b, file, k.ID, c)
 			}
 		}
-		s.putKeeper(b, k)
-		_, err := s.recognise(k)
+		s.custody().putKeeper(b, k)
+		_, err := s.custody().recognise(k)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	return v.bringBack(k, files)
+	return cu.bringBack(k, files)
 }
 
 // Release frees a host of the files that the home has or does not need, and says which it is
 // free of. A host that is leaving is also freed of those that another keeps,
 // unless that copy is in doubt.
-func (v *Volume) Release(k volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
+func (cu Custody) Release(k volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
 	// A host that has been freed would never speak of the files again.
-	if err := v.bringBack(k, files); err != nil {
+	if err := cu.bringBack(k, files); err != nil {
 		return nil, err
 	}
 	free = make([]bool, len(files))
-	return free, v.durably(func(s *section, b *kv.Batch) error {
-		_, err := s.recognise(k)
+	return free, cu.log.durably(func(s *section, b *kv.Batch) error {
+		_, err := s.custody().recognise(k)
 		for i := 0; i < len(files) && err == nil; i++ {
-			free[i], err = s.release(b, k, files[i], leaving)
+			free[i], err = s.custody().release(b, k, files[i], leaving)
 		}
 		return err
 	})
 }
 
-func (t tables) release(b *kv.Batch, k volume.Keeper, file content.Ref, leaving bool) (free bool, err error) {
-	keepers, errKeepers := t.Keepers(file)
-	held, errHeld := t.HasBlock(file)
+func (cu Custody) release(b *kv.Batch, k volume.Keeper, file content.Ref, leaving bool) (free bool, err error) {
+	keepers, errKeepers := cu.Keepers(file)
+	held, errHeld := cu.blocks().HasBlock(file)
 	if err := cmp.Or(errKeepers, errHeld); err != nil {
 		return false, err
 	}
@@ -238,24 +237,24 @@ func (t tables) release(b *kv.Batch, k volume.Keeper, file content.Ref, leaving 
 	})
 	switch free = held || len(keepers) == 0 || leaving && taken; {
 	case free && promised:
-		b.Delete(t.keptKey(file, k.ID))
+		b.Delete(cu.promiseKey(file, k.ID))
 	case !free && !promised:
 		// After a restore, the promises on record may be those of hosts that have gone since.
-		t.putPromise(b, file, k.ID, volume.Sound)
-		t.putKeeper(b, k)
+		cu.putPromise(b, file, k.ID, volume.Sound)
+		cu.putKeeper(b, k)
 	}
 	return free, nil
 }
 
 // Welcome makes the copies of a host count again, if it had been given up.
 // It returns the record that the host had, which is zero if it has never promised anything.
-func (v *Volume) Welcome(k volume.Keeper) (was volume.Keeper, err error) {
-	was, err = v.recognise(k)
+func (cu Custody) Welcome(k volume.Keeper) (was volume.Keeper, err error) {
+	was, err = cu.recognise(k)
 	if !was.Lost || err != nil {
 		return was, err
 	}
-	return was, v.durably(func(s *section, b *kv.Batch) error {
-		s.putKeeper(b, k)
+	return was, cu.log.durably(func(s *section, b *kv.Batch) error {
+		s.custody().putKeeper(b, k)
 		return nil
 	})
 }
