@@ -34,7 +34,9 @@ func NewServices(t testing.TB) *Services {
 // Services starts PostgreSQL and S3. Without their programs it skips the test, or fails it when CI is set.
 func (c *Cluster) Services() *Services {
 	c.t.Helper()
-	s, err := services.Start(c.Cluster)
+	// Tests kill its processes and never the machine, so nothing unsynced is lost.
+	// Each recovery would otherwise begin by syncing thousands of files, one by one.
+	s, err := services.Start(c.Cluster, "fsync=off")
 	if errors.Is(err, services.ErrNotInstalled) {
 		need.Lacking(c.t, "%v", err)
 	}

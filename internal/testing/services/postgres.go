@@ -29,6 +29,7 @@ type Postgres struct {
 
 	host           *rig.Host
 	programs, data string
+	settings       []string
 	// owner is set for root, as whom PostgreSQL does not run.
 	owner *syscall.Credential
 }
@@ -51,12 +52,13 @@ func FreeAddr() (string, error) {
 	return l.Addr().String(), l.Close()
 }
 
-func startPostgres(c *rig.Cluster) (*Postgres, error) {
+func startPostgres(c *rig.Cluster, settings []string) (*Postgres, error) {
 	p, err := newPostgres(c, "postgres")
 	if err != nil {
 		return nil, err
 	}
 	initdb := p.command("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+	p.settings = settings
 	if _, err := p.host.Output(initdb); err != nil {
 		return nil, err
 	}
@@ -102,6 +104,9 @@ func (p *Postgres) Start() (err error) {
 	_, port, _ := net.SplitHostPort(p.Addr)
 	// Files in its own folder are cleared away with that, even if it is killed.
 	cmd := p.command("postgres", "-p", port, "-c", "listen_addresses=127.0.0.1", "-c", "unix_socket_directories=", "-c", "dynamic_shared_memory_type=mmap")
+	for _, setting := range p.settings {
+		cmd.Args = append(cmd.Args, "-c", setting)
+	}
 	if p.Process, err = p.host.Spawn(cmd); err != nil {
 		return err
 	}

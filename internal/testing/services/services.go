@@ -18,10 +18,11 @@ type Services struct {
 	stores   atomic.Int64
 }
 
-// Start starts both. The error is an [ErrNotInstalled] if a program is missing.
-func Start(c *rig.Cluster) (s *Services, err error) {
+// Start starts both, with further settings for PostgreSQL such as "fsync=off".
+// The error is an [ErrNotInstalled] if a program is missing.
+func Start(c *rig.Cluster, settings ...string) (s *Services, err error) {
 	s = new(Services)
-	if s.Postgres, err = startPostgres(c); err == nil {
+	if s.Postgres, err = startPostgres(c, settings); err == nil {
 		s.S3, err = startS3(c)
 	}
 	return s, err

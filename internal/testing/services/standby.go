@@ -11,6 +11,7 @@ func (p *Postgres) NewStandby(name string) (*Postgres, error) {
 	if err != nil {
 		return nil, err
 	}
+	standby.settings = p.settings
 	host, port, _ := net.SplitHostPort(p.Addr)
 	source := fmt.Sprintf("host=%s port=%s user=postgres application_name=%s", host, port, name)
 	copying := standby.command("pg_basebackup", "--dbname", source,
