@@ -64,9 +64,9 @@ func (s *service) Follow(request *pb.FollowRequest, stream pb.Volumes_FollowServ
 		case <-stream.Context().Done():
 			return stream.Context().Err()
 		case <-heartbeat.C:
-			heartbeat.Reset(rpc.Heartbeat)
+			heartbeat.Reset(s.heartbeat)
 			// A server that is cut off from its store must not pass for one with no news.
-			if err := v.RefreshSince(time.Now().Add(-rpc.Heartbeat)); err != nil {
+			if err := v.RefreshSince(time.Now().Add(-s.heartbeat)); err != nil {
 				return err
 			} else if err := stream.Send(&pb.LogEntry{}); err != nil {
 				return err

@@ -45,6 +45,8 @@ type Options struct {
 	Geoplex string
 	// TrustUsers keeps Restore from suspending anyone. It is for a planned move.
 	TrustUsers bool
+	// Heartbeat is how often an idle client is told that the server lives. Zero means rpc.Heartbeat.
+	Heartbeat time.Duration
 }
 
 // A Server holds a data folder open.
@@ -95,7 +97,7 @@ func Open(dir string, o Options) (_ *Server, err error) {
 	healthpb.RegisterHealthServer(s.grpc, s.health)
 	pb.RegisterAccountsServer(s.grpc, &accountsService{registry: s.registry, guard: s.grpc, logger: s.logger})
 	sums := newSummer(s.logger)
-	service := newService(s.registry, sums, o.WithoutSHA1)
+	service := newService(s.registry, sums, o)
 	pb.RegisterVolumesServer(s.grpc, service)
 	keepers := &keepersService{service: service}
 	pb.RegisterKeepersServer(s.grpc, keepers)

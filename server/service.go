@@ -1,9 +1,11 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
@@ -25,13 +27,17 @@ type service struct {
 	sums        *summer
 	logger      *slog.Logger
 	withoutSHA1 bool
+	heartbeat   time.Duration
 	compressors map[blockstream.Effort]*semaphore.Weighted
 	entries     memo[entryKey, *pb.LogEntry]
 }
 
-func newService(r *registry, sums *summer, withoutSHA1 bool) *service {
+func newService(r *registry, sums *summer, o Options) *service {
 	compressors := map[blockstream.Effort]*semaphore.Weighted{blockstream.Best: semaphore.NewWeighted(4), blockstream.Better: semaphore.NewWeighted(16)}
-	return &service{registry: r, sums: sums, logger: sums.logger, withoutSHA1: withoutSHA1, compressors: compressors}
+	return &service{
+		registry: r, sums: sums, logger: sums.logger, compressors: compressors,
+		withoutSHA1: o.WithoutSHA1, heartbeat: cmp.Or(o.Heartbeat, rpc.Heartbeat),
+	}
 }
 
 // compress packs the call's replies, if the client can unpack them.

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"regexp"
 	"strconv"
 	"strings"
@@ -48,4 +49,11 @@ func (d *durationFlag) Set(text string) error {
 	}
 	*d = durationFlag(length)
 	return nil
+}
+
+// durationIn reads an environment variable with which tests shorten a timeout. Zero leaves the default.
+func durationIn(variable string) time.Duration {
+	var d durationFlag
+	_ = d.Set(os.Getenv(variable)) // leaves zero if it is unset
+	return time.Duration(d)
 }

@@ -62,6 +62,7 @@ host's full copy, which may fill the disk unless you give --cache-size.`,
 				warnOfLack(cmd, o.MountPoint)
 				return nil
 			}
+			o.DeadAfter = durationIn("CARAVANFS_DEAD_AFTER")
 			o.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
 			return tellParent(client.Serve(cmd.Context(), o, func() {
 				if isDaemon() {

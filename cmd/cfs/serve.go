@@ -92,6 +92,7 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 		return err
 	}
 	options.History, options.CollectEvery, options.Geoplex = f.history, f.gcEvery, f.geoplex
+	options.Heartbeat = durationIn("CARAVANFS_HEARTBEAT")
 	s, err := server.Open(dir, options)
 	if err != nil {
 		return err
@@ -158,7 +159,6 @@ func importFolder(ctx context.Context, s *server.Server, folder string, out, mes
 	progress := cli.NewProgress(messages)
 	var options importer.Options
 	options.Progress = func(stats importer.Stats) { progress.Update("Importing: " + describeImport(stats)) }
-	// A server with no home folder has no exports to know of.
 	options.NotesDir, _ = importNotesDir()
 	result, err := importer.Local(ctx, s, server.DefaultVolume, folder, options)
 	progress.Done()

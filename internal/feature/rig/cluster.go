@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/feature/rig/janitor"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
@@ -17,6 +18,9 @@ import (
 // A Cluster is a set of servers, mounts and links with a scratch folder. None
 // of them outlives Close, or the death of this process.
 type Cluster struct {
+	// DeadAfter, unless it is zero, is how soon the hosts made from now on take a silent server for gone.
+	DeadAfter time.Duration
+
 	ctx     context.Context
 	binary  string
 	janitor *janitor.Janitor

@@ -31,6 +31,9 @@ func (c *Cluster) NewHost(kind string) (*Host, error) {
 	// The race detector would otherwise sleep for a second at each exit, and map fresh memory for each large allocation.
 	const race = "GORACE=atexit_sleep_ms=0 clear_shadow_mmap_threshold=1073741824"
 	h := &Host{Home: home, cluster: c, Env: []string{"HOME=" + home, race}}
+	if c.DeadAfter != 0 {
+		h.Env = append(h.Env, "CARAVANFS_DEAD_AFTER="+c.DeadAfter.String(), "CARAVANFS_HEARTBEAT="+(c.DeadAfter/4).String())
+	}
 	for variable, folder := range map[string]string{
 		"XDG_CONFIG_HOME": ".config", "XDG_CACHE_HOME": ".cache", "XDG_DATA_HOME": ".data",
 		"XDG_STATE_HOME": ".state", "XDG_RUNTIME_DIR": ".run",

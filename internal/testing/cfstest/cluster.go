@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/client"
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
@@ -186,8 +188,12 @@ func (m *Mount) Status() venus.Status {
 // AwaitStatus waits for a status of which done holds, and returns it.
 func (m *Mount) AwaitStatus(what string, done func(venus.Status) bool) (status venus.Status) {
 	m.t.Helper()
+	// Starting cfs for each look would keep a core busy for as long as the wait lasts.
+	mount, _, err := client.Find(m.Dir)
+	Check(m.t, err)
 	Eventually(m.t, what, func() bool {
-		status = m.Status()
+		status, err = control.Status(m.t.Context(), mount)
+		Check(m.t, err)
 		return done(status)
 	})
 	return status

@@ -61,7 +61,7 @@ func TestDifferentServerAtTheSameAddressIsRefusedAndGetsNoWork(t *testing.T) {
 }
 
 func TestUnreachableServerIsNamed(t *testing.T) {
-	o := newOffice(t, nil)
+	o := newImpatientOffice(t, nil)
 	silent := o.Link(o.server, testbed.Shape{})
 	silent.Cut()
 	_, err := o.NewHost().Cfs("mount", silent.Addr(), "mnt", "--key", o.server.Key)

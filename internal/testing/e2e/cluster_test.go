@@ -33,7 +33,24 @@ func newOffice(t *testing.T, imported files) *office {
 // newQuietOffice is for a test that needs this process to itself.
 func newQuietOffice(t *testing.T, imported files) *office {
 	t.Helper()
-	o := &office{Cluster: cfstest.New(t), t: t}
+	return openOffice(t, cfstest.New(t), imported)
+}
+
+// deadAfter is how soon an impatient office takes a silent link for dead.
+const deadAfter = 5 * time.Second
+
+// newImpatientOffice is for the tests of that timeout. The others keep the default, which no busy machine trips.
+func newImpatientOffice(t *testing.T, imported files) *office {
+	t.Helper()
+	t.Parallel()
+	c := cfstest.New(t)
+	c.DeadAfter = deadAfter
+	return openOffice(t, c, imported)
+}
+
+func openOffice(t *testing.T, c *cfstest.Cluster, imported files) *office {
+	t.Helper()
+	o := &office{Cluster: c, t: t}
 	o.source = o.folder(imported)
 	o.server = o.Serve("--import", o.source)
 	return o

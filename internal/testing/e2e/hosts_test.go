@@ -63,7 +63,7 @@ func TestRenamesRemovalsAndModesReachAHostThatHasCachedThem(t *testing.T) {
 
 func TestSilentLinkHoldsUpNoCachedReadAndFailsOthersInBoundedTime(t *testing.T) {
 	cached := files{"cached": noise("cached", mib)}
-	o := newOffice(t, cached)
+	o := newImpatientOffice(t, cached)
 	m, link := o.mountFar(testbed.Shape{})
 	other := o.mount()
 	cached.wantIn(t, m.Dir)

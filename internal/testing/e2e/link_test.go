@@ -28,12 +28,12 @@ func wantWithin(t *testing.T, what string, limit time.Duration, wait func()) {
 }
 
 func TestDeadLinkIsNoticedAndSoIsItsReturn(t *testing.T) {
-	o := newOffice(t, nil)
+	o := newImpatientOffice(t, nil)
 	a, link := o.mountFar(testbed.Shape{})
 	b := o.mount()
 	names(t, a.Dir)
 	link.Cut()
-	wantWithin(t, "noticing the dead link", 15*time.Second, func() { a.AwaitStatus("the link's death", offline) })
+	wantWithin(t, "noticing the dead link", deadAfter+2*time.Second, func() { a.AwaitStatus("the link's death", offline) })
 	write(t, a.Path("from-a"), "a")
 	write(t, b.Path("from-b"), "b")
 	link.Restore()
@@ -42,22 +42,22 @@ func TestDeadLinkIsNoticedAndSoIsItsReturn(t *testing.T) {
 	cfstest.AwaitContent(t, a.Path("from-b"), "b")
 }
 
-// One chunk takes 21 s on that link. A connection that was given up would have
-// to start its chunk again, which the traffic would show.
+// This chunk takes 8 s on that link, which is longer than deadAfter. A connection that was given up
+// would have to start its chunk again, which the traffic would show.
 func TestSlowLinkIsNotTakenForDeadWhileReading(t *testing.T) {
-	data := noise("slow", 250*kib)
-	m, link := newOffice(t, files{"f": data}).mountFar(modem)
+	data := noise("slow", 100*kib)
+	m, link := newImpatientOffice(t, files{"f": data}).mountFar(modem)
 	wantContent(t, m.Path("f"), data)
-	wantBelow(t, "the traffic", link.Traffic().FromServer, 280*kib)
+	wantBelow(t, "the traffic", link.Traffic().FromServer, 130*kib)
 }
 
 func TestSlowLinkIsNotTakenForDeadWhileUploading(t *testing.T) {
-	o := newOffice(t, nil)
+	o := newImpatientOffice(t, nil)
 	a, link := o.mountFar(modem)
-	data := noise("slow", 250*kib)
+	data := noise("slow", 100*kib)
 	write(t, a.Path("f"), data)
 	a.Run("sync")
-	wantBelow(t, "the traffic", link.Traffic().ToServer, 280*kib)
+	wantBelow(t, "the traffic", link.Traffic().ToServer, 130*kib)
 	wantContent(t, o.mount().Path("f"), data)
 }
 
