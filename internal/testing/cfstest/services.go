@@ -36,7 +36,10 @@ func (c *Cluster) Services() *Services {
 	c.t.Helper()
 	// Tests kill its processes and never the machine, so nothing unsynced is lost.
 	// Each recovery would otherwise begin by syncing thousands of files, one by one.
-	s, err := services.Start(c.Cluster, "fsync=off")
+	const noSync = "fsync=off"
+	// By default, a standby that has lost its primary waits five seconds before it connects again.
+	const reconnectSoon = "wal_retrieve_retry_interval=100ms"
+	s, err := services.Start(c.Cluster, noSync, reconnectSoon)
 	if errors.Is(err, services.ErrNotInstalled) {
 		need.Lacking(c.t, "%v", err)
 	}
