@@ -20,10 +20,13 @@ CHECKED := GOFLAGS="$(GOFLAGS) -race -gcflags=all=-dwarf=false $(UNWATCHED)"
 LINT_CACHE := $(CURDIR)/bin/lint-cache$(CURDIR)
 
 # CI must stop a hung package in time to show its goroutines. Elsewhere a slow machine is no failure.
-GO_TEST := $(CHECKED) GORACE=$(RACE) go test -vet=off -count=1 -timeout $(if $(CI),12m,1h)
+# A make that a test starts must not inherit this one's -j.
+GO_TEST := MAKEFLAGS= $(CHECKED) GORACE=$(RACE) go test -vet=off -count=1 -timeout $(if $(CI),12m,1h)
+
+E2E := internal/testing/e2e
 
 .PHONY: build dist promise samples test test-ceph judge soak soak-together fuzz lint cross demo bench generate clean
-.NOTPARALLEL:
+.PHONY: test-programs test-race test-merges vet
 
 # Builds the programs into bin/.
 build:
@@ -46,14 +49,25 @@ samples:
 	@scripts/setup go test
 	go test -count=1 ./internal/testing/e2e/formats -new-samples "$${NAME:?name them, as in make samples NAME=2}"
 
-# Runs every check. The end-to-end tests run apart, since their many processes would starve
-# the others of the cores. The longest start first, so that no core is idle at the end.
-# The judge's 400,000 merges share no memory, and would take ten minutes under the race detector.
-test: lint cross
+# Runs every check. First it installs the programs that tests need, while go vet fills the build cache.
+# Then the checks that only compute run at the lowest priority, in the time that the tests spend waiting.
+test:
+	@scripts/setup go lint
+	@$(MAKE) --no-print-directory -j2 test-programs vet
+	@$(MAKE) --no-print-directory -j2 NICE='nice -n 19' test-race lint cross test-merges
+
+test-programs:
 	@scripts/setup test
-	$(GO_TEST) -p 3 -skip EveryPair ./venus $$(go list ./... | grep -v /internal/testing/e2e)
-	go test -count=1 ./venus/internal/merging -runs 5000
-	$(GO_TEST) -p 2 ./internal/testing/e2e ./internal/testing/e2e/vm ./internal/testing/e2e/...
+
+# The end-to-end tests run apart, since their many processes would starve the others of the cores.
+# The longest packages start first, so that no core is idle at the end.
+test-race:
+	$(GO_TEST) -p 3 -skip EveryPair ./venus ./server/internal/conformance $$(go list ./... | grep -v $(E2E))
+	$(GO_TEST) -p 3 $(addprefix ./$(E2E),/. /vm /stores /peers /va /guides /devices /...)
+
+# The judge's 400,000 merges share no memory, and would take ten minutes under the race detector.
+test-merges:
+	$(NICE) go test -count=1 -timeout 1h ./venus/internal/merging -runs 5000
 
 # Runs the tests of the shared store on real Ceph. make test-ceph [FAULTS=14]
 test-ceph:
@@ -93,16 +107,18 @@ fuzz:
 		go test "./$$dir" -run '^$$' -fuzz "^$$name\$$" -fuzztime "$${TIME:-5m}" </dev/null || exit; \
 	done
 
-lint:
+vet:
 	@scripts/setup go lint
 	@wrong=$$(gofmt -l .) && [ -z "$$wrong" ] || { echo "run gofmt -w on:" $$wrong >&2; exit 1; }
-	$(CHECKED) go vet ./...
-	$(CHECKED) GOLANGCI_LINT_CACHE="$(LINT_CACHE)" golangci-lint run ./...
+	$(CHECKED) $(NICE) go vet ./...
+
+lint: vet
+	$(CHECKED) GOLANGCI_LINT_CACHE="$(LINT_CACHE)" $(NICE) golangci-lint run ./...
 
 # Devices are indexed, and volumes served, on systems that cannot mount. Windows is the furthest from Linux.
 cross:
 	@scripts/setup go
-	GOOS=windows GOARCH=amd64 go build -gcflags='all=-N -l -dwarf=false' ./cmd/cfs ./cmd/mkindex
+	GOOS=windows GOARCH=amd64 $(NICE) go build -gcflags='all=-N -l -dwarf=false' ./cmd/cfs ./cmd/mkindex
 
 # make demo [FOLDER=/some/folder]
 demo: build

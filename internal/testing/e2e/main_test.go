@@ -9,7 +9,7 @@ import (
 func TestMain(m *testing.M) {
 	// Most of these tests wait for a link or a timeout, so the number of cores
 	// is too low a default. The command line still overrides this.
-	if err := flag.Set("test.parallel", "8"); err != nil {
+	if err := flag.Set("test.parallel", "6"); err != nil {
 		panic(err)
 	}
 	os.Exit(m.Run())
