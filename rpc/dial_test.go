@@ -1,7 +1,10 @@
 package rpc
 
 import (
+	"context"
+	"crypto/tls"
 	"errors"
+	"io"
 	"net"
 	"testing"
 	"testing/synctest"
@@ -31,4 +34,31 @@ func TestALongRequestKeepsASilentLinkAliveOnlyWhileItMoves(t *testing.T) {
 			t.Fatalf("%v after %v", err, time.Since(start))
 		}
 	})
+}
+
+func TestSilentServerIsDeadAfterFifteenSecondsOrTheTimeGiven(t *testing.T) {
+	for given, want := range map[time.Duration]time.Duration{0: 15 * time.Second, time.Hour: time.Hour} {
+		synctest.Test(t, func(t *testing.T) {
+			// A key that names itself as the server serves both ends.
+			key := fixedKey()
+			key.Server = key.Public()
+			config, err := key.TLSConfig()
+			if err != nil {
+				t.Fatal(err)
+			}
+			config.ClientAuth, config.SessionTicketsDisabled = tls.RequireAnyClientCert, true
+			near, far := net.Pipe()
+			go func() { _, _ = io.Copy(io.Discard, tls.Server(far, config)) }()
+			d := Dialer{Key: key, DeadAfter: given, Net: func(context.Context, string) (net.Conn, error) { return near, nil }}
+			conn, err := d.Dial(t.Context(), time.Second)
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer func() { _ = conn.Close() }()
+			start := time.Now()
+			if _, err := conn.raw.Read(make([]byte, 1)); !errors.Is(err, ErrSilent) || time.Since(start) != want {
+				t.Errorf("%v after %v, want %v", err, time.Since(start), want)
+			}
+		})
+	}
 }
