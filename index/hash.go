@@ -11,6 +11,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/index/internal/walk"
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 )
 
 // unreadable is the Size of an entry whose file could not be hashed.
@@ -30,10 +31,7 @@ func (h hasher) hashAll(ctx context.Context, entries []*Entry) error {
 			p.ToHashBytes += e.Size
 		}
 	})
-	select {
-	case <-time.After(timeToSettle(entries, time.Now())):
-	case <-ctx.Done():
-	}
+	wake.Sleep(ctx, timeToSettle(entries, time.Now()))
 	var next atomic.Int64
 	var workers sync.WaitGroup
 	for range h.workers {

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/internal/sys/watchdog"
 )
 
@@ -82,10 +83,7 @@ func (m *member) start(moved func()) {
 			if *m.record() != before {
 				moved()
 			}
-			select {
-			case <-time.After(wait):
-			case <-m.ctx.Done():
-			}
+			wake.Sleep(m.ctx, wait)
 		}
 	}()
 }

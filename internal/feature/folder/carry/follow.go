@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -71,10 +72,8 @@ func unlessEnded(ctx context.Context, err error) error {
 func (j Job) awaitChange(ctx context.Context, before mark, settled, absent bool) error {
 	retry, device := time.Now().Add(retryAfter), j.glance()
 	for {
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, followPoll) {
 			return ctx.Err()
-		case <-time.After(followPoll):
 		}
 		now, err := j.mark(ctx)
 		if err != nil || absent || !reflect.DeepEqual(now, before) || j.glance() != device || !settled && time.Now().After(retry) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/feature/trace"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/filler"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 )
 
 // A Trace has been checked, so that a bad line cannot end a replay halfway.
@@ -98,10 +99,7 @@ func (p *player) play(op *trace.Op) error {
 
 func (p *player) await(op *trace.Op) error {
 	if early := op.At - time.Since(p.start); p.RealTime && early > 0 {
-		select {
-		case <-time.After(early):
-		case <-p.ctx.Done():
-		}
+		wake.Sleep(p.ctx, early)
 	} else if p.RealTime {
 		p.tally.Behind = max(p.tally.Behind, -early.Seconds())
 	}
