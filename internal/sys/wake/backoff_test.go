@@ -14,8 +14,8 @@ func wantAbout(t *testing.T, pause, longest time.Duration) {
 
 func TestPausesDoubleToTheLongestAndStayThereUntilReset(t *testing.T) {
 	b := Backoff{First: time.Second, Longest: 10 * time.Second}
-	for _, seconds := range []time.Duration{1, 2, 4, 8} {
-		wantAbout(t, b.Next(), seconds*time.Second)
+	for _, seconds := range []int{1, 2, 4, 8} {
+		wantAbout(t, b.Next(), time.Duration(seconds)*time.Second)
 	}
 	// This is more doublings than a Duration has bits.
 	for range 100 {
