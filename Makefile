@@ -31,8 +31,7 @@ E2E := internal/testing/e2e
 # Builds the programs into bin/.
 build:
 	@scripts/setup go
-	@echo 'Building bin/cfs, bin/mkindex and bin/cfsbench'
-	@CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+	@scripts/build ./cmd/...
 
 # Builds archives and Debian packages into dist/. make dist [SYSTEMS=linux/amd64]
 dist:
@@ -121,8 +120,9 @@ cross:
 	GOOS=windows GOARCH=amd64 $(NICE) go build -gcflags='all=-N -l -dwarf=false' ./cmd/cfs ./cmd/mkindex
 
 # make demo [FOLDER=/some/folder]
-demo: build
-	@scripts/setup demo
+demo:
+	@scripts/setup go demo
+	@scripts/build ./cmd/cfs
 	@bin/cfs demo $${FOLDER:+"$$FOLDER"}
 
 # make bench [ARGS='--runs 1 kernel']
