@@ -22,7 +22,7 @@ import (
 	"github.com/caravanfs/caravanfs/server/internal/fairshare"
 )
 
-// limits are explained in docs/guides/team.md.
+// limits are explained in docs/reference/limits.md.
 var limits = fairshare.Limits{
 	Connections: 1024, Open: 4096, Working: 32, WorkingOnConnection: 16, Heavy: 2, Waiting: 128, Unsent: 64 << 20,
 	Patience: rpc.DeadAfter, Strangers: 1024, Introduction: 2 * rpc.DeadAfter,

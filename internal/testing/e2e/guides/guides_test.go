@@ -3,7 +3,7 @@ package guides
 import (
 	"flag"
 	"os"
-	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
@@ -45,7 +45,7 @@ func TestPagesWorkAsWritten(t *testing.T) {
 	for _, page := range pages {
 		// The test above reports a walk that does not fit its page.
 		if steps, err := readWalk(page); err == nil && len(steps) > 0 {
-			follow(filepath.Base(page.Name), page, steps, nobody)
+			follow(strings.TrimPrefix(page.Name, "docs/"), page, steps, nobody)
 			if page.Name == "README.md" {
 				follow("README.md as root", page, steps, 0)
 			}

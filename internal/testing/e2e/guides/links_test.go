@@ -40,3 +40,24 @@ func TestEveryLinkLeadsToAFileAndAHeading(t *testing.T) {
 		}
 	}
 }
+
+func TestIndexListsEveryPage(t *testing.T) {
+	const index = "docs/README.md"
+	pages, err := Read(top)
+	cfstest.Check(t, err)
+	listed := map[string]bool{"README.md": true, index: true}
+	for _, page := range pages {
+		if page.Name != index {
+			continue
+		}
+		for _, link := range page.Links {
+			file, _ := resolve(page, link)
+			listed[file] = true
+		}
+	}
+	for _, page := range pages {
+		if !listed[page.Name] {
+			t.Errorf("%s does not link to %s", index, page.Name)
+		}
+	}
+}

@@ -1,7 +1,7 @@
 // Package protocol is one site's part in keeping checksums across sites, and in
 // recovering from them: section 6 of the Myriad paper. It sees a logical disk of
 // opaque blocks. It starts no goroutine and sets no timer, so that a simulation can
-// run it. docs/guides/geoplex.md says why it is safe.
+// run it. docs/internals/geoplex.md says why it is safe.
 package protocol
 
 import (
