@@ -1,6 +1,8 @@
 // Package server serves volumes from a data folder, or from PostgreSQL and S3.
 // It checks who is calling and moves records and blocks; the order and the rules
 // are in internal/core/home and internal/core/volume. It knows nothing of clients' caches.
+//
+// Programs may rely on Open, Options, Serve, AdminKeyPath and Close. The other names are for cfs, and may change.
 package server
 
 import (

@@ -15,7 +15,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/internal/testing/cutlink"
 	"github.com/caravanfs/caravanfs/server"
 )
 
@@ -52,7 +51,7 @@ func folders(count int) (ops []*volume.Op, names []string) {
 }
 
 func TestTransfersGoOnWhereTheyWereCut(t *testing.T) {
-	link := cutlink.New(t)
+	link := newLink(t)
 	client := link.Connect(remote.Patience)
 	uploads, refs := chunks(30)
 	link.CutEvery(700_000)
@@ -68,7 +67,7 @@ func TestTransfersGoOnWhereTheyWereCut(t *testing.T) {
 }
 
 func TestListingThatIsCutGivesEachEntryOnce(t *testing.T) {
-	link := cutlink.New(t)
+	link := newLink(t)
 	ops, want := folders(12_000)
 	must(t, link.Connect(remote.Patience).Commit(t.Context(), ops))
 	client, before := link.Connect(remote.Patience), link.Carried()
@@ -88,7 +87,7 @@ func TestListingThatIsCutGivesEachEntryOnce(t *testing.T) {
 }
 
 func TestCallersErrorIsNotRetried(t *testing.T) {
-	client := cutlink.New(t).Connect(remote.Patience)
+	client := newLink(t).Connect(remote.Patience)
 	uploads, refs := chunks(3)
 	must(t, client.Store(t.Context(), uploads))
 	calls := 0
@@ -102,7 +101,7 @@ func TestCallersErrorIsNotRetried(t *testing.T) {
 }
 
 func TestClientGivesUpOnAServerThatStaysAway(t *testing.T) {
-	link := cutlink.New(t)
+	link := newLink(t)
 	client := link.Connect(50 * time.Millisecond)
 	link.Stop()
 	_, err := client.Lookup(t.Context(), volume.Link{Dir: volume.Root, Name: "f"})
@@ -112,7 +111,7 @@ func TestClientGivesUpOnAServerThatStaysAway(t *testing.T) {
 }
 
 func TestWaitForAConnectionEndsWithItsContext(t *testing.T) {
-	link := cutlink.New(t)
+	link := newLink(t)
 	client := link.Connect(time.Hour)
 	link.Stop()
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
@@ -123,7 +122,7 @@ func TestWaitForAConnectionEndsWithItsContext(t *testing.T) {
 }
 
 func TestFirstAttemptIsNotRepeated(t *testing.T) {
-	link := cutlink.New(t)
+	link := newLink(t)
 	if _, err := remote.Connect(t.Context(), link.Dialer(), "absent", time.Hour); !errors.Is(err, remote.ErrDenied) {
 		t.Errorf("with no such volume, got %v", err)
 	}
@@ -135,7 +134,7 @@ func TestFirstAttemptIsNotRepeated(t *testing.T) {
 }
 
 func TestClientOutlastsARestartButNotALossOfItsCommits(t *testing.T) {
-	link := cutlink.New(t)
+	link := newLink(t)
 	client := link.Connect(remote.Patience)
 	ops, _ := folders(3)
 	link.Stop()

@@ -4,14 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
-
-	"google.golang.org/grpc"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -77,19 +73,6 @@ func decodeNotice(n *pb.Notice) Notice {
 	return notice
 }
 
-// Each passes on the messages of a stream, whose opening gave err, until its end.
-func Each[T any](stream grpc.ServerStreamingClient[T], err error, take func(*T) error) error {
-	for err == nil {
-		var message *T
-		if message, err = stream.Recv(); errors.Is(err, io.EOF) {
-			return nil
-		} else if err == nil {
-			err = take(message)
-		}
-	}
-	return err
-}
-
 // Watch passes on each notice, for ever.
 func (k *Keepers) Watch(ctx context.Context, caller volume.Keeper, take func(Notice)) error {
 	if k.listsOnly {
@@ -104,23 +87,17 @@ func (k *Keepers) Watch(ctx context.Context, caller volume.Keeper, take func(Not
 
 // All returns the hosts that keep anything.
 func (k *Keepers) All(ctx context.Context) (keepers []volume.Keeper, err error) {
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		reply, err := k.calls.ListKeepers(ctx, &pb.ListKeepersRequest{Volume: k.server.Volume})
-		keepers = decodeKeepers(reply.GetKeepers())
-		return err
-	})
-	return keepers, err
+	reply, err := ask(ctx, k.session, k.calls.ListKeepers, &pb.ListKeepersRequest{Volume: k.server.Volume})
+	return decodeKeepers(reply.GetKeepers()), err
 }
 
 // CommitKept is Commit with a promise to keep the content of the operations at some places.
 func (k *Keepers) CommitKept(ctx context.Context, ops []*volume.Op, caller volume.Keeper, kept []uint32) (seq uint64, conflicts int, err error) {
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		request := &pb.CommitKeptRequest{Volume: k.server.Volume, Ops: volume.EncodeOps(ops...), Keeper: encodeKeeper(caller), Kept: kept}
-		reply, err := k.calls.CommitKept(ctx, request, packed(len(request.Ops))...)
-		seq, conflicts = reply.GetSeq(), int(reply.GetConflicts())
-		return err
-	})
-	return seq, conflicts, err
+	request := &pb.CommitKeptRequest{
+		Volume: k.server.Volume, Ops: volume.EncodeOps(ops...), Keeper: encodeKeeper(caller), Kept: kept,
+	}
+	reply, err := ask(ctx, k.session, k.calls.CommitKept, request, packed(len(request.Ops))...)
+	return reply.GetSeq(), int(reply.GetConflicts()), err
 }
 
 func (k *Keepers) duty(caller volume.Keeper, files []content.Ref, leaving bool) *pb.DutyRequest {
@@ -131,50 +108,37 @@ func (k *Keepers) duty(caller volume.Keeper, files []content.Ref, leaving bool) 
 func (k *Keepers) Keep(ctx context.Context, caller volume.Keeper, files []content.Ref, lacking bool) error {
 	request := k.duty(caller, files, false)
 	request.Lacking = lacking
-	return k.call(ctx, false, func(ctx context.Context) error {
-		_, err := k.calls.Keep(ctx, request)
-		return err
-	})
+	_, err := ask(ctx, k.session, k.calls.Keep, request)
+	return err
 }
 
 // Release says which of up to blockstream.MaxWants files the caller may drop.
 func (k *Keepers) Release(ctx context.Context, caller volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		reply, err := k.calls.Release(ctx, k.duty(caller, files, leaving))
-		if free = reply.GetFree(); err == nil && len(free) != len(files) {
-			return wire.ErrMalformed
-		}
-		return err
-	})
-	return free, err
+	reply, err := ask(ctx, k.session, k.calls.Release, k.duty(caller, files, leaving))
+	return oneEach(reply.GetFree(), files, err)
 }
 
 // Locate says which files a commit may name, and who keeps any of them.
 func (k *Keepers) Locate(ctx context.Context, files []content.Ref) (available []bool, keepers []volume.Keeper, err error) {
 	for page := range slices.Chunk(files, blockstream.MaxWants) {
-		if err := k.call(ctx, false, func(ctx context.Context) error {
-			reply, err := k.calls.Locate(ctx, &pb.LocateRequest{Volume: k.server.Volume, Files: blockstream.EncodeRefs(page)})
-			if err == nil && len(reply.Available) != len(page) {
-				return wire.ErrMalformed
-			}
-			available, keepers = append(available, reply.GetAvailable()...), append(keepers, decodeKeepers(reply.GetKeepers())...)
-			return err
-		}); err != nil {
+		request := &pb.LocateRequest{Volume: k.server.Volume, Files: blockstream.EncodeRefs(page)}
+		reply, err := ask(ctx, k.session, k.calls.Locate, request)
+		answers, err := oneEach(reply.GetAvailable(), page, err)
+		if err != nil {
 			return nil, nil, err
 		}
+		available, keepers = append(available, answers...), append(keepers, decodeKeepers(reply.Keepers)...)
 	}
 	return available, keepers, nil
 }
 
 // OnlyAt returns the files that no one but a host has.
 func (k *Keepers) OnlyAt(ctx context.Context, host uint64) (refs []content.Ref, err error) {
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		stream, err := k.calls.ListContent(ctx, &pb.ListContentRequest{Volume: k.server.Volume, Host: host})
-		return Each(stream, err, func(message *pb.Refs) error {
-			page, err := blockstream.DecodeRefs(message.Refs)
-			refs = append(refs, page...)
-			return err
-		})
+	request := &pb.ListContentRequest{Volume: k.server.Volume, Host: host}
+	err = receive(ctx, k.session, k.calls.ListContent, request, func(message *pb.Refs) error {
+		page, err := blockstream.DecodeRefs(message.Refs)
+		refs = append(refs, page...)
+		return err
 	})
 	return refs, err
 }
@@ -184,28 +148,22 @@ func (k *Keepers) Wanted(ctx context.Context) ([]content.Ref, error) { return k.
 
 // Supplying tells the home that this host is sending or reading what it asks for.
 func (k *Keepers) Supplying(ctx context.Context) error {
-	return k.call(ctx, false, func(ctx context.Context) error {
-		_, err := k.calls.Supplying(ctx, &pb.SupplyingRequest{Volume: k.server.Volume})
-		return err
-	})
+	_, err := ask(ctx, k.session, k.calls.Supplying, &pb.SupplyingRequest{Volume: k.server.Volume})
+	return err
 }
 
 // Recall has the home ask for what only a host has.
 func (k *Keepers) Recall(ctx context.Context, host uint64) error {
-	return k.call(ctx, false, func(ctx context.Context) error {
-		_, err := k.calls.Recall(ctx, &pb.GiveUpRequest{Volume: k.server.Volume, Host: host})
-		return err
-	})
+	_, err := ask(ctx, k.session, k.calls.Recall, &pb.GiveUpRequest{Volume: k.server.Volume, Host: host})
+	return err
 }
 
 // GiveUp marks a host as lost, and returns the files that this takes back.
 func (k *Keepers) GiveUp(ctx context.Context, host uint64, by string, dryRun bool) (reversions []volume.Reversion, err error) {
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		stream, err := k.calls.GiveUp(ctx, &pb.GiveUpRequest{Volume: k.server.Volume, Host: host, By: []byte(by), DryRun: dryRun})
-		return Each(stream, err, func(r *pb.Reversion) error {
-			reversions = append(reversions, volume.Reversion{Path: string(r.Path), Seq: r.Seq})
-			return nil
-		})
+	request := &pb.GiveUpRequest{Volume: k.server.Volume, Host: host, By: []byte(by), DryRun: dryRun}
+	err = receive(ctx, k.session, k.calls.GiveUp, request, func(r *pb.Reversion) error {
+		reversions = append(reversions, volume.Reversion{Path: string(r.Path), Seq: r.Seq})
+		return nil
 	})
 	return reversions, err
 }

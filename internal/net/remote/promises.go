@@ -16,55 +16,39 @@ func (k *Keepers) Promises(
 ) (recorded volume.Promises, same bool, err error) {
 	recorded = volume.Promises{}
 	request := &pb.ListPromisesRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller), Sum: sum}
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		stream, err := k.calls.ListPromises(ctx, request)
-		return Each(stream, err, func(message *pb.Promises) error {
-			same = message.Same
-			files, err := blockstream.DecodeRefs(message.Files)
-			for _, file := range files {
-				recorded[file] = volume.Condition(message.Condition)
-			}
-			return err
-		})
+	err = receive(ctx, k.session, k.calls.ListPromises, request, func(message *pb.Promises) error {
+		same = message.Same
+		files, err := blockstream.DecodeRefs(message.Files)
+		for _, file := range files {
+			recorded[file] = volume.Condition(message.Condition)
+		}
+		return err
 	})
 	return recorded, same, err
 }
 
 // Inquire has the other hosts read their copies of up to blockstream.MaxWants files, and says which files have such a host.
 func (k *Keepers) Inquire(ctx context.Context, caller volume.Keeper, files []content.Ref) (asked []bool, err error) {
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		reply, err := k.calls.Inquire(ctx, k.duty(caller, files, false))
-		asked = reply.GetAsked()
-		if err == nil && len(asked) != len(files) {
-			return wire.ErrMalformed
-		}
-		return err
-	})
-	return asked, err
+	reply, err := ask(ctx, k.session, k.calls.Inquire, k.duty(caller, files, false))
+	return oneEach(reply.GetAsked(), files, err)
 }
 
 // Uses returns the versions whose content no one but a host has, or else those that the host lacks.
 func (k *Keepers) Uses(ctx context.Context, host uint64, lacking bool) (uses []volume.Use, err error) {
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		stream, err := k.calls.ListUses(ctx, &pb.ListUsesRequest{Volume: k.server.Volume, Host: host, Lacking: lacking})
-		return Each(stream, err, func(message *pb.Use) error {
-			files, err := blockstream.DecodeRefs(message.File)
-			if err != nil || len(files) != 1 {
-				return wire.ErrMalformed
-			}
-			uses = append(uses, volume.Use{Content: files[0], Path: string(message.Path), Version: message.Seq})
-			return nil
-		})
+	request := &pb.ListUsesRequest{Volume: k.server.Volume, Host: host, Lacking: lacking}
+	err = receive(ctx, k.session, k.calls.ListUses, request, func(message *pb.Use) error {
+		files, err := blockstream.DecodeRefs(message.File)
+		if err != nil || len(files) != 1 {
+			return wire.ErrMalformed
+		}
+		uses = append(uses, volume.Use{Content: files[0], Path: string(message.Path), Version: message.Seq})
+		return nil
 	})
 	return uses, err
 }
 
 // SignOfLife returns something that changes whenever any host calls Supplying.
 func (k *Keepers) SignOfLife(ctx context.Context) (sign string, err error) {
-	err = k.call(ctx, false, func(ctx context.Context) error {
-		reply, err := k.calls.ListKeepers(ctx, &pb.ListKeepersRequest{Volume: k.server.Volume})
-		sign = string(reply.GetSupplying())
-		return err
-	})
-	return sign, err
+	reply, err := ask(ctx, k.session, k.calls.ListKeepers, &pb.ListKeepersRequest{Volume: k.server.Volume})
+	return string(reply.GetSupplying()), err
 }

@@ -3,7 +3,6 @@ package remote
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -11,8 +10,6 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
@@ -108,58 +105,6 @@ func (s *session) watch(ctx context.Context) {
 	_ = s.Close()
 }
 
-var kinds = map[codes.Code]error{
-	codes.Unauthenticated: ErrEnded, codes.PermissionDenied: ErrEnded, codes.NotFound: ErrEnded,
-	codes.OutOfRange: ErrDiverged, codes.Aborted: ErrFarBehind, codes.FailedPrecondition: ErrIncomplete,
-	codes.ResourceExhausted: ErrFull,
-}
-
-func translate(ctx context.Context, err error) error {
-	s, isStatus := status.FromError(err)
-	switch {
-	case err == nil || !isStatus:
-		return err
-	case ctx.Err() != nil:
-		return context.Cause(ctx)
-	case s.Code() == codes.Unavailable && len(s.Details()) > 0:
-		return kindError{ErrOffline, s.Message()}
-	case s.Code() == codes.Unavailable || s.Code() == codes.Canceled:
-		return kindError{ErrOffline, "the connection to the server was lost"}
-	case s.Code() == codes.PermissionDenied && len(s.Details()) > 0:
-		return Denial(s.Message())
-	case kinds[s.Code()] != nil:
-		return kindError{kinds[s.Code()], s.Message()}
-	}
-	return fmt.Errorf("the server failed: %s", s.Message())
-}
-
-// call runs one request. A timed one feeds the estimates of the link.
-func (s *session) call(ctx context.Context, timed bool, do func(context.Context) error) error {
-	s.server.Requests.Add(1)
-	s.calls.Add(1)
-	defer s.ended.Add(1)
-	defer s.calls.Add(-1)
-	inner, cancel := context.WithCancel(ctx)
-	defer cancel()
-	if identity := s.identity.Load(); identity != nil {
-		inner = rpc.ForVolume(inner, *identity)
-	}
-	inner, done := s.meter.Time(inner)
-	err := do(inner)
-	if err == nil && timed {
-		done()
-	}
-	return translate(ctx, err)
-}
-
-// packed compresses a request that is large enough to gain from it.
-func packed(size int) []grpc.CallOption {
-	if size > 512 {
-		return []grpc.CallOption{grpc.UseCompressor(string(rpc.Zstd))}
-	}
-	return nil
-}
-
 func (s *session) Has(c rpc.Capability) bool { return slices.Contains(s.capabilities, string(c)) }
 
 func (s *session) Deltas() bool { return true }
@@ -224,13 +169,9 @@ func (s *session) Follow(ctx context.Context, after volume.Position, paused bool
 }
 
 func (s *session) Commit(ctx context.Context, ops []*volume.Op) (seq uint64, err error) {
-	err = s.call(ctx, false, func(ctx context.Context) error {
-		request := &pb.CommitRequest{Volume: s.server.Volume, Ops: volume.EncodeOps(ops...)}
-		reply, err := s.client.Commit(ctx, request, packed(len(request.Ops))...)
-		seq = reply.GetSeq()
-		return err
-	})
-	return seq, err
+	request := &pb.CommitRequest{Volume: s.server.Volume, Ops: volume.EncodeOps(ops...)}
+	reply, err := ask(ctx, s, s.client.Commit, request, packed(len(request.Ops))...)
+	return reply.GetSeq(), err
 }
 
 func (s *session) state(seq uint64) *pb.State { return &pb.State{Volume: s.server.Volume, Seq: seq} }

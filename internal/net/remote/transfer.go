@@ -45,23 +45,14 @@ func (s *session) Missing(ctx context.Context, blocks []content.Ref) ([]bool, er
 
 func (s *session) missing(ctx context.Context, blocks []content.Ref, spare bool) (missing []bool, err error) {
 	for page := range slices.Chunk(blocks, blockstream.MaxWants) {
-		wants := make([]blockstream.Want, len(page))
-		for i, ref := range page {
-			wants[i].Ref = ref
-		}
-		if err := s.call(ctx, false, func(ctx context.Context) error {
-			reply, err := s.client.Missing(ctx, &pb.MissingRequest{Volume: s.server.Volume, Blocks: blockstream.EncodeWants(wants...), Spare: spare})
-			if err == nil && len(reply.Missing) != len(wants) {
-				return wire.ErrMalformed
-			}
-			if err == nil {
-				s.room.Store(reply.Room)
-			}
-			missing = append(missing, reply.GetMissing()...)
-			return err
-		}); err != nil {
+		request := &pb.MissingRequest{Volume: s.server.Volume, Blocks: blockstream.EncodeRefs(page), Spare: spare}
+		reply, err := ask(ctx, s, s.client.Missing, request)
+		answers, err := oneEach(reply.GetMissing(), page, err)
+		if err != nil {
 			return nil, err
 		}
+		s.room.Store(reply.Room)
+		missing = append(missing, answers...)
 	}
 	return missing, nil
 }

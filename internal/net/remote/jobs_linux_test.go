@@ -1,11 +1,10 @@
-package exporter_test
+package remote_test
 
 import (
 	"bytes"
 	"fmt"
 	"io/fs"
 	"maps"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -15,32 +14,18 @@ import (
 	"github.com/caravanfs/caravanfs/internal/feature/folder/exporter"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/internal/testing/cutlink"
 )
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func noise(seed byte, size int) []byte {
-	data := make([]byte, size)
-	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
-	return data
-}
 
 // A trip takes some files into a volume and out again.
 type trip struct {
-	*cutlink.Link
+	*cutLink
 	t             *testing.T
 	source, notes string
 	files         map[string][]byte
 }
 
 func newTrip(t *testing.T) *trip {
-	return &trip{cutlink.New(t), t, t.TempDir(), t.TempDir(), map[string][]byte{}}
+	return &trip{newLink(t), t, t.TempDir(), t.TempDir(), map[string][]byte{}}
 }
 
 func (tr *trip) write(name string, data []byte) {

@@ -1,5 +1,4 @@
-// Package cutlink runs a server in a test's own process, behind a link that the test can cut.
-package cutlink
+package remote_test
 
 import (
 	"context"
@@ -13,8 +12,8 @@ import (
 	"github.com/caravanfs/caravanfs/server"
 )
 
-// A Link leads to one server.
-type Link struct {
+// A cutLink leads to a server in the test's own process, and can be cut.
+type cutLink struct {
 	// Data is the server's folder, and Delay is added to each write. Set them before Start or Connect.
 	Data  string
 	Delay time.Duration
@@ -30,51 +29,45 @@ type Link struct {
 	cuts                 int
 }
 
-// New starts a server, which ends with the test.
-func New(t *testing.T) *Link {
-	l := &Link{t: t, Data: t.TempDir()}
+// newLink starts a server, which ends with the test.
+func newLink(t *testing.T) *cutLink {
+	l := &cutLink{t: t, Data: t.TempDir()}
 	l.Start()
 	t.Cleanup(l.Stop)
 	var err error
 	l.key, err = rpc.LoadKey(l.server.AdminKeyPath())
-	l.must(err)
+	must(l.t, err)
 	return l
 }
 
-func (l *Link) must(err error) {
-	if err != nil {
-		l.t.Fatal(err)
-	}
-}
-
-func (l *Link) locked(do func()) {
+func (l *cutLink) locked(do func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	do()
 }
 
 // Start follows Stop.
-func (l *Link) Start() {
+func (l *cutLink) Start() {
 	s, err := server.Open(l.Data, server.Options{})
-	l.must(err)
+	must(l.t, err)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	l.must(err)
+	must(l.t, err)
 	go func() { _ = s.Serve(listener) }()
 	l.server = s
 	l.locked(func() { l.address = listener.Addr().String() })
 }
 
 // Stop ends the server, if it runs.
-func (l *Link) Stop() {
+func (l *cutLink) Stop() {
 	if l.server != nil {
 		l.locked(func() { l.address = "" })
-		l.must(l.server.Close())
+		must(l.t, l.server.Close())
 		l.server = nil
 	}
 }
 
 // Dialer connects as the administrator.
-func (l *Link) Dialer() rpc.Dialer {
+func (l *cutLink) Dialer() rpc.Dialer {
 	return rpc.Dialer{Address: "server:1", Key: l.key, Net: func(ctx context.Context, _ string) (net.Conn, error) {
 		var address string
 		l.locked(func() { address = l.address })
@@ -87,32 +80,34 @@ func (l *Link) Dialer() rpc.Dialer {
 }
 
 // Connect returns a client of the default volume.
-func (l *Link) Connect(patience time.Duration) *remote.Client {
+func (l *cutLink) Connect(patience time.Duration) *remote.Client {
 	client, err := remote.Connect(l.t.Context(), l.Dialer(), server.DefaultVolume, patience)
-	l.must(err)
+	must(l.t, err)
 	return client
 }
 
 // CutAfter breaks a connection once, when so many more bytes have crossed the link either way.
-func (l *Link) CutAfter(bytes int64) { l.locked(func() { l.next, l.every = l.carried+bytes, 0 }) }
+func (l *cutLink) CutAfter(bytes int64) { l.locked(func() { l.next, l.every = l.carried+bytes, 0 }) }
 
 // CutEvery does so again and again.
-func (l *Link) CutEvery(bytes int64) { l.locked(func() { l.next, l.every = l.carried+bytes, bytes }) }
+func (l *cutLink) CutEvery(bytes int64) {
+	l.locked(func() { l.next, l.every = l.carried+bytes, bytes })
+}
 
 // Cuts counts the cuts so far.
-func (l *Link) Cuts() (n int) {
+func (l *cutLink) Cuts() (n int) {
 	l.locked(func() { n = l.cuts })
 	return n
 }
 
 // Carried counts the bytes so far.
-func (l *Link) Carried() (n int64) {
+func (l *cutLink) Carried() (n int64) {
 	l.locked(func() { n = l.carried })
 	return n
 }
 
 // carry counts bytes, and reports whether they get through.
-func (l *Link) carry(bytes int) bool {
+func (l *cutLink) carry(bytes int) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.carried += int64(bytes)
@@ -128,7 +123,7 @@ func (l *Link) carry(bytes int) bool {
 
 type conn struct {
 	net.Conn
-	link *Link
+	link *cutLink
 }
 
 func (c conn) Read(p []byte) (int, error) {
