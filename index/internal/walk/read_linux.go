@@ -1,11 +1,12 @@
 package walk
 
 import (
-	"errors"
 	"io"
 	"io/fs"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/caravanfs/caravanfs/internal/sys/eintr"
 )
 
 // Indexing is mostly system calls, so this file uses bare descriptors: os.File
@@ -17,7 +18,7 @@ type descriptor int
 func Open(path string) (io.ReadCloser, error) { return open(path, 0) }
 
 func open(path string, flags int) (descriptor, error) {
-	fd, err := uninterrupted(func() (int, error) {
+	fd, err := eintr.Retry(func() (int, error) {
 		return unix.Open(path, flags|unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 	})
 	if err != nil {
@@ -27,7 +28,7 @@ func open(path string, flags int) (descriptor, error) {
 }
 
 func (d descriptor) Read(buf []byte) (int, error) {
-	n, err := uninterrupted(func() (int, error) { return unix.Read(int(d), buf) })
+	n, err := eintr.Retry(func() (int, error) { return unix.Read(int(d), buf) })
 	if n == 0 && len(buf) > 0 {
 		err = io.EOF
 	}
@@ -40,7 +41,7 @@ func (d descriptor) names() ([]string, error) {
 	var buf [16 << 10]byte
 	var names []string
 	for {
-		n, err := uninterrupted(func() (int, error) { return unix.Getdents(int(d), buf[:]) })
+		n, err := eintr.Retry(func() (int, error) { return unix.Getdents(int(d), buf[:]) })
 		if n <= 0 {
 			return names, err
 		}
@@ -58,7 +59,7 @@ func (l *listing) read(path string) error {
 	l.files = make([]File, 0, len(names))
 	var stat unix.Stat_t
 	for _, name := range names {
-		_, err := uninterrupted(func() (int, error) {
+		_, err := eintr.Retry(func() (int, error) {
 			return 0, unix.Fstatat(int(folder), name, &stat, unix.AT_SYMLINK_NOFOLLOW)
 		})
 		switch kind := stat.Mode & unix.S_IFMT; {
@@ -75,13 +76,4 @@ func (l *listing) read(path string) error {
 		}
 	}
 	return err
-}
-
-// uninterrupted retries, since on FUSE the runtime's own signals interrupt calls.
-func uninterrupted(call func() (int, error)) (int, error) {
-	for {
-		if n, err := call(); !errors.Is(err, unix.EINTR) {
-			return n, err
-		}
-	}
 }

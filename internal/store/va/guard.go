@@ -84,8 +84,8 @@ func guarded[T any](g *guard, patience time.Duration, call func() (T, error), di
 	return value, context.Cause(g.alive)
 }
 
-func (g *guard) run(patience time.Duration, call func() error) error {
-	_, err := guarded(g, patience, func() (bool, error) { return true, call() }, nil)
+func (g *guard) write(call func() error) error {
+	_, err := guarded(g, writePatience, func() (bool, error) { return true, call() }, nil)
 	return err
 }
 
@@ -125,10 +125,10 @@ func (g *guard) release() {
 func (g *guard) free() (int64, error) { return guarded(g, readPatience, g.medium.Free, nil) }
 
 func (g *guard) List() ([]string, error) { return guarded(g, readPatience, g.medium.List, nil) }
-func (g *guard) Sync() error             { return g.run(writePatience, g.medium.Sync) }
+func (g *guard) Sync() error             { return g.write(g.medium.Sync) }
 
 func (g *guard) Remove(name string) error {
-	return g.run(writePatience, func() error { return g.medium.Remove(name) })
+	return g.write(func() error { return g.medium.Remove(name) })
 }
 
 func (g *guard) Create(name string) (seglog.File, error) {
@@ -164,15 +164,15 @@ func (f guardedFile) WriteAt(p []byte, offset int64) (int, error) {
 }
 
 func (f guardedFile) Size() (int64, error) { return guarded(f.guard, readPatience, f.file.Size, nil) }
-func (f guardedFile) Sync() error          { return f.guard.run(writePatience, f.file.Sync) }
+func (f guardedFile) Sync() error          { return f.guard.write(f.file.Sync) }
 
 func (f guardedFile) Truncate(size int64) error {
-	return f.guard.run(writePatience, func() error { return f.file.Truncate(size) })
+	return f.guard.write(func() error { return f.file.Truncate(size) })
 }
 
 func (f guardedFile) StartFlush() {
 	if flusher, ok := f.file.(disk.Flusher); ok {
-		_ = f.guard.run(writePatience, func() error {
+		_ = f.guard.write(func() error {
 			flusher.StartFlush()
 			return nil
 		})

@@ -6,6 +6,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/caravanfs/caravanfs/internal/sys/eintr"
 )
 
 // OnlyFolder is the flag that refuses to open anything else.
@@ -13,7 +15,7 @@ const OnlyFolder = unix.O_DIRECTORY
 
 // openBeneath opens name without leaving root, not even by a symbolic link.
 func openBeneath(root, name string, flags int) (*os.File, error) {
-	folder, err := uninterrupted(func() (int, error) {
+	folder, err := eintr.Retry(func() (int, error) {
 		return unix.Open(root, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	})
 	if err != nil {
@@ -21,7 +23,7 @@ func openBeneath(root, name string, flags int) (*os.File, error) {
 	}
 	defer func() { _ = unix.Close(folder) }()
 	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_MAGICLINKS}
-	fd, err := uninterrupted(func() (int, error) { return unix.Openat2(folder, name, &how) })
+	fd, err := eintr.Retry(func() (int, error) { return unix.Openat2(folder, name, &how) })
 	switch {
 	case err == nil:
 		// In blocking mode the runtime does not offer the file to its poller,
@@ -33,12 +35,4 @@ func openBeneath(root, name string, flags int) (*os.File, error) {
 		return openInRoot(root, name, flags)
 	}
 	return nil, &fs.PathError{Op: "open", Path: root + "/" + name, Err: err}
-}
-
-func uninterrupted(open func() (int, error)) (int, error) {
-	for {
-		if fd, err := open(); !errors.Is(err, unix.EINTR) {
-			return fd, err
-		}
-	}
 }

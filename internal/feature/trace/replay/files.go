@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/caravanfs/caravanfs/internal/feature/trace"
+	"github.com/caravanfs/caravanfs/internal/sys/eintr"
 )
 
 var openFlags = [...]struct {
@@ -60,7 +61,7 @@ func (p *player) transfer(op *trace.Op) (trace.Result, error) {
 	var moved int64
 	for {
 		buffer := p.buffer[:min(op.Length-moved, bufferSize)]
-		n, err := retry(func() (int, error) { return p.move(op, moved, buffer) })
+		n, err := eintr.Retry(func() (int, error) { return p.move(op, moved, buffer) })
 		if err != nil {
 			return trace.Result{}, err
 		}

@@ -7,6 +7,8 @@ import (
 	"strconv"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/caravanfs/caravanfs/internal/sys/eintr"
 )
 
 // A refusal is why a replay would not do what the trace says.
@@ -39,7 +41,7 @@ type handle struct {
 }
 
 func openFolder(name string) (*folder, error) {
-	fd, err := retry(func() (int, error) { return unix.Open(name, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0) })
+	fd, err := eintr.Retry(func() (int, error) { return unix.Open(name, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0) })
 	if errors.Is(err, unix.ENOENT) {
 		return nil, fmt.Errorf("%s: no such folder; make it with cfs trace prepare", name)
 	} else if err != nil {
@@ -54,17 +56,8 @@ func openFolder(name string) (*folder, error) {
 	return f, unix.Close(probe)
 }
 
-// retry repeats a call that a signal has cut short. Go programs get many.
-func retry(call func() (int, error)) (int, error) {
-	for {
-		if n, err := call(); !errors.Is(err, unix.EINTR) {
-			return n, err
-		}
-	}
-}
-
 func do(call func() error) error {
-	_, err := retry(func() (int, error) { return 0, call() })
+	_, err := eintr.Retry(func() (int, error) { return 0, call() })
 	return err
 }
 
@@ -75,7 +68,7 @@ func beneath(dir int, at string, flags int, mode uint32) (fd int, err error) {
 	}
 	// A rename anywhere on the machine can make the kernel unsure of a "..".
 	for range 100 {
-		if fd, err = retry(func() (int, error) { return unix.Openat2(dir, at, &how) }); !errors.Is(err, unix.EAGAIN) {
+		if fd, err = eintr.Retry(func() (int, error) { return unix.Openat2(dir, at, &how) }); !errors.Is(err, unix.EAGAIN) {
 			break
 		}
 	}

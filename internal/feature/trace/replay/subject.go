@@ -4,6 +4,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/caravanfs/caravanfs/internal/feature/trace"
+	"github.com/caravanfs/caravanfs/internal/sys/eintr"
 )
 
 // onSubject does an operation on a file that is open or has a path.
@@ -36,10 +37,10 @@ func (p *player) onSubject(op *trace.Op) (trace.Result, error) {
 		if stat.Mode&unix.S_IFMT != unix.S_IFLNK {
 			return trace.Result{}, unix.EINVAL
 		}
-		n, err := retry(func() (int, error) { return unix.Readlinkat(h.fd, "", p.buffer) })
+		n, err := eintr.Retry(func() (int, error) { return unix.Readlinkat(h.fd, "", p.buffer) })
 		return trace.Result{Target: string(p.buffer[:max(n, 0)])}, err
 	case trace.GetXattr:
-		n, err := retry(func() (int, error) { return unix.Getxattr(h.path(), op.Text, p.buffer[:trace.MaxXattr]) })
+		n, err := eintr.Retry(func() (int, error) { return unix.Getxattr(h.path(), op.Text, p.buffer[:trace.MaxXattr]) })
 		return trace.Counted(int64(n)), err
 	case trace.Fsync:
 		return trace.Result{}, do(func() error { return unix.Fsync(h.fd) })
