@@ -41,7 +41,7 @@ dist:
 # Adds new RPCs, JSON fields, commands and flags to the lists of what must keep working.
 promise:
 	@scripts/setup go
-	CARAVANFS_PROMISE=1 go test -count=1 -run Promised ./internal/testing/promises ./cmd/cfs
+	CARAVANFS_PROMISE=1 go test -count=1 -run Promised ./internal/testing/promises ./cmd/cfs ./cmd/cfsbench/internal/report
 
 # make samples NAME=2 stores a sample of each format as it is now, which all later code must open.
 samples:

@@ -16,14 +16,13 @@ type grant struct {
 }
 
 func aclCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "acl", Short: "Say who may do what with a volume"}
-	cmd.AddCommand(aclSetCommand(), aclListCommand())
-	return cmd
+	return group(&cobra.Command{Use: "acl", Short: "Say who may do what with a volume"},
+		aclSetCommand(), aclListCommand())
 }
 
 func aclSetCommand() *cobra.Command {
 	var right rpc.Right
-	return aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:   "set VOLUME USER list|read|write|admin|none",
 		Short: "Replace a user's right to a volume, also for open mounts",
 		Long: `Replace a user's right to a volume, also for open mounts. Each includes those above it:
@@ -35,37 +34,32 @@ func aclSetCommand() *cobra.Command {
 		Example: "  cfs acl set main ana write",
 		Args:    cobra.ExactArgs(3),
 		PreRunE: func(_ *cobra.Command, args []string) error {
-			if err := right.UnmarshalText([]byte(args[2])); err != nil {
-				return cli.Usagef("%w", err)
-			}
-			return nil
+			return cli.Usage(right.UnmarshalText([]byte(args[2])))
 		},
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		if _, err := t.accounts().SetRight(cmd.Context(), &pb.SetRightRequest{Volume: args[0], User: args[1], Right: pb.Right(right)}); err != nil {
-			return err
-		}
-		return report(t.target, grant{User: args[1], Right: right}, func() {
-			t.printf("The right of %s to %s is now %v.\n", cli.Safe(args[1]), cli.Safe(args[0]), right)
-		})
 	})
+	return reports(t, func() (grant, error) {
+		request := &pb.SetRightRequest{Volume: t.args[0], User: t.args[1], Right: pb.Right(right)}
+		_, err := t.accounts().SetRight(t.ctx, request)
+		return grant{User: request.User, Right: right}, err
+	}, func(g grant) { t.printf("The right of %s to %s is now %v.\n", g.User, t.args[0], g.Right) })
 }
 
 func aclListCommand() *cobra.Command {
-	return aboutServer(&cobra.Command{Use: "list VOLUME", Short: "List the rights to a volume", Example: "  cfs acl list main", Args: cobra.ExactArgs(1)},
-		func(cmd *cobra.Command, t *serverTarget, args []string) error {
-			messages, err := receiveAll(t.accounts().ListRights(cmd.Context(), &pb.ListRightsRequest{Volume: args[0]}))
-			if err != nil {
-				return err
+	t := aboutServer(&cobra.Command{
+		Use:     "list VOLUME",
+		Short:   "List the rights to a volume",
+		Example: "  cfs acl list main",
+		Args:    cobra.ExactArgs(1),
+	})
+	return reports(t, func() ([]grant, error) {
+		messages, err := receiveAll(t.accounts().ListRights(t.ctx, &pb.ListRightsRequest{Volume: t.args[0]}))
+		return each(messages, func(m *pb.Grant) grant { return grant{m.User, rpc.Right(m.Right), m.Administrator} }), err
+	}, func(grants []grant) {
+		t.table("USER\tRIGHT", each(grants, func(g grant) row {
+			if g.Administrator {
+				return row{g.User, g.Right.String() + " (of the server)"}
 			}
-			grants, rows := []grant{}, [][]string{{"USER", "RIGHT"}}
-			for _, m := range messages {
-				g := grant{m.User, rpc.Right(m.Right), m.Administrator}
-				right := g.Right.String()
-				if g.Administrator {
-					right += " (of the server)"
-				}
-				grants, rows = append(grants, g), append(rows, []string{g.User, right})
-			}
-			return report(t.target, grants, func() { t.columns(rows) })
-		})
+			return row{g.User, g.Right}
+		}))
+	})
 }

@@ -13,17 +13,12 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry"
+	"github.com/caravanfs/caravanfs/internal/sys/media"
 )
 
-// mostNamed is how many files of one kind are named, before the rest are counted.
-const mostNamed = 20
-
 func carryCommand() *cobra.Command {
-	var (
-		job          carry.Job
-		follow, back bool
-	)
-	cmd := aboutMount(&cobra.Command{
+	var follow, back bool
+	t := &carrier{mountTarget: aboutMount(&cobra.Command{
 		Use:   "carry PATH DEVICE [--follow | --back [--all]]",
 		Short: "Fill or refresh a device from a mount, or bring its edits back",
 		Long: `Make the folder DEVICE a copy of the folder PATH: plain files, and an index.
@@ -37,60 +32,62 @@ missing from the device, as for lack of room.
 		Example: `  cfs carry ~/work/thesis /media/ana/KEY
   cfs carry ~/work/thesis /media/ana/KEY --back`,
 		Args: cobra.ExactArgs(2),
-	}, func(cmd *cobra.Command, t *target, args []string) (err error) {
-		if follow && back {
+	})}
+	t.Flags().BoolVar(&follow, "follow", false, "keep the device current whenever it is plugged in, until interrupted")
+	t.Flags().BoolVar(&back, "back", false, "copy what was edited or added on the device into the volume")
+	t.Flags().BoolVar(&t.job.All, "all", false, "with --back, also take the folders that it lists as new")
+	t.Flags().BoolVar(&t.job.New, "new", false, "fill an empty folder although it looks like an unplugged device")
+	reportFilled, reportBack := reporter(t, t.describeFilled), reporter(t, t.describeBack)
+	return t.does(func() (err error) {
+		switch {
+		case follow && back:
 			return cli.Usagef("choose one of --follow and --back")
-		} else if job.All && !back {
+		case t.job.All && !back:
 			return cli.Usagef("--all goes with --back")
-		} else if args[0] == "" || args[1] == "" {
+		case t.args[0] == "" || t.args[1] == "":
 			return cli.Usagef("name a folder in a mount, and a device")
 		}
-		if job.Mount, job.Folder, err = t.locate(args[0]); err != nil {
+		if t.job.Folder, err = t.locate(t.args[0]); err != nil {
 			return err
 		}
-		c := &carrier{target: t, Job: job, progress: cli.NewProgress(cmd.ErrOrStderr())}
-		c.Device, c.Memory, c.Progress = args[1], filledFolders(), c.showProgress
+		t.job.Mount, t.job.Device = t.mount, t.args[1]
+		t.job.Memory, t.job.Progress = media.UsersMemory(), t.showCarrying
 		switch {
 		case back:
-			return c.tellBack(c.Back(cmd.Context()))
+			return reportBack(t.back())
 		case follow:
-			return c.follow(cmd)
+			return t.follow(reportFilled)
 		}
-		return c.tellFilled(c.Fill(cmd.Context()))
+		r, err := t.job.Fill(t.ctx)
+		return reportFilled(r, cmp.Or(err, notCopied(r.Lacking())))
 	})
-	cmd.Flags().BoolVar(&follow, "follow", false, "keep the device current whenever it is plugged in, until interrupted")
-	cmd.Flags().BoolVar(&back, "back", false, "copy what was edited or added on the device into the volume")
-	cmd.Flags().BoolVar(&job.All, "all", false, "with --back, also take the folders that it lists as new")
-	cmd.Flags().BoolVar(&job.New, "new", false, "fill an empty folder although it looks like an unplugged device")
-	return cmd
 }
 
 // A carrier prints what a job does.
 type carrier struct {
-	*target
-	carry.Job
-	progress *cli.Progress
+	*mountTarget
+	job carry.Job
 }
 
-func (c *carrier) showProgress(p carry.Progress) {
+func (t *target) showCarrying(p carry.Progress) {
 	line := fmt.Sprintf("%s: %s", p.Doing, count(p.FilesDone, "file"))
 	if p.Bytes > 0 {
 		line += fmt.Sprintf(", %s of %s", size(p.BytesDone), size(p.Bytes))
 	}
-	c.progress.Update(line)
+	t.progress.Update(line)
 }
 
 // follow reports the rounds that wrote something or ended otherwise than the one before.
 // It fails if the last round that reached the device left files out.
-func (c *carrier) follow(cmd *cobra.Command) error {
+func (t *carrier) follow(report func(carry.Report, error) error) error {
 	var last *carry.Report
 	var lastProblem string
 	var lacking []carry.Failure
-	err := c.Follow(cmd.Context(), func(r carry.Report, err error) {
-		c.progress.Done()
+	err := t.job.Follow(t.ctx, func(r carry.Report, err error) {
+		t.progress.Done()
 		if err == nil {
 			if last == nil || !reflect.DeepEqual(r, *last) {
-				_ = c.tellFilled(r, nil)
+				_ = report(r, nil)
 			}
 			r.Written, r.WrittenBytes, r.Removed = 0, 0, 0
 			last, lastProblem, lacking = &r, "", r.Lacking()
@@ -98,98 +95,76 @@ func (c *carrier) follow(cmd *cobra.Command) error {
 		}
 		problem := err.Error() + "; trying again"
 		if errors.Is(err, carry.ErrAbsent) {
-			problem = fmt.Sprintf("%s: %v; waiting for it", c.Device, carry.ErrAbsent)
+			problem = fmt.Sprintf("%s: %v; waiting for it", t.job.Device, carry.ErrAbsent)
 		}
 		if problem != lastProblem {
-			cmd.PrintErrln(cli.Safe(problem))
+			t.warnf("%s\n", problem)
 		}
 		last, lastProblem = nil, problem
 	})
-	return cmp.Or(err, c.failed(lacking))
+	return cmp.Or(err, notCopied(lacking))
 }
 
-func (c *carrier) tellFilled(r carry.Report, err error) error {
-	if c.progress.Done(); err != nil {
-		return err
+func (t *carrier) describeFilled(r carry.Report) {
+	kept := map[carry.Reason][]string{}
+	for _, k := range r.Kept {
+		kept[k.Why] = append(kept[k.Why], t.onDevice(k.Path))
 	}
-	err = report(c.target, r, func() {
-		kept := map[carry.Reason][]string{}
-		for _, k := range r.Kept {
-			kept[k.Why] = append(kept[k.Why], filepath.Join(c.Device, k.Path))
-		}
-		c.list("edited", kept[carry.Edited])
-		c.list("added", kept[carry.Added])
-		c.list("in the way", kept[carry.Foreign])
-		c.list("no room", c.inMount(r.NoRoom))
-		c.listFailures(r.Failed)
-		c.printf("%s: %s (%s) current; wrote %s (%s), removed %s.\n", cli.Safe(c.Device),
-			count(r.Files, "file"), size(r.Bytes), count(r.Written, "file"), size(r.WrittenBytes), count(r.Removed, "file"))
-		c.advise(r.Renamed, "file", "Renamed or split %s to suit the device.")
-		c.advise(r.Skipped, "item", "Skipped %s: symbolic links and special files are not carried.")
-		c.advise(len(r.NoRoom), "file", "No room for %s; choose what comes first with cfs hoard add PATH --priority N.")
-		c.advise(len(kept[carry.Foreign]), "file", "Left %s that cfs carry did not write; move them away to get the volume's.")
-		c.advise(len(kept[carry.Edited])+len(kept[carry.Added]), "file", "Left %s changed on the device; copy them into the volume with --back.")
-	})
-	return cmp.Or(err, c.failed(r.Lacking()))
+	t.list("edited", kept[carry.Edited])
+	t.list("added", kept[carry.Added])
+	t.list("in the way", kept[carry.Foreign])
+	t.list("no room", each(r.NoRoom, t.inMount))
+	t.list("failed", each(r.Failed, t.describeFailure))
+	t.printf("%s: %s (%s) current; wrote %s (%s), removed %s.\n", t.job.Device,
+		count(r.Files, "file"), size(r.Bytes), count(r.Written, "file"), size(r.WrittenBytes), count(r.Removed, "file"))
+	t.mention("Renamed or split %s to suit the device.", r.Renamed, "file")
+	t.mention("Skipped %s: symbolic links and special files are not carried.", r.Skipped, "item")
+	t.mention("No room for %s; choose what comes first with cfs hoard add PATH --priority N.", len(r.NoRoom), "file")
+	t.mention("Left %s that cfs carry did not write; move them away to get the volume's.",
+		len(kept[carry.Foreign]), "file")
+	t.mention("Left %s changed on the device; copy them into the volume with --back.",
+		len(kept[carry.Edited])+len(kept[carry.Added]), "file")
 }
 
-func (c *carrier) tellBack(r carry.BackReport, why error) error {
-	if c.progress.Done(); why != nil && len(r.Copied)+len(r.Conflicts) == 0 {
-		return why
+// back reports what it has copied, also if it then fails.
+func (t *carrier) back() (carry.BackReport, error) {
+	r, err := t.job.Back(t.ctx)
+	if len(r.Copied)+len(r.Conflicts) > 0 {
+		err = afterReport(err)
 	}
-	err := report(c.target, r, func() {
-		c.list("copied", c.inMount(r.Copied))
-		c.list("conflict", c.inMount(r.Conflicts))
-		c.list("new folder", c.onDevice(r.NewFolders))
-		c.listFailures(r.Failed)
-		c.printf("%s: copied %s back.\n", cli.Safe(c.Device), count(len(r.Copied)+len(r.Conflicts), "file"))
-		c.advise(len(r.Conflicts), "file", "The volume had changed %s too; see cfs conflicts.")
-		c.advise(len(r.NewFolders), "new folder", "Left %s on the device; --all copies them into the volume too.")
-	})
-	return cmp.Or(why, err, c.failed(r.Failed))
+	return r, cmp.Or(err, notCopied(r.Failed))
 }
 
-func (c *carrier) inMount(paths []string) (full []string) {
-	for _, path := range paths {
-		full = append(full, filepath.Join(c.Mount.MountPoint(), c.Folder, path))
-	}
-	return full
+func (t *carrier) describeBack(r carry.BackReport) {
+	t.list("copied", each(r.Copied, t.inMount))
+	t.list("conflict", each(r.Conflicts, t.inMount))
+	t.list("new folder", each(r.NewFolders, t.onDevice))
+	t.list("failed", each(r.Failed, t.describeFailure))
+	t.printf("%s: copied %s back.\n", t.job.Device, count(len(r.Copied)+len(r.Conflicts), "file"))
+	t.mention("The volume had changed %s too; see cfs conflicts.", len(r.Conflicts), "file")
+	t.mention("Left %s on the device; --all copies them into the volume too.", len(r.NewFolders), "new folder")
 }
 
-func (c *carrier) onDevice(paths []string) (full []string) {
-	for _, path := range paths {
-		full = append(full, filepath.Join(c.Device, path))
-	}
-	return full
+func (t *carrier) inMount(path string) string  { return t.path(filepath.Join(t.job.Folder, path)) }
+func (t *carrier) onDevice(path string) string { return filepath.Join(t.job.Device, path) }
+
+func (t *carrier) describeFailure(f carry.Failure) string {
+	return t.inMount(f.Path) + ": " + f.Problem
 }
 
-func (c *carrier) list(label string, lines []string) {
-	for _, line := range lines[:min(len(lines), mostNamed)] {
-		c.printf("%-11s %s\n", label, cli.Safe(line))
+func (t *carrier) list(label string, lines []string) {
+	for _, line := range firstFew(lines) {
+		t.printf("%-11s %s\n", label, line)
 	}
 	if len(lines) > mostNamed {
-		c.printf("%-11s and %d more; --json lists all\n", label, len(lines)-mostNamed)
+		t.printf("%-11s and %d more; --json lists all\n", label, len(lines)-mostNamed)
 	}
 }
 
-func (c *carrier) listFailures(failures []carry.Failure) {
-	var lines []string
-	for _, f := range failures {
-		lines = append(lines, filepath.Join(c.Mount.MountPoint(), c.Folder, f.Path)+": "+f.Problem)
-	}
-	c.list("failed", lines)
-}
-
-func (c *carrier) advise(n int, noun, format string) {
-	if n > 0 {
-		c.printf(format+"\n", count(n, noun))
-	}
-}
-
-func (c *carrier) failed(failures []carry.Failure) error {
+func notCopied(failures []carry.Failure) error {
 	if len(failures) == 0 {
 		return nil
 	}
-	return fmt.Errorf("%s could not be copied, such as %s (%s); put that right and run this again",
+	return shortfallf("%s could not be copied, such as %s (%s); put that right and run this again",
 		count(len(failures), "item"), failures[0].Path, failures[0].Problem)
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/http"
 	"os"
@@ -16,8 +15,7 @@ import (
 )
 
 func casCommand() *cobra.Command {
-	var listen string
-	serve := &cobra.Command{
+	t := newTarget(&cobra.Command{
 		Use:   "serve FOLDER [--listen HOST:PORT]",
 		Short: "Serve an indexed folder over HTTP, in the foreground",
 		Long: `Serve an indexed folder over HTTP, in the foreground, for cfs lka +http://HOST:PORT.
@@ -27,20 +25,18 @@ modes, and those of their folders up to FOLDER, let everyone read them. Any web 
 that sends ranges does as well.`,
 		Example: "  mkindex /srv/mirror && cfs cas serve /srv/mirror --listen :7421",
 		Args:    cobra.ExactArgs(1),
-		RunE:    func(cmd *cobra.Command, args []string) error { return serveFolder(cmd, args[0], listen) },
-	}
-	serve.Flags().StringVar(&listen, "listen", "127.0.0.1:7421", "accept anyone at `HOST:PORT`")
-	cmd := &cobra.Command{Use: "cas", Short: "Offer a folder's content to other machines"}
-	cmd.AddCommand(longRunning(serve))
-	return cmd
+	})
+	address := t.Flags().String("listen", "127.0.0.1:7421", "accept anyone at `HOST:PORT`")
+	return group(&cobra.Command{Use: "cas", Short: "Offer a folder's content to other machines"},
+		cli.LongRunning(t.does(func() error { return t.serveFolder(t.args[0], *address) })))
 }
 
-func serveFolder(cmd *cobra.Command, folder, listen string) error {
+func (t *target) serveFolder(folder, address string) error {
 	handler, err := web.Handler(folder)
 	if err != nil {
 		return err
 	}
-	l, err := serveFlags{listen: listen}.open()
+	l, err := listen("--listen", address)
 	if err != nil {
 		return err
 	}
@@ -48,14 +44,13 @@ func serveFolder(cmd *cobra.Command, folder, listen string) error {
 	if l.Addr().(*net.TCPAddr).IP.IsLoopback() {
 		audience = "anyone on this machine; --listen opens it to others"
 	}
-	_, _ = fmt.Fprintf(cmd.OutOrStdout(), "Serving what everyone may read in %s, with no key and no encryption, "+
-		"to %s. To use it:\n  cfs lka +http://%s\n", cli.Safe(folder), audience, reachable(l.Addr()))
+	t.printf("Serving what everyone may read in %s, with no key and no encryption, "+
+		"to %s. To use it:\n  cfs lka +http://%s\n", folder, audience, reachable(l.Addr()))
 	if info, err := os.Stat(folder); err == nil && !web.IsPublic(info.Mode()) {
-		cmd.PrintErrf("Nothing is served while %s is private; to open it: chmod a+rx %s\n",
-			cli.Safe(folder), quoted(folder))
+		t.warnf("Nothing is served while %s is private; to open it: chmod a+rx %s\n", folder, quoted(folder))
 	}
 	server := &http.Server{Handler: handler, ReadTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
-	defer context.AfterFunc(cmd.Context(), func() { _ = server.Close() })()
+	defer context.AfterFunc(t.ctx, func() { _ = server.Close() })()
 	if err := server.Serve(l); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}

@@ -19,8 +19,7 @@ var errNeedsLinux = errors.New("this needs Linux")
 func programNamed(string) *cobra.Command { return rootCommand() }
 
 func commandGroups() []commandGroup {
-	snapshot := &cobra.Command{Use: "snapshot", Short: "Manage a volume's snapshots"}
-	snapshot.AddCommand(scheduleCommand())
+	snapshot := group(&cobra.Command{Use: "snapshot", Short: "Manage a volume's snapshots"}, scheduleCommand())
 	return []commandGroup{
 		{"Start", []*cobra.Command{serveCommand(), loginCommand()}},
 		{"Use devices", []*cobra.Command{cli.Mkindex(), casCommand()}},
@@ -36,9 +35,8 @@ func volumeExportCommand() *cobra.Command {
 func mountHolding(string) string { return "" }
 func myMountPoints() []string    { return nil }
 func holdsVA(string) bool        { return false }
-func reportVitals()              {}
 
-func (*restoreFlags) restoreFiles(*cobra.Command, string) error { return errNeedsLinux }
+func (*restorer) restoreFiles(string) (restoredFiles, error) { return restoredFiles{}, errNeedsLinux }
 
 func (*checker) checkMount(context.Context, ...string) error {
 	return cli.Usagef("name what to check: --server, --data or a folder of backups")

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/rpc/pb"
+	"github.com/caravanfs/caravanfs/internal/net/logins"
 )
 
 // tabPatience is how long a completion waits for a server.
@@ -70,7 +70,7 @@ func complete(cmd *cobra.Command, word string) (offers []string, _ cobra.ShellCo
 	case "MOUNTPOINT":
 		offers = myMountPoints()
 	case "HOST:PORT":
-		offers = rememberedServers()
+		offers = logins.Servers()
 	case "VOLUME", "USER":
 		offers = namesOnServer(cmd, word)
 	default:
@@ -86,21 +86,17 @@ func complete(cmd *cobra.Command, word string) (offers []string, _ cobra.ShellCo
 func namesOnServer(cmd *cobra.Command, kind string) (names []string) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), tabPatience)
 	defer cancel()
-	t := new(serverTarget)
+	t := &serverTarget{target: &target{ctx: ctx}}
 	t.address, _ = cmd.Flags().GetString("server")
 	t.keyFile, _ = cmd.Flags().GetString("key")
 	_ = t.connected(ctx, func() error {
 		if kind == "USER" {
-			users, err := receiveAll(t.accounts().ListUsers(ctx, new(pb.ListUsersRequest)))
-			for _, user := range users {
-				names = append(names, user.GetName())
-			}
+			users, err := t.users()
+			names = each(users, func(u listedUser) string { return u.Name })
 			return err
 		}
-		volumes, err := receiveAll(t.accounts().ListVolumes(ctx, new(pb.ListVolumesRequest)))
-		for _, volume := range volumes {
-			names = append(names, volume.GetName())
-		}
+		volumes, err := t.volumes()
+		names = each(volumes, func(v listedVolume) string { return v.Name })
 		return err
 	})
 	return names

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
-	"io"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -32,7 +30,7 @@ type collection struct {
 
 func gcCommand() *cobra.Command {
 	var keep durationFlag
-	cmd := aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:   "gc [VOLUME] [--keep DURATION]",
 		Short: "Free the history that need not be kept, and deleted volumes",
 		Long: `Free the history that need not be kept, and deleted volumes, while clients work.
@@ -41,62 +39,56 @@ It keeps the present, snapshots, the time set by cfs serve --keep-history, and
 whatever a cache has pinned: see cfs pin. The server also does this by itself.`,
 		Example: "  cfs gc\n  cfs gc photos --keep 0",
 		Args:    cobra.MaximumNArgs(1),
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		request := &pb.CollectRequest{Only: strings.Join(args, "")}
-		if len(args) == 1 && args[0] == "" {
-			return cli.Usagef("the volume's name is empty; leave it out to collect them all")
-		} else if cmd.Flags().Changed("keep") {
+	})
+	t.Flags().Var(&keep, "keep", "this time, keep only `DURATION` of history, such as 7d or 0")
+	t.Flags().Lookup("keep").DefValue = ""
+	return cli.LongRunning(reports(t, func() (collection, error) {
+		request := &pb.CollectRequest{Only: cmp.Or(t.args...)}
+		if len(t.args) == 1 && request.Only == "" {
+			return collection{}, cli.Usagef("the volume's name is empty; leave it out to collect them all")
+		}
+		if t.Flags().Changed("keep") {
 			request.Keep = new(uint64((time.Duration(keep) + time.Second - 1) / time.Second))
 		}
-		stream, err := pb.NewRetentionClient(t.conn).Collect(cmd.Context(), request)
-		done := collection{Volumes: []collectedVolume{}}
-		for err == nil {
-			var reply *pb.CollectReply
-			if reply, err = stream.Recv(); reply.GetWaiting() {
-				_, _ = fmt.Fprintln(cmd.ErrOrStderr(), "Waiting for a backup, a check or another collection to end.")
-			} else if err == nil {
-				done.take(reply)
-			}
-		}
-		if !errors.Is(err, io.EOF) {
-			return err
-		} else if err := report(t.target, done, func() { done.print(t.target) }); err != nil {
-			return err
-		}
-		for _, v := range done.Volumes {
+		return t.collect(request)
+	}, t.describeCollection))
+}
+
+func (t *serverTarget) collect(request *pb.CollectRequest) (collection, error) {
+	c := collection{Volumes: []collectedVolume{}}
+	var problem error
+	stream, err := t.retention().Collect(t.ctx, request)
+	err = receive(stream, err, func(reply *pb.CollectReply) {
+		switch v := reply.Volume; {
+		case reply.Waiting:
+			t.warnf("Waiting for a backup, a check or another collection to end.\n")
+		case v == nil:
+			c.DeletedVolumes, c.KeptSeconds, c.Freed = reply.DeletedVolumes, reply.Kept, max(0, reply.Freed)
+		default:
+			c.Volumes = append(c.Volumes,
+				collectedVolume{v.Name, v.Horizon, v.Versions, v.Blocks, v.Bytes, each(v.HeldBy, pinOf), v.Problem})
 			if v.Problem != "" {
-				return fmt.Errorf("%s: %s", v.Name, v.Problem)
+				problem = cmp.Or(problem, shortfallf("%s: %s", v.Name, v.Problem))
 			}
 		}
-		return nil
 	})
-	cmd.Flags().Var(&keep, "keep", "this time, keep only `DURATION` of history, such as 7d or 0")
-	cmd.Flags().Lookup("keep").DefValue = ""
-	return longRunning(cmd)
+	return c, cmp.Or(err, problem)
 }
 
-func (c *collection) take(reply *pb.CollectReply) {
-	if v := reply.Volume; v != nil {
-		c.Volumes = append(c.Volumes, collectedVolume{v.Name, v.Horizon, v.Versions, v.Blocks, v.Bytes, pinsOf(v.HeldBy), v.Problem})
-	} else {
-		c.DeletedVolumes, c.KeptSeconds, c.Freed = reply.DeletedVolumes, reply.Kept, max(0, reply.Freed)
-	}
-}
-
-func (c *collection) print(t *target) {
-	rows := [][]string{{"VOLUME", "KEPT FROM", "VERSIONS REMOVED", "CONTENT REMOVED"}}
-	for _, v := range c.Volumes {
-		rows = append(rows, []string{v.Name, fmt.Sprint("@", v.KeptFrom), fmt.Sprint(v.Versions), size(v.Bytes)})
-	}
-	t.columns(rows)
+func (t *target) describeCollection(c collection) {
+	t.table("VOLUME\tKEPT FROM\tVERSIONS REMOVED\tCONTENT REMOVED", each(c.Volumes, func(v collectedVolume) row {
+		return row{v.Name, fmt.Sprint("@", v.KeptFrom), v.Versions, size(v.Bytes)}
+	}))
 	for _, v := range c.Volumes {
 		if len(v.HeldBy) > 0 {
 			p := v.HeldBy[0]
-			t.printf("%s: the cache of %s on %s holds back history from @%d; see cfs pin list %[1]s\n", cli.Safe(v.Name), cli.Safe(p.User), cli.Safe(p.Host), p.Sequence)
+			t.printf("%s: the cache of %s on %s holds back history from @%d; see cfs pin list %[1]s\n",
+				v.Name, p.User, p.Host, p.Sequence)
 		}
 	}
 	if c.DeletedVolumes > 0 {
 		t.printf("Deleted volumes removed: %d\n", c.DeletedVolumes)
 	}
-	t.printf("Kept %v of history. The store has shrunk by %s.\n", new(durationFlag(time.Duration(c.KeptSeconds)*time.Second)), size(c.Freed))
+	kept := durationFlag(time.Duration(c.KeptSeconds) * time.Second)
+	t.printf("Kept %v of history. The store has shrunk by %s.\n", &kept, size(c.Freed))
 }

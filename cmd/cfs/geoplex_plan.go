@@ -40,8 +40,8 @@ func (f numberFlag) Set(text string) error {
 }
 
 func geoplexPlanCommand() *cobra.Command {
-	p, t, asSVG := plan.Defaults(), new(target), false
-	cmd := &cobra.Command{
+	p, asSVG := plan.Defaults(), false
+	t := newTarget(&cobra.Command{
 		Use:   "plan [--sites N] [--data SIZE] [--json | --svg]",
 		Short: "Compare what checksums and mirrors cost, and how long they last",
 		Long: `Compare what checksums and mirrors cost, and how long they last.
@@ -50,25 +50,8 @@ The models and the defaults are those of the Myriad paper, with its prices of 20
 Only --site-life, --box-repair and --site-repair are not from there.`,
 		Example: "  cfs geoplex plan --sites 4 --data 40TB --price 0.05 --link-price 1",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if t.out = cmd.OutOrStdout(); p.Sites < 2 || p.Sites > 1000 {
-				return cli.Usagef("--sites is from 2 to 1000, not %d", p.Sites)
-			}
-			estimates, err := p.Estimates()
-			if err != nil {
-				return cli.Usagef("%w", err)
-			} else if p.Strained() {
-				cmd.PrintErrln("Warning: repairs are too slow for these lifetimes; the times to loss hold only while little is broken at once.")
-			}
-			if asSVG {
-				chart, err := planChart(p, estimates)
-				t.printf("%s\n", chart)
-				return err
-			}
-			return report(t, planReport{p, estimates}, func() { t.columns(planTable(estimates)) })
-		},
-	}
-	flags := cmd.Flags()
+	})
+	flags := t.Flags()
 	flags.SortFlags = false
 	flags.IntVar(&p.Sites, "sites", p.Sites, "the number of sites")
 	flags.Var((*sizeFlag)(&p.Bytes), "data", "the `SIZE` of the data of all sites together")
@@ -98,10 +81,29 @@ Only --site-life, --box-repair and --site-repair are not from there.`,
 		flags.Var(f.numberFlag, f.name, f.usage)
 	}
 	flags.BoolVar(&p.Scattered, "scattered", false, "assume the worst layout, in which every box shares checksums with every other")
-	flags.BoolVar(&t.asJSON, "json", false, "report as JSON")
+	report := reporter(t, func(r planReport) {
+		t.table("SCHEME\tSURVIVES\tMORE DISK\tCOST\tRELATIVE\tYEARS TO LOSS\tRELATIVE", each(r.Schemes, planRow))
+	})
 	flags.BoolVar(&asSVG, "svg", false, "print a chart as SVG")
-	cmd.MarkFlagsMutuallyExclusive("json", "svg")
-	return cmd
+	t.MarkFlagsMutuallyExclusive("json", "svg")
+	return t.does(func() error {
+		if p.Sites < 2 || p.Sites > 1000 {
+			return cli.Usagef("--sites is from 2 to 1000, not %d", p.Sites)
+		}
+		estimates, err := p.Estimates()
+		if err != nil {
+			return cli.Usage(err)
+		} else if p.Strained() {
+			t.warn("Warning: repairs are too slow for these lifetimes; " +
+				"the times to loss hold only while little is broken at once.")
+		}
+		if asSVG {
+			chart, err := planChart(p, estimates)
+			t.printf("%s\n", chart)
+			return err
+		}
+		return report(planReport{p, estimates}, nil)
+	})
 }
 
 type planReport struct {
@@ -118,15 +120,11 @@ func rounded(x float64) string {
 	return text
 }
 
-func planTable(estimates []plan.Estimate) [][]string {
-	rows := [][]string{{"SCHEME", "SURVIVES", "MORE DISK", "COST", "RELATIVE", "YEARS TO LOSS", "RELATIVE"}}
-	for _, e := range estimates {
-		rows = append(rows, []string{
-			e.Name, count(e.Losses, "site"), fmt.Sprintf("%.0f %%", 100*e.Overhead),
-			rounded(e.Cost), rounded(e.RelativeCost), rounded(e.Years), rounded(e.RelativeYears),
-		})
+func planRow(e plan.Estimate) row {
+	return row{
+		e.Name, count(e.Losses, "site"), fmt.Sprintf("%.0f %%", 100*e.Overhead),
+		rounded(e.Cost), rounded(e.RelativeCost), rounded(e.Years), rounded(e.RelativeYears),
 	}
-	return rows
 }
 
 func planChart(p plan.Parameters, estimates []plan.Estimate) ([]byte, error) {

@@ -3,16 +3,12 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"google.golang.org/grpc"
 
-	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -41,11 +37,14 @@ type geoplexSite struct {
 
 func newGeoplexStatus(reply *pb.GeoplexStatusReply) geoplexStatus {
 	s := geoplexStatus{
-		Site: reply.Site, Checksums: int(reply.Checksums), Protected: reply.LagBytes == 0, LagBytes: reply.LagBytes, LagSeconds: reply.LagSeconds,
-		Problem: reply.Problem, LogBytes: reply.LogBytes, HeldBytes: reply.HeldBytes, SentBytes: reply.SentBytes, ReceivedBytes: reply.ReceivedBytes,
+		Site: reply.Site, Checksums: int(reply.Checksums), Problem: reply.Problem,
+		Protected: reply.LagBytes == 0, LagBytes: reply.LagBytes, LagSeconds: reply.LagSeconds,
+		LogBytes: reply.LogBytes, HeldBytes: reply.HeldBytes,
+		SentBytes: reply.SentBytes, ReceivedBytes: reply.ReceivedBytes,
 	}
 	for _, site := range reply.Sites {
-		one := geoplexSite{site.Name, site.Address, strings.ToLower(strings.TrimPrefix(site.State.String(), "STATE_")), site.Problem, nil, site.Recoveries}
+		state := strings.ToLower(strings.TrimPrefix(site.State.String(), "STATE_"))
+		one := geoplexSite{site.Name, site.Address, state, site.Problem, nil, site.Recoveries}
 		if site.SilentSeconds >= 0 {
 			one.SilentSeconds = &site.SilentSeconds
 		}
@@ -61,7 +60,8 @@ func wholeSeconds(seconds float64) time.Duration {
 // lag says what is not protected yet, and why.
 func (s geoplexStatus) lag() string {
 	if s.LagBytes > 0 {
-		return strings.TrimSuffix(fmt.Sprintf("%s is not protected yet, the oldest for %s: %s", size(s.LagBytes), wholeSeconds(s.LagSeconds), s.Problem), ": ")
+		return strings.TrimSuffix(fmt.Sprintf("%s is not protected yet, the oldest for %s: %s",
+			size(s.LagBytes), wholeSeconds(s.LagSeconds), s.Problem), ": ")
 	}
 	for _, site := range s.Sites {
 		if site.State != "up" {
@@ -71,9 +71,9 @@ func (s geoplexStatus) lag() string {
 	return "everything is protected"
 }
 
-func (s geoplexStatus) print(t *target) {
-	rows, spare := [][]string{{"SITE", "ADDRESS", "STATE"}}, s.Checksums
-	for _, site := range s.Sites {
+func (t *target) describeGeoplex(s geoplexStatus) {
+	spare := s.Checksums
+	t.table("SITE\tADDRESS\tSTATE", each(s.Sites, func(site geoplexSite) row {
 		state := site.State
 		if site.Problem != "" && site.SilentSeconds != nil {
 			state += " for " + wholeSeconds(*site.SilentSeconds).String()
@@ -84,34 +84,16 @@ func (s geoplexStatus) print(t *target) {
 		if site.Name == s.Site {
 			state += " (this one)"
 		}
-		rows = append(rows, []string{site.Name, site.Address, strings.TrimSuffix(state+": "+site.Problem, ": ")})
-	}
-	t.columns(rows)
+		return row{site.Name, site.Address, strings.TrimSuffix(state+": "+site.Problem, ": ")}
+	}))
 	t.printf("\nThe geoplex is made to survive the loss of %s", count(s.Checksums, "site"))
 	if spare < s.Checksums {
 		t.printf(", and for now of %d more", max(spare, 0))
 	}
-	t.printf(".\n%s has %s, and %s.\n", cli.Safe(s.Site), size(s.LogBytes), cli.Safe(s.lag()))
+	t.printf(".\n%s has %s, and %s.\n", s.Site, size(s.LogBytes), s.lag())
 	if s.HeldBytes > 0 {
 		t.printf("%s that collection has freed stays on its disk until it is reused or erased.\n", size(s.HeldBytes))
 	}
-}
-
-// receiveLast shows each message of a stream as progress, and returns the last, also with an error.
-func receiveLast[T any](cmd *cobra.Command, stream grpc.ServerStreamingClient[T], err error, line func(*T) string) (last *T, _ error) {
-	progress := cli.NewProgress(cmd.ErrOrStderr())
-	defer progress.Done()
-	for err == nil {
-		var message *T
-		if message, err = stream.Recv(); err == nil {
-			last = message
-			progress.Update(line(last))
-		}
-	}
-	if errors.Is(err, io.EOF) && last != nil {
-		err = nil
-	}
-	return last, err
 }
 
 func geoplexStatusCommand() *cobra.Command {
@@ -119,34 +101,32 @@ func geoplexStatusCommand() *cobra.Command {
 		wait    bool
 		timeout durationFlag
 	)
-	cmd := aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:     "status [--wait [--timeout DURATION]]",
 		Short:   "Show each site, and how far this one's protection lags",
 		Example: "  cfs sync && cfs geoplex status --wait --timeout 10m",
 		Args:    cobra.NoArgs,
-	}, func(cmd *cobra.Command, t *serverTarget, _ []string) error {
-		ctx, cancel := context.WithCancel(cmd.Context())
+	})
+	t.Flags().BoolVar(&wait, "wait", false, "first wait until all that the server has acknowledged is protected")
+	t.Flags().Var(&timeout, "timeout", "give up after `DURATION` (default: never)")
+	return reports(t, func() (last geoplexStatus, _ error) {
+		ctx, cancel := context.WithCancel(t.ctx)
 		defer cancel()
 		if timeout > 0 {
 			defer time.AfterFunc(time.Duration(timeout), cancel).Stop()
 		}
+		why := "the server has not answered"
 		stream, err := pb.NewGeoplexClient(t.conn).GeoplexStatus(ctx, &pb.GeoplexStatusRequest{Wait: wait})
-		last, err := receiveLast(cmd, stream, err, func(reply *pb.GeoplexStatusReply) string { return "Waiting: " + newGeoplexStatus(reply).lag() })
-		if err != nil && ctx.Err() != nil && cmd.Context().Err() == nil {
-			why := "the server has not answered"
-			if last != nil {
-				why = newGeoplexStatus(last).lag()
-			}
-			return fmt.Errorf("after %s, %s", time.Duration(timeout), why)
-		} else if err != nil {
-			return err
+		err = receive(stream, err, func(reply *pb.GeoplexStatusReply) {
+			last = newGeoplexStatus(reply)
+			why = last.lag()
+			t.progress.Update("Waiting: " + why)
+		})
+		if err != nil && ctx.Err() != nil && t.ctx.Err() == nil {
+			err = fmt.Errorf("after %s, %s", time.Duration(timeout), why)
 		}
-		status := newGeoplexStatus(last)
-		return report(t.target, status, func() { status.print(t.target) })
-	})
-	cmd.Flags().BoolVar(&wait, "wait", false, "first wait until all that the server has acknowledged is protected")
-	cmd.Flags().Var(&timeout, "timeout", "give up after `DURATION` (default: never)")
-	return cmd
+		return last, err
+	}, t.describeGeoplex)
 }
 
 type scrubCounts struct {
@@ -155,8 +135,16 @@ type scrubCounts struct {
 	Repaired int64 `json:"repaired"`
 }
 
+func scrubCountsOf(c *pb.ScrubCounts) scrubCounts {
+	return scrubCounts{c.GetRead(), c.GetDamaged(), c.GetRepaired()}
+}
+
 func geoplexScrubCommand() *cobra.Command {
-	return aboutServer(&cobra.Command{
+	type scrub struct {
+		Sums scrubCounts `json:"checksums"`
+		Data scrubCounts `json:"data"`
+	}
+	t := aboutServer(&cobra.Command{
 		Use:   "scrub",
 		Short: "Verify and repair a site's blocks, and the checksums that it keeps",
 		Long: `Verify and repair a site's blocks, and the checksums that it keeps for the others.
@@ -164,22 +152,20 @@ func geoplexScrubCommand() *cobra.Command {
 Run it for each site to cover the geoplex. A server also does it once a week.`,
 		Example: "  cfs geoplex scrub --server oslo.example",
 		Args:    cobra.NoArgs,
-	}, func(cmd *cobra.Command, t *serverTarget, _ []string) error {
-		stream, err := pb.NewGeoplexClient(t.conn).Scrub(cmd.Context(), new(pb.ScrubRequest))
-		last, err := receiveLast(cmd, stream, err, func(reply *pb.ScrubReply) string {
-			return "Scrubbing: " + count(int(reply.Data.GetRead()+reply.Checksums.GetRead()), "block")
+	})
+	return reports(t, func() (s scrub, _ error) {
+		var problem string
+		stream, err := pb.NewGeoplexClient(t.conn).Scrub(t.ctx, new(pb.ScrubRequest))
+		err = receive(stream, err, func(reply *pb.ScrubReply) {
+			s, problem = scrub{scrubCountsOf(reply.Checksums), scrubCountsOf(reply.Data)}, reply.Problem
+			t.progress.Update("Scrubbing: " + count(s.Data.Read+s.Sums.Read, "block"))
 		})
-		if err != nil {
-			return err
+		if err == nil && (problem != "" || s.Data.Damaged+s.Sums.Damaged != s.Data.Repaired+s.Sums.Repaired) {
+			err = shortfallf("the scrub is incomplete: %s", cmp.Or(problem, "run it again"))
 		}
-		of := func(c *pb.ScrubCounts) scrubCounts { return scrubCounts{c.GetRead(), c.GetDamaged(), c.GetRepaired()} }
-		data, sums := of(last.Data), of(last.Checksums)
-		if err := report(t.target, map[string]scrubCounts{"data": data, "checksums": sums}, func() {
-			t.printf("%s: %d damaged, %d repaired.\n", count(int(data.Read), "data block"), data.Damaged, data.Repaired)
-			t.printf("%s: %d damaged, %d repaired.\n", count(int(sums.Read), "checksum block"), sums.Damaged, sums.Repaired)
-		}); err != nil || last.Problem == "" && data.Damaged+sums.Damaged == data.Repaired+sums.Repaired {
-			return err
-		}
-		return fmt.Errorf("the scrub is incomplete: %s", cmp.Or(last.Problem, "run it again"))
+		return s, err
+	}, func(s scrub) {
+		t.printf("%s: %d damaged, %d repaired.\n", count(s.Data.Read, "data block"), s.Data.Damaged, s.Data.Repaired)
+		t.printf("%s: %d damaged, %d repaired.\n", count(s.Sums.Read, "checksum block"), s.Sums.Damaged, s.Sums.Repaired)
 	})
 }

@@ -6,160 +6,228 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/feature/hoardfile"
+	"github.com/caravanfs/caravanfs/internal/feature/hoarding"
+	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
 func hoardCommand() *cobra.Command {
 	var profile string
-	cmd := aboutMount(&cobra.Command{
+	t := aboutMount(&cobra.Command{
 		Use:   "hoard [-f FILE]",
 		Short: "Keep chosen files cached and current, for working offline",
 		Example: `  cfs hoard add ~/work/thesis --priority 600 && cfs hoard walk
   cfs hoard -f laptop.hoard`,
 		Args: cobra.NoArgs,
-	}, func(cmd *cobra.Command, t *target, _ []string) error {
+	})
+	t.Flags().StringVarP(&profile, "file", "f", "", "run the Coda hoard profile in `FILE`, or - for standard input")
+	asked := map[hoardfile.Verb]func() error{
+		hoardfile.List: listHoard(t), hoardfile.Walk: walkHoard(t, true), hoardfile.Verify: walkHoard(t, false),
+	}
+	list := onMount(&cobra.Command{Use: "list", Short: "List what is hoarded", Example: "  cfs hoard list"})
+	walk := onMount(&cobra.Command{
+		Use: "walk", Short: "Return once all that is hoarded is in the cache", Example: "  cfs hoard walk",
+	})
+	verify := onMount(&cobra.Command{
+		Use: "verify", Short: "Fail if any of the hoard is missing from the cache", Example: "  cfs hoard verify",
+	})
+	t.AddCommand(hoardAddCommand(), hoardDeleteCommand(),
+		list.does(listHoard(list)), walk.does(walkHoard(walk, true)), verify.does(walkHoard(verify, false)))
+	return t.does(func() error {
 		if profile == "" {
 			return cli.Usagef("choose add, delete, list, walk or verify, or give a profile with -f FILE")
 		}
-		return runProfile(cmd, t, profile)
+		return t.runProfile(profile, asked)
 	})
-	cmd.Flags().StringVarP(&profile, "file", "f", "", "run the Coda hoard profile in `FILE`, or - for standard input")
-	cmd.AddCommand(hoardAddCommand(), hoardDeleteCommand(),
-		onMount(&cobra.Command{Use: "list", Short: "List what is hoarded", Example: "  cfs hoard list"}, listHoard),
-		onMount(&cobra.Command{Use: "walk", Short: "Return once all that is hoarded is in the cache", Example: "  cfs hoard walk"}, walkHoard),
-		onMount(&cobra.Command{Use: "verify", Short: "Fail if any of the hoard is missing from the cache", Example: "  cfs hoard verify"}, verifyHoard))
-	return cmd
+}
+
+// runProfile changes the rules only if every line is good, and then runs the reports that the profile asks for.
+func (t *mountTarget) runProfile(name string, asked map[hoardfile.Verb]func() error) error {
+	profile, err := hoarding.ReadProfile(name, t.InOrStdin())
+	if err != nil {
+		return err
+	}
+	err = profile.Resolve(func(typed string) (*client.Control, string, error) {
+		path, err := t.locate(typed)
+		if err == nil {
+			// The later lines must be in the same mount.
+			t.mountPoint = t.mount.MountPoint()
+		}
+		return t.mount, path, err
+	}, t.warn)
+	if err == nil {
+		err = t.find()
+	}
+	if err == nil {
+		err = profile.Apply(t.ctx, t.mount)
+	}
+	for _, line := range profile.Lines {
+		if report := asked[line.Verb]; err == nil && report != nil {
+			err = report()
+		}
+	}
+	return err
+}
+
+// tracedFlags make a trace stand for its paths.
+type tracedFlags struct {
+	file string
+	root traceRoot
+}
+
+func (f *tracedFlags) add(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.file, "from-trace", "",
+		"take the files that the trace in `FILE` opens, and the names in the folders that it searches")
+	f.root.add(cmd)
+}
+
+func (f *tracedFlags) checkArguments(cmd *cobra.Command, args []string) error {
+	if f.file != "" {
+		return cobra.MaximumNArgs(1)(cmd, args)
+	} else if f.root.dir != "" {
+		return errors.New("--root needs --from-trace")
+	}
+	return cobra.MinimumNArgs(1)(cmd, args)
+}
+
+// read counts the trace's paths from the FOLDER argument, else from where strace ran, else from the top of the mount.
+func (f *tracedFlags) read(t *mountTarget) (*hoarding.WorkingSet, error) {
+	file, err := f.root.open(t.target, f.file)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = file.Close() }()
+	var top string
+	if len(t.args) > 0 {
+		top, err = t.locate(t.args[0])
+	} else if file.Format == tracefile.Strace {
+		top, err = t.locate(filepath.Clean(file.Root))
+	}
+	if len(t.args) == 0 && (top == "" || err != nil) {
+		top, err = ".", t.find()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return hoarding.OfTrace(t.ctx, file, t.mount, top)
 }
 
 func hoardAddCommand() *cobra.Command {
 	rule := venus.HoardRule{Scope: venus.Descendants}
-	var traced tracedHoard
-	cmd := aboutMount(&cobra.Command{
+	var traced tracedFlags
+	var set *hoarding.WorkingSet
+	t := aboutMount(&cobra.Command{
 		Use:   "add {PATH... | --from-trace FILE [FOLDER]} [--priority N] [--names-only]",
 		Short: "Hoard a file, a folder with all that is or will be in it, or what a trace uses",
 		Example: `  cfs hoard add ~/work/photos --names-only
   cfs hoard add --from-trace build.trace`,
 		Args: traced.checkArguments,
-	}, func(cmd *cobra.Command, t *target, args []string) error {
+	})
+	t.Flags().IntVar(&rule.Priority, "priority", venus.DefaultPriority,
+		"evict it after what has a lower `N`, from 1 to 1000")
+	t.Flags().BoolVar(&rule.NamesOnly, "names-only", false,
+		"keep only names and hashes, so that files open offline from a device")
+	traced.add(t.Command)
+	report := reporter(t, func(c hoarding.Counts) {
+		t.printf("Hoarding %s, and the names in %s; cfs hoard walk waits for them.\n",
+			count(c.Files, "file"), count(c.Folders, "folder"))
+		if c.Absent > 0 {
+			t.printf("Left out %s that %s does not have.\n", count(c.Absent, "file"), t.path(set.Top))
+		}
+	})
+	return t.does(func() (err error) {
 		if rule.Priority < venus.MinPriority || rule.Priority > venus.MaxPriority {
 			return cli.Usagef("--priority goes from %d to %d", venus.MinPriority, venus.MaxPriority)
 		}
-		if traced.file != "" {
-			return traced.add(cmd, t, args, rule)
+		if traced.file == "" {
+			return t.eachPath(func(_, path string) error {
+				rule.Path = path
+				return hoarding.Add(t.ctx, t.mount, rule)
+			})
 		}
-		for _, arg := range args {
-			c, path, err := t.locate(arg)
-			if err != nil {
-				return err
-			}
-			// Offline it may be out of reach, which is no reason to refuse.
-			if _, err := os.Lstat(filepath.Join(c.MountPoint(), path)); errors.Is(err, fs.ErrNotExist) {
-				return fmt.Errorf("%s: no such file or folder", filepath.Join(c.MountPoint(), path))
-			}
-			rule.Path = path
-			if _, err := control.Hoard(cmd.Context(), c, control.HoardChange{Add: []venus.HoardRule{rule}}); err != nil {
-				return err
-			}
+		if set, err = traced.read(t); err != nil {
+			return err
 		}
-		return nil
+		return report(set.Add(t.ctx, rule, func(path string) { t.progress.Update("Looking for " + path) }))
 	})
-	cmd.Flags().IntVar(&rule.Priority, "priority", venus.DefaultPriority, "evict it after what has a lower `N`, from 1 to 1000")
-	cmd.Flags().BoolVar(&rule.NamesOnly, "names-only", false, "keep only names and hashes, so that files open offline from a device")
-	traced.addFlags(cmd)
-	return cmd
 }
 
 func hoardDeleteCommand() *cobra.Command {
-	var traced tracedHoard
-	cmd := aboutMount(&cobra.Command{
-		Use: "delete {PATH... | --from-trace FILE [FOLDER]}", Short: "Stop hoarding a path; no file is deleted",
-		Example: "  cfs hoard delete ~/work/photos", Args: traced.checkArguments,
-	}, func(cmd *cobra.Command, t *target, args []string) error {
-		if traced.file != "" {
-			return traced.delete(cmd, t, args)
-		}
-		for _, arg := range args {
-			c, path, err := t.locate(arg)
-			if err != nil {
-				return err
-			}
-			rules, err := control.Hoard(cmd.Context(), c, control.HoardChange{})
-			if err == nil && !slices.ContainsFunc(rules, func(r venus.HoardRule) bool { return r.Path == path }) {
-				return fmt.Errorf("%s is not hoarded by itself; see cfs hoard list", arg)
-			}
-			if _, err := control.Hoard(cmd.Context(), c, control.HoardChange{Remove: []string{path}}); err != nil {
-				return err
-			}
-		}
-		return nil
+	var traced tracedFlags
+	t := aboutMount(&cobra.Command{
+		Use:     "delete {PATH... | --from-trace FILE [FOLDER]}",
+		Short:   "Stop hoarding a path; no file is deleted",
+		Example: "  cfs hoard delete ~/work/photos",
+		Args:    traced.checkArguments,
 	})
-	traced.addFlags(cmd)
-	return cmd
+	traced.add(t.Command)
+	report := reporter(t, func(c hoarding.Counts) {
+		t.printf("No longer hoarding %s, or the names in %s.\n", count(c.Files, "file"), count(c.Folders, "folder"))
+	})
+	return t.does(func() error {
+		if traced.file == "" {
+			return t.eachPath(func(typed, path string) error { return hoarding.Delete(t.ctx, t.mount, path, typed) })
+		}
+		set, err := traced.read(t)
+		if err != nil {
+			return err
+		}
+		return report(set.Delete(t.ctx))
+	})
 }
 
-func listHoard(cmd *cobra.Command, t *target, c *client.Control) error {
-	rules, err := control.Hoard(cmd.Context(), c, control.HoardChange{})
-	if err != nil {
-		return err
-	}
-	return report(t, rules, func() {
+// listHoard returns the body of cfs hoard list.
+func listHoard(t *mountTarget) func() error {
+	report := reporter(t, func(rules []venus.HoardRule) {
 		for _, rule := range rules {
 			scope := string(rule.Scope)
 			if rule.NamesOnly {
 				scope += ", names only"
 			}
-			t.printf("%4d  %s (%s)\n", rule.Priority, shown(c, rule.Path), scope)
+			t.printf("%4d  %s (%s)\n", rule.Priority, t.path(rule.Path), scope)
 		}
 		if len(rules) == 0 {
 			t.printf("Nothing is hoarded; add a path with cfs hoard add PATH.\n")
 		}
 	})
+	return func() error { return report(control.Hoard(t.ctx, t.mount, control.HoardChange{})) }
 }
 
-func walkHoard(cmd *cobra.Command, t *target, c *client.Control) error {
-	stop := showProgress(cmd, c, func(s venus.Status) string {
-		return fmt.Sprintf("Hoarding: %s in the cache; %s", size(s.CacheUsed), describeLink(s))
-	})
-	result, err := control.WalkHoard(cmd.Context(), c, true)
-	stop()
-	return reportHoard(t, c, result, err)
-}
-
-func verifyHoard(cmd *cobra.Command, t *target, c *client.Control) error {
-	result, err := control.WalkHoard(cmd.Context(), c, false)
-	return reportHoard(t, c, result, err)
-}
-
-func reportHoard(t *target, c *client.Control, r venus.HoardReport, why error) error {
-	if why != nil && r.Missing == 0 {
-		return why
-	}
-	err := report(t, r, func() {
+// walkHoard returns the body of cfs hoard walk, or unless it is to fetch, that of cfs hoard verify.
+func walkHoard(t *mountTarget, fetch bool) func() error {
+	report := reporter(t, func(r venus.HoardReport) {
 		for _, path := range r.Absent {
-			t.printf("no such path  %s\n", shown(c, path))
+			t.printf("no such path  %s\n", t.path(path))
 		}
 		for _, path := range r.Examples {
-			t.printf("missing       %s\n", shown(c, path))
+			t.printf("missing       %s\n", t.path(path))
 		}
 		if r.Missing+len(r.Absent) == 0 {
 			t.printf("The hoard is complete: %s, %s.\n", count(r.Files, "file"), size(r.Bytes))
 		}
 	})
-	if r.Missing > 0 {
-		return fmt.Errorf("the hoard lacks %s: %w", count(r.Missing, "item"), cmp.Or(why, errors.New("run cfs hoard walk")))
-	} else if len(r.Absent) > 0 {
-		return fmt.Errorf("%s for paths that do not exist, such as %s; cfs hoard delete removes a rule",
-			count(len(r.Absent), "hoard rule"), shown(c, r.Absent[0]))
+	return func() error {
+		if fetch {
+			t.watch(func(s venus.Status) string {
+				return fmt.Sprintf("Hoarding: %s in the cache; %s", size(s.CacheUsed), describeLink(s))
+			})
+		}
+		r, err := control.WalkHoard(t.ctx, t.mount, fetch)
+		if r.Missing > 0 {
+			why := cmp.Or(err, errors.New("run cfs hoard walk"))
+			err = shortfallf("the hoard lacks %s: %w", count(r.Missing, "item"), why)
+		} else if err == nil && len(r.Absent) > 0 {
+			err = shortfallf("%s for paths that do not exist, such as %s; cfs hoard delete removes a rule",
+				count(len(r.Absent), "hoard rule"), t.path(r.Absent[0]))
+		}
+		return report(r, err)
 	}
-	return err
 }

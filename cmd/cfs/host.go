@@ -8,47 +8,30 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
 func hostCommand() *cobra.Command {
-	cmd := &cobra.Command{
+	return group(&cobra.Command{
 		Use:   "host",
 		Short: "See and move the content that hosts keep for the server",
 		Long: `See and move the content that hosts keep for the server.
 
 On a mobile or stationary volume, the host that writes a file keeps its golden
 copy until the server or another host has taken it. See cfs volume policy.`,
-	}
-	cmd.AddCommand(hostListCommand(), hostTakeCommand(), hostRetireCommand(), hostLostCommand())
-	return cmd
+	}, hostListCommand(), hostTakeCommand(), hostRetireCommand(), hostLostCommand())
 }
 
 func describeGolden(s venus.Status) string {
-	return count(int(s.Golden.Files), "file version") + " (" + size(s.Golden.Bytes) + ") that this host keeps"
+	return count(s.Golden.Files, "file version") + " (" + size(s.Golden.Bytes) + ") that this host keeps"
 }
 
-func describeVersion(c *client.Control, v venus.FileVersion) string {
+func (t *mountTarget) describeVersion(v venus.FileVersion) string {
 	if v.Sequence == 0 {
-		return shown(c, v.Path)
+		return t.path(v.Path)
 	}
-	return fmt.Sprintf("%s as of @%d", shown(c, v.Path), v.Sequence)
-}
-
-// describeLack returns the lines of cfs status.
-func describeLack(c *client.Control, lack venus.Lack) []string {
-	const most = 20
-	if lack.Files == 0 {
-		return nil
-	}
-	lines := []string{count(lack.Files, "file version") + " that this host keeps: damaged or missing; " +
-		"mount a newer copy of the cache, or run cfs check --repair"}
-	for _, v := range lack.Versions[:min(most, len(lack.Versions))] {
-		lines = append(lines, describeVersion(c, v))
-	}
-	return lines
+	return fmt.Sprintf("%s as of @%d", t.path(v.Path), v.Sequence)
 }
 
 func describeKeeper(k venus.Keeper) string {
@@ -65,25 +48,13 @@ func describeKeeper(k venus.Keeper) string {
 }
 
 func hostListCommand() *cobra.Command {
-	return onMount(&cobra.Command{
+	t := onMount(&cobra.Command{
 		Use: "list [PATH]", Short: "List the hosts that have golden copies", Example: "  cfs host list",
-	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		keepers, err := control.Keepers(cmd.Context(), c)
-		if err != nil {
-			return err
-		}
-		return report(t, keepers, func() {
-			if len(keepers) == 0 {
-				t.printf("The server has all content.\n")
-				return
-			}
-			rows := [][]string{{"HOST", "USER", "ID", "VERSIONS", "SIZE"}}
-			for _, k := range keepers {
-				row := []string{k.Host, k.User, k.ID, fmt.Sprint(k.Files), size(k.Bytes), describeKeeper(k)}
-				rows = append(rows, row)
-			}
-			t.columns(rows)
-		})
+	})
+	return reports(t, ask(t, control.Keepers), func(keepers []venus.Keeper) {
+		t.tableOr("The server has all content.", "HOST\tUSER\tID\tVERSIONS\tSIZE\t", each(keepers, func(k venus.Keeper) row {
+			return row{k.Host, k.User, k.ID, k.Files, size(k.Bytes), describeKeeper(k)}
+		}))
 	})
 }
 
@@ -92,7 +63,7 @@ func describeKept(s venus.Status) string {
 }
 
 func hostTakeCommand() *cobra.Command {
-	return aboutMount(&cobra.Command{
+	t := inMount(&cobra.Command{
 		Use:   "take HOST",
 		Short: "Fetch what only another host has, and keep it here too",
 		Long: `Fetch what only another host has, and keep it here too.
@@ -101,22 +72,15 @@ That host must be mounted with --share, unless a device here has the files.
 Whatever is taken, the volume's other readers can have from this host.`,
 		Example: "  cfs host take old-laptop",
 		Args:    cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *target, args []string) error {
-		c, err := t.find()
-		if err != nil {
-			return err
-		}
-		stop := showProgress(cmd, c, describeKept)
-		status, err := control.TakeFrom(cmd.Context(), c, args[0])
-		if stop(); err != nil {
-			return err
-		}
-		return report(t, status, func() { t.printf("There are now %s.\n", describeGolden(status)) })
 	})
+	return reports(t, func() (venus.Status, error) {
+		t.watch(describeKept)
+		return control.TakeFrom(t.ctx, t.mount, t.args[0])
+	}, func(s venus.Status) { t.printf("There are now %s.\n", describeGolden(s)) })
 }
 
 func hostRetireCommand() *cobra.Command {
-	return onMount(&cobra.Command{
+	t := onMount(&cobra.Command{
 		Use:   "retire [PATH]",
 		Short: "Move this host's golden copies away, so that its cache can go",
 		Long: `Move this host's golden copies away, so that its cache can go.
@@ -125,19 +89,16 @@ The server gets them all, except those that a connected host has taken with
 cfs host take, and now reads and finds sound. It exits 1 if the server counts
 on a copy that is damaged or missing here.`,
 		Example: "  cfs host retire && cfs unmount ~/work",
-	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		stop := showProgress(cmd, c, describeKept)
-		status, err := control.Retire(cmd.Context(), c)
-		if stop(); err != nil {
-			return err
-		}
-		return report(t, status, func() { t.printf("Nothing is only on this host, until it writes again.\n") })
 	})
+	return reports(t, func() (venus.Status, error) {
+		t.watch(describeKept)
+		return control.Retire(t.ctx, t.mount)
+	}, func(venus.Status) { t.printf("Nothing is only on this host, until it writes again.\n") })
 }
 
 func hostLostCommand() *cobra.Command {
 	var dryRun bool
-	cmd := aboutMount(&cobra.Command{
+	t := inMount(&cobra.Command{
 		Use:   "lost HOST",
 		Short: "Give up a host, and take its files back to versions that can be had",
 		Long: `Give up a host, and take its files back to versions that can be had.
@@ -151,35 +112,27 @@ A file with no other version is removed. If the host turns up, mount it again:
 its files come back, and any that others have changed since become conflicts.`,
 		Example: "  cfs host lost old-laptop --dry-run",
 		Args:    cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *target, args []string) error {
-		c, err := t.find()
-		if err != nil {
-			return err
-		}
-		loss, err := control.GiveUp(cmd.Context(), c, control.LostHost{Host: args[0], DryRun: dryRun})
-		if err != nil {
-			return err
-		}
-		return report(t, loss, func() { describeLoss(t, c, loss, dryRun) })
 	})
-	cmd.Flags().BoolVar(&dryRun, "dry-run", false,
+	t.Flags().BoolVar(&dryRun, "dry-run", false,
 		"only list what this mount would supply, and what no other host has promised to keep")
-	return cmd
+	return reports(t, func() (venus.Loss, error) {
+		return control.GiveUp(t.ctx, t.mount, control.LostHost{Host: t.args[0], DryRun: dryRun})
+	}, func(loss venus.Loss) { t.describeLoss(loss, dryRun) })
 }
 
-func describeLoss(t *target, c *client.Control, loss venus.Loss, dryRun bool) {
+func (t *mountTarget) describeLoss(loss venus.Loss, dryRun bool) {
 	for _, v := range loss.Salvaged {
-		t.printf("%s: kept, from this host's cache or devices\n", describeVersion(c, v))
+		t.printf("%s: kept, from this host's cache or devices\n", t.describeVersion(v))
 	}
 	for _, r := range loss.Reversions {
 		if r.Sequence == 0 {
-			t.printf("%s: removed\n", shown(c, r.Path))
+			t.printf("%s: removed\n", t.path(r.Path))
 		} else {
-			t.printf("%s: back to @%d\n", shown(c, r.Path), r.Sequence)
+			t.printf("%s: back to @%d\n", t.path(r.Path), r.Sequence)
 		}
 	}
 	for _, path := range loss.Abandoned {
-		t.printf("%s: a pending change is dropped\n", shown(c, path))
+		t.printf("%s: a pending change is dropped\n", t.path(path))
 	}
 	if len(loss.Salvaged)+len(loss.Reversions)+len(loss.Abandoned) == 0 {
 		t.printf("No file's newest version is only on that host.\n")

@@ -3,55 +3,59 @@
 package main
 
 import (
-	"fmt"
-
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/client"
-	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/venus"
 )
 
-// linkCommand runs act, and reports the state of the link.
-func linkCommand(cmd *cobra.Command, action control.LinkAction, mustConnect bool) *cobra.Command {
-	return onMount(cmd, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		status, err := control.Link(cmd.Context(), c, action)
+// linkCommand acts on the link, and reports its state. Only a probe fails because the server is out of reach.
+func linkCommand(action control.LinkAction, cmd *cobra.Command) *cobra.Command {
+	t := onMount(cmd)
+	return reports(t, func() (venus.Status, error) {
+		status, err := control.Link(t.ctx, t.mount, action)
 		if status.Server == "" {
-			return err
-		} else if err != nil && mustConnect {
-			return fmt.Errorf("%s: %w", status.Server, err)
+			return status, err
+		} else if action == control.Probe {
+			return status, about(status.Server, err)
 		}
-		return report(t, status, func() { t.printf("%s: %s\n", cli.Safe(status.Server), describeLink(status)) })
-	})
+		return status, nil
+	}, func(s venus.Status) { t.printf("%s: %s\n", s.Server, describeLink(s)) })
 }
 
 func disconnectCommand() *cobra.Command {
-	return linkCommand(&cobra.Command{
+	return linkCommand(control.Disconnect, &cobra.Command{
 		Use: "disconnect [PATH]", Short: "Work from the cache alone, until cfs reconnect", Example: "  cfs disconnect",
-	}, control.Disconnect, false)
+	})
 }
 
 func reconnectCommand() *cobra.Command {
-	return linkCommand(&cobra.Command{
-		Use: "reconnect [PATH]", Short: "Use the server again, whenever it is in reach", Example: "  cfs reconnect && cfs sync",
-	}, control.Reconnect, false)
+	return linkCommand(control.Reconnect, &cobra.Command{
+		Use:     "reconnect [PATH]",
+		Short:   "Use the server again, whenever it is in reach",
+		Example: "  cfs reconnect && cfs sync",
+	})
 }
 
 func checkServersCommand() *cobra.Command {
-	return linkCommand(&cobra.Command{
-		Use: "checkservers [PATH]", Aliases: []string{"cs"}, Short: "Try the server now, and fail if it is out of reach", Example: "  cfs checkservers",
-	}, control.Probe, true)
+	return linkCommand(control.Probe, &cobra.Command{
+		Use:     "checkservers [PATH]",
+		Aliases: []string{"cs"},
+		Short:   "Try the server now, and fail if it is out of reach",
+		Example: "  cfs checkservers",
+	})
 }
 
 func modeCommand(cmd *cobra.Command, strong bool) *cobra.Command {
-	return onMount(cmd, func(cmd *cobra.Command, _ *target, c *client.Control) error {
-		return control.SetStrong(cmd.Context(), c, strong)
-	})
+	t := onMount(cmd)
+	return t.does(func() error { return control.SetStrong(t.ctx, t.mount, strong) })
 }
 
 func strongCommand() *cobra.Command {
 	return modeCommand(&cobra.Command{
-		Use: "strong [PATH]", Short: "Make closing a written file wait for the server, while it is in reach", Example: "  cfs strong",
+		Use:     "strong [PATH]",
+		Short:   "Make closing a written file wait for the server, while it is in reach",
+		Example: "  cfs strong",
 	}, true)
 }
 

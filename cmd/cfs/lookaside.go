@@ -3,18 +3,18 @@
 package main
 
 import (
-	"fmt"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/lookaside"
 )
 
 func lookasideCommand() *cobra.Command {
-	cmd := aboutMount(&cobra.Command{
+	var request lookasideRequest
+	t := aboutMount(&cobra.Command{
 		Use:     "lka [+SOURCE | -SOURCE | --clear | --auto on|off | --list]...",
 		Aliases: []string{"lookaside"},
 		Short:   "Choose the devices and folders to take files from",
@@ -28,31 +28,26 @@ or wrong one costs a little time, never a wrong byte.`,
 		Example: "  cfs lka +/media/ana/KEY +~/old-checkout --list",
 		// -SOURCE would be taken for flags.
 		DisableFlagParsing: true,
-	}, func(cmd *cobra.Command, t *target, args []string) error {
-		request, err := parseLookaside(t, args)
+	})
+	t.Flags().Bool("clear", false, "exclude all sources")
+	t.Flags().Bool("list", false, "show the sources and what they have saved")
+	t.Flags().String("auto", "", "include any medium with an index when it is plugged in: `on|off`")
+	report := reporter(t, func(sources control.Sources) {
+		if request.list || len(request.changes) == 0 {
+			t.describeSources(sources)
+		}
+	})
+	return t.does(func() (err error) {
+		request, err = parseLookaside(t, t.args)
 		if err != nil {
 			return err
 		} else if request.help {
-			return cmd.Help()
-		}
-		c, err := t.find()
-		if err != nil {
+			return t.Help()
+		} else if err := t.find(); err != nil {
 			return err
 		}
-		sources, err := control.ChangeSources(cmd.Context(), c, request.changes)
-		if err != nil {
-			return err
-		}
-		return report(t, sources, func() {
-			if request.list || len(request.changes) == 0 {
-				describeSources(t, sources)
-			}
-		})
+		return report(control.ChangeSources(t.ctx, t.mount, request.changes))
 	})
-	cmd.Flags().Bool("clear", false, "exclude all sources")
-	cmd.Flags().Bool("list", false, "show the sources and what they have saved")
-	cmd.Flags().String("auto", "", "include any medium with an index when it is plugged in: `on|off`")
-	return cmd
 }
 
 type lookasideRequest struct {
@@ -60,7 +55,7 @@ type lookasideRequest struct {
 	list, help bool
 }
 
-func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
+func parseLookaside(t *mountTarget, args []string) (r lookasideRequest, err error) {
 	for i := 0; i < len(args); i++ {
 		name, value, hasValue := strings.Cut(args[i], "=")
 		if (name == "--mount" || name == "--auto") && !hasValue && i+1 < len(args) {
@@ -93,11 +88,8 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 			if arg[0] == '-' {
 				change.Action = control.Exclude
 			}
-			change.Source = arg[1:]
-			if change.Source != vaPrefix && !urlStart.MatchString(change.Source) {
-				if change.Source, err = absolute(change.Source); err != nil {
-					return r, err
-				}
+			if change.Source, err = absoluteSource(arg[1:]); err != nil {
+				return r, err
 			}
 			r.changes = append(r.changes, change)
 		}
@@ -105,20 +97,14 @@ func parseLookaside(t *target, args []string) (r lookasideRequest, err error) {
 	return r, nil
 }
 
-func describeSources(t *target, sources control.Sources) {
-	if len(sources.Sources) == 0 {
-		t.printf("No sources; include one with cfs lka +SOURCE.\n")
-	} else {
-		table := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
-		_, _ = fmt.Fprintln(table, "SOURCE\tKIND\tSTATE\tENTRIES\tATTEMPTS\tHITS\tSTALE\tSAVED")
-		for _, s := range sources.Sources {
-			_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%d\t%d\t%d\t%s\n", cli.Safe(s.Source), s.Kind, s.State, s.Entries, s.Attempts, s.Hits, s.StaleHits, size(s.BytesSaved))
-		}
-		_ = table.Flush()
-	}
+func (t *target) describeSources(sources control.Sources) {
+	const headings = "SOURCE\tKIND\tSTATE\tENTRIES\tATTEMPTS\tHITS\tSTALE\tSAVED"
+	t.tableOr("No sources; include one with cfs lka +SOURCE.", headings, each(sources.Sources, func(s lookaside.Stats) row {
+		return row{s.Source, s.Kind, s.State, s.Entries, s.Attempts, s.Hits, s.StaleHits, size(s.BytesSaved)}
+	}))
 	for _, s := range sources.Sources {
 		if s.Problem != "" {
-			t.printf("%s: %s\n", cli.Safe(s.Source), cli.Safe(s.Problem))
+			t.printf("%s: %s\n", s.Source, s.Problem)
 		}
 	}
 	if sources.Auto {

@@ -3,12 +3,14 @@
 package main
 
 import (
+	"reflect"
 	"strings"
 	"testing"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/testing/promises"
 )
@@ -37,6 +39,23 @@ func TestPromisedCommandsAndFlags(t *testing.T) {
 		})
 	}
 	promises.Hold(t, "testdata/commands.txt", offered)
+}
+
+// A command can print JSON only through a reporter, which notes the type.
+func TestPromisedJSONFields(t *testing.T) {
+	var offered []string
+	offer := func(command string, report reflect.Type) {
+		for _, field := range promises.JSONFields(report) {
+			offered = append(offered, command+": "+field)
+		}
+	}
+	eachCommand(rootCommand(), func(cmd *cobra.Command) {
+		for _, report := range reported[cmd] {
+			offer(cmd.CommandPath(), report)
+		}
+	})
+	offer("mkindex", reflect.TypeOf(index.Build).Out(0))
+	promises.Hold(t, "testdata/json.txt", offered)
 }
 
 func TestEveryCommandHasAnExampleWithFlagsThatItKnows(t *testing.T) {

@@ -3,10 +3,8 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"net/http"
 	"time"
 
@@ -43,10 +41,8 @@ func (f monitorFlags) start(s *server.Server, logger *slog.Logger) (stop func(),
 	if f.metrics == "" {
 		return func() {}, nil
 	}
-	l, err := net.Listen("tcp", f.metrics)
-	if failed := new(net.OpError); errors.As(err, &failed) {
-		return nil, fmt.Errorf("%s: %w; choose another --metrics", f.metrics, failed.Err)
-	} else if err != nil {
+	l, err := listen("--metrics", f.metrics)
+	if err != nil {
 		return nil, err
 	}
 	web := &http.Server{

@@ -3,44 +3,72 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/client"
-	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/control/socket"
+	"github.com/caravanfs/caravanfs/venus"
 )
 
-// aboutMount gives cmd the flags that every command about a mount has, and run as its body.
-func aboutMount(cmd *cobra.Command, run func(*cobra.Command, *target, []string) error) *cobra.Command {
-	t := new(target)
+// A mountTarget is a command about a mount.
+type mountTarget struct {
+	*target
+	// mountPoint is what --mount says, and mount what find or locate last found.
+	mountPoint string
+	mount      *client.Control
+}
+
+// aboutMount gives cmd the flags that every command about a mount has. Its body finds the mount.
+func aboutMount(cmd *cobra.Command) *mountTarget {
+	t := &mountTarget{target: newTarget(cmd)}
 	cmd.Flags().StringVar(&t.mountPoint, "mount", "", "the `MOUNTPOINT` meant, if there are several")
-	cmd.Flags().BoolVar(&t.asJSON, "json", false, "report as JSON")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		t.out = cmd.OutOrStdout()
-		return run(cmd, t, args)
-	}
-	return cmd
+	t.offerJSON()
+	return t
 }
 
-// onMount is aboutMount for a command whose only argument is an optional path in the mount.
-func onMount(cmd *cobra.Command, run func(*cobra.Command, *target, *client.Control) error) *cobra.Command {
+// inMount also finds the mount, for a command whose arguments are not paths in it.
+func inMount(cmd *cobra.Command) *mountTarget {
+	t := aboutMount(cmd)
+	t.around = func(body func() error) error { return t.findThen(body) }
+	return t
+}
+
+// onMount also finds the mount, for a command whose only argument is an optional path in it.
+func onMount(cmd *cobra.Command) *mountTarget {
 	cmd.Args = cobra.MaximumNArgs(1)
-	return aboutMount(cmd, func(cmd *cobra.Command, t *target, args []string) error {
-		c, err := t.find(args...)
-		if err != nil {
-			return err
-		}
-		return run(cmd, t, c)
-	})
+	t := aboutMount(cmd)
+	t.around = func(body func() error) error { return t.findThen(body, t.args...) }
+	return t
 }
 
-// find takes --mount, else the first path, else the working directory, else the user's only mount.
-func (t *target) find(paths ...string) (*client.Control, error) {
-	if t.mountPoint != "" {
-		paths = []string{t.mountPoint}
+func (t *mountTarget) findThen(body func() error, paths ...string) error {
+	if err := t.find(paths...); err != nil {
+		return err
+	}
+	return body()
+}
+
+// ask returns the work of a command that is one query.
+func ask[T any](t *mountTarget, query socket.Query[T]) func() (T, error) {
+	return func() (T, error) { return query(t.ctx, t.mount) }
+}
+
+func (t *mountTarget) find(paths ...string) (err error) {
+	t.mount, err = chooseMount(t.mountPoint, paths...)
+	return err
+}
+
+// chooseMount takes --mount, else the first path, else the working directory, else the user's only mount.
+func chooseMount(named string, paths ...string) (*client.Control, error) {
+	if named != "" {
+		paths = []string{named}
 	}
 	if len(paths) > 0 {
 		c, _, err := client.Find(paths[0])
@@ -61,27 +89,56 @@ func (t *target) find(paths ...string) (*client.Control, error) {
 	}
 }
 
-// locate returns a path's mount and its place in the volume. A relative path
+// locate finds a path's mount, and returns its place in the volume. A relative path
 // that leads into no mount counts from the top of the mount that find gives.
-func (t *target) locate(path string) (*client.Control, string, error) {
-	c, within, err := client.Find(path)
+func (t *mountTarget) locate(path string) (within string, err error) {
+	t.mount, within, err = client.Find(path)
 	if errors.Is(err, client.ErrNotMounted) && filepath.IsLocal(path) {
-		c, err = t.find()
-		return c, filepath.Clean(path), err
+		return filepath.Clean(path), t.find()
 	}
 	if err != nil || t.mountPoint == "" {
-		return c, within, err
+		return within, err
 	}
-	named, err := t.find()
-	if err == nil && named.MountPoint() != c.MountPoint() {
+	named, err := chooseMount(t.mountPoint)
+	if err == nil && named.MountPoint() != t.mount.MountPoint() {
 		err = fmt.Errorf("%s is not in %s", path, named.MountPoint())
 	}
-	return c, within, err
+	return within, err
 }
 
-// shown is a path in the volume as its user can type it.
-func shown(c *client.Control, path string) string {
-	return cli.Safe(filepath.Join(c.MountPoint(), path))
+// eachPath locates each argument and acts on it, up to the first failure.
+func (t *mountTarget) eachPath(act func(typed, within string) error) error {
+	for _, typed := range t.args {
+		within, err := t.locate(typed)
+		if err != nil {
+			return err
+		}
+		if err := act(typed, within); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// path is the absolute path of a place in the volume.
+func (t *mountTarget) path(within string) string { return filepath.Join(t.mount.MountPoint(), within) }
+
+// watch keeps a line about the mount's status on a terminal, until the command reports or ends.
+func (t *mountTarget) watch(describe func(venus.Status) string) {
+	ctx, cancel := context.WithCancel(t.ctx)
+	t.stopWatching = cancel
+	t.watching.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(time.Second):
+			}
+			if status, err := control.Status(ctx, t.mount); err == nil {
+				t.progress.Update(describe(status))
+			}
+		}
+	})
 }
 
 // mountHolding returns the mount point above a path, or nothing.

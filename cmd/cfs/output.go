@@ -1,63 +1,106 @@
 package main
 
 import (
-	"bytes"
-	"encoding/json"
 	"fmt"
-	"io"
+	"log/slog"
+	"os"
 	"strings"
 	"text/tabwriter"
 	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/dustin/go-humanize/english"
+	"golang.org/x/term"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 )
 
-// A target is what a command is about, and its output.
-type target struct {
-	mountPoint string
-	asJSON     bool
-	out        io.Writer
-}
-
-func (t *target) printf(format string, a ...any) { _, _ = fmt.Fprintf(t.out, format, a...) }
-
-// report prints value as JSON if that was asked for, and else runs describe.
-func report[T any](t *target, value T, describe func()) error {
-	if !t.asJSON {
-		// One write lets a failure be reported, and a reader such as grep -q stop early without ending this process.
-		var text bytes.Buffer
-		out := t.out
-		t.out = &text
-		describe()
-		t.out = out
-		_, err := text.WriteTo(out)
-		return err
+// safe escapes the strings among the arguments of a format. Anyone may have chosen them, and they go to a terminal.
+func safe(a []any) {
+	for i := range a {
+		if text, ok := a[i].(string); ok {
+			a[i] = cli.Safe(text)
+		}
 	}
-	encoder := json.NewEncoder(t.out)
-	encoder.SetEscapeHTML(false)
-	return encoder.Encode(value)
 }
+
+// printf prints for people, and so nothing with --json.
+func (t *target) printf(format string, a ...any) {
+	if !t.asJSON {
+		safe(a)
+		_, _ = fmt.Fprintf(t.out, format, a...)
+	}
+}
+
+// warnf prints to standard error.
+func (t *target) warnf(format string, a ...any) {
+	t.progress.Done()
+	safe(a)
+	t.PrintErrf(format, a...)
+}
+
+func (t *target) warn(line string) { t.warnf("%s\n", line) }
+
+func (t *target) logger(level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(t.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+}
+
+// warnings is the logger for a store that a command opens by itself.
+func (t *target) warnings() *slog.Logger { return t.logger(slog.LevelWarn) }
+
+// mention prints a line with a count in it, unless that is zero.
+func (t *target) mention(format string, n int, noun string) {
+	if n > 0 {
+		t.printf(format+"\n", count(n, noun))
+	}
+}
+
+// A row has the cells of a table, which are printed as by fmt.Print.
+type row []any
+
+// table prints rows under their headings, which have tabs between them.
+func (t *target) table(headings string, rows []row) {
+	var text strings.Builder
+	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	_, _ = fmt.Fprintln(w, headings)
+	for _, r := range rows {
+		cells := each(r, func(cell any) string { return cli.Safe(fmt.Sprint(cell)) })
+		_, _ = fmt.Fprintln(w, strings.Join(cells, "\t"))
+	}
+	_ = w.Flush()
+	for line := range strings.Lines(text.String()) {
+		t.printf("%s\n", strings.TrimRight(line, " \n"))
+	}
+}
+
+// tableOr prints a sentence in place of a table with no rows.
+func (t *target) tableOr(none, headings string, rows []row) {
+	if len(rows) == 0 {
+		t.printf("%s\n", none)
+	} else {
+		t.table(headings, rows)
+	}
+}
+
+// each converts every item of a list. The result is never nil, which JSON would show as null.
+func each[From, To any](list []From, convert func(From) To) []To {
+	converted := make([]To, len(list))
+	for i, item := range list {
+		converted[i] = convert(item)
+	}
+	return converted
+}
+
+// mostNamed is how many items of one kind are named, before the rest are counted.
+const mostNamed = 20
+
+func firstFew[T any](list []T) []T { return list[:min(len(list), mostNamed)] }
+
+func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
 func size(bytes int64) string { return humanize.Bytes(uint64(max(0, bytes))) }
 
-func count(n int, noun string) string {
-	return humanize.Comma(int64(n)) + " " + english.PluralWord(n, noun, "")
-}
-
-// columns prints rows under their headings.
-func (t *target) columns(rows [][]string) {
-	w := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		for i := range row {
-			row[i] = cli.Safe(row[i])
-		}
-		_, _ = fmt.Fprintln(w, strings.TrimRight(strings.Join(row, "\t"), "\t"))
-	}
-	_ = w.Flush()
-}
+func count[N int | int64](n N, noun string) string { return english.Plural(int(n), noun, "") }
 
 func localTime(t time.Time) string {
 	if t.IsZero() {

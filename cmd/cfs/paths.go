@@ -24,3 +24,11 @@ func absolute(path string) (string, error) {
 	}
 	return filepath.Abs(path)
 }
+
+// absoluteSource is absolute for what may also be a URL.
+func absoluteSource(source string) (string, error) {
+	if urlStart.MatchString(source) {
+		return source, nil
+	}
+	return absolute(source)
+}

@@ -8,7 +8,6 @@ import (
 	"net"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
@@ -20,7 +19,7 @@ import (
 )
 
 func peersCommand() *cobra.Command {
-	return onMount(&cobra.Command{
+	t := onMount(&cobra.Command{
 		Use:   "peers [MOUNTPOINT]",
 		Short: "Show the other mounts that this one can take content from",
 		Long: `Show the other mounts that this one can take content from.
@@ -29,42 +28,35 @@ A mount offers its cache with cfs mount --share HOST:PORT. Others find it throug
 the server, on the local network if both have --discover, or by
 cfs lka +peer://HOST:PORT. A peer is asked only where it may be faster than the server.`,
 		Example: "  cfs peers --json",
-	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
-		peers, err := control.Peers(cmd.Context(), c)
-		if err != nil {
-			return err
-		}
-		return report(t, peers, func() { describePeers(t, peers) })
 	})
+	return reports(t, ask(t, control.Peers), t.describePeers)
 }
 
-func describePeers(t *target, r peer.Report) {
-	if len(r.Peers) == 0 {
-		t.printf("No peers; mount another host with --share HOST:PORT.\n")
-	} else {
-		table := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
-		_, _ = fmt.Fprintln(table, "PEER\tHOST\tUSER\tSTATE\tLATENCY\tRATE\tHITS\tSAVED\tVIA\tFOUND BY")
-		cell := func(text string) string { return cli.Safe(cmp.Or(text, "-")) }
-		for _, p := range r.Peers {
-			latency, rate := "-", "-"
-			if p.Latency > 0 {
-				latency = fmt.Sprintf("%.1f ms", 1000*p.Latency)
-			}
-			if p.Rate > 0 {
-				rate = size(p.Rate) + "/s"
-			}
-			_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%d\t%s\t%s\t%s\n", cell(p.Address), cell(p.Host), cell(p.User),
-				p.State, latency, rate, p.Hits, size(p.BytesSaved), cell(p.Via), cell(strings.Join(p.FoundBy, ",")))
-		}
-		_ = table.Flush()
+func peerRow(p peer.Stats) row {
+	orDash := func(text string) string { return cmp.Or(text, "-") }
+	latency, rate := "-", "-"
+	if p.Latency > 0 {
+		latency = fmt.Sprintf("%.1f ms", 1000*p.Latency)
 	}
+	if p.Rate > 0 {
+		rate = size(p.Rate) + "/s"
+	}
+	return row{
+		orDash(p.Address), orDash(p.Host), orDash(p.User), p.State, latency, rate,
+		p.Hits, size(p.BytesSaved), orDash(p.Via), orDash(strings.Join(p.FoundBy, ",")),
+	}
+}
+
+func (t *target) describePeers(r peer.Report) {
+	t.tableOr("No peers; mount another host with --share HOST:PORT.",
+		"PEER\tHOST\tUSER\tSTATE\tLATENCY\tRATE\tHITS\tSAVED\tVIA\tFOUND BY", each(r.Peers, peerRow))
 	for _, p := range r.Peers {
 		if p.Problem != "" {
-			t.printf("%s: %s\n", cli.Safe(p.Address), cli.Safe(p.Problem))
+			t.printf("%s: %s\n", p.Address, p.Problem)
 		}
 	}
 	if r.Relay != "" {
-		t.printf("Large reads from the server go through %s.\n", cli.Safe(r.Relay))
+		t.printf("Large reads from the server go through %s.\n", r.Relay)
 	}
 	if r.Sharing != "" {
 		t.printf("This mount shares its cache at %s, and has served %s.\n", r.Sharing, size(r.BytesServed))

@@ -17,7 +17,7 @@ type volumePolicy struct {
 
 func volumePolicyCommand() *cobra.Command {
 	var wanted volume.Policy
-	cmd := aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:   "policy VOLUME [shared|mobile|stationary]",
 		Short: "Show or set where a volume's new content goes",
 		Long: `Show or set where a volume's new content goes.
@@ -27,31 +27,24 @@ func volumePolicyCommand() *cobra.Command {
   stationary  nowhere: other hosts read it from the one that wrote it`,
 		Example: "  cfs volume policy photos stationary",
 		Args:    cobra.RangeArgs(1, 2),
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		keepers := pb.NewKeepersClient(t.conn)
-		if len(args) == 2 {
-			if _, err := keepers.SetPolicy(cmd.Context(), &pb.SetPolicyRequest{Volume: args[0], Policy: pb.Policy(wanted)}); err != nil {
-				return err
-			}
-		}
-		list, err := keepers.ListKeepers(cmd.Context(), &pb.ListKeepersRequest{Volume: args[0]})
-		if err != nil {
-			return err
-		}
-		now := volumePolicy{args[0], volume.Policy(list.GetNotice().GetPolicy()).String(), len(list.Keepers)}
-		return report(t.target, now, func() {
-			if t.printf("%s is %s.\n", cli.Safe(now.Volume), now.Policy); now.Hosts > 0 {
-				t.printf("Some of its content is only on %s; see cfs host list.\n", count(now.Hosts, "host"))
-			}
-		})
 	})
-	cmd.PreRunE = func(_ *cobra.Command, args []string) (err error) {
+	t.PreRunE = func(_ *cobra.Command, args []string) (err error) {
 		if len(args) == 2 {
-			if wanted, err = volume.ParsePolicy(args[1]); err != nil {
-				return cli.Usagef("%w", err)
+			wanted, err = volume.ParsePolicy(args[1])
+		}
+		return cli.Usage(err)
+	}
+	return reports(t, func() (volumePolicy, error) {
+		name, keepers := t.args[0], pb.NewKeepersClient(t.conn)
+		if len(t.args) == 2 {
+			if _, err := keepers.SetPolicy(t.ctx, &pb.SetPolicyRequest{Volume: name, Policy: pb.Policy(wanted)}); err != nil {
+				return volumePolicy{}, err
 			}
 		}
-		return nil
-	}
-	return cmd
+		list, err := keepers.ListKeepers(t.ctx, &pb.ListKeepersRequest{Volume: name})
+		return volumePolicy{name, volume.Policy(list.GetNotice().GetPolicy()).String(), len(list.GetKeepers())}, err
+	}, func(now volumePolicy) {
+		t.printf("%s is %s.\n", now.Volume, now.Policy)
+		t.mention("Some of its content is only on %s; see cfs host list.", now.Hosts, "host")
+	})
 }

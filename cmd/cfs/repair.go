@@ -3,16 +3,12 @@
 package main
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
@@ -21,8 +17,8 @@ import (
 const keepChoices = "mine|theirs|both|current|other"
 
 func repairCommand() *cobra.Command {
-	var r repairer
-	cmd := aboutMount(&cobra.Command{
+	r := &repairer{done: venus.Repairs{Settled: []venus.Conflict{}, Left: []venus.Refusal{}}, named: map[string]bool{}}
+	r.mountTarget = aboutMount(&cobra.Command{
 		Use:   "repair PATH... --keep " + keepChoices,
 		Short: "Settle conflicts",
 		Long: `Settle conflicts. PATH is a file or its conflict copy; with --all, a folder.
@@ -36,22 +32,28 @@ func repairCommand() *cobra.Command {
 The side that you keep gets the original name. The other is deleted, and stays in the
 history. A version that was saved after the conflict arose is never deleted.`,
 		Example: "  cfs repair notes.txt --keep mine\n  cfs repair --all --keep current",
-	}, func(cmd *cobra.Command, t *target, paths []string) error {
-		if err := r.keep.Check(); err != nil {
-			return cli.Usagef("add --keep with one of mine, theirs, both, current or other")
-		} else if len(paths) == 0 && !r.all {
-			return cli.Usagef("name a path, or add --all")
-		}
-		r.target = t
-		return r.run(cmd.Context(), paths)
 	})
-	cmd.Flags().StringVar((*string)(&r.keep), "keep", "", "the side to keep: `"+keepChoices+"`")
-	cmd.Flags().BoolVar(&r.all, "all", false, "settle every conflict in the folders given, or else in the volume")
-	return cmd
+	r.Flags().StringVar((*string)(&r.keep), "keep", "", "the side to keep: `"+keepChoices+"`")
+	r.Flags().BoolVar(&r.all, "all", false, "settle every conflict in the folders given, or else in the volume")
+	reportOne, reportAll := reporter[venus.Conflict](r, nil), reporter(r, r.describe)
+	return r.does(func() error {
+		if r.keep.Check() != nil {
+			return cli.Usagef("add --keep with one of mine, theirs, both, current or other")
+		} else if len(r.args) == 0 && !r.all {
+			return cli.Usagef("name a path, or add --all")
+		} else if len(r.args) != 1 || r.all {
+			err := r.repairEach(r.args)
+			return reportAll(r.done, err)
+		}
+		if err := r.repairPath(r.args[0]); err != nil {
+			return about(r.args[0], err)
+		}
+		return reportOne(r.done.Settled[0], nil)
+	})
 }
 
 type repairer struct {
-	*target
+	*mountTarget
 	keep venus.Keep
 	all  bool
 	done venus.Repairs
@@ -59,89 +61,74 @@ type repairer struct {
 	named map[string]bool
 }
 
-func (r *repairer) run(ctx context.Context, paths []string) error {
-	r.named = map[string]bool{}
-	r.done = venus.Repairs{Settled: []venus.Conflict{}, Left: []venus.Refusal{}}
+func (r *repairer) repairEach(paths []string) error {
 	if len(paths) == 0 {
-		c, err := r.find()
-		if err != nil {
+		if err := r.find(); err != nil {
 			return err
-		} else if err := r.repairAll(ctx, c, ""); err != nil {
+		} else if err := r.repairAll(""); err != nil {
 			return err
 		}
 	}
 	for _, path := range paths {
-		if err := r.repairPath(ctx, path); err != nil {
+		if err := r.repairPath(path); err != nil {
 			r.done.Left = append(r.done.Left, venus.Refusal{Path: path, Reason: err.Error()})
 		}
 	}
-	if len(paths) == 1 && !r.all {
-		return r.reportOne()
+	if left := r.done.Left; len(left) > 0 {
+		return shortfallf("%s could not be settled; the first is %s: %s",
+			count(len(left), "path"), left[0].Path, left[0].Reason)
 	}
-	err := report(r.target, r.done, func() {
-		for _, left := range r.done.Left {
-			r.printf("NOT SETTLED %s: %s\n", cli.Safe(left.Path), cli.Safe(left.Reason))
-		}
-		r.printf("Settled %s.\n", count(len(r.done.Settled), "conflict"))
-		if r.done.Dismissed > 0 {
-			r.printf("Dismissed %s.\n", count(r.done.Dismissed, "rejected or lost change"))
-		}
-	})
-	if err == nil && len(r.done.Left) > 0 {
-		return fmt.Errorf("%s could not be settled; the first is %s: %s", count(len(r.done.Left), "path"), r.done.Left[0].Path, r.done.Left[0].Reason)
-	}
-	return err
+	return nil
 }
 
-func (r *repairer) reportOne() error {
-	if len(r.done.Left) > 0 {
-		return fmt.Errorf("%s: %s", r.done.Left[0].Path, r.done.Left[0].Reason)
+func (r *repairer) describe(done venus.Repairs) {
+	for _, left := range done.Left {
+		r.printf("NOT SETTLED %s: %s\n", left.Path, left.Reason)
 	}
-	return report(r.target, r.done.Settled[0], func() {})
+	r.printf("Settled %s.\n", count(len(done.Settled), "conflict"))
+	r.mention("Dismissed %s.", done.Dismissed, "rejected or lost change")
 }
 
-func (r *repairer) repairPath(ctx context.Context, path string) error {
-	c, within, err := r.locate(path)
+func (r *repairer) repairPath(path string) error {
+	within, err := r.locate(path)
 	if err != nil {
 		return err
 	} else if r.all {
-		if _, err := os.Lstat(filepath.Join(c.MountPoint(), within)); errors.Is(err, fs.ErrNotExist) {
+		if _, err := os.Lstat(r.path(within)); errors.Is(err, fs.ErrNotExist) {
 			return errors.New("no such folder")
 		}
-		return r.repairAll(ctx, c, within)
-	} else if r.named[filepath.Join(c.MountPoint(), within)] {
+		return r.repairAll(within)
+	} else if r.named[r.path(within)] {
 		// A pattern such as f* names both sides of one conflict.
 		return nil
 	}
-	conflict, err := control.Repair(ctx, c, control.Choice{Path: within, Keep: r.keep})
+	conflict, err := control.Repair(r.ctx, r.mount, control.Choice{Path: within, Keep: r.keep})
 	if err == nil {
-		r.note(c, conflict)
+		r.note(conflict)
 	}
 	return err
 }
 
-func (r *repairer) repairAll(ctx context.Context, c *client.Control, folder string) error {
-	done, err := control.RepairAll(ctx, c, control.Choice{Path: folder, Keep: r.keep})
+func (r *repairer) repairAll(folder string) error {
+	done, err := control.RepairAll(r.ctx, r.mount, control.Choice{Path: folder, Keep: r.keep})
 	for _, conflict := range done.Settled {
-		r.note(c, conflict)
+		r.note(conflict)
 	}
 	r.done.Left, r.done.Dismissed = append(r.done.Left, done.Left...), r.done.Dismissed+done.Dismissed
 	return err
 }
 
-func (r *repairer) note(c *client.Control, conflict venus.Conflict) {
+func (r *repairer) note(conflict venus.Conflict) {
 	r.done.Settled = append(r.done.Settled, conflict)
 	for _, side := range append([]string{conflict.Path, conflict.Copy}, conflict.Dropped...) {
-		r.named[filepath.Join(c.MountPoint(), side)] = side != ""
+		r.named[r.path(side)] = side != ""
 	}
-	if r.asJSON {
-		return
-	} else if conflict.Kind == "" {
-		r.printf("%s: the rejected change is dismissed.\n", shown(c, conflict.Path))
+	if conflict.Kind == "" {
+		r.printf("%s: the rejected change is dismissed.\n", r.path(conflict.Path))
 		return
 	}
-	r.printf("%s: settled, keeping %s.\n", shown(c, conflict.Path), r.keep)
+	r.printf("%s: settled, keeping %s.\n", r.path(conflict.Path), r.keep)
 	for _, path := range conflict.Dropped {
-		r.printf("  What was dropped is in: cfs log %s\n", quoted(c.MountPoint()+"/"+path))
+		r.printf("  What was dropped is in: cfs log %s\n", quoted(r.mount.MountPoint()+"/"+path))
 	}
 }

@@ -2,22 +2,20 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/store/backup"
+	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/server"
 )
 
-type restoreFlags struct {
-	target
+type restorer struct {
+	*target
 	store      storeFlags
 	number     uint32
 	list       bool
@@ -27,8 +25,7 @@ type restoreFlags struct {
 }
 
 func restoreCommand() *cobra.Command {
-	var f restoreFlags
-	cmd := &cobra.Command{
+	t := &restorer{target: newTarget(&cobra.Command{
 		Use:   "restore FOLDER (--data DIR | --meta URL --blobs URL | --files PATH --to DIR | --list)",
 		Short: "Make a server's store from a backup, or get files out of one",
 		Long: `Make a server's store from the newest complete backup in a folder, or from --number.
@@ -48,104 +45,105 @@ offer it again the newer files that they hold.
   cfs restore /media/disk/caravan --data /srv/caravan
   cfs restore /media/disk/caravan --meta postgres://caravan@db/caravan --blobs s3://caravan`,
 		Args: cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			f.out = cmd.OutOrStdout()
-			switch err := f.check(cmd); {
-			case err != nil:
-				return err
-			case f.list:
-				return f.listBackups(args[0])
-			case f.to != "":
-				return f.restoreFiles(cmd, args[0])
-			}
-			return f.restore(cmd, args[0])
-		},
-	}
-	f.store.add(cmd)
-	cmd.Flags().Uint32Var(&f.number, "number", 0, "restore backup `N`")
-	cmd.Flags().BoolVar(&f.list, "list", false, "only list the backups")
-	cmd.Flags().BoolVar(&f.trustUsers, "trust-users", false, "suspend no one, as for a planned move")
-	cmd.Flags().StringArrayVar(&f.files, "files", nil,
+	})}
+	t.store.add(t.Command)
+	t.Flags().Uint32Var(&t.number, "number", 0, "restore backup `N`")
+	t.Flags().BoolVar(&t.list, "list", false, "only list the backups")
+	t.Flags().BoolVar(&t.trustUsers, "trust-users", false, "suspend no one, as for a planned move")
+	t.Flags().StringArrayVar(&t.files, "files", nil,
 		"get the file or folder at `PATH`, which is [VOLUME[@SNAPSHOT]/]NAME…; may be repeated")
-	cmd.Flags().StringVar(&f.to, "to", "", "write those files under the new folder `DIR`")
-	cmd.Flags().BoolVar(&f.asJSON, "json", false, "report as JSON")
-	return cmd
+	t.Flags().StringVar(&t.to, "to", "", "write those files under the new folder `DIR`")
+	reportList, reportFiles, reportStore := reporter(t, t.describeBackups), reporter(t, t.describeFiles), reporter(t, t.describe)
+	return t.does(func() error {
+		switch err := t.check(); {
+		case err != nil:
+			return err
+		case t.list:
+			return reportList(listBackups(t.args[0]))
+		case t.to != "":
+			return reportFiles(t.restoreFiles(t.args[0]))
+		}
+		return reportStore(t.restore(t.args[0]))
+	})
 }
 
-func (f *restoreFlags) check(cmd *cobra.Command) error {
-	jobs := []bool{f.store.given(), f.list, f.files != nil || f.to != ""}
+func (t *restorer) check() error {
+	jobs := []bool{t.store.given(), t.list, t.files != nil || t.to != ""}
 	switch {
 	case len(slices.DeleteFunc(jobs, func(asked bool) bool { return !asked })) != 1:
 		return cli.Usagef("name the new store with --data DIR or with --meta and --blobs, " +
 			"or else give --files or --list")
-	case (f.files == nil) != (f.to == "") || slices.Contains(f.files, ""):
+	case (t.files == nil) != (t.to == "") || slices.Contains(t.files, ""):
 		return cli.Usagef("name what to get with --files PATH, and a new folder for it with --to DIR")
-	case f.trustUsers && !f.store.given():
+	case t.trustUsers && !t.store.given():
 		return cli.Usagef("--trust-users is for a new store")
-	case cmd.Flags().Changed("number") && f.number == 0:
+	case t.Flags().Changed("number") && t.number == 0:
 		return cli.Usagef("backups are numbered from 1")
 	}
 	return nil
 }
 
-// warnings is for a store that a command opens by itself.
-func warnings(cmd *cobra.Command) *slog.Logger {
-	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelWarn}))
-}
-
-func (f *restoreFlags) listBackups(dir string) error {
+func listBackups(dir string) ([]*backup.Backup, error) {
 	folder, err := backup.Open(dir, false)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer func() { _ = folder.Close() }() // nothing was written
 	backups, unreadable := folder.Backups()
-	rows := [][]string{{"NUMBER", "TAKEN", "CONTENT", "COMPLETE"}}
-	for _, b := range backups {
+	return append([]*backup.Backup{}, backups...), afterReport(unreadable)
+}
+
+func (t *restorer) describeBackups(backups []*backup.Backup) {
+	t.table("NUMBER\tTAKEN\tCONTENT\tCOMPLETE", each(backups, func(b *backup.Backup) row {
 		complete := "yes"
 		if !b.Complete {
 			complete = "no"
 		}
-		rows = append(rows, []string{strconv.Itoa(b.Number), localTime(b.Time), size(b.Bytes), complete})
-	}
-	if backups == nil {
-		backups = []*backup.Backup{}
-	}
-	return errors.Join(report(&f.target, backups, func() { f.columns(rows) }), unreadable)
+		return row{b.Number, localTime(b.Time), size(b.Bytes), complete}
+	}))
 }
 
-func (f *restoreFlags) restore(cmd *cobra.Command, folder string) error {
-	dir, options, err := f.store.options(warnings(cmd))
+type restoredFiles struct {
+	// Backup is the one that the files are from.
+	Backup backup.Backup `json:"backup"`
+	Items  int64         `json:"items"`
+	Bytes  int64         `json:"bytes"`
+	// Plain counts the items that lack a device node, a set-id bit or an extended attribute.
+	Plain int64 `json:"plain"`
+	// Lost names what could not be written. None of it is left in part.
+	Lost []check.Finding `json:"lost"`
+}
+
+func (t *restorer) describeFiles(r restoredFiles) {
+	t.listMissing(r.Lost)
+	t.printf("Wrote %s, %s to %s from backup %d, taken %s.\n",
+		count(r.Items, "item"), size(r.Bytes), t.to, r.Backup.Number, localTime(r.Backup.Time))
+	t.mention("Left out the device nodes, set-id bits or extended attributes of %s.", int(r.Plain), "item")
+}
+
+func (t *restorer) restore(folder string) (backup.Restored, error) {
+	dir, options, err := t.store.options(t.warnings())
 	if err != nil {
-		return err
+		return backup.Restored{}, err
 	}
-	options.TrustUsers = f.trustUsers
-	progress := cli.NewProgress(cmd.ErrOrStderr())
-	r, err := server.Restore(cmd.Context(), folder, int(f.number), dir, options, func(r backup.Restored) {
-		progress.Update("Restoring: " + size(r.Written) + " of " + size(r.Bytes))
+	options.TrustUsers = t.trustUsers
+	r, err := server.Restore(t.ctx, folder, int(t.number), dir, options, func(r backup.Restored) {
+		t.progress.Update("Restoring: " + size(r.Written) + " of " + size(r.Bytes))
 	})
-	progress.Done()
-	if err != nil {
-		return err
-	}
-	return cmp.Or(report(&f.target, r, func() { f.describe(r) }), shortfallOf(r))
+	return r, cmp.Or(err, shortfallOf(r))
 }
 
-func (f *restoreFlags) describe(r backup.Restored) {
-	for _, lost := range r.Lost {
-		f.printf("MISSING %s\n", cli.Safe(describeFinding(lost)))
+func (t *restorer) describe(r backup.Restored) {
+	t.listMissing(r.Lost)
+	t.printf("Restored backup %d, taken %s: %s and %s of content.\n",
+		r.Number, localTime(r.Time), count(r.Records, "record"), size(r.Bytes))
+	t.mention("Suspended %s, whose keys may have been revoked since; cfs user resume lets them in.",
+		len(r.Suspended), "user")
+	if len(r.Administrators) > 1 && !t.trustUsers {
+		t.printf("These administrators are let in: %s. If one has been revoked since, serve with --suspend-users.\n",
+			strings.Join(r.Administrators, ", "))
 	}
-	f.printf("Restored backup %d, taken %s: %s and %s of content.\n",
-		r.Number, localTime(r.Time), count(int(r.Records), "record"), size(r.Bytes))
-	if len(r.Suspended) > 0 {
-		f.printf("Suspended %s, whose keys may have been revoked since; cfs user resume lets them in.\n",
-			count(len(r.Suspended), "user"))
-	}
-	if len(r.Administrators) > 1 && !f.trustUsers {
-		f.printf("These administrators are let in: %s. If one has been revoked since, serve with --suspend-users.\n",
-			cli.Safe(strings.Join(r.Administrators, ", ")))
-	}
-	f.printf("To serve it, give cfs serve the same store.\n")
+	t.printf("To serve it, give cfs serve the same store.\n")
 }
 
 // shortfallOf says what the folder has had, or should have had, that is not in the restored store.
@@ -170,5 +168,5 @@ func shortfallOf(r backup.Restored) error {
 	if len(problems) == 0 {
 		return nil
 	}
-	return errors.New(strings.Join(problems, "; also, "))
+	return shortfallf("%s", strings.Join(problems, "; also, "))
 }

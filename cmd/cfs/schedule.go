@@ -1,8 +1,6 @@
 package main
 
 import (
-	"context"
-	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -14,7 +12,19 @@ import (
 )
 
 func scheduleCommand() *cobra.Command {
-	cmd := &cobra.Command{
+	list := aboutServer(&cobra.Command{
+		Use:     "list VOLUME",
+		Short:   "List a volume's schedules",
+		Example: "  cfs snapshot schedule list main",
+		Args:    cobra.ExactArgs(1),
+	})
+	remove := aboutServer(&cobra.Command{
+		Use:     "remove VOLUME NAME",
+		Short:   "End a schedule, and leave the snapshots that it has made",
+		Example: "  cfs snapshot schedule remove main hourly",
+		Args:    cobra.ExactArgs(2),
+	})
+	return group(&cobra.Command{
 		Use:   "schedule",
 		Short: "Have the server make snapshots regularly",
 		Long: `Have the server make snapshots regularly.
@@ -22,75 +32,53 @@ func scheduleCommand() *cobra.Command {
 Each is named for its schedule and the start of its period, as in
 hourly-2030-05-06T130000Z. Periods count from midnight UTC on 1 January 1970.`,
 		Example: "  cfs snapshot schedule set main hourly --every 1h --keep 24\n  cfs snapshot schedule set main daily --every 1d --keep 90",
-	}
-	cmd.AddCommand(scheduleSetCommand(),
-		aboutServer(&cobra.Command{
-			Use: "list VOLUME", Short: "List a volume's schedules", Example: "  cfs snapshot schedule list main", Args: cobra.ExactArgs(1),
-		}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-			reply, err := t.upkeep().Schedules(cmd.Context(), &pb.SchedulesRequest{Volume: args[0]})
-			if err != nil {
-				return err
-			}
-			return reportSchedules(t, reply)
-		}),
-		aboutServer(&cobra.Command{
-			Use: "remove VOLUME NAME", Short: "End a schedule, and leave the snapshots that it has made", Example: "  cfs snapshot schedule remove main hourly", Args: cobra.ExactArgs(2),
-		}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-			return setSchedule(cmd.Context(), t, args[0], home.Schedule{Name: args[1]})
-		}))
-	return cmd
+	}, scheduleSetCommand(), reports(list, func() ([]schedule, error) {
+		return schedulesOf(list.upkeep().Schedules(list.ctx, &pb.SchedulesRequest{Volume: list.args[0]}))
+	}, list.describeSchedules), reports(remove, func() ([]schedule, error) {
+		return remove.setSchedule(home.Schedule{Name: remove.args[1]})
+	}, remove.describeSchedules))
 }
 
 func scheduleSetCommand() *cobra.Command {
 	var s home.Schedule
-	cmd := aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:     "set VOLUME NAME --every DURATION --keep N",
 		Short:   "Add or change a schedule",
 		Example: "  cfs snapshot schedule set main hourly --every 1h --keep 24",
 		Args:    cobra.ExactArgs(2),
 		PreRunE: func(_ *cobra.Command, args []string) error {
-			if s.Name = args[1]; s.Every == 0 || s.Keep == 0 {
+			s.Name = args[1]
+			if s.Every == 0 || s.Keep == 0 {
 				return cli.Usagef("give --every DURATION and --keep N, both above zero")
-			} else if err := s.Check(); err != nil {
-				return cli.Usagef("%w", err)
 			}
-			return nil
+			return cli.Usage(s.Check())
 		},
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		return setSchedule(cmd.Context(), t, args[0], s)
 	})
-	cmd.Flags().Var((*durationFlag)(&s.Every), "every", "make one every `DURATION`, such as 15m, 1h or 7d")
-	cmd.Flags().Lookup("every").DefValue = ""
-	cmd.Flags().IntVar(&s.Keep, "keep", 0, "delete all but the newest `N` that it has made")
-	return cmd
+	t.Flags().Var((*durationFlag)(&s.Every), "every", "make one every `DURATION`, such as 15m, 1h or 7d")
+	t.Flags().Lookup("every").DefValue = ""
+	t.Flags().IntVar(&s.Keep, "keep", 0, "delete all but the newest `N` that it has made")
+	return reports(t, func() ([]schedule, error) { return t.setSchedule(s) }, t.describeSchedules)
 }
 
-func (t *serverTarget) upkeep() pb.UpkeepClient { return pb.NewUpkeepClient(t.conn) }
-
-func setSchedule(ctx context.Context, t *serverTarget, volume string, s home.Schedule) error {
-	reply, err := t.upkeep().Schedule(ctx, &pb.ScheduleRequest{Volume: volume, Schedule: &pb.SnapshotSchedule{Name: s.Name, Every: check.Seconds(s.Every), Keep: uint32(s.Keep)}})
-	if err != nil {
-		return err
-	}
-	return reportSchedules(t, reply)
+func (t *serverTarget) setSchedule(s home.Schedule) ([]schedule, error) {
+	wanted := &pb.SnapshotSchedule{Name: s.Name, Every: check.Seconds(s.Every), Keep: uint32(s.Keep)}
+	return schedulesOf(t.upkeep().Schedule(t.ctx, &pb.ScheduleRequest{Volume: t.args[0], Schedule: wanted}))
 }
 
-func reportSchedules(t *serverTarget, reply *pb.ScheduleReply) error {
-	type listed struct {
-		Name  string `json:"name"`
-		Every uint32 `json:"every_seconds"`
-		Keep  uint32 `json:"keep"`
-	}
-	schedules, rows := []listed{}, [][]string{{"NAME", "EVERY", "KEEP"}}
-	for _, s := range reply.Schedules {
-		every := durationFlag(time.Duration(s.Every) * time.Second)
-		schedules, rows = append(schedules, listed{s.Name, s.Every, s.Keep}), append(rows, []string{s.Name, every.String(), strconv.Itoa(int(s.Keep))})
-	}
-	return report(t.target, schedules, func() {
-		if len(schedules) == 0 {
-			t.printf("No schedules; add one with cfs snapshot schedule set.\n")
-		} else {
-			t.columns(rows)
-		}
-	})
+type schedule struct {
+	Name  string `json:"name"`
+	Every uint32 `json:"every_seconds"`
+	Keep  uint32 `json:"keep"`
+}
+
+func schedulesOf(reply *pb.ScheduleReply, err error) ([]schedule, error) {
+	convert := func(s *pb.SnapshotSchedule) schedule { return schedule{s.Name, s.Every, s.Keep} }
+	return each(reply.GetSchedules(), convert), err
+}
+
+func (t *target) describeSchedules(schedules []schedule) {
+	const none = "No schedules; add one with cfs snapshot schedule set."
+	t.tableOr(none, "NAME\tEVERY\tKEEP", each(schedules, func(s schedule) row {
+		return row{s.Name, new(durationFlag(time.Duration(s.Every) * time.Second)), s.Keep}
+	}))
 }

@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
+	"io/fs"
 	"net"
 	"os"
+	"path/filepath"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,7 +23,8 @@ import (
 // lastCalls is how long a server that is told to stop goes on answering the calls under way.
 const lastCalls = 5 * time.Second
 
-type serveFlags struct {
+type serveJob struct {
+	*target
 	store            storeFlags
 	history, gcEvery *time.Duration
 	listen, folder   string
@@ -31,8 +35,7 @@ type serveFlags struct {
 }
 
 func serveCommand() *cobra.Command {
-	var flags serveFlags
-	cmd := &cobra.Command{
+	f := &serveJob{target: newTarget(&cobra.Command{
 		Use:   "serve --data DIR [--listen HOST:PORT] [--import FOLDER]",
 		Short: "Serve volumes, in the foreground",
 		Long: `Serve volumes, in the foreground.
@@ -46,21 +49,21 @@ servers can serve them. Credentials come from PGPASSWORD or ~/.pgpass, and from
 AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or ~/.aws/credentials.`,
 		Example: "  cfs serve --data /srv/caravan --import ~/projects\n  cfs serve --meta postgres://caravan@db/caravan --blobs s3://caravan",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return flags.serve(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
-		},
-	}
-	flags.store.add(cmd)
-	cmd.Flags().Func("keep-history", "from now on, keep `DURATION` of history (at first 30d)", setDuration(&flags.history))
-	cmd.Flags().Func("gc-every", "from now on, free the rest every `DURATION`, or with 0 only on cfs gc (at first 1d)", setDuration(&flags.gcEvery))
-	cmd.Flags().StringVar(&flags.listen, "listen", ":"+rpc.DefaultPort, "accept clients at `HOST:PORT`")
-	cmd.Flags().StringVar(&flags.folder, "import", "", "first bring `FOLDER` into the volume main")
-	cmd.Flags().StringVar(&flags.geoplex, "geoplex", "", "join a geoplex as the site in `FILE`, from cfs geoplex init")
-	cmd.Flags().BoolVar(&flags.resetAdmin, "reset-admin-key", false, "first replace the keys of the user admin by a new DIR/admin.key")
-	cmd.Flags().BoolVar(&flags.suspendUsers, "suspend-users", false,
+	})}
+	f.store.add(f.Command)
+	f.Flags().Func("keep-history",
+		"from now on, keep `DURATION` of history (at first 30d)", setDuration(&f.history))
+	f.Flags().Func("gc-every",
+		"from now on, free the rest every `DURATION`, or with 0 only on cfs gc (at first 1d)", setDuration(&f.gcEvery))
+	f.Flags().StringVar(&f.listen, "listen", ":"+rpc.DefaultPort, "accept clients at `HOST:PORT`")
+	f.Flags().StringVar(&f.folder, "import", "", "first bring `FOLDER` into the volume main")
+	f.Flags().StringVar(&f.geoplex, "geoplex", "", "join a geoplex as the site in `FILE`, from cfs geoplex init")
+	f.Flags().BoolVar(&f.resetAdmin, "reset-admin-key", false,
+		"first replace the keys of the user admin by a new DIR/admin.key")
+	f.Flags().BoolVar(&f.suspendUsers, "suspend-users", false,
 		"first suspend all but the user admin, until cfs user resume")
-	flags.monitor.add(cmd)
-	return longRunning(cmd)
+	f.monitor.add(f.Command)
+	return cli.LongRunning(f.does(f.serve))
 }
 
 // setDuration is for a flag whose absence differs from every value.
@@ -71,16 +74,17 @@ func setDuration(setting **time.Duration) func(string) error {
 	}
 }
 
-func (f serveFlags) open() (net.Listener, error) {
-	l, err := net.Listen("tcp", f.listen)
-	if failed := new(net.OpError); errors.As(err, &failed) {
-		return nil, fmt.Errorf("%s: %w; choose another --listen", f.listen, failed.Err)
+// listen names the flag to change if the address cannot be had.
+func listen(flag, address string) (net.Listener, error) {
+	l, err := net.Listen("tcp", address)
+	if failed, ok := errors.AsType[*net.OpError](err); ok {
+		return nil, fmt.Errorf("%s: %w; choose another %s", address, failed.Err, flag)
 	}
 	return l, err
 }
 
-func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err error) {
-	logger, err := f.monitor.logger(messages)
+func (f *serveJob) serve() (err error) {
+	logger, err := f.monitor.logger(f.ErrOrStderr())
 	if err != nil {
 		return err
 	}
@@ -99,7 +103,7 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	}
 	defer func() {
 		// Being told to stop is no failure, and the next start completes an import.
-		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+		if f.ctx.Err() != nil && errors.Is(err, context.Canceled) {
 			err = nil
 		}
 		if err = errors.Join(err, s.Close()); err == nil {
@@ -123,13 +127,13 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	}
 	if f.folder != "" {
 		// A bad address should not have to wait for a long import to be noticed.
-		if l, err := f.open(); err != nil {
+		if l, err := listen("--listen", f.listen); err != nil {
 			return err
-		} else if err := errors.Join(l.Close(), importFolder(ctx, s, f.folder, out, messages)); err != nil {
+		} else if err := errors.Join(l.Close(), f.importFolder(s)); err != nil {
 			return err
 		}
 	}
-	l, err := f.open()
+	l, err := listen("--listen", f.listen)
 	if err != nil {
 		return err
 	}
@@ -138,14 +142,15 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 	if _, err := os.Stat(s.AdminKeyPath()); err != nil {
 		key = "FILE"
 	}
-	_, _ = fmt.Fprintf(out, "Ready. To mount the volume, here or wherever you copy the key:\n  cfs mount %s MOUNTPOINT --key %s\n", reachable(l.Addr()), key)
+	f.printf("Ready. To mount the volume, here or wherever you copy the key:\n  cfs mount %s MOUNTPOINT --key %s\n",
+		reachable(l.Addr()), key)
 	logger.Info("serving", "address", l.Addr().String())
 	failed := make(chan error, 1)
 	go func() { failed <- s.Serve(l) }()
 	select {
 	case err := <-failed:
 		return err
-	case <-ctx.Done():
+	case <-f.ctx.Done():
 		logger.Info("stopping")
 		ctx, cancel := context.WithTimeout(context.Background(), lastCalls)
 		defer cancel()
@@ -155,18 +160,16 @@ func (f serveFlags) serve(ctx context.Context, out, messages io.Writer) (err err
 }
 
 // importFolder does not fail over skipped items, since the rest of the volume should still be served.
-func importFolder(ctx context.Context, s *server.Server, folder string, out, messages io.Writer) error {
-	progress := cli.NewProgress(messages)
-	var options importer.Options
-	options.Progress = func(stats importer.Stats) { progress.Update("Importing: " + describeImport(stats)) }
+func (f *serveJob) importFolder(s *server.Server) error {
+	options := importer.Options{Progress: f.showImporting}
 	options.NotesDir, _ = importNotesDir()
-	result, err := importer.Local(ctx, s, server.DefaultVolume, folder, options)
-	progress.Done()
+	r, err := importer.Local(f.ctx, s, server.DefaultVolume, f.folder, options)
+	f.progress.Done()
 	if err != nil {
-		printDeletions(out, result)
-		return fmt.Errorf("importing: %w", err)
+		printSome(f.printf, "Deleted", r.DeletedPaths, r.Deleted)
+		return about("importing", err)
 	}
-	printImport(out, folder, result)
+	f.describeImported(f.folder, importedOf(r))
 	return nil
 }
 
@@ -177,4 +180,32 @@ func reachable(address net.Addr) string {
 		return net.JoinHostPort(name, fmt.Sprint(tcp.Port))
 	}
 	return tcp.String()
+}
+
+// checkFolders catches the mistakes of a first start before anything is written.
+func (f *serveJob) checkFolders() error {
+	if f.folder != "" {
+		if _, err := os.Stat(f.folder); err != nil {
+			return fmt.Errorf("%s: %w; name an existing folder after --import", f.folder, errors.Unwrap(err))
+		}
+	}
+	if f.store.data == "" || f.store.meta != "" {
+		return nil
+	}
+	entries, _ := os.ReadDir(f.store.data)
+	if slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() == "lock" || e.Name() == "log" }) {
+		return nil
+	}
+	if at := slices.IndexFunc(entries, isUsersFile); at >= 0 {
+		return fmt.Errorf("%s: the folder has other files, such as %q; --data takes a new or empty one, "+
+			"and --import FOLDER brings files in", f.store.data, entries[at].Name())
+	}
+	return nil
+}
+
+// isUsersFile leaves out what a new disk, a new account or a server's set-up puts in a folder.
+func isUsersFile(e fs.DirEntry) bool {
+	name := e.Name()
+	return !strings.HasPrefix(name, ".") && !slices.Contains([]string{".key", ".geoplex"}, filepath.Ext(name)) &&
+		!slices.Contains([]string{"lost+found", "index.db", "geoplex"}, name)
 }

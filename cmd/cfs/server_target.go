@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -13,71 +14,69 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/net/logins"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
-// A serverTarget is the flags that every command about a server has, its
-// output, and its connection.
+// A serverTarget is a command about a server.
 type serverTarget struct {
 	*target
 	address, keyFile string
 	key              *rpc.Key
 	conn             *rpc.Conn
+	// volume is in place of conn, after aboutVolume.
+	volume *remote.Client
 }
 
-// aboutServer gives cmd those flags, and run as its body once the server is connected.
-func aboutServer(cmd *cobra.Command, run func(*cobra.Command, *serverTarget, []string) error) *cobra.Command {
-	t := &serverTarget{target: new(target)}
-	t.addFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		t.out = cmd.OutOrStdout()
-		return t.connected(cmd.Context(), func() error { return run(cmd, t, args) })
-	}
-	return cmd
-}
-
-func (t *serverTarget) addFlags(cmd *cobra.Command) {
+// withServerFlags gives cmd the flags that every command about a server has.
+func withServerFlags(cmd *cobra.Command) *serverTarget {
+	t := &serverTarget{target: newTarget(cmd)}
 	cmd.Flags().StringVar(&t.address, "server", "", "the server's `HOST:PORT` (default: that of the last cfs login)")
 	cmd.Flags().StringVar(&t.keyFile, "key", "", "the key `FILE`, unless cfs login has remembered one")
-	cmd.Flags().BoolVar(&t.asJSON, "json", false, "report as JSON")
+	return t
+}
+
+// aboutServer also connects to the server for the command's body.
+func aboutServer(cmd *cobra.Command) *serverTarget {
+	t := withServerFlags(cmd)
+	t.around = func(body func() error) error { return t.connected(t.ctx, body) }
+	return t
 }
 
 // aboutVolume is aboutServer for a long job on one volume, which the first argument starts with.
 // The job gets a client that outlasts breaks in the link.
-func aboutVolume(cmd *cobra.Command, run func(*cobra.Command, *target, *remote.Client, []string) error) *cobra.Command {
-	t := &serverTarget{target: new(target)}
-	t.addFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		t.out = cmd.OutOrStdout()
+func aboutVolume(cmd *cobra.Command) *serverTarget {
+	t := withServerFlags(cmd)
+	t.around = func(body func() error) (err error) {
 		if err := t.resolve(); err != nil {
 			return err
 		}
-		name := args[0][:strings.IndexAny(args[0]+"/", "/@")]
-		client, err := remote.Connect(cmd.Context(), rpc.Dialer{Address: t.address, Key: t.key}, name, remote.Patience)
+		name := t.args[0][:strings.IndexAny(t.args[0]+"/", "/@")]
+		t.volume, err = remote.Connect(t.ctx, rpc.Dialer{Address: t.address, Key: t.key}, name, remote.Patience)
 		if errors.Is(err, remote.ErrOffline) {
 			return t.unreachable(err)
 		} else if err != nil {
-			return fmt.Errorf("%s: %w", t.address, err)
+			return about(t.address, err)
 		}
-		defer client.Close()
-		return run(cmd, t.target, client, args)
+		defer t.volume.Close()
+		return body()
 	}
-	return cmd
+	return t
 }
 
 // resolve settles the address and the key.
 func (t *serverTarget) resolve() (err error) {
-	t.address = cmp.Or(t.address, lastLogin())
+	t.address = cmp.Or(t.address, logins.Last())
 	if t.address == "" {
 		return cli.Usagef("name the server with --server HOST:PORT, or run cfs login")
 	}
 	t.address, err = rpc.ParseAddresses(t.address)
 	if err != nil {
-		return cli.Usagef("%w", err)
+		return cli.Usage(err)
 	}
-	t.key, err = keyFor(t.address, t.keyFile)
+	t.key, err = logins.Key(t.address, t.keyFile)
 	return err
 }
 
@@ -119,7 +118,20 @@ type serverError interface {
 	GRPCStatus() *status.Status
 }
 
-func (t *serverTarget) accounts() pb.AccountsClient { return pb.NewAccountsClient(t.conn) }
+func (t *serverTarget) accounts() pb.AccountsClient   { return pb.NewAccountsClient(t.conn) }
+func (t *serverTarget) upkeep() pb.UpkeepClient       { return pb.NewUpkeepClient(t.conn) }
+func (t *serverTarget) retention() pb.RetentionClient { return pb.NewRetentionClient(t.conn) }
+
+// receive passes on the messages of a stream, whose opening gave err. The stream must have at least one.
+func receive[T any](stream grpc.ServerStreamingClient[T], err error, take func(*T)) error {
+	silence := io.EOF
+	err = remote.Each(stream, err, func(message *T) error {
+		take(message)
+		silence = nil
+		return nil
+	})
+	return cmp.Or(err, silence)
+}
 
 // receiveAll returns all the messages of a stream, whose opening gave err.
 func receiveAll[T any](stream grpc.ServerStreamingClient[T], err error) (all []*T, _ error) {

@@ -10,56 +10,53 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
-	"golang.org/x/term"
 
-	"github.com/caravanfs/caravanfs/client"
-	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/feature/doctor"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
 func statusCommand() *cobra.Command {
 	var watch bool
-	cmd := onMount(&cobra.Command{
+	t := onMount(&cobra.Command{
 		Use:     "status [PATH]",
 		Short:   "Say whether your work is safe, and how the link and the cache are",
 		Example: "  cfs status --watch",
-	}, func(cmd *cobra.Command, t *target, c *client.Control) error {
+	})
+	t.Flags().BoolVar(&watch, "watch", false, "report again every second")
+	report := reporter(t, func(s venus.Status) {
+		if watch && isTerminal(os.Stdout) {
+			t.printf("\x1b[H\x1b[2J")
+		}
+		t.describeStatus(s)
+	})
+	return t.does(func() error {
 		for {
-			status, err := control.Status(cmd.Context(), c)
-			if err != nil {
-				return err
-			}
-			if watch && !t.asJSON && term.IsTerminal(int(os.Stdout.Fd())) {
-				t.printf("\x1b[H\x1b[2J")
-			}
-			if err := report(t, status, func() { describeStatus(t, c, status) }); err != nil || !watch {
+			if err := report(control.Status(t.ctx, t.mount)); err != nil || !watch {
 				return err
 			}
 			select {
-			case <-cmd.Context().Done():
+			case <-t.ctx.Done():
 				return nil
 			case <-time.After(time.Second):
 			}
 		}
 	})
-	cmd.Flags().BoolVar(&watch, "watch", false, "report again every second")
-	return cmd
 }
 
 func describeLink(s venus.Status) string {
 	switch {
 	case s.Connected && s.Problem != "" && !s.Forked:
-		return "connected, but uploads fail: " + cli.Safe(s.Problem)
+		return "connected, but uploads fail: " + s.Problem
 	case s.Connected:
 		return "connected"
 	case s.Problem == "":
 		return "connecting"
 	case s.Refused:
-		return "refuses this mount: " + cli.Safe(s.Problem)
+		return "refuses this mount: " + s.Problem
 	}
-	return "offline: " + cli.Safe(s.Problem)
+	return "offline: " + s.Problem
 }
 
 func describePending(s venus.Status) string {
@@ -93,16 +90,6 @@ func describeHoard(h venus.HoardStatus) string {
 	return "the hoard is complete: " + count(h.Files, "file") + ", " + size(h.Bytes)
 }
 
-const mostRejections = 20
-
-func describeCacheLoss(s venus.Status) string {
-	if len(s.Lost) == 0 {
-		return s.CacheLost
-	}
-	return fmt.Sprintf("%s. That affects %s, such as %s; cfs checkpointml saves what is left",
-		s.CacheLost, count(len(s.Lost), "path"), s.Lost[0])
-}
-
 func describeRejection(r venus.Rejection) string {
 	const dismissal = "; to dismiss this, run cfs repair PATH --keep both"
 	if r.Lost {
@@ -120,14 +107,14 @@ func mountedReadOnly(dir string) bool {
 	return unix.Statfs(dir, &fs) == nil && fs.Flags&unix.ST_RDONLY != 0
 }
 
-func describeStatus(t *target, c *client.Control, s venus.Status) {
+func (t *mountTarget) describeStatus(s venus.Status) {
 	line := func(label, text string) { t.printf("  %-10s %s\n", label, text) }
 	if s.VA != nil && !s.VA.WithServer {
-		t.printf("%s is %s\n", shown(c, ""), cli.Safe(s.Server))
+		t.printf("%s is %s\n", t.path(""), s.Server)
 		line("VA", describeLink(s))
 		line("Your work", describeCopies(s.VA))
 	} else {
-		t.printf("%s is %s/%s\n", shown(c, ""), cli.Safe(s.Server), cli.Safe(s.Volume))
+		t.printf("%s is %s/%s\n", t.path(""), s.Server, s.Volume)
 		line("Server", describeLink(s))
 		line("Your work", describePending(s))
 		line("Offline", describeHoard(s.Hoard))
@@ -137,7 +124,7 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 	}
 	switch {
 	case s.Snapshot != "":
-		line("Snapshot", cli.Safe(s.Snapshot)+", read-only")
+		line("Snapshot", s.Snapshot+", read-only")
 	case s.Forked:
 		line("Forked", fmt.Sprintf("at @%d: changes go neither way until cfs merge", s.Sequence))
 	case s.Follow != "":
@@ -148,7 +135,7 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 		line("Right", "list: no file can be opened")
 	case s.Right == rpc.MayRead:
 		line("Right", "read: nothing can be changed")
-	case s.Snapshot == "" && mountedReadOnly(c.MountPoint()):
+	case s.Snapshot == "" && mountedReadOnly(t.mount.MountPoint()):
 		line("Right", s.Right.String()+", but this mount is read-only; to change that, unmount and mount again")
 	}
 	if s.Refused && (s.Pending > 0 || s.Golden.Files > 0) {
@@ -160,11 +147,15 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 	if s.Golden.Files > 0 {
 		line("Kept here", describeGolden(s))
 	}
-	for _, text := range describeLack(c, s.Lacking) {
-		line("LACKING", text)
+	if s.Lacking.Files > 0 {
+		line("LACKING", count(s.Lacking.Files, "file version")+" that this host keeps: damaged or missing; "+
+			"mount a newer copy of the cache, or run cfs check --repair")
+	}
+	for _, v := range firstFew(s.Lacking.Versions) {
+		line("LACKING", t.describeVersion(v))
 	}
 	if s.Waiting != "" {
-		line("Waiting", cli.Safe(s.Waiting))
+		line("Waiting", s.Waiting)
 	}
 	if s.Strong {
 		line("Mode", "strong: closing a file waits for the server")
@@ -173,32 +164,33 @@ func describeStatus(t *target, c *client.Control, s venus.Status) {
 		line("ENDED", "nothing can be changed, since the server has ended this key, its right or the volume")
 	}
 	if s.CacheLost != "" {
-		line("CACHE LOST", cli.Safe(describeCacheLoss(s)))
+		line("CACHE LOST", doctor.CacheLoss(s))
 	}
-	for _, path := range s.Lost[:min(len(s.Lost), mostRejections)] {
-		line("AT RISK", shown(c, path))
+	for _, path := range firstFew(s.Lost) {
+		line("AT RISK", t.path(path))
 	}
 	for _, path := range s.Damaged {
-		line("DAMAGED", shown(c, path)+": a pending change is damaged, or rests on content that the server no longer has")
+		line("DAMAGED", t.path(path)+": a pending change is damaged, or rests on content that the server no longer has")
 	}
-	for _, r := range s.Rejected[:min(len(s.Rejected), mostRejections)] {
-		line(map[bool]string{false: "REJECTED", true: "LOST"}[r.Lost], shown(c, r.Path)+": "+describeRejection(r))
+	for _, r := range firstFew(s.Rejected) {
+		line(map[bool]string{false: "REJECTED", true: "LOST"}[r.Lost], t.path(r.Path)+": "+describeRejection(r))
 	}
-	if more := len(s.Rejected) - mostRejections; more > 0 {
+	if more := len(s.Rejected) - mostNamed; more > 0 {
 		line("REJECTED", count(more, "more change")+"; --json lists all")
 	}
 	if s.Conflicts > 0 {
 		line("Conflicts", humanize.Comma(int64(s.Conflicts))+"; see cfs conflicts")
 	}
-	line("Cache", size(s.CacheUsed)+" of "+size(s.CacheSize)+" in "+cli.Safe(s.CacheDir))
+	line("Cache", size(s.CacheUsed)+" of "+size(s.CacheSize)+" in "+s.CacheDir)
 	if s.VA == nil || s.VA.WithServer {
-		line("Traffic", size(s.BytesFromServer)+" from the server, "+size(s.BytesToServer)+" to it, "+size(s.BytesFromLookaside)+" from lookaside")
+		line("Traffic", size(s.BytesFromServer)+" from the server, "+size(s.BytesToServer)+" to it, "+
+			size(s.BytesFromLookaside)+" from lookaside")
 	}
 	for _, miss := range s.Misses {
 		why := ", wanted while offline, "
 		if miss.Host != "" {
-			why = ", which is on the host " + cli.Safe(miss.Host) + ", "
+			why = ", which is on the host " + miss.Host + ", "
 		}
-		line("Missed", shown(c, miss.Path)+why+humanize.Time(miss.Time))
+		line("Missed", t.path(miss.Path)+why+humanize.Time(miss.Time))
 	}
 }

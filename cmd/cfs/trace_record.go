@@ -15,14 +15,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/recorder"
 )
 
 func traceRecordCommand() *cobra.Command {
 	var duration time.Duration
-	cmd := aboutMount(&cobra.Command{
+	t := aboutMount(&cobra.Command{
 		Use:   "record FILE [-- COMMAND...]",
 		Short: "Record a mount's operations, without content",
 		Long: `Record a mount's operations, without content, into a new FILE.
@@ -38,30 +37,27 @@ reads are seen as it makes them: by pages, and ahead of the program.`,
 			}
 			return errors.New("one FILE comes before --")
 		},
-	}, func(cmd *cobra.Command, t *target, args []string) error {
-		name, command := args[0], args[1:]
+	})
+	t.Flags().Var((*durationFlag)(&duration), "duration", "stop recording after `DURATION`, such as 30s or 8h")
+	return reports(t, func() (r recording, err error) {
+		name, command := t.args[0], t.args[1:]
 		if name == "-" {
-			return cli.Usagef("give a FILE other than -")
+			return r, cli.Usagef("give a FILE other than -")
 		}
 		if len(command) > 0 {
 			if _, err := exec.LookPath(command[0]); err != nil {
-				return fmt.Errorf("%s: no such program; check its name and PATH", command[0])
+				return r, fmt.Errorf("%s: no such program; check its name and PATH", command[0])
 			}
 		}
-		c, err := t.find()
-		if err != nil {
-			return err
+		if err := t.find(); err != nil {
+			return r, err
 		}
-		r := recording{File: name, Mount: c.MountPoint()}
-		if err := r.run(cmd, c, command, duration, t.asJSON); err != nil {
-			return err
-		}
-		return report(t, r, func() {
-			t.printf("Recorded %s in %s to %s.\n", count(r.Operations, "operation"), latency(r.Seconds), cli.Safe(name))
-		})
+		r = recording{File: name, Mount: t.mount.MountPoint()}
+		err = r.run(t, command, duration)
+		return r, err
+	}, func(r recording) {
+		t.printf("Recorded %s in %s to %s.\n", count(r.Operations, "operation"), latency(r.Seconds), r.File)
 	})
-	cmd.Flags().Var((*durationFlag)(&duration), "duration", "stop recording after `DURATION`, such as 30s or 8h")
-	return cmd
 }
 
 type recording struct {
@@ -71,7 +67,7 @@ type recording struct {
 	Seconds    float64 `json:"seconds"`
 }
 
-func (r *recording) run(cmd *cobra.Command, c *client.Control, command []string, duration time.Duration, asJSON bool) error {
+func (r *recording) run(t *mountTarget, command []string, duration time.Duration) error {
 	// A trace holds no content, but its names may be private.
 	file, err := os.OpenFile(r.File, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
@@ -79,25 +75,27 @@ func (r *recording) run(cmd *cobra.Command, c *client.Control, command []string,
 	} else if err != nil {
 		return err
 	}
-	ctx, stop := context.WithCancel(cmd.Context())
+	ctx, stop := context.WithCancel(t.ctx)
 	defer stop()
 	var began time.Time
 	ran := make(chan error, 1)
-	r.Operations, err = recorder.Trace(ctx, c, file, func() {
-		if began = time.Now(); duration > 0 {
+	r.Operations, err = recorder.Trace(ctx, t.mount, file, func() {
+		began = time.Now()
+		if duration > 0 {
 			time.AfterFunc(duration, stop)
 		}
 		if len(command) == 0 {
-			cmd.PrintErrf("Recording %s; Ctrl-C ends it.\n", cli.Safe(r.Mount))
+			t.warnf("Recording %s; Ctrl-C ends it.\n", r.Mount)
 			close(ran)
 			return
 		}
 		go func() {
 			defer stop()
-			ran <- runRecorded(cmd, command, asJSON)
+			ran <- t.runRecorded(command)
 		}()
 	})
-	if r.Seconds = time.Since(began).Seconds(); began.IsZero() {
+	r.Seconds = time.Since(began).Seconds()
+	if began.IsZero() {
 		_, _ = file.Close(), os.Remove(r.File)
 		return fmt.Errorf("%s: %w", r.Mount, err)
 	}
@@ -108,13 +106,14 @@ func (r *recording) run(cmd *cobra.Command, c *client.Control, command []string,
 }
 
 // runRecorded lets the command finish whatever becomes of the recording.
-func runRecorded(cmd *cobra.Command, command []string, asJSON bool) error {
-	child := exec.CommandContext(cmd.Context(), command[0], command[1:]...)
+func (t *target) runRecorded(command []string) error {
+	child := exec.CommandContext(t.ctx, command[0], command[1:]...)
 	child.Cancel = func() error { return child.Process.Signal(syscall.SIGTERM) }
-	if child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr; asJSON {
+	child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
+	if t.asJSON {
 		child.Stdout = os.Stderr
 	}
-	if err := child.Run(); err != nil && cmd.Context().Err() == nil {
+	if err := child.Run(); err != nil && t.ctx.Err() == nil {
 		return fmt.Errorf("%s: %w", command[0], err)
 	}
 	return nil

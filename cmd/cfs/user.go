@@ -1,29 +1,24 @@
 package main
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"math"
-	"os"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
+	"github.com/caravanfs/caravanfs/internal/net/logins"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 func userCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "user", Short: "Manage a server's users and their keys"}
-	cmd.AddCommand(userAddCommand(), userListCommand(), userRotateCommand(), userRevokeCommand(), userResumeCommand())
-	return cmd
+	return group(&cobra.Command{Use: "user", Short: "Manage a server's users and their keys"},
+		userAddCommand(), userListCommand(), userRotateCommand(), userRevokeCommand(), userResumeCommand())
 }
 
 type issuedKey struct {
@@ -42,29 +37,17 @@ func addOutFlag(cmd *cobra.Command, out *string) {
 	}
 }
 
-// issueKey makes a key here, so that its secret never travels. The file is
-// safe before the server hears of it, since the key may become the only one.
-func (t *serverTarget) issueKey(user, path string, register func(public []byte) error) (*rpc.Key, error) {
-	key, err := rpc.NewKey(user, t.key.Server)
-	if err != nil {
-		return nil, err
-	}
-	if claim, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); errors.Is(err, fs.ErrExist) {
-		return nil, fmt.Errorf("%s exists already; choose another --out", path)
-	} else if err != nil {
-		return nil, err
-	} else if err := cmp.Or(claim.Close(), key.Save(path)); err != nil {
-		return nil, errors.Join(err, os.Remove(path))
-	}
-	switch err := register(key.Public()); status.Code(err) {
-	case codes.OK:
-		return key, nil
-	case codes.Unauthenticated, codes.PermissionDenied, codes.InvalidArgument, codes.NotFound, codes.AlreadyExists, codes.Unimplemented:
-		return nil, errors.Join(err, os.Remove(path))
-	default:
+func (t *serverTarget) issueKey(user, path string, register func(public []byte) error) (*rpc.Key, issuedKey, error) {
+	key, err := logins.Issue(user, t.key.Server, path, register)
+	if doubt, ok := errors.AsType[logins.Doubt](err); ok {
 		// Not wrapped, since an interruption must not replace this advice.
-		return nil, fmt.Errorf("%s; the server may have taken the new key, so keep %s, and try it with cfs doctor --server %s --key %[2]s", status.Convert(err).Message(), quoted(path), t.address)
+		err = fmt.Errorf("%s; the server may have taken the new key, so keep %s, and try it with "+
+			"cfs doctor --server %s --key %[2]s", doubt, quoted(path), t.address)
 	}
+	if err != nil {
+		return nil, issuedKey{}, err
+	}
+	return key, issuedKey{user, rpc.Fingerprint(key.Public()), path}, nil
 }
 
 func userAddCommand() *cobra.Command {
@@ -72,29 +55,27 @@ func userAddCommand() *cobra.Command {
 		out           string
 		administrator bool
 	)
-	cmd := aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:     "add NAME --out FILE",
 		Short:   "Add a user, who has no rights until cfs acl set",
 		Example: "  cfs user add ana --out ana.key\n  cfs acl set main ana write",
 		Args:    cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		key, err := t.issueKey(args[0], out, func(public []byte) error {
-			_, err := t.accounts().AddUser(cmd.Context(), &pb.AddUserRequest{User: args[0], Key: public, Administrator: administrator})
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		return report(t.target, issuedKey{key.User, rpc.Fingerprint(key.Public()), out}, func() {
-			t.printf("Added %s. The only copy of the key is %s.\n", cli.Safe(key.User), cli.Safe(out))
-			if !administrator {
-				t.printf("To give a right: cfs acl set VOLUME %s write\n", quoted(key.User))
-			}
-		})
 	})
-	addOutFlag(cmd, &out)
-	cmd.Flags().BoolVar(&administrator, "admin", false, "let the user administer the server, and so every volume")
-	return cmd
+	addOutFlag(t.Command, &out)
+	t.Flags().BoolVar(&administrator, "admin", false, "let the user administer the server, and so every volume")
+	return reports(t, func() (issuedKey, error) {
+		_, issued, err := t.issueKey(t.args[0], out, func(public []byte) error {
+			request := &pb.AddUserRequest{User: t.args[0], Key: public, Administrator: administrator}
+			_, err := t.accounts().AddUser(t.ctx, request)
+			return err
+		})
+		return issued, err
+	}, func(k issuedKey) {
+		t.printf("Added %s. The only copy of the key is %s.\n", k.User, k.File)
+		if !administrator {
+			t.printf("To give a right: cfs acl set VOLUME %s write\n", quoted(k.User))
+		}
+	})
 }
 
 func userRotateCommand() *cobra.Command {
@@ -102,7 +83,7 @@ func userRotateCommand() *cobra.Command {
 		out   string
 		grace time.Duration
 	)
-	cmd := aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:   "rotate [USER] --out FILE",
 		Short: "Replace your key, or another user's",
 		Long: `Replace your key, or as an administrator another user's. Rights stay as they are.
@@ -112,55 +93,55 @@ work, and send it once they are mounted again with the new key. A VA that was
 sealed with an old key must be made afresh.`,
 		Example: "  cfs user rotate ana --out ana2.key --grace 72h",
 		Args:    cobra.MaximumNArgs(1),
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		if grace.Seconds() > math.MaxUint32 {
-			return cli.Usagef("--grace is a duration such as 30m or 72h")
-		}
-		me, err := pb.NewVolumesClient(t.conn).Hello(cmd.Context(), new(pb.HelloRequest))
-		if err != nil {
-			return err
-		}
-		name := append(args, me.User)[0]
-		if name == "" {
-			return cli.Usagef("the user's name is empty")
-		}
-		key, err := t.issueKey(name, out, func(public []byte) error {
-			_, err := t.accounts().RotateKey(cmd.Context(), &pb.RotateKeyRequest{User: name, Key: public, GraceSeconds: uint32(math.Ceil(grace.Seconds()))})
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		if remembered, err := keyFor(t.address, ""); err == nil && name == me.User && remembered.Public().Equal(t.key.Public()) {
-			if err := rememberKey(t.address, key); err != nil {
-				return fmt.Errorf("the key has been replaced; run cfs login with %s: %w", out, err)
-			}
-		}
-		return report(t.target, issuedKey{name, rpc.Fingerprint(key.Public()), out}, func() {
-			end := "have ended"
-			if grace > 0 {
-				end = "end within " + grace.String()
-			}
-			t.printf("The new key of %s is %s. The old ones %s.\n", cli.Safe(name), cli.Safe(out), end)
-		})
 	})
-	addOutFlag(cmd, &out)
-	cmd.Flags().Var((*durationFlag)(&grace), "grace", "let the old keys work for `DURATION` more")
-	return cmd
+	addOutFlag(t.Command, &out)
+	t.Flags().Var((*durationFlag)(&grace), "grace", "let the old keys work for `DURATION` more")
+	return reports(t, func() (issuedKey, error) { return t.rotateKey(out, grace) }, func(k issuedKey) {
+		end := "have ended"
+		if grace > 0 {
+			end = "end within " + grace.String()
+		}
+		t.printf("The new key of %s is %s. The old ones %s.\n", k.User, k.File, end)
+	})
+}
+
+func (t *serverTarget) rotateKey(out string, grace time.Duration) (issued issuedKey, _ error) {
+	if grace.Seconds() > math.MaxUint32 {
+		return issued, cli.Usagef("--grace is a duration such as 30m or 72h")
+	}
+	me, err := pb.NewVolumesClient(t.conn).Hello(t.ctx, new(pb.HelloRequest))
+	if err != nil {
+		return issued, err
+	}
+	name := append(t.args, me.User)[0]
+	if name == "" {
+		return issued, cli.Usagef("the user's name is empty")
+	}
+	key, issued, err := t.issueKey(name, out, func(public []byte) error {
+		request := &pb.RotateKeyRequest{User: name, Key: public, GraceSeconds: uint32(math.Ceil(grace.Seconds()))}
+		_, err := t.accounts().RotateKey(t.ctx, request)
+		return err
+	})
+	if err != nil || name != me.User {
+		return issued, err
+	}
+	if err := logins.Replace(t.address, t.key, key); err != nil {
+		return issued, fmt.Errorf("the key has been replaced; run cfs login with %s: %w", out, err)
+	}
+	return issued, nil
 }
 
 func userRevokeCommand() *cobra.Command {
-	return aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:     "revoke USER",
 		Short:   "End a user's keys and rights, also for open mounts",
 		Example: "  cfs user revoke ana",
 		Args:    cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		if _, err := t.accounts().RevokeUser(cmd.Context(), &pb.RevokeUserRequest{User: args[0]}); err != nil {
-			return err
-		}
-		return report(t.target, listedUser{Name: args[0], Revoked: true, Keys: []listedKey{}}, func() { t.printf("Revoked %s.\n", cli.Safe(args[0])) })
 	})
+	return reports(t, func() (listedUser, error) {
+		_, err := t.accounts().RevokeUser(t.ctx, &pb.RevokeUserRequest{User: t.args[0]})
+		return listedUser{Name: t.args[0], Revoked: true, Keys: []listedKey{}}, err
+	}, func(u listedUser) { t.printf("Revoked %s.\n", u.Name) })
 }
 
 type listedUser struct {
@@ -177,7 +158,7 @@ type listedKey struct {
 	Ends  time.Time `json:"ends,omitzero"`
 }
 
-func (u listedUser) row() []string {
+func (u listedUser) row() row {
 	role := "user"
 	if u.Revoked {
 		role = "revoked"
@@ -195,41 +176,76 @@ func (u listedUser) row() []string {
 			keys = append(keys, key.Key+" until "+key.Ends.Format(time.DateTime))
 		}
 	}
-	return []string{u.Name, role, strings.Join(keys, ", ")}
+	return row{u.Name, role, strings.Join(keys, ", ")}
 }
 
 func userListCommand() *cobra.Command {
-	return aboutServer(&cobra.Command{Use: "list", Short: "List the users", Example: "  cfs user list --server office:7420", Args: cobra.NoArgs},
-		func(cmd *cobra.Command, t *serverTarget, _ []string) error {
-			users, err := t.users(cmd.Context())
-			if err != nil {
-				return err
-			}
-			return report(t.target, users, func() { t.showUsers(users) })
-		})
+	t := aboutServer(&cobra.Command{
+		Use: "list", Short: "List the users", Example: "  cfs user list --server office:7420", Args: cobra.NoArgs,
+	})
+	return reports(t, t.users, t.describeUsers)
 }
 
-func (t *serverTarget) users(ctx context.Context) ([]listedUser, error) {
-	messages, err := receiveAll(t.accounts().ListUsers(ctx, new(pb.ListUsersRequest)))
-	users := []listedUser{}
-	for _, m := range messages {
-		user := listedUser{m.Name, m.Administrator, m.Revoked, m.Suspended, []listedKey{}}
-		for _, k := range m.Keys {
-			key := listedKey{Key: rpc.Fingerprint(k.Key), Added: time.Unix(k.Added, 0)}
-			if k.Ends != 0 {
-				key.Ends = time.Unix(k.Ends, 0)
+func (t *serverTarget) users() ([]listedUser, error) {
+	messages, err := receiveAll(t.accounts().ListUsers(t.ctx, new(pb.ListUsersRequest)))
+	return each(messages, func(m *pb.User) listedUser {
+		return listedUser{m.Name, m.Administrator, m.Revoked, m.Suspended, each(m.Keys, listedKeyOf)}
+	}), err
+}
+
+func listedKeyOf(k *pb.UserKey) listedKey {
+	key := listedKey{Key: rpc.Fingerprint(k.Key), Added: time.Unix(k.Added, 0)}
+	if k.Ends != 0 {
+		key.Ends = time.Unix(k.Ends, 0)
+	}
+	return key
+}
+
+func (t *target) describeUsers(users []listedUser) {
+	t.table("USER\tROLE\tKEYS", each(users, listedUser.row))
+}
+
+func userResumeCommand() *cobra.Command {
+	var all bool
+	t := aboutServer(&cobra.Command{
+		Use:   "resume (USER... | --all)",
+		Short: "Let suspended users in again, as after a restore",
+		Long: `Let suspended users in again, as after a restore.
+
+They get the keys and rights that the server had then. So first repeat each
+cfs user revoke, cfs user rotate and cfs acl set that has been lost.`,
+		Example: "  cfs user resume ana ben\n  cfs user resume --all",
+		Args:    cobra.ArbitraryArgs,
+		PreRunE: func(_ *cobra.Command, args []string) error {
+			if all == (len(args) > 0) {
+				return cli.Usagef("name the users, whom cfs user list shows, or else give --all")
 			}
-			user.Keys = append(user.Keys, key)
+			return nil
+		},
+	})
+	t.Flags().BoolVar(&all, "all", false, "resume everyone who is suspended")
+	return reports(t, func() ([]listedUser, error) {
+		users, err := t.users()
+		if err != nil {
+			return nil, err
 		}
-		users = append(users, user)
-	}
-	return users, err
-}
-
-func (t *serverTarget) showUsers(users []listedUser) {
-	rows := [][]string{{"USER", "ROLE", "KEYS"}}
-	for _, user := range users {
-		rows = append(rows, user.row())
-	}
-	t.columns(rows)
+		resumed := []listedUser{}
+		request := &pb.ResumeUsersRequest{Users: t.args}
+		for _, user := range users {
+			if user.Suspended && all {
+				request.Users = append(request.Users, user.Name)
+			}
+			if user.Suspended && (all || slices.Contains(t.args, user.Name)) {
+				user.Suspended = false
+				resumed = append(resumed, user)
+			}
+		}
+		_, err = t.accounts().ResumeUsers(t.ctx, request)
+		return resumed, err
+	}, func(resumed []listedUser) {
+		if len(resumed) > 0 {
+			t.describeUsers(resumed)
+		}
+		t.printf("Resumed %s.\n", count(len(resumed), "user"))
+	})
 }

@@ -3,11 +3,9 @@
 package main
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -32,14 +30,14 @@ func ownNeeds(s *venus.VAStatus) venus.Amount {
 
 func describeDock(s *venus.VAStatus) string {
 	if !s.Connected {
-		return "away: " + cli.Safe(s.Problem)
+		return "away: " + s.Problem
 	}
-	text := "connected at " + cli.Safe(s.Device)
+	text := "connected at " + s.Device
 	if s.SameDisk {
 		text += " (on the same disk as the cache)"
 	}
 	if s.Problem != "" {
-		text += ", but " + cli.Safe(s.Problem)
+		text += ", but " + s.Problem
 	}
 	return text
 }
@@ -67,7 +65,7 @@ func describeVAProgress(s venus.Status) string {
 	return describeAmount(s.VA.Unrecorded) + " to record, " + describeAmount(ownNeeds(s.VA)) + " to replay"
 }
 
-func describeVA(t *target, s *venus.VAStatus) {
+func (t *target) describeVA(s *venus.VAStatus) {
 	line := func(label, text string) { t.printf("%-12s %s\n", label, text) }
 	line("VA", describeDock(s))
 	if s.Connected {
@@ -89,11 +87,11 @@ func describeVA(t *target, s *venus.VAStatus) {
 		} else if h.Here {
 			notes = append(notes, "this host")
 		}
-		line("  "+cli.Safe(h.Name), strings.Join(notes, "; "))
+		line("  "+h.Name, strings.Join(notes, "; "))
 	}
 }
 
-func describeDeparture(t *target, s *venus.VAStatus) {
+func (t *target) describeDeparture(s *venus.VAStatus) {
 	t.printf("The VA is disconnected, and can be unplugged.\n")
 	if s.SameDisk {
 		t.printf("It is on the same disk as the cache, so it is no second copy.\n")
@@ -113,6 +111,6 @@ func leftBehind(amounts ...venus.Amount) error {
 	if left == (venus.Amount{}) {
 		return nil
 	}
-	return fmt.Errorf("the VA lacks work that only this host has: %s; if it is full, "+
+	return shortfallf("the VA lacks work that only this host has: %s; if it is full, "+
 		"take it to the other hosts and bring it back", describeAmount(left))
 }

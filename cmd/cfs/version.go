@@ -7,15 +7,10 @@ import (
 )
 
 func versionCommand() *cobra.Command {
-	t := new(target)
-	cmd := &cobra.Command{
+	t := newTarget(&cobra.Command{
 		Use: "version", Short: "Say which version this is", Example: "  cfs version --json", Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			t.out = cmd.OutOrStdout()
-			b := cli.ThisBuild()
-			return report(t, b, func() { t.printf("CaravanFS %s, built with %s for %s/%s\n", b.Version, b.Go, b.OS, b.Arch) })
-		},
-	}
-	cmd.Flags().BoolVar(&t.asJSON, "json", false, "report as JSON")
-	return cmd
+	})
+	return reports(t, func() (cli.Build, error) { return cli.ThisBuild(), nil }, func(b cli.Build) {
+		t.printf("CaravanFS %s, built with %s for %s/%s\n", b.Version, b.Go, b.OS, b.Arch)
+	})
 }

@@ -15,9 +15,9 @@ import (
 )
 
 func volumeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "volume", Short: "Manage a server's volumes"}
-	cmd.AddCommand(volumeCreateCommand(), volumeListCommand(), volumeQuotaCommand(), volumePolicyCommand(), volumeImportCommand(), volumeExportCommand(), volumeDeleteCommand())
-	return cmd
+	return group(&cobra.Command{Use: "volume", Short: "Manage a server's volumes"},
+		volumeCreateCommand(), volumeListCommand(), volumeQuotaCommand(), volumePolicyCommand(),
+		volumeImportCommand(), volumeExportCommand(), volumeDeleteCommand())
 }
 
 // A quotaFlag is a size, or "none" for zero.
@@ -47,68 +47,69 @@ type volumeQuota struct {
 
 func volumeCreateCommand() *cobra.Command {
 	var quota quotaFlag
-	cmd := aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:     "create NAME [--quota SIZE]",
 		Short:   "Make an empty volume",
 		Example: "  cfs volume create photos --quota 200G",
 		Args:    cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		request := &pb.CreateVolumeRequest{Volume: args[0], Quota: uint64(quota.sizeFlag), Uid: uint32(os.Getuid()), Gid: uint32(os.Getgid())}
-		if _, err := t.accounts().CreateVolume(cmd.Context(), request); err != nil {
-			return err
-		}
-		return report(t.target, volumeQuota{args[0], int64(quota.sizeFlag)}, func() {
-			t.printf("Created %s. To mount it: cfs mount %s/%s MOUNTPOINT\n", cli.Safe(args[0]), cli.Safe(t.address), cli.Safe(args[0]))
-		})
 	})
-	cmd.Flags().Var(&quota, "quota", "let its content, with its history, grow to `SIZE`")
-	return cmd
+	t.Flags().Var(&quota, "quota", "let its content, with its history, grow to `SIZE`")
+	return reports(t, func() (volumeQuota, error) {
+		_, err := t.accounts().CreateVolume(t.ctx, &pb.CreateVolumeRequest{
+			Volume: t.args[0], Quota: uint64(quota.sizeFlag), Uid: uint32(os.Getuid()), Gid: uint32(os.Getgid()),
+		})
+		return volumeQuota{t.args[0], int64(quota.sizeFlag)}, err
+	}, func(v volumeQuota) {
+		t.printf("Created %s. To mount it: cfs mount %s/%[1]s MOUNTPOINT\n", v.Name, t.address)
+	})
 }
 
 func volumeQuotaCommand() *cobra.Command {
 	var quota quotaFlag
-	return aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:     "quota VOLUME SIZE|none",
 		Short:   "Change how much content a volume may hold, with its history",
 		Example: "  cfs volume quota photos 500G",
 		Args:    cobra.ExactArgs(2),
 		PreRunE: func(_ *cobra.Command, args []string) error {
-			if err := quota.Set(args[1]); err != nil {
-				return cli.Usagef("%w", err)
-			}
-			return nil
+			return cli.Usage(quota.Set(args[1]))
 		},
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		if _, err := t.accounts().SetQuota(cmd.Context(), &pb.SetQuotaRequest{Volume: args[0], Quota: uint64(quota.sizeFlag)}); err != nil {
-			return err
-		}
-		return report(t.target, volumeQuota{args[0], int64(quota.sizeFlag)}, func() { t.printf("The quota of %s is now %v.\n", cli.Safe(args[0]), &quota) })
 	})
+	return reports(t, func() (volumeQuota, error) {
+		_, err := t.accounts().SetQuota(t.ctx, &pb.SetQuotaRequest{Volume: t.args[0], Quota: uint64(quota.sizeFlag)})
+		return volumeQuota{t.args[0], int64(quota.sizeFlag)}, err
+	}, func(v volumeQuota) { t.printf("The quota of %s is now %v.\n", v.Name, &quota) })
+}
+
+type listedVolume struct {
+	volumeQuota
+	Used  int64     `json:"used"`
+	Right rpc.Right `json:"right"`
+}
+
+func (t *serverTarget) volumes() ([]listedVolume, error) {
+	messages, err := receiveAll(t.accounts().ListVolumes(t.ctx, new(pb.ListVolumesRequest)))
+	return each(messages, func(m *pb.VolumeInfo) listedVolume {
+		return listedVolume{volumeQuota{m.Name, int64(m.Quota)}, int64(m.Used), rpc.Right(m.Right)}
+	}), err
 }
 
 func volumeListCommand() *cobra.Command {
-	type listed struct {
-		volumeQuota
-		Used  int64     `json:"used"`
-		Right rpc.Right `json:"right"`
-	}
-	return aboutServer(&cobra.Command{Use: "list", Short: "List the volumes to which you have a right", Example: "  cfs volume list", Args: cobra.NoArgs},
-		func(cmd *cobra.Command, t *serverTarget, _ []string) error {
-			messages, err := receiveAll(t.accounts().ListVolumes(cmd.Context(), new(pb.ListVolumesRequest)))
-			if err != nil {
-				return err
+	t := aboutServer(&cobra.Command{
+		Use:     "list",
+		Short:   "List the volumes to which you have a right",
+		Example: "  cfs volume list",
+		Args:    cobra.NoArgs,
+	})
+	return reports(t, t.volumes, func(volumes []listedVolume) {
+		t.table("VOLUME\tYOUR RIGHT\tUSED\tQUOTA", each(volumes, func(v listedVolume) row {
+			used := size(v.Used)
+			if v.Right < rpc.MayRead {
+				used = "-"
 			}
-			volumes, rows := []listed{}, [][]string{{"VOLUME", "YOUR RIGHT", "USED", "QUOTA"}}
-			for _, m := range messages {
-				v := listed{volumeQuota{m.Name, int64(m.Quota)}, int64(m.Used), rpc.Right(m.Right)}
-				used := size(v.Used)
-				if v.Right < rpc.MayRead {
-					used = "-"
-				}
-				volumes, rows = append(volumes, v), append(rows, []string{v.Name, v.Right.String(), used, (&quotaFlag{sizeFlag(v.Quota)}).String()})
-			}
-			return report(t.target, volumes, func() { t.columns(rows) })
-		})
+			return row{v.Name, v.Right, used, &quotaFlag{sizeFlag(v.Quota)}}
+		}))
+	})
 }
 
 func volumeDeleteCommand() *cobra.Command {
@@ -116,22 +117,20 @@ func volumeDeleteCommand() *cobra.Command {
 		Name string `json:"deleted"`
 	}
 	var force bool
-	cmd := aboutServer(&cobra.Command{
+	t := aboutServer(&cobra.Command{
 		Use:     "delete VOLUME [--force]",
 		Short:   "Delete a volume for good, with its history and snapshots",
 		Example: "  cfs volume export photos /backup/photos\n  cfs volume delete photos --force",
 		Args:    cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *serverTarget, args []string) error {
-		_, err := t.accounts().DeleteVolume(cmd.Context(), &pb.DeleteVolumeRequest{Volume: args[0], WithData: force})
-		if status.Code(err) == codes.FailedPrecondition {
-			return fmt.Errorf("%w; to delete it with all its files and their history, add --force", err)
-		} else if err != nil {
-			return err
-		}
-		return report(t.target, deleted{args[0]}, func() { t.printf("Deleted %s. The next cfs gc frees its space.\n", cli.Safe(args[0])) })
 	})
-	cmd.Flags().BoolVar(&force, "force", false, "also if it has ever held anything")
-	return cmd
+	t.Flags().BoolVar(&force, "force", false, "also if it has ever held anything")
+	return reports(t, func() (deleted, error) {
+		_, err := t.accounts().DeleteVolume(t.ctx, &pb.DeleteVolumeRequest{Volume: t.args[0], WithData: force})
+		if status.Code(err) == codes.FailedPrecondition {
+			err = fmt.Errorf("%w; to delete it with all its files and their history, add --force", err)
+		}
+		return deleted{t.args[0]}, err
+	}, func(d deleted) { t.printf("Deleted %s. The next cfs gc frees its space.\n", d.Name) })
 }
 
 func namedVolumeAndFolder(_ *cobra.Command, args []string) error {

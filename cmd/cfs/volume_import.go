@@ -2,56 +2,47 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
-	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/sys/homedir"
 )
 
 func describeImport(stats importer.Stats) string {
 	text := fmt.Sprintf("%s, %s read, %s",
-		count(int(stats.Seen), "item"), size(stats.Bytes), count(int(stats.Changes), "change"))
+		count(stats.Seen, "item"), size(stats.Bytes), count(stats.Changes, "change"))
 	if stats.Deleted > 0 {
-		text += ", " + count(int(stats.Deleted), "deletion")
+		text += ", " + count(stats.Deleted, "deletion")
 	}
 	return text
 }
 
-func printImport(out io.Writer, folder string, result importer.Result) {
-	_, _ = fmt.Fprintf(out, "Imported %s: %s\n", cli.Safe(folder), describeImport(result.Stats))
-	if result.Stranger {
-		_, _ = fmt.Fprintln(out, "Another folder had this path at the last import. Its files stay in the volume, "+
-			"unless you run cfs volume import with --replaces.")
-	}
-	printDeletions(out, result)
-	printSome(out, "SKIPPED", skipReasons(result), result.Skipped)
+func (t *target) showImporting(stats importer.Stats) {
+	t.progress.Update("Importing: " + describeImport(stats))
 }
 
-func printDeletions(out io.Writer, result importer.Result) {
-	printSome(out, "Deleted", result.DeletedPaths, result.Deleted)
+func (t *target) describeImported(folder string, r imported) {
+	stats := importer.Stats{Seen: r.Items, Bytes: r.Bytes, Changes: r.Changes, Deleted: r.Deleted}
+	t.printf("Imported %s: %s\n", folder, describeImport(stats))
+	if r.OtherFolder {
+		t.printf("Another folder had this path at the last import. Its files stay in the volume, " +
+			"unless you run cfs volume import with --replaces.\n")
+	}
+	printSome(t.printf, "Deleted", r.DeletedPaths, r.Deleted)
+	printSome(t.printf, "SKIPPED", r.SkippedReasons, r.Skipped)
 }
 
 // printSome gives a line to each of the first items of a list, and counts the rest.
-func printSome(out io.Writer, verb string, first []string, all int64) {
+func printSome(printf func(string, ...any), verb string, first []string, all int64) {
 	for _, item := range first {
-		_, _ = fmt.Fprintln(out, verb, cli.Safe(item))
+		printf("%s %s\n", verb, item)
 	}
 	if rest := int(all) - len(first); rest > 0 {
-		_, _ = fmt.Fprintln(out, verb, count(rest, "more item"))
+		printf("%s %s\n", verb, count(rest, "more item"))
 	}
-}
-
-func skipReasons(result importer.Result) []string {
-	reasons := []string{}
-	for _, why := range result.Skips {
-		reasons = append(reasons, why.Error())
-	}
-	return reasons
 }
 
 func importNotesDir() (string, error) { return homedir.State("imports") }
@@ -68,21 +59,16 @@ type imported struct {
 	OtherFolder    bool     `json:"other_folder"`
 }
 
-func reportImport(t *target, folder string, r importer.Result) error {
-	value := imported{
-		Items: r.Seen, Bytes: r.Bytes, Changes: r.Changes, Deleted: r.Deleted, Skipped: r.Skipped,
-		DeletedPaths: append([]string{}, r.DeletedPaths...), SkippedReasons: skipReasons(r), OtherFolder: r.Stranger,
+func importedOf(r importer.Result) imported {
+	return imported{
+		Items: r.Seen, Bytes: r.Bytes, Changes: r.Changes, Deleted: r.Deleted, Skipped: r.Skipped, OtherFolder: r.Stranger,
+		DeletedPaths: append([]string{}, r.DeletedPaths...), SkippedReasons: each(r.Skips, error.Error),
 	}
-	err := report(t, value, func() { printImport(t.out, folder, r) })
-	if err == nil && r.Skipped > 0 {
-		return fmt.Errorf("the import skipped %s, such as: %w", count(int(r.Skipped), "item"), r.Skips[0])
-	}
-	return err
 }
 
 func volumeImportCommand() *cobra.Command {
 	var options importer.Options
-	cmd := aboutVolume(&cobra.Command{
+	t := aboutVolume(&cobra.Command{
 		Use:   "import VOLUME[/PATH] FOLDER",
 		Short: "Copy a folder of this machine into a volume",
 		Long: `Copy a folder of this machine into a volume, or into a folder of the volume.
@@ -101,29 +87,28 @@ disk seems not to be mounted.`,
 			name, path, _ := strings.Cut(strings.TrimRight(args[0], "/"), "/")
 			options.Destination = path
 			if err := importer.CheckDestination(path); err != nil {
-				return cli.Usagef("%w", err)
+				return cli.Usage(err)
 			}
 			return namedVolumeAndFolder(cmd, []string{name, args[1]})
 		},
-	}, func(cmd *cobra.Command, t *target, client *remote.Client, args []string) (err error) {
-		options.NotesDir, err = importNotesDir()
-		if err != nil {
-			return err
+	})
+	t.Flags().StringVar(&options.Replaces, "replaces", "",
+		"take FOLDER for the next version of the one imported from `PATH`, and delete what it lacks")
+	t.Flags().BoolVar(&options.Force, "force", false,
+		"also delete what was in folders that have become empty or lost their disk")
+	options.Progress = t.showImporting
+	return reports(t, func() (_ imported, err error) {
+		if options.NotesDir, err = importNotesDir(); err != nil {
+			return imported{}, err
 		}
-		progress := cli.NewProgress(cmd.ErrOrStderr())
-		options.Progress = func(stats importer.Stats) { progress.Update("Importing: " + describeImport(stats)) }
-		result, err := importer.Remote(cmd.Context(), client, args[1], options)
-		progress.Done()
+		r, err := importer.Remote(t.ctx, t.volume, t.args[1], options)
 		if err != nil {
 			// The next import will not know of these.
-			printDeletions(cmd.ErrOrStderr(), result)
-			return fmt.Errorf("importing: %w", err)
+			printSome(t.warnf, "Deleted", r.DeletedPaths, r.Deleted)
+			return imported{}, about("importing", err)
+		} else if r.Skipped > 0 {
+			err = shortfallf("the import skipped %s, such as: %w", count(r.Skipped, "item"), r.Skips[0])
 		}
-		return reportImport(t, args[1], result)
-	})
-	cmd.Flags().StringVar(&options.Replaces, "replaces", "",
-		"take FOLDER for the next version of the one imported from `PATH`, and delete what it lacks")
-	cmd.Flags().BoolVar(&options.Force, "force", false,
-		"also delete what was in folders that have become empty or lost their disk")
-	return cmd
+		return importedOf(r), err
+	}, func(r imported) { t.describeImported(t.args[1], r) })
 }

@@ -26,6 +26,14 @@ func (e usageError) Unwrap() error { return e.error }
 // Usagef returns an error that makes Main exit as for wrong usage.
 func Usagef(format string, a ...any) error { return usageError{fmt.Errorf(format, a...)} }
 
+// Usage marks an error as one of wrong usage, unless it is nil.
+func Usage(err error) error {
+	if err == nil {
+		return nil
+	}
+	return usageError{err}
+}
+
 // Main runs root and exits: 0 on success, 1 on failure and 2 on wrong usage.
 // SIGINT or SIGTERM cancels the command's context, and a second one kills it.
 func Main(root *cobra.Command) {

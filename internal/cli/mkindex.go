@@ -99,6 +99,4 @@ func printReport(w io.Writer, r index.Report) error {
 	return err
 }
 
-func count(n int, noun string) string {
-	return humanize.Comma(int64(n)) + " " + english.PluralWord(n, noun, "")
-}
+func count(n int, noun string) string { return english.Plural(n, noun, "") }

@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"github.com/zeebo/blake3"
+
+	"github.com/caravanfs/caravanfs/internal/sys/homedir"
 )
 
 // mediaFolders hold mount points and nothing else.
@@ -16,6 +18,13 @@ var mediaFolders = []string{"/media", "/run/media", "/mnt"}
 // A Memory is a folder in which this host notes the paths that it has filled, so as to know
 // their mount points when their disks are gone. The empty Memory remembers nothing.
 type Memory string
+
+// UsersMemory is this user's memory of the folders that cfs carry, cfs backup and cfs vm have filled.
+func UsersMemory() Memory {
+	// With no home folder the path is empty, and nothing is remembered.
+	dir, _ := homedir.State("carried")
+	return Memory(dir)
+}
 
 // LooksUnplugged tells what an unplugged disk leaves behind from a blank disk or a new folder.
 // The path comes from RealPath, is missing or empty, and lies on holder.

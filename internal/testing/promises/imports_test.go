@@ -33,7 +33,7 @@ var layers = []struct{ layer, below layer }{
 	{core, nil},
 	{indexes, core},
 	{searching, slices.Concat(core, indexes)},
-	{servers, slices.Concat(core, features)},
+	{servers, core},
 	{caches, slices.Concat(core, indexes, searching)},
 	{mounts, slices.Concat(core, indexes, searching, caches)},
 	{features, slices.Concat(core, indexes, searching, caches, mounts, servers)},

@@ -1,6 +1,6 @@
-//go:build linux
-
-package main
+// Package daemon lets a command go on in the background. A daemon is this program run again with
+// a variable set. On a pipe it tells its parent that it is ready, or why it is not.
+package daemon
 
 import (
 	"context"
@@ -15,17 +15,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A daemon is this program run again with daemonVariable set. On a pipe it
-// tells its parent that it is ready, or why it is not.
 const (
 	daemonVariable = "CARAVANFS_DAEMON"
 	readyWord      = "ready"
 	logLimit       = 8 << 20
 )
 
-func isDaemon() bool { return os.Getenv(daemonVariable) != "" }
+// Is reports whether this process is a daemon.
+func Is() bool { return os.Getenv(daemonVariable) != "" }
 
-func startDaemon(ctx context.Context) error {
+// Start runs the same command line as a daemon, and returns once that has detached or failed.
+func Start(ctx context.Context) error {
 	program, err := os.Executable()
 	if err != nil {
 		return err
@@ -53,16 +53,19 @@ func startDaemon(ctx context.Context) error {
 
 var answerParent sync.Once
 
-// tellParent passes err on, and in a daemon that is not ready yet to its parent too.
-func tellParent(err error) error {
-	if err != nil && isDaemon() {
+// TellParent passes err on, and in a daemon that is not ready yet to its parent too.
+func TellParent(err error) error {
+	if err != nil && Is() {
 		answerParent.Do(func() { _, _ = os.Stdout.WriteString(err.Error()) })
 	}
 	return err
 }
 
-// detach lets the parent go, and sends all further output to a log.
-func detach(logPath string) {
+// Detach lets the parent go, and sends all further output to a log. Outside a daemon it does nothing.
+func Detach(logPath string) {
+	if !Is() {
+		return
+	}
 	flags := os.O_WRONLY | os.O_CREATE | os.O_APPEND
 	if info, err := os.Stat(logPath); err == nil && info.Size() > logLimit {
 		flags |= os.O_TRUNC

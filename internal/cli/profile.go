@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"errors"
@@ -8,16 +8,14 @@ import (
 	"runtime/pprof"
 
 	"github.com/spf13/cobra"
-
-	"github.com/caravanfs/caravanfs/internal/cli"
 )
 
-// longRunning tunes a command's heap, and makes it leave CPU and heap profiles in the
+// LongRunning tunes a command's heap, and makes it leave CPU and heap profiles in the
 // folder that CARAVANFS_PROFILES names, if it is set.
-func longRunning(cmd *cobra.Command) *cobra.Command {
+func LongRunning(cmd *cobra.Command) *cobra.Command {
 	run := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		go cli.SteerHeap(cmd.Context())
+		go SteerHeap(cmd.Context())
 		reportVitals()
 		dir := os.Getenv("CARAVANFS_PROFILES")
 		if dir == "" {

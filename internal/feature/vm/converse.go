@@ -1,18 +1,10 @@
-//go:build linux
-
-package main
+package vm
 
 import (
 	"bytes"
 	"context"
 	"io"
-	"os"
 	"time"
-
-	"github.com/spf13/cobra"
-	"golang.org/x/term"
-
-	"github.com/caravanfs/caravanfs/internal/feature/vm"
 )
 
 const (
@@ -21,39 +13,9 @@ const (
 	lastSilence = 2 * time.Second
 )
 
-func vmConsoleCommand() *cobra.Command {
-	return onVM(&cobra.Command{
-		Use:   "console DIR",
-		Short: "Use the serial console of a VM that runs on this host",
-		Long: `Use the serial console of a VM that runs on this host. Ctrl-] leaves it running.
-
-With input from a pipe, it ends when that has ended and the guest has been silent for 2 s.`,
-		Example: "  echo uptime | cfs vm console ~/work/dev",
-		Args:    cobra.ExactArgs(1),
-	}, func(cmd *cobra.Command, t *target, v *vm.VM, _ []string) error {
-		port, err := v.Console()
-		if err != nil {
-			return err
-		}
-		defer func() { _ = port.Close() }()
-		// A console must not keep the mount busy after its guest.
-		v.Close()
-		keyboard := int(os.Stdin.Fd())
-		typed := term.IsTerminal(keyboard)
-		if typed {
-			cmd.PrintErrln("Connected. Enter shows a prompt, and Ctrl-] leaves.")
-			before, err := term.MakeRaw(keyboard)
-			if err != nil {
-				return err
-			}
-			defer cmd.PrintErrln("\nThe console is closed; cfs vm list shows whether the guest still runs.")
-			defer func() { _ = term.Restore(keyboard, before) }()
-		}
-		return converse(cmd.Context(), port, os.Stdin, t.out, typed)
-	})
-}
-
-func converse(ctx context.Context, port io.ReadWriter, in io.Reader, out io.Writer, typed bool) error {
+// Converse joins in and out to a console's port, until the guest stops or ctx ends. If a person is typing, it also
+// ends at Ctrl-]. Otherwise it ends once in has ended and the guest has fallen silent.
+func Converse(ctx context.Context, port io.ReadWriter, in io.Reader, out io.Writer, typed bool) error {
 	inputEnded, heard, closed := make(chan struct{}), make(chan struct{}, 1), make(chan error, 1)
 	go func() {
 		defer close(inputEnded)
