@@ -23,7 +23,7 @@ import (
 	"github.com/caravanfs/caravanfs/client/internal/mounts"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/control/socket"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -203,7 +203,7 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 		// Going on could leave locks held for good. Dying leaves a trace in the log, and recovery does the rest.
 		PanicHandler: func(cause any) fuse.Status { panic(cause) },
 	}
-	if o.ReadOnly || o.Snapshot != "" || d.venus.Right() < rpc.MayWrite {
+	if o.ReadOnly || o.Snapshot != "" || d.venus.Right() < access.MayWrite {
 		options.Options = append(options.Options, "ro")
 	}
 	if o.Privileged {

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/lookaside/progress"
 	"github.com/caravanfs/caravanfs/internal/sys/watchdog"
-	"github.com/caravanfs/caravanfs/lookaside/internal/progress"
 )
 
 // A session is one opening of a Source. Every call that may block goes through

@@ -16,25 +16,14 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
-type (
-	// A Ref names content by its size and Digest, and says with Matches whether a block is its own.
-	Ref = content.Ref
-	// A Piece is a Ref with its offset in a file.
-	Piece = content.Piece
-	// A Digest is a chunk's BLAKE3, or that of a recipe.
-	Digest = content.Digest
-	// A SHA1 finds candidates, and proves nothing.
-	SHA1 = content.SHA1
-)
-
 // A Want is a block, with all that may help to find it.
 type Want struct {
 	// Block is the chunk or recipe wanted, with its offset in the file.
-	Block Piece
+	Block content.Piece
 	// File is the whole file. It equals Block.Ref for a small file.
-	File Ref
+	File content.Ref
 	// SHA1 is that of the whole file, or zero if unknown.
-	SHA1 SHA1
+	SHA1 content.SHA1
 	// Path is the file's in the volume, with no leading slash. It may be empty.
 	Path string
 }

@@ -9,6 +9,9 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"google.golang.org/grpc"
+
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
 	"github.com/caravanfs/caravanfs/internal/sys/keyfile"
 )
@@ -75,4 +78,15 @@ func ParseKey(text []byte) (*Key, error) {
 func (k *Key) Derive(purpose string) (secret [32]byte) {
 	blake3.DeriveKey("CaravanFS 2026-12 secret derived from a user's key", append(k.secret.Seed(), purpose...), secret[:])
 	return secret
+}
+
+// SiteKey is the Key with which one site of a geoplex dials another.
+func SiteKey(identity ed25519.PrivateKey, other ed25519.PublicKey) *Key {
+	return &Key{Server: other, secret: identity}
+}
+
+// PeerOptions is transport.ServerOptions for a mount that shares its cache. Its identity
+// is its user's key, so two hosts of one user know each other by that alone.
+func (k *Key) PeerOptions() ([]grpc.ServerOption, error) {
+	return transport.ServerOptions(k.secret)
 }

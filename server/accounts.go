@@ -9,7 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
@@ -67,7 +69,7 @@ func (s *accountsService) RotateKey(ctx context.Context, r *pb.RotateKeyRequest)
 	return s.change(ctx, func(c *accounts.Change) error {
 		if name != who.Name && !who.Administrator {
 			return denial("only the server's administrators may replace another user's key")
-		} else if c.Replaced(rpc.Caller(ctx)) {
+		} else if c.Replaced(transport.Caller(ctx)) {
 			return denial("this key has been replaced, and cannot make another; use the new one")
 		} else if !who.Administrator && c.KeysAdded(name, time.Now().Add(-24*time.Hour)) > rotationsADay {
 			return denial(fmt.Sprintf("%s has had more than %d new keys within a day; wait, or ask the server's administrator", name, rotationsADay))
@@ -138,13 +140,13 @@ func (s *accountsService) ListVolumes(_ *pb.ListVolumesRequest, stream pb.Accoun
 	user := callerOf(stream.Context()).user
 	for _, entry := range d.Volumes() {
 		right := d.Right(user, entry)
-		if right == rpc.NoRight {
+		if right == access.NoRight {
 			continue
 		}
 		var used int64
 		v, err := s.registry.open(entry)
 		// Its growth would tell whether a new file is the same as an old one.
-		if err == nil && right >= rpc.MayRead {
+		if err == nil && right >= access.MayRead {
 			used, err = v.Blocks.Usage()
 		}
 		if err == nil {
@@ -158,7 +160,7 @@ func (s *accountsService) ListVolumes(_ *pb.ListVolumesRequest, stream pb.Accoun
 }
 
 func (s *accountsService) SetRight(ctx context.Context, r *pb.SetRightRequest) (*pb.Done, error) {
-	right := rpc.Right(r.Right)
+	right := access.Right(r.Right)
 	return s.change(ctx, func(c *accounts.Change) error { return c.SetRight(r.Volume, r.User, right) },
 		"right set", slog.String("volume", r.Volume), slog.String("user", r.User), slog.String("right", right.String()))
 }

@@ -11,17 +11,19 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 // openStreams starts the calls about main that last, and has had an answer on each.
-func (m *team) openStreams(conn *rpc.Conn) map[string]grpc.ClientStream {
+func (m *team) openStreams(conn *transport.Conn) map[string]grpc.ClientStream {
 	streams := map[string]grpc.ClientStream{}
 	for method, s := range m.samples() {
-		if rules[method].standing && rules[method].right != rpc.NoRight && s.needs <= writer {
+		if rules[method].standing && rules[method].right != access.NoRight && s.needs <= writer {
 			stream, err := begin(m.Context(), conn, method, s.request)
 			must(m.T, err)
 			streams[method] = stream
@@ -49,7 +51,7 @@ func TestLosingAKeyOrARightEndsOpenStreams(t *testing.T) {
 		"grace over": {func(m *team) {
 			m.done(m.accounts.RotateKey(m.Context(), &pb.RotateKeyRequest{User: "ana", Key: m.newPublic(), GraceSeconds: 1}))
 		}, codes.Unauthenticated},
-		"no right": {func(m *team) { m.set("ana", DefaultVolume, rpc.NoRight) }, codes.PermissionDenied},
+		"no right": {func(m *team) { m.set("ana", DefaultVolume, access.NoRight) }, codes.PermissionDenied},
 		"volume deleted": {func(m *team) {
 			m.done(m.accounts.DeleteVolume(m.Context(), &pb.DeleteVolumeRequest{Volume: DefaultVolume, WithData: true}))
 		}, codes.PermissionDenied},
@@ -57,7 +59,7 @@ func TestLosingAKeyOrARightEndsOpenStreams(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			m := newTeam(t)
-			streams := m.openStreams(m.connect(m.add("ana", DefaultVolume, rpc.MayWrite)))
+			streams := m.openStreams(m.connect(m.add("ana", DefaultVolume, access.MayWrite)))
 			if loss.cause(m); len(streams) < 4 {
 				t.Errorf("only %d streams", len(streams))
 			}
@@ -76,7 +78,7 @@ func TestLosingAKeyOrARightEndsOpenStreams(t *testing.T) {
 
 func TestRevocationEndsAStreamThatHasNamedNoVolume(t *testing.T) {
 	m := newTeam(t)
-	client := pb.NewVolumesClient(m.connect(m.add("ana", DefaultVolume, rpc.MayWrite)))
+	client := pb.NewVolumesClient(m.connect(m.add("ana", DefaultVolume, access.MayWrite)))
 	stream, err := client.Store(t.Context())
 	must(t, err)
 	m.await("the call to begin", func() bool { return len(m.server.grpc.open()) > 0 })
@@ -88,10 +90,10 @@ func TestRevocationEndsAStreamThatHasNamedNoVolume(t *testing.T) {
 
 func TestReaderWhoMayNowOnlyListGetsNoFurtherHash(t *testing.T) {
 	m := newTeam(t)
-	follow, err := begin(t.Context(), m.connect(m.add("ana", DefaultVolume, rpc.MayRead)), pb.Volumes_Follow_FullMethodName, &pb.FollowRequest{Volume: DefaultVolume, After: m.first})
+	follow, err := begin(t.Context(), m.connect(m.add("ana", DefaultVolume, access.MayRead)), pb.Volumes_Follow_FullMethodName, &pb.FollowRequest{Volume: DefaultVolume, After: m.first})
 	must(t, err)
 	must(t, follow.RecvMsg(new(pb.LogEntry)))
-	m.set("ana", DefaultVolume, rpc.MayList)
+	m.set("ana", DefaultVolume, access.MayList)
 	_, err = pb.NewVolumesClient(m.admin).Commit(t.Context(), &pb.CommitRequest{Volume: DefaultVolume, Ops: volume.EncodeOps(creation("later", secretRef))})
 	for must(t, err); err == nil; {
 		var entry pb.LogEntry
@@ -104,12 +106,12 @@ func TestReaderWhoMayNowOnlyListGetsNoFurtherHash(t *testing.T) {
 
 func TestNewVolumeOrUserInheritsNothingWithAnOldName(t *testing.T) {
 	m := newTeam(t)
-	ana, old := m.connect(m.add("ana", DefaultVolume, rpc.MayWrite)), m.add("bo", "other", rpc.MayWrite)
+	ana, old := m.connect(m.add("ana", DefaultVolume, access.MayWrite)), m.add("bo", "other", access.MayWrite)
 	before, err := pb.NewVolumesClient(m.admin).Hello(t.Context(), &pb.HelloRequest{Volume: DefaultVolume})
 	must(t, err)
 	m.done(m.accounts.DeleteVolume(t.Context(), &pb.DeleteVolumeRequest{Volume: DefaultVolume, WithData: true}))
 	m.done(m.accounts.CreateVolume(t.Context(), &pb.CreateVolumeRequest{Volume: DefaultVolume}))
-	_, err = pb.NewVolumesClient(m.admin).Commit(rpc.ForVolume(t.Context(), before.Identity), &pb.CommitRequest{Volume: DefaultVolume, Ops: volume.EncodeOps(creation("empty", content.Ref{}))})
+	_, err = pb.NewVolumesClient(m.admin).Commit(transport.ForVolume(t.Context(), before.Identity), &pb.CommitRequest{Volume: DefaultVolume, Ops: volume.EncodeOps(creation("empty", content.Ref{}))})
 	m.wantCode("a commit that was meant for the old volume", err, codes.Unavailable)
 	_, err = pb.NewVolumesClient(ana).Hello(t.Context(), &pb.HelloRequest{Volume: DefaultVolume})
 	m.wantCode("the old volume's right", err, codes.PermissionDenied)
@@ -119,7 +121,7 @@ func TestNewVolumeOrUserInheritsNothingWithAnOldName(t *testing.T) {
 	m.done(m.accounts.RevokeUser(t.Context(), &pb.RevokeUserRequest{User: "bo"}))
 	_, err = m.accounts.AddUser(t.Context(), &pb.AddUserRequest{User: "bo", Key: old.Public()})
 	m.wantCode("adding the old key", err, codes.AlreadyExists)
-	_, err = pb.NewVolumesClient(m.connect(m.add("bo", DefaultVolume, rpc.MayList))).Hello(t.Context(), &pb.HelloRequest{Volume: "other"})
+	_, err = pb.NewVolumesClient(m.connect(m.add("bo", DefaultVolume, access.MayList))).Hello(t.Context(), &pb.HelloRequest{Volume: "other"})
 	m.wantCode("the old user's right", err, codes.PermissionDenied)
 	_, err = pb.NewVolumesClient(m.connect(old)).Hello(t.Context(), new(pb.HelloRequest))
 	m.wantCode("the old user's key", err, codes.Unauthenticated)
@@ -127,7 +129,7 @@ func TestNewVolumeOrUserInheritsNothingWithAnOldName(t *testing.T) {
 
 func TestUsersReplaceOnlyTheirOwnKeysAndNotWithoutEnd(t *testing.T) {
 	m := newTeam(t)
-	key := m.add("ana", DefaultVolume, rpc.MayAdminister)
+	key := m.add("ana", DefaultVolume, access.MayAdminister)
 	rotate := func(with *rpc.Key, user string) (*rpc.Key, error) {
 		next := m.newKey()
 		_, err := pb.NewAccountsClient(m.connect(with)).RotateKey(t.Context(), &pb.RotateKeyRequest{User: user, Key: next.Public(), GraceSeconds: 3600})

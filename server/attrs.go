@@ -3,9 +3,9 @@ package server
 import (
 	"context"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -94,7 +94,7 @@ func (s *service) List(request *pb.ListRequest, stream pb.Volumes_ListServer) er
 	if err != nil || len(folders) == 0 {
 		return wire.ErrMalformed
 	}
-	if pages.caller.right >= rpc.MayRead {
+	if pages.caller.right >= access.MayRead {
 		pages.abbreviateFrom = int(request.AbbreviateFrom)
 	}
 	l := listing{pager: pages, budget: int64(min(request.Ahead, maxAhead))}

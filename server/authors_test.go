@@ -4,15 +4,15 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 func TestLogHasTheUserAndTheTimeThatTheServerKnows(t *testing.T) {
 	m := newTeam(t)
-	ana := pb.NewVolumesClient(m.connect(m.add("ana", DefaultVolume, rpc.MayWrite)))
+	ana := pb.NewVolumesClient(m.connect(m.add("ana", DefaultVolume, access.MayWrite)))
 	op, before := creation("new", content.Ref{}), time.Now()
 	op.User, op.Host, op.Time = "admin", "laptop", volume.Time{Sec: 86400}
 	reply, err := ana.Commit(t.Context(), &pb.CommitRequest{Volume: DefaultVolume, Ops: volume.EncodeOps(op)})

@@ -5,12 +5,12 @@ import (
 	"context"
 	"errors"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -107,7 +107,7 @@ func (s *service) Missing(ctx context.Context, request *pb.MissingRequest) (*pb.
 		refs[i] = want.Ref
 	}
 	holds := v.Blocks.Holds
-	if request.Spare && callerOf(ctx).right >= rpc.MayWrite {
+	if request.Spare && callerOf(ctx).right >= access.MayWrite {
 		holds = v.Blocks.Spare
 	}
 	held, err := holds(refs)

@@ -13,9 +13,9 @@ import (
 	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 	"github.com/caravanfs/caravanfs/server/internal/fairshare"
@@ -39,7 +39,7 @@ func (d denial) Error() string { return string(d) }
 type caller struct {
 	user   accounts.User
 	volume accounts.Volume
-	right  rpc.Right
+	right  access.Right
 	share  *fairshare.Call
 }
 
@@ -70,7 +70,7 @@ func pace(ctx context.Context) error { return callOf(ctx).share.Pace(ctx) }
 
 // shown returns as much of a node as the caller may see. Every node that is sent below the right to read passes here.
 func (c *caller) shown(n *volume.Node) *volume.Node {
-	if c.right < rpc.MayRead {
+	if c.right < access.MayRead {
 		return n.WithoutHashes()
 	}
 	return n
@@ -85,7 +85,7 @@ func (c *call) judge(d *accounts.Directory, volumeName *string) (*caller, error)
 		return who, err
 	case c.rule.ofServer && !user.Administrator:
 		return who, denial(fmt.Sprintf("only the server's administrators may do that, and %s is none", user.Name))
-	case c.rule.right == rpc.NoRight || volumeName == nil || *volumeName == "" && c.rule.volumeOptional:
+	case c.rule.right == access.NoRight || volumeName == nil || *volumeName == "" && c.rule.volumeOptional:
 		return who, nil
 	}
 	if who.volume, err = d.Volume(*volumeName); err == nil {
@@ -95,7 +95,7 @@ func (c *call) judge(d *accounts.Directory, volumeName *string) (*caller, error)
 	case who.right >= c.rule.right:
 	case user.Administrator:
 		return who, err
-	case who.right == rpc.NoRight:
+	case who.right == access.NoRight:
 		// Whether it exists is not for this user to learn.
 		return who, denial(fmt.Sprintf("there is no volume %.64q to which %s has a right; cfs volume list shows those", *volumeName, user.Name))
 	default:
@@ -127,7 +127,7 @@ func (c *call) review(d *accounts.Directory, then *caller) error {
 		return err
 	}
 	now, err := c.judge(d, &then.volume.Name)
-	if err == nil && (now.volume.Number != then.volume.Number || c.rule.standing && now.right != then.right || then.right >= rpc.MayRead && now.right < rpc.MayRead) {
+	if err == nil && (now.volume.Number != then.volume.Number || c.rule.standing && now.right != then.right || then.right >= access.MayRead && now.right < access.MayRead) {
 		return errChanged
 	}
 	return err

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -88,7 +88,7 @@ func (s *service) sendEntry(stream pb.Volumes_FollowServer, v *home.Volume, seq 
 	if err := who.share.Work(stream.Context()); err != nil {
 		return err
 	}
-	message, err := s.entries.get(entryKey{v, seq, who.right >= rpc.MayRead}, func() (*pb.LogEntry, int, error) {
+	message, err := s.entries.get(entryKey{v, seq, who.right >= access.MayRead}, func() (*pb.LogEntry, int, error) {
 		entry, err := v.Entry(seq)
 		if err != nil {
 			return nil, 0, err

@@ -17,6 +17,7 @@ import (
 	"google.golang.org/grpc/tap"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
 	"github.com/caravanfs/caravanfs/server/internal/fairshare"
@@ -25,7 +26,7 @@ import (
 // limits are explained in docs/reference/limits.md.
 var limits = fairshare.Limits{
 	Connections: 1024, Open: 4096, Working: 32, WorkingOnConnection: 16, Heavy: 2, Waiting: 128, Unsent: 64 << 20,
-	Patience: rpc.DeadAfter, Strangers: 1024, Introduction: 2 * rpc.DeadAfter,
+	Patience: transport.DeadAfter, Strangers: 1024, Introduction: 2 * transport.DeadAfter,
 }
 
 // window is how much a client may send on one call before the server reads it.
@@ -51,7 +52,7 @@ type guard struct {
 
 func newGuard(identity ed25519.PrivateKey, book *accounts.Book, logger *slog.Logger, calls *callMetrics) (*guard, error) {
 	g := &guard{book: book, gate: fairshare.NewGate(limits), logger: logger, calls: calls, streams: map[*call]struct{}{}}
-	options, err := rpc.ServerOptions(identity)
+	options, err := transport.ServerOptions(identity)
 	g.Server = grpc.NewServer(append(options,
 		grpc.WaitForHandlers(true), grpc.InTapHandle(beginCall), grpc.ForceServerCodecV2(newRequestCodec()), grpc.StatsHandler(fairshare.Replies{}),
 		grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(4*window), grpc.MaxHeaderListSize(8<<10))...)
@@ -105,7 +106,7 @@ func (g *guard) serve(c *call, method string, handle func(grpc.ServerStream) err
 
 func (g *guard) run(c *call, method string, handle func(grpc.ServerStream) error) (user string, err error) {
 	rule, listed := rules[method]
-	c.book, c.rule, c.key = g.book, rule, rpc.Caller(c.Context())
+	c.book, c.rule, c.key = g.book, rule, transport.Caller(c.Context())
 	who, err := c.decide(nil)
 	if who == nil {
 		return "", err
@@ -115,9 +116,9 @@ func (g *guard) run(c *call, method string, handle func(grpc.ServerStream) error
 		return user, err
 	case !listed:
 		return user, denial("no one may make this call")
-	case !rule.foreign && rpc.CallersRules(c.Context()) < volume.Rules:
+	case !rule.foreign && transport.CallersRules(c.Context()) < volume.Rules:
 		return user, otherRules("this cfs merges changes by older rules than the server; upgrade cfs and mount again, and your pending work is then sent")
-	case !rule.foreign && rpc.CallersRules(c.Context()) > volume.Rules:
+	case !rule.foreign && transport.CallersRules(c.Context()) > volume.Rules:
 		return user, otherRules("the server merges changes by older rules than this cfs; ask its administrator to upgrade it")
 	case g.stopping.Load():
 		return user, errStopping
@@ -132,7 +133,7 @@ func (g *guard) run(c *call, method string, handle func(grpc.ServerStream) error
 		return user, handle(c)
 	}
 	defer g.track(c)()
-	return user, rpc.ReportWork(c, handle)
+	return user, transport.ReportWork(c, handle)
 }
 
 func (g *guard) track(c *call) (forget func()) {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/net/probe"
 	"github.com/caravanfs/caravanfs/internal/net/ticket"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -62,7 +62,7 @@ func (s *introductions) Join(request *pb.JoinRequest, stream pb.Introductions_Jo
 
 // issue gives a ticket to a caller who may read the volume.
 func (s *introductions) issue(ctx context.Context) ([]byte, error) {
-	r, holder := s.service.registry, rpc.Caller(ctx)
+	r, holder := s.service.registry, transport.Caller(ctx)
 	v, err := s.service.volume(ctx)
 	if err != nil {
 		return nil, err

@@ -10,13 +10,13 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -67,7 +67,7 @@ func describeKeepers(list []volume.Keeper) (described []*pb.Keeper) {
 // welcome returns the record that the calling host had, or none if it cannot act as a keeper.
 func (s *keepersService) welcome(ctx context.Context, caller *pb.Keeper) (volume.Keeper, error) {
 	// A host that may not write could never hand its copies over.
-	if caller == nil || callerOf(ctx).right < rpc.MayWrite {
+	if caller == nil || callerOf(ctx).right < access.MayWrite {
 		return volume.Keeper{}, nil
 	}
 	v, k, err := s.caller(ctx, caller)

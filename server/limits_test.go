@@ -17,10 +17,11 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -33,10 +34,10 @@ func verbatim(data []byte) proto.Message {
 
 func TestOversizedAndMalformedRequestsAreRefused(t *testing.T) {
 	m := newTeam(t)
-	client, huge := pb.NewVolumesClient(m.admin), &pb.CommitRequest{Volume: DefaultVolume, Ops: make([]byte, 2*rpc.MaxMessage)}
+	client, huge := pb.NewVolumesClient(m.admin), &pb.CommitRequest{Volume: DefaultVolume, Ops: make([]byte, 2*transport.MaxMessage)}
 	_, err := client.Commit(t.Context(), huge)
 	m.wantCode("a large message", err, codes.ResourceExhausted)
-	_, err = client.Commit(t.Context(), huge, grpc.UseCompressor(string(rpc.Zstd)))
+	_, err = client.Commit(t.Context(), huge, grpc.UseCompressor(string(transport.Zstd)))
 	m.wantCode("one that unpacks to that", err, codes.ResourceExhausted)
 	_, err = client.GetAttr(t.Context(), &pb.GetAttrRequest{State: m.state, Name: make([]byte, 100<<10)})
 	m.wantCode("one too large for its call", err, codes.ResourceExhausted)
@@ -71,7 +72,7 @@ func TestUploadThatNeverEndsIsRefused(t *testing.T) {
 
 func TestUserWhoTakesAllTheyCanLeavesOthersTheirShare(t *testing.T) {
 	m := newTeam(t)
-	greedy := m.add("greedy", DefaultVolume, rpc.MayWrite)
+	greedy := m.add("greedy", DefaultVolume, access.MayWrite)
 	ctx, relent := context.WithCancel(t.Context())
 	defer relent()
 	// Uploads that never send anything hold their turns.
@@ -91,7 +92,7 @@ func TestUserWhoTakesAllTheyCanLeavesOthersTheirShare(t *testing.T) {
 	if load := m.server.grpc.gate.Load(); load.Working > limits.Working || load.Waiting > limits.Waiting {
 		t.Errorf("got %+v", load)
 	}
-	getAttr(t, pb.NewVolumesClient(m.connect(m.add("modest", DefaultVolume, rpc.MayRead))).GetAttr, "f")
+	getAttr(t, pb.NewVolumesClient(m.connect(m.add("modest", DefaultVolume, access.MayRead))).GetAttr, "f")
 	relent()
 	m.await("the calls to end", func() bool { return m.server.grpc.gate.Load().Open == 0 })
 	getAttr(t, pb.NewVolumesClient(m.connect(greedy)).GetAttr, "f")
@@ -124,7 +125,7 @@ func TestSmallestSumGoesFirstAndAVastOneNever(t *testing.T) {
 
 // tamper makes every call of a volume's administrator, each with a few bytes of its request changed.
 func tamper(m *team, seed uint64, rounds int) {
-	conn, random := m.connect(m.add("owner", DefaultVolume, rpc.MayAdminister)), rand.New(rand.NewPCG(seed, 0))
+	conn, random := m.connect(m.add("owner", DefaultVolume, access.MayAdminister)), rand.New(rand.NewPCG(seed, 0))
 	for range rounds {
 		samples := m.samples()
 		commit := samples[pb.Volumes_Commit_FullMethodName].request.(*pb.CommitRequest)

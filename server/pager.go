@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -42,7 +42,7 @@ func (s *service) newPager(ctx context.Context, state *pb.State, withSHA1 bool, 
 	}
 	compress(ctx)
 	p := &pager{ctx: ctx, caller: callerOf(ctx), state: at, send: send, limit: firstPage, prepare: func(*volume.Node) error { return nil }}
-	if withSHA1 && p.caller.right >= rpc.MayRead {
+	if withSHA1 && p.caller.right >= access.MayRead {
 		p.prepare = func(n *volume.Node) error { return s.sums.fill(v, n, func() error { return pace(ctx) }) }
 	}
 	return p, nil

@@ -10,6 +10,7 @@ import (
 
 	"google.golang.org/grpc/codes"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/backup"
@@ -83,7 +84,7 @@ func pathsOf(findings []check.Finding) (paths []string) {
 
 func TestUsersStayOutOfARestoredServerUntilTheyAreResumed(t *testing.T) {
 	a := newArchive(t)
-	ana, bob := a.add("ana", DefaultVolume, rpc.MayWrite), a.add("bob", DefaultVolume, rpc.MayAdminister)
+	ana, bob := a.add("ana", DefaultVolume, access.MayWrite), a.add("bob", DefaultVolume, access.MayAdminister)
 	deputy, backups := a.addAdministrator("deputy"), t.TempDir()
 	a.backUp(backups, 0)
 
@@ -113,7 +114,7 @@ func TestUsersStayOutOfARestoredServerUntilTheyAreResumed(t *testing.T) {
 
 func TestRestoreOfAnOlderBackupKeepsTheRevocationsInANewerOne(t *testing.T) {
 	a := newArchive(t)
-	bob, stolen := a.add("bob", DefaultVolume, rpc.MayWrite), a.add("ana", DefaultVolume, rpc.MayWrite)
+	bob, stolen := a.add("bob", DefaultVolume, access.MayWrite), a.add("ana", DefaultVolume, access.MayWrite)
 	dismissed, replaced, successor := a.addAdministrator("dismissed"), a.addAdministrator("deputy"), a.newKey()
 	backups := t.TempDir()
 	a.backUp(backups, 0)

@@ -19,11 +19,11 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/store/notes"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -178,8 +178,8 @@ func (m *team) connectWithoutKey() *grpc.ClientConn {
 
 func TestEveryCallChecksKeyAndRight(t *testing.T) {
 	m := newTeam(t)
-	m.add("bystander", DefaultVolume, rpc.NoRight)
-	revoked, replaced := m.add("revoked", DefaultVolume, rpc.MayAdminister), m.add("replaced", DefaultVolume, rpc.MayAdminister)
+	m.add("bystander", DefaultVolume, access.NoRight)
+	revoked, replaced := m.add("revoked", DefaultVolume, access.MayAdminister), m.add("replaced", DefaultVolume, access.MayAdminister)
 	m.done(m.accounts.RevokeUser(t.Context(), &pb.RevokeUserRequest{User: "revoked"}))
 	m.done(m.accounts.RotateKey(t.Context(), &pb.RotateKeyRequest{User: "replaced", Key: m.newPublic()}))
 	const stranger = anyUser - 1
@@ -194,12 +194,12 @@ func TestEveryCallChecksKeyAndRight(t *testing.T) {
 		{"an unknown key", m.connect(m.newKey()), stranger, codes.Unauthenticated},
 		{"a revoked key", m.connect(revoked), stranger, codes.Unauthenticated},
 		{"a replaced key", m.connect(replaced), stranger, codes.Unauthenticated},
-		{"no right", m.connect(m.add("none", DefaultVolume, rpc.NoRight)), anyUser, codes.PermissionDenied},
-		{"admin of another volume", m.connect(m.add("elsewhere", "other", rpc.MayAdminister)), anyUser, codes.PermissionDenied},
-		{"list", m.connect(m.add("lister", DefaultVolume, rpc.MayList)), lister, codes.PermissionDenied},
-		{"read", m.connect(m.add("reader", DefaultVolume, rpc.MayRead)), reader, codes.PermissionDenied},
-		{"write", m.connect(m.add("writer", DefaultVolume, rpc.MayWrite)), writer, codes.PermissionDenied},
-		{"admin", m.connect(m.add("owner", DefaultVolume, rpc.MayAdminister)), volumeAdmin, codes.PermissionDenied},
+		{"no right", m.connect(m.add("none", DefaultVolume, access.NoRight)), anyUser, codes.PermissionDenied},
+		{"admin of another volume", m.connect(m.add("elsewhere", "other", access.MayAdminister)), anyUser, codes.PermissionDenied},
+		{"list", m.connect(m.add("lister", DefaultVolume, access.MayList)), lister, codes.PermissionDenied},
+		{"read", m.connect(m.add("reader", DefaultVolume, access.MayRead)), reader, codes.PermissionDenied},
+		{"write", m.connect(m.add("writer", DefaultVolume, access.MayWrite)), writer, codes.PermissionDenied},
+		{"admin", m.connect(m.add("owner", DefaultVolume, access.MayAdminister)), volumeAdmin, codes.PermissionDenied},
 		{"admin of the server", m.admin, serverAdmin, codes.OK},
 	} {
 		samples := m.samples()
@@ -237,7 +237,7 @@ func TestListerGetsNoHashFromAnyCall(t *testing.T) {
 		// A digest may come abbreviated.
 		secrets = append(secrets, []byte(text), digest[:4], sum[:])
 	}
-	lists, reads := m.connect(m.add("lister", DefaultVolume, rpc.MayList)), m.connect(m.add("reader", DefaultVolume, rpc.MayRead))
+	lists, reads := m.connect(m.add("lister", DefaultVolume, access.MayList)), m.connect(m.add("reader", DefaultVolume, access.MayRead))
 	var revealing []string
 	for method, s := range m.samples() {
 		// The reader goes first, so that the server has worked out the SHA-1s.
@@ -256,7 +256,7 @@ func TestListerGetsNoHashFromAnyCall(t *testing.T) {
 func TestListerCannotTestAGuessByItsFingerprint(t *testing.T) {
 	m := newTeam(t)
 	truth := getAttr(t, pb.NewVolumesClient(m.admin).GetAttr, "f")
-	lists := m.connect(m.add("lister", DefaultVolume, rpc.MayList))
+	lists := m.connect(m.add("lister", DefaultVolume, access.MayList))
 	seen := getAttr(t, pb.NewVolumesClient(lists).GetAttr, "f")
 	if !volume.Withheld(seen.Content) || seen.Content.Size != truth.Content.Size {
 		t.Errorf("got %v", seen.Content)

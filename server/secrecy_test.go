@@ -11,11 +11,11 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -23,7 +23,7 @@ import (
 func TestAnotherVolumesContentIsLikeContentThatNoneHas(t *testing.T) {
 	const other, own = "other", "what this volume has itself"
 	m := newTeam(t)
-	conn := m.connect(m.add("neighbour", other, rpc.MayAdminister))
+	conn := m.connect(m.add("neighbour", other, access.MayAdminister))
 	client, ownRef := pb.NewVolumesClient(conn), content.ChunkRef([]byte(own))
 	_ = storeIn(t, client, other, blockstream.Want{Ref: ownRef}, blockstream.Parcel{Data: []byte(own)})
 	keeper := &pb.Keeper{Id: 7}
@@ -78,7 +78,7 @@ func TestAnotherVolumesContentIsLikeContentThatNoneHas(t *testing.T) {
 
 func TestVolumeWithoutARightLooksLikeNone(t *testing.T) {
 	m := newTeam(t)
-	conn := m.connect(m.add("neighbour", "other", rpc.MayList))
+	conn := m.connect(m.add("neighbour", "other", access.MayList))
 	var answers []string
 	for _, name := range []string{DefaultVolume, "absent"} {
 		_, err := pb.NewVolumesClient(conn).Hello(t.Context(), &pb.HelloRequest{Volume: name})
@@ -93,7 +93,7 @@ func TestVolumeWithoutARightLooksLikeNone(t *testing.T) {
 
 func TestStreamCannotTurnToAnotherVolume(t *testing.T) {
 	m := newTeam(t)
-	stream, err := pb.NewVolumesClient(m.connect(m.add("neighbour", "other", rpc.MayWrite))).Store(t.Context())
+	stream, err := pb.NewVolumesClient(m.connect(m.add("neighbour", "other", access.MayWrite))).Store(t.Context())
 	must(t, err)
 	must(t, errors.Join(stream.Send(&pb.StoreRequest{Volume: "other"}), stream.Send(&pb.StoreRequest{Volume: DefaultVolume})))
 	m.wantCode("naming a second volume", end(stream), codes.InvalidArgument)
@@ -103,7 +103,7 @@ func TestListerGetsNoHashFromThePast(t *testing.T) {
 	m := newTeam(t)
 	past := volume.Numbered(m.state.Seq)
 	request := &pb.ListRequest{State: m.state, Folders: volume.EncodeIDs([]volume.ID{past.Of(volume.Root)}), WithSha1: true}
-	for right, sees := range map[rpc.Right]bool{rpc.MayRead: true, rpc.MayList: false} {
+	for right, sees := range map[access.Right]bool{access.MayRead: true, access.MayList: false} {
 		data, _, err := replies(t.Context(), m.connect(m.add(right.String(), DefaultVolume, right)), pb.Volumes_List_FullMethodName, request, 9)
 		if must(t, err); containsAny(data, secretRef.Digest[:4]) != sees {
 			t.Errorf("with the right %v: got %q", right, data)

@@ -33,7 +33,7 @@ const DefaultVolume = "main"
 // Options configure a Server. The zero value is fine.
 type Options struct {
 	Logger *slog.Logger
-	// WithoutSHA1 turns off the capability rpc.SHA1, so that the server tells no SHA-1s.
+	// WithoutSHA1 turns off the capability transport.SHA1, so that the server tells no SHA-1s.
 	WithoutSHA1 bool
 	// Meta and Blobs, such as postgres://HOST/DATABASE and s3://BUCKET, name a
 	// store that other servers may share. The folder then gets only the first key.
@@ -47,7 +47,7 @@ type Options struct {
 	Geoplex string
 	// TrustUsers keeps Restore from suspending anyone. It is for a planned move.
 	TrustUsers bool
-	// Heartbeat is how often an idle client is told that the server lives. Zero means rpc.Heartbeat.
+	// Heartbeat is how often an idle client is told that the server lives. Zero means transport.Heartbeat.
 	Heartbeat time.Duration
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -45,8 +46,8 @@ func listen(t *testing.T, s *Server) *rpc.Dialer {
 	return &rpc.Dialer{Address: l.Addr().String(), Key: key}
 }
 
-func connect(t *testing.T, d *rpc.Dialer) *rpc.Conn {
-	conn, err := d.Dial(t.Context(), rpc.DeadAfter)
+func connect(t *testing.T, d *rpc.Dialer) *transport.Conn {
+	conn, err := d.Dial(t.Context(), transport.DeadAfter)
 	must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
@@ -56,7 +57,7 @@ func TestKeyPinsItsServer(t *testing.T) {
 	_, one := start(t, t.TempDir())
 	_, other := start(t, t.TempDir())
 	one.Address = other.Address
-	if _, err := one.Login(t.Context()); !errors.Is(err, rpc.ErrWrongServer) {
+	if _, err := one.Login(t.Context()); !errors.Is(err, transport.ErrWrongServer) {
 		t.Errorf("got %v", err)
 	}
 }

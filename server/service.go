@@ -14,7 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -36,19 +36,19 @@ func newService(r *registry, sums *summer, o Options) *service {
 	compressors := map[blockstream.Effort]*semaphore.Weighted{blockstream.Best: semaphore.NewWeighted(4), blockstream.Better: semaphore.NewWeighted(16)}
 	return &service{
 		registry: r, sums: sums, logger: sums.logger, compressors: compressors,
-		withoutSHA1: o.WithoutSHA1, heartbeat: cmp.Or(o.Heartbeat, rpc.Heartbeat),
+		withoutSHA1: o.WithoutSHA1, heartbeat: cmp.Or(o.Heartbeat, transport.Heartbeat),
 	}
 }
 
 // compress packs the call's replies, if the client can unpack them.
 func compress(ctx context.Context) {
-	_ = grpc.SetSendCompressor(ctx, string(rpc.Zstd)) // fails if it cannot
+	_ = grpc.SetSendCompressor(ctx, string(transport.Zstd)) // fails if it cannot
 }
 
 // volume returns the one that the call was allowed on. Its name may be another's by now.
 func (s *service) volume(ctx context.Context) (*home.Volume, error) {
 	v, err := s.registry.open(callerOf(ctx).volume)
-	if err == nil && !rpc.MeansVolume(ctx, v.Identity()) {
+	if err == nil && !transport.MeansVolume(ctx, v.Identity()) {
 		return nil, errChanged
 	}
 	return v, err
@@ -66,8 +66,8 @@ func (s *service) state(ctx context.Context, state *pb.State) (*home.Volume, hom
 func (s *service) Hello(ctx context.Context, request *pb.HelloRequest) (*pb.HelloReply, error) {
 	who := callerOf(ctx)
 	reply := &pb.HelloReply{User: who.user.Name, Right: pb.Right(who.right), Rules: volume.Rules}
-	for _, c := range rpc.Capabilities() {
-		if c != rpc.SHA1 || !s.withoutSHA1 {
+	for _, c := range transport.Capabilities() {
+		if c != transport.SHA1 || !s.withoutSHA1 {
 			reply.Capabilities = append(reply.Capabilities, string(c))
 		}
 	}

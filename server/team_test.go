@@ -15,8 +15,10 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -35,7 +37,7 @@ type team struct {
 	*testing.T
 	server   *Server
 	dialer   *rpc.Dialer
-	admin    *rpc.Conn
+	admin    *transport.Conn
 	accounts pb.AccountsClient
 	file     volume.ID
 	// first is the position before the files, and state the one after.
@@ -88,12 +90,12 @@ func (m *team) newKey() *rpc.Key {
 
 func (m *team) newPublic() ed25519.PublicKey { return m.newKey().Public() }
 
-func (m *team) connect(key *rpc.Key) *rpc.Conn {
+func (m *team) connect(key *rpc.Key) *transport.Conn {
 	return connect(m.T, &rpc.Dialer{Address: m.dialer.Address, Key: key})
 }
 
 // add makes a user with a right to one volume.
-func (m *team) add(name, volume string, right rpc.Right) *rpc.Key {
+func (m *team) add(name, volume string, right access.Right) *rpc.Key {
 	m.Helper()
 	key := m.newKey()
 	m.done(m.accounts.AddUser(m.Context(), &pb.AddUserRequest{User: name, Key: key.Public()}))
@@ -101,7 +103,7 @@ func (m *team) add(name, volume string, right rpc.Right) *rpc.Key {
 	return key
 }
 
-func (m *team) set(name, volume string, right rpc.Right) {
+func (m *team) set(name, volume string, right access.Right) {
 	m.Helper()
 	m.done(m.accounts.SetRight(m.Context(), &pb.SetRightRequest{Volume: volume, User: name, Right: pb.Right(right)}))
 }

@@ -13,9 +13,10 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server"
@@ -25,7 +26,7 @@ func sharing(o *Options) { o.Share = "127.0.0.1:0" }
 
 func (w *world) setPolicy(p volume.Policy) {
 	ctx := patiently(w.t)
-	conn, err := (&rpc.Dialer{Address: *w.address.Load(), Key: w.key, Meter: new(rpc.Meter)}).Dial(ctx, time.Minute)
+	conn, err := (&rpc.Dialer{Address: *w.address.Load(), Key: w.key, Meter: new(transport.Meter)}).Dial(ctx, time.Minute)
 	must(w.t, err)
 	defer func() { _ = conn.Close() }()
 	_, err = pb.NewKeepersClient(conn).SetPolicy(ctx, &pb.SetPolicyRequest{Volume: server.DefaultVolume, Policy: pb.Policy(p)})

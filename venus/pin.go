@@ -5,11 +5,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 // pinEvery is how often a connected cache renews its pin unasked.
@@ -28,7 +28,7 @@ func (v *Venus) keepPinned(ctx context.Context) {
 			v.link.AwaitLoss(turn, home)
 		}()
 		// One that can only read has no work, and needs a pin only to stay behind.
-		if v.Right() >= rpc.MayWrite || v.Right() == rpc.MayRead && v.follower.Hold.Held() {
+		if v.Right() >= access.MayWrite || v.Right() == access.MayRead && v.follower.Hold.Held() {
 			if err := v.pin(turn, home, asked); err != nil && turn.Err() == nil {
 				v.options.Logger.Debug("cannot pin history", "error", err)
 				wake.Sleep(turn, time.Minute)

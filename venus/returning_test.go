@@ -10,6 +10,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server"
@@ -18,7 +19,7 @@ import (
 // forgetHistory collects all that the present does not need, without regard to one host.
 func (w *world) forgetHistory(absent *host) {
 	ctx := patiently(w.t)
-	conn, err := (&rpc.Dialer{Address: *w.address.Load(), Key: w.key, Meter: new(rpc.Meter)}).Dial(ctx, time.Minute)
+	conn, err := (&rpc.Dialer{Address: *w.address.Load(), Key: w.key, Meter: new(transport.Meter)}).Dial(ctx, time.Minute)
 	must(w.t, err)
 	defer func() { _ = conn.Close() }()
 	calls := pb.NewRetentionClient(conn)

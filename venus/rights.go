@@ -5,16 +5,16 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 // ErrDenied is the kind of error for what the server does not let the user do.
 var ErrDenied = remote.ErrDenied
 
 // Right returns the user's right to the volume, as the server last gave it.
-func (v *Venus) Right() rpc.Right { return v.view.Right() }
+func (v *Venus) Right() access.Right { return v.view.Right() }
 
 // mayOpen needs the view's lock. What this host has written stays readable, so that it can be saved.
 func (t *Tree) mayOpen(h *handle, write bool) error {
@@ -24,7 +24,7 @@ func (t *Tree) mayOpen(h *handle, write bool) error {
 		}
 	}
 	switch right, withheld := t.view.Right(), volume.Withheld(h.content); {
-	case right < rpc.MayRead && (withheld || len(t.view.Queue().About(h.id)) == 0 && !t.files.steward.Golden.Lists(h.content)):
+	case right < access.MayRead && (withheld || len(t.view.Queue().About(h.id)) == 0 && !t.files.steward.Golden.Lists(h.content)):
 		return syscall.EACCES
 	case withheld:
 		// The record came in a moment of lesser rights. A new connection mends that.

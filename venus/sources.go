@@ -4,9 +4,9 @@ import (
 	"context"
 	"strings"
 
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/internal/sources"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/peer"
 	"github.com/caravanfs/caravanfs/venus/internal/va/relay"
 )
 

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
@@ -25,8 +25,8 @@ type Status struct {
 	// Ended says that the server has ended the key, its right or the volume, so that new changes are refused.
 	Ended bool `json:"ended"`
 	// Right is the user's, as the server last gave it.
-	Right  rpc.Right `json:"right"`
-	Strong bool      `json:"strong"`
+	Right  access.Right `json:"right"`
+	Strong bool         `json:"strong"`
 	// Forked says that this host is isolated until a merge.
 	Forked bool `json:"forked"`
 	// Follow is how often other hosts' changes are shown, unless at once: "manual" or a duration.

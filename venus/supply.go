@@ -12,8 +12,8 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
@@ -27,7 +27,7 @@ type supply struct {
 	lister  *names.Lister
 	fetcher *fetch.Fetcher
 	sources *lookaside.Set
-	meter   *rpc.Meter
+	meter   *transport.Meter
 	link    *remote.Link
 	// own reports whether an operation began on this host.
 	own func(volume.ID) bool

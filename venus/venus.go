@@ -20,6 +20,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/store/seglog"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/lookaside"
@@ -61,7 +62,7 @@ type Options struct {
 	Snapshot string
 	// Follow is how often to show other hosts' changes. Zero means at once. See also FollowManually.
 	Follow time.Duration
-	// DeadAfter is how long the server may stay silent before it counts as gone. Zero means rpc.DeadAfter.
+	// DeadAfter is how long the server may stay silent before it counts as gone. Zero means transport.DeadAfter.
 	// It must span a few of the server's heartbeats.
 	DeadAfter time.Duration
 	// Dial replaces TCP. It may be nil.
@@ -98,7 +99,7 @@ type Venus struct {
 	store   *store.Store
 	cache   *cache.Cache
 	view    *view.View
-	meter   rpc.Meter
+	meter   transport.Meter
 	server  remote.Server
 	// link leads to where work and content go, and names to where names come
 	// from. They differ only with no server, when the second never fails.
@@ -199,7 +200,7 @@ func (o *Options) author() volume.Author {
 }
 
 func (o *Options) complete() error {
-	o.DeadAfter = cmp.Or(o.DeadAfter, rpc.DeadAfter)
+	o.DeadAfter = cmp.Or(o.DeadAfter, transport.DeadAfter)
 	o.Host = cmp.Or(o.Host, DefaultHost())
 	o.CacheSize, o.WholeFileSize = cmp.Or(o.CacheSize, DefaultCacheSize), cmp.Or(o.WholeFileSize, DefaultWholeFileSize)
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))

@@ -4,13 +4,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 type grant struct {
-	User  string    `json:"user"`
-	Right rpc.Right `json:"right"`
+	User  string       `json:"user"`
+	Right access.Right `json:"right"`
 	// Administrator says that the right comes from administering the server.
 	Administrator bool `json:"administrator,omitempty"`
 }
@@ -21,7 +21,7 @@ func aclCommand() *cobra.Command {
 }
 
 func aclSetCommand() *cobra.Command {
-	var right rpc.Right
+	var right access.Right
 	t := aboutServer(&cobra.Command{
 		Use:   "set VOLUME USER list|read|write|admin|none",
 		Short: "Replace a user's right to a volume, also for open mounts",
@@ -53,7 +53,7 @@ func aclListCommand() *cobra.Command {
 	})
 	return reports(t, func() ([]grant, error) {
 		messages, err := receiveAll(t.accounts().ListRights(t.ctx, &pb.ListRightsRequest{Volume: t.args[0]}))
-		return each(messages, func(m *pb.Grant) grant { return grant{m.User, rpc.Right(m.Right), m.Administrator} }), err
+		return each(messages, func(m *pb.Grant) grant { return grant{m.User, access.Right(m.Right), m.Administrator} }), err
 	}, func(grants []grant) {
 		t.table("USER\tRIGHT", each(grants, func(g grant) row {
 			if g.Administrator {

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/lookaside/web"
+	"github.com/caravanfs/caravanfs/internal/lookaside/web"
 )
 
 func casCommand() *cobra.Command {

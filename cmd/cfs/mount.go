@@ -16,6 +16,7 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/recorder"
 	"github.com/caravanfs/caravanfs/internal/net/logins"
 	"github.com/caravanfs/caravanfs/internal/sys/daemon"
@@ -163,7 +164,7 @@ func (t *target) warnOfLack(mountPoint string) {
 		t.warnf("Mounted this host's own copy, without the VA: %s\n", s.VA.Problem)
 	case s.Refused && !s.Connected:
 		t.warnf("Mounted only the cache, so that cfs checkpointml can save your work: %s\n", s.Problem)
-	case s.Right < rpc.MayWrite:
+	case s.Right < access.MayWrite:
 		t.warnf("Mounted read-only, since your right to the volume is %v.\n", s.Right)
 	case !s.Connected:
 		t.warnf("Mounted from the cache. Your changes wait here until the server answers (%s).\n", describeLink(s))

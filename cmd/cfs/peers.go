@@ -14,7 +14,7 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/lookaside/peer"
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
 )
 

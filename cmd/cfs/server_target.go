@@ -16,6 +16,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/net/logins"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -25,7 +26,7 @@ type serverTarget struct {
 	*target
 	address, keyFile string
 	key              *rpc.Key
-	conn             *rpc.Conn
+	conn             *transport.Conn
 	// volume is in place of conn, after aboutVolume.
 	volume *remote.Client
 }
@@ -89,8 +90,8 @@ func (t *serverTarget) connected(ctx context.Context, do func() error) (err erro
 	if err := t.resolve(); err != nil {
 		return err
 	}
-	t.conn, err = (&rpc.Dialer{Address: t.address, Key: t.key}).Dial(ctx, rpc.DeadAfter)
-	if errors.Is(err, rpc.ErrWrongServer) {
+	t.conn, err = (&rpc.Dialer{Address: t.address, Key: t.key}).Dial(ctx, transport.DeadAfter)
+	if errors.Is(err, transport.ErrWrongServer) {
 		return fmt.Errorf("%s: %w", t.address, err)
 	} else if err != nil {
 		return t.unreachable(err)

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/feature/doctor"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -131,9 +131,9 @@ func (t *mountTarget) describeStatus(s venus.Status) {
 		line("Following", s.Follow+": cfs refresh shows other hosts' changes now")
 	}
 	switch {
-	case s.Right == rpc.MayList:
+	case s.Right == access.MayList:
 		line("Right", "list: no file can be opened")
-	case s.Right == rpc.MayRead:
+	case s.Right == access.MayRead:
 		line("Right", "read: nothing can be changed")
 	case s.Snapshot == "" && mountedReadOnly(t.mount.MountPoint()):
 		line("Right", s.Right.String()+", but this mount is read-only; to change that, unmount and mount again")

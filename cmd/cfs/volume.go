@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/caravanfs/caravanfs/internal/cli"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -83,14 +83,14 @@ func volumeQuotaCommand() *cobra.Command {
 
 type listedVolume struct {
 	volumeQuota
-	Used  int64     `json:"used"`
-	Right rpc.Right `json:"right"`
+	Used  int64        `json:"used"`
+	Right access.Right `json:"right"`
 }
 
 func (t *serverTarget) volumes() ([]listedVolume, error) {
 	messages, err := receiveAll(t.accounts().ListVolumes(t.ctx, new(pb.ListVolumesRequest)))
 	return each(messages, func(m *pb.VolumeInfo) listedVolume {
-		return listedVolume{volumeQuota{m.Name, int64(m.Quota)}, int64(m.Used), rpc.Right(m.Right)}
+		return listedVolume{volumeQuota{m.Name, int64(m.Quota)}, int64(m.Used), access.Right(m.Right)}
 	}), err
 }
 
@@ -104,7 +104,7 @@ func volumeListCommand() *cobra.Command {
 	return reports(t, t.volumes, func(volumes []listedVolume) {
 		t.table("VOLUME\tYOUR RIGHT\tUSED\tQUOTA", each(volumes, func(v listedVolume) row {
 			used := size(v.Used)
-			if v.Right < rpc.MayRead {
+			if v.Right < access.MayRead {
 				used = "-"
 			}
 			return row{v.Name, v.Right, used, &quotaFlag{sizeFlag(v.Quota)}}

@@ -11,7 +11,7 @@ import (
 	"context"
 
 	"github.com/caravanfs/caravanfs/internal/control/socket"
-	"github.com/caravanfs/caravanfs/lookaside/peer"
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/venus"
 )
 

@@ -11,10 +11,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/lookaside/web"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/device"
-	"github.com/caravanfs/caravanfs/lookaside/web"
 )
 
 // VA stands for a mount's VA among its sources.

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/lookaside/shelf"
+	"github.com/caravanfs/caravanfs/internal/lookaside/tree"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
-	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
 // surveyPatience is how long opening waits for a folder's names. Until they are

@@ -5,10 +5,10 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/lookaside/shelf"
+	"github.com/caravanfs/caravanfs/internal/lookaside/tree"
 	"github.com/caravanfs/caravanfs/internal/sys/media"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
-	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
 func TestFolderServesByPathBeforeItsNamesAreKnown(t *testing.T) {

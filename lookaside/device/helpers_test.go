@@ -21,9 +21,9 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/lookaside/web"
 	"github.com/caravanfs/caravanfs/internal/sys/media"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/web"
 )
 
 type files = map[string]string

@@ -16,9 +16,9 @@ import (
 	"github.com/zeebo/blake3"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/lookaside/tree"
 	"github.com/caravanfs/caravanfs/internal/sys/watchdog"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
 const (

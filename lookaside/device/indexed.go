@@ -10,10 +10,10 @@ import (
 	"unicode/utf8"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/lookaside/shelf"
+	"github.com/caravanfs/caravanfs/internal/lookaside/tree"
 	"github.com/caravanfs/caravanfs/internal/sys/media"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
-	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
 var errChanged = errors.New("the source has changed")

@@ -9,9 +9,9 @@ import (
 	"os"
 	"sync/atomic"
 
+	"github.com/caravanfs/caravanfs/internal/lookaside/shelf"
+	"github.com/caravanfs/caravanfs/internal/lookaside/tree"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
-	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
 )
 
 // A source is a tree of files and what is known about them.

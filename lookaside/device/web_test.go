@@ -8,7 +8,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/caravanfs/caravanfs/lookaside/web"
+	"github.com/caravanfs/caravanfs/internal/lookaside/web"
 )
 
 var (

@@ -12,7 +12,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 )
 
 var kinds = map[codes.Code]error{
@@ -49,7 +49,7 @@ func (s *session) call(ctx context.Context, timed bool, do func(context.Context)
 	inner, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if identity := s.identity.Load(); identity != nil {
-		inner = rpc.ForVolume(inner, *identity)
+		inner = transport.ForVolume(inner, *identity)
 	}
 	inner, done := s.meter.Time(inner)
 	err := do(inner)
@@ -62,7 +62,7 @@ func (s *session) call(ctx context.Context, timed bool, do func(context.Context)
 // packed compresses a request that is large enough to gain from it.
 func packed(size int) []grpc.CallOption {
 	if size > 512 {
-		return []grpc.CallOption{grpc.UseCompressor(string(rpc.Zstd))}
+		return []grpc.CallOption{grpc.UseCompressor(string(transport.Zstd))}
 	}
 	return nil
 }

@@ -11,7 +11,9 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 )
 
@@ -40,7 +42,7 @@ type Client struct {
 // Connect fails if its one attempt does. Later the client gives up once a call has got no further for patience.
 func Connect(ctx context.Context, dialer rpc.Dialer, volumeName string, patience time.Duration) (*Client, error) {
 	if dialer.Meter == nil {
-		dialer.Meter = new(rpc.Meter)
+		dialer.Meter = new(transport.Meter)
 	}
 	server := &Server{Dialer: dialer, Volume: volumeName}
 	c := &Client{Volume: volumeName, link: NewLink(server.Dial), patience: patience}
@@ -63,7 +65,7 @@ func Connect(ctx context.Context, dialer rpc.Dialer, volumeName string, patience
 }
 
 // Require fails, with advice, unless the user has a right to the volume.
-func (c *Client) Require(right rpc.Right) error {
+func (c *Client) Require(right access.Right) error {
 	if c.Right < right {
 		return fmt.Errorf("%s may only %v the volume %q; ask its administrator for the right %v",
 			c.User, c.Right, c.Volume, right)

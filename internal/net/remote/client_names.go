@@ -6,7 +6,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 )
 
 // Passed reports whether the volume's log has passed through a position. After a restore it may not have.
@@ -78,7 +78,7 @@ func (c *Client) List(ctx context.Context, dir volume.ID, take func([]*volume.No
 // The server applies each only once, however often it arrives.
 func (c *Client) Commit(ctx context.Context, ops []*volume.Op) error {
 	half := len(ops) / 2
-	if half > 0 && (len(ops) > volume.MaxOpsPerMessage || len(volume.EncodeOps(ops...)) > rpc.MaxMessage/2) {
+	if half > 0 && (len(ops) > volume.MaxOpsPerMessage || len(volume.EncodeOps(ops...)) > transport.MaxMessage/2) {
 		if err := c.Commit(ctx, ops[:half]); err != nil {
 			return err
 		}

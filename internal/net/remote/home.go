@@ -7,10 +7,11 @@ import (
 	"context"
 	"errors"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 )
 
 // The kinds of error that a Home returns.
@@ -70,7 +71,7 @@ type Greeting struct {
 	// User is the name that the server has for the caller.
 	User string
 	// Right is the user's. A home without users leaves it zero.
-	Right rpc.Right
+	Right access.Right
 }
 
 // A Page is part of an answer about nodes.
@@ -99,13 +100,13 @@ type Listing struct {
 
 // A Home puts a volume's operations in order, and has its content. Calls that
 // take a sequence number answer as of then. A home without the capability
-// rpc.SHA1 leaves the SHA-1s out.
+// transport.SHA1 leaves the SHA-1s out.
 type Home interface {
 	// Hello comes before every call but Follow.
 	Hello(ctx context.Context) (Greeting, error)
 	// HelloAt answers as if a sequence number were the head.
 	HelloAt(ctx context.Context, seq uint64) (Greeting, error)
-	Has(rpc.Capability) bool
+	Has(transport.Capability) bool
 	// Deltas reports whether blocks may travel as differences, as they do over a network and not to a VA.
 	Deltas() bool
 	// Follow passes on the log after a position, for ever. An empty entry says

@@ -11,8 +11,10 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
@@ -39,9 +41,9 @@ type Server struct {
 // A session is a Home on one connection.
 type session struct {
 	server *Server
-	conn   *rpc.Conn
+	conn   *transport.Conn
 	client pb.VolumesClient
-	meter  *rpc.Meter
+	meter  *transport.Meter
 	// storing lets one upload at a time use pace.
 	storing sync.Mutex
 	pace    pacer
@@ -67,7 +69,7 @@ func (s *Server) Dial(ctx context.Context, patience time.Duration) (Home, error)
 		dialer.Address = strings.Join(slices.Concat(addresses[next:], addresses[:next]), ",")
 	}
 	conn, err := dialer.Dial(ctx, patience)
-	if errors.Is(err, rpc.ErrWrongServer) {
+	if errors.Is(err, transport.ErrWrongServer) {
 		return nil, kindError{ErrRefused, err.Error()}
 	} else if err != nil {
 		return nil, Offline(err)
@@ -105,7 +107,7 @@ func (s *session) watch(ctx context.Context) {
 	_ = s.Close()
 }
 
-func (s *session) Has(c rpc.Capability) bool { return slices.Contains(s.capabilities, string(c)) }
+func (s *session) Has(c transport.Capability) bool { return slices.Contains(s.capabilities, string(c)) }
 
 func (s *session) Deltas() bool { return true }
 
@@ -132,7 +134,7 @@ func (s *session) hello(ctx context.Context, at *uint64) (g Greeting, err error)
 		})
 		var errHead, errRoot error
 		g.User = reply.User
-		g.Identity, g.Right = reply.Identity, min(max(rpc.Right(reply.Right), rpc.NoRight), rpc.MayAdminister)
+		g.Identity, g.Right = reply.Identity, min(max(access.Right(reply.Right), access.NoRight), access.MayAdminister)
 		g.Head, errHead = volume.DecodePosition(reply.Head)
 		g.Root, errRoot = volume.DecodeNode(reply.Root)
 		if errRoot == nil && (g.Root.ID != volume.Root || !g.Root.Placed()) {
@@ -204,7 +206,7 @@ func (s *session) pages(ctx context.Context, take func(Page) error, open func(co
 
 func (s *session) GetAttr(ctx context.Context, seq uint64, l volume.Link, withSHA1 bool) (page Page, err error) {
 	get := s.client.GetAttr
-	if withSHA1 && s.Has(rpc.SHA1) {
+	if withSHA1 && s.Has(transport.SHA1) {
 		get = s.client.GetAttrPlusSHA
 	}
 	err = s.call(ctx, true, func(ctx context.Context) error {
@@ -219,7 +221,7 @@ func (s *session) GetAttr(ctx context.Context, seq uint64, l volume.Link, withSH
 
 func (s *session) Validate(ctx context.Context, seq uint64, ids []volume.ID, fingerprints []uint64, withSHA1 bool, take func(Page) error) error {
 	validate := s.client.ValidateAttrs
-	if withSHA1 && s.Has(rpc.SHA1) {
+	if withSHA1 && s.Has(transport.SHA1) {
 		validate = s.client.ValidateAttrsPlusSHA
 	}
 	return s.pages(ctx, take, func(ctx context.Context) (pageStream, error) {
@@ -230,7 +232,7 @@ func (s *session) Validate(ctx context.Context, seq uint64, ids []volume.ID, fin
 
 func (s *session) List(ctx context.Context, seq uint64, l Listing, take func(Page) error) error {
 	request := &pb.ListRequest{
-		State: s.state(seq), Folders: volume.EncodeIDs(l.Folders), WithSha1: l.WithSHA1 && s.Has(rpc.SHA1),
+		State: s.state(seq), Folders: volume.EncodeIDs(l.Folders), WithSha1: l.WithSHA1 && s.Has(transport.SHA1),
 		Ahead: uint32(l.Ahead), FoldersAhead: uint32(l.FoldersAhead), AbbreviateFrom: uint32(l.AbbreviateFrom),
 	}
 	return s.pages(ctx, take, func(ctx context.Context) (pageStream, error) { return s.client.List(ctx, request) })

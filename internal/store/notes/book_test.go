@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/seglog"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 var errCut = errors.New("the link is cut")
@@ -37,7 +37,7 @@ func newLink(t *testing.T) *link {
 func (l *link) Read(ctx context.Context, id SourceID, q Query) (Page, error) {
 	l.reads++
 	page, err := l.Shelf.Read(ctx, id, q)
-	if len(EncodeEntries(page.Entries)) > rpc.MaxMessage/2 {
+	if len(EncodeEntries(page.Entries)) > transport.MaxMessage/2 {
 		return Page{}, errors.New("the reply is too large")
 	}
 	return page, err
@@ -49,7 +49,7 @@ func (l *link) Write(ctx context.Context, s Source, entries []Entry) (Source, er
 	}
 	l.writesLeft--
 	packed := EncodeEntries(entries)
-	if _, err := DecodeEntries(packed); err != nil || len(packed) > rpc.MaxMessage/2 {
+	if _, err := DecodeEntries(packed); err != nil || len(packed) > transport.MaxMessage/2 {
 		return Source{}, errors.New("the request is too large")
 	}
 	return l.Shelf.Write(ctx, s, entries)

@@ -17,7 +17,7 @@ func (l layer) has(dir string) bool {
 var (
 	core      = layer{"internal/core", "internal/store", "internal/net", "internal/sys", "rpc"}
 	indexes   = layer{"index"}
-	searching = layer{"lookaside", "internal/sources"}
+	searching = layer{"lookaside", "internal/lookaside", "internal/sources"}
 	servers   = layer{"server"}
 	caches    = layer{"venus"}
 	mounts    = layer{"client", "internal/control"}

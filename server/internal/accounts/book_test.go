@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/seglog"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 func must(t testing.TB, err error) {
@@ -34,7 +34,7 @@ func filled(t testing.TB) (*Book, kv.Shared) {
 		_, err := c.AddVolume("main", 5)
 		return errors.Join(err, c.AddUser("ana", key(1), false))
 	}))
-	must(t, b.Update(func(c *Change, _ kv.Store) error { return c.SetRight("main", "ana", rpc.MayWrite) }))
+	must(t, b.Update(func(c *Change, _ kv.Store) error { return c.SetRight("main", "ana", access.MayWrite) }))
 	return b, store
 }
 
@@ -44,7 +44,7 @@ func TestAnotherServerSeesEachChange(t *testing.T) {
 	d, err := other.Recent()
 	must(t, err)
 	ana, err := d.Holder(key(1), time.Now())
-	if must(t, err); d.Right(ana, d.volumes["main"]) != rpc.MayWrite || d.volumes["main"].Quota != 5 {
+	if must(t, err); d.Right(ana, d.volumes["main"]) != access.MayWrite || d.volumes["main"].Quota != 5 {
 		t.Errorf("got %+v", d)
 	}
 	must(t, b.Update(func(c *Change, _ kv.Store) error { return c.Revoke("ana") }))

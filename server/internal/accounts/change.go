@@ -6,8 +6,8 @@ import (
 	"math"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 // A Change gathers one atomic update. Its Directory shows the accounts as they were before.
@@ -158,20 +158,20 @@ func (c *Change) RemoveVolume(v Volume) {
 }
 
 // SetRight replaces a user's right to a volume.
-func (c *Change) SetRight(volume, name string, right rpc.Right) error {
+func (c *Change) SetRight(volume, name string, right access.Right) error {
 	v, err := c.Volume(volume)
 	if err != nil {
 		return err
 	}
 	switch user, err := c.activeUser(name); {
-	case user.Revoked && right == rpc.NoRight:
+	case user.Revoked && right == access.NoRight:
 	case err != nil:
 		return err
 	case !right.Valid():
 		return fmt.Errorf("%v is %w", right, ErrInvalid)
-	case user.Administrator && right != rpc.MayAdminister:
+	case user.Administrator && right != access.MayAdminister:
 		return fmt.Errorf("a lesser right is %w for %q, who administers the server and so every volume", ErrInvalid, name)
-	case right == rpc.NoRight:
+	case right == access.NoRight:
 		c.Batch.Delete(holding{v.Number, name}.key())
 	default:
 		putNumber(&c.Batch, holding{v.Number, name}.key(), uint64(right))

@@ -14,7 +14,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/core/access"
 )
 
 // The kinds of error.
@@ -80,7 +80,7 @@ func SplitKey(key []byte) (prefix, rest []byte) {
 // A Grant is one user's right to a volume.
 type Grant struct {
 	User  User
-	Right rpc.Right
+	Right access.Right
 }
 
 type holding struct {
@@ -97,7 +97,7 @@ type Directory struct {
 	users      map[string]User
 	keys       map[string]Key
 	volumes    map[string]Volume
-	rights     map[holding]rpc.Right
+	rights     map[holding]access.Right
 }
 
 // Holder returns the user whom a key stands for. With ErrEndedKey or ErrSuspended it has only the name.
@@ -160,11 +160,11 @@ func (d *Directory) Volumes() []Volume {
 }
 
 // Right returns what a user may do with a volume.
-func (d *Directory) Right(user User, v Volume) rpc.Right {
+func (d *Directory) Right(user User, v Volume) access.Right {
 	if user.Revoked {
-		return rpc.NoRight
+		return access.NoRight
 	} else if user.Administrator {
-		return rpc.MayAdminister
+		return access.MayAdminister
 	}
 	return d.rights[holding{v.Number, user.Name}]
 }
@@ -172,7 +172,7 @@ func (d *Directory) Right(user User, v Volume) rpc.Right {
 // Grants returns all who have any right to a volume, by name.
 func (d *Directory) Grants(v Volume) (grants []Grant) {
 	for _, user := range d.Users() {
-		if right := d.Right(user, v); right != rpc.NoRight {
+		if right := d.Right(user, v); right != access.NoRight {
 			grants = append(grants, Grant{user, right})
 		}
 	}

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 const (
@@ -63,7 +63,7 @@ func putVolume(b *kv.Batch, v Volume) {
 func putNumber(b *kv.Batch, key []byte, n uint64) { b.Put(key, binary.AppendUvarint(nil, n)) }
 
 func newDirectory() *Directory {
-	return &Directory{users: map[string]User{}, keys: map[string]Key{}, volumes: map[string]Volume{}, rights: map[holding]rpc.Right{}}
+	return &Directory{users: map[string]User{}, keys: map[string]Key{}, volumes: map[string]Volume{}, rights: map[holding]access.Right{}}
 }
 
 // take adds a row, and reports whether it made sense. One that does not grants nothing.
@@ -91,7 +91,7 @@ func (d *Directory) take(key, value []byte) bool {
 		v := Volume{Name: string(id), Number: uint32(r.UpTo(math.MaxUint32)), Quota: int64(r.UpTo(math.MaxInt64))}
 		add = func() { d.volumes[v.Name], d.lastVolume = v, max(d.lastVolume, v.Number) }
 	case kind == rowRight && len(id) > numberSize:
-		right := rpc.Right(r.UpTo(uint64(rpc.MayAdminister)))
+		right := access.Right(r.UpTo(uint64(access.MayAdminister)))
 		add = func() { d.rights[holding{binary.BigEndian.Uint32(id), string(id[numberSize:])}] = right }
 	default:
 		return false

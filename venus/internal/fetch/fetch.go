@@ -12,9 +12,9 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/peers"
 )
@@ -46,7 +46,7 @@ type Options struct {
 	// Peers may be nil.
 	Peers *peers.Group
 	Link  *remote.Link
-	Meter *rpc.Meter
+	Meter *transport.Meter
 	// Thrifty says that traffic costs money, so that sources win however slow they are.
 	Thrifty bool
 	// Start runs a transfer apart from the caller, who may give up waiting for it.

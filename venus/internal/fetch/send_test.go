@@ -14,8 +14,8 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 )
@@ -74,7 +74,7 @@ func fetcherFor(t *testing.T, home remote.Home) *Fetcher {
 		_, _ = sources.Close(), s.Close()
 	})
 	return New(Options{
-		Cache: cache.New(s.Log, limit, s.Space, logger), Sources: sources, Link: link, Meter: new(rpc.Meter),
+		Cache: cache.New(s.Log, limit, s.Space, logger), Sources: sources, Link: link, Meter: new(transport.Meter),
 		Start: func(task func(context.Context)) { tasks.Go(func() { task(t.Context()) }) },
 	})
 }

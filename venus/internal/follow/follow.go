@@ -9,11 +9,11 @@ import (
 	"log/slog"
 	"sync"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -240,7 +240,7 @@ func (f *Follower) greet(ctx context.Context, home remote.Home) (remote.Greeting
 	}
 	f.View.SetEnded(false)
 	// A home that names no right has none but to write.
-	g.Right = cmp.Or(g.Right, rpc.MayWrite)
+	g.Right = cmp.Or(g.Right, access.MayWrite)
 	return g, f.View.SetRight(g.Right)
 }
 

@@ -6,10 +6,10 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
@@ -166,7 +166,7 @@ func (r *reckoner) offer(n *volume.Node) {
 		r.Lost = append(r.Lost, view.Rejection{
 			Op: n.Writer, Node: n.ID, Kind: volume.OpUpdate, Path: path, Time: n.Mtime, Lost: true,
 		})
-	case r.View.Right() < rpc.MayWrite && !r.Wrote(n.Writer):
+	case r.View.Right() < access.MayWrite && !r.Wrote(n.Writer):
 		// The restore may have taken away the right with which this host wrote. Only its own work waits for that.
 	case r.absent[n.ID]:
 		r.Offers = append(r.Offers, outbox.Offer(mirror, n, nil, r.Author))

@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 // reveal gets the hashes of records that came while the user could only list.
@@ -15,7 +15,7 @@ func (f *Follower) reveal(ctx context.Context, home remote.Home, greet func() (r
 	at := f.position()
 	if !f.View.Withheld() || at == (volume.Position{}) {
 		return nil
-	} else if g, err := greet(); err != nil || g.Right < rpc.MayRead {
+	} else if g, err := greet(); err != nil || g.Right < access.MayRead {
 		return err
 	}
 	here, err := home.HelloAt(ctx, at.Seq)

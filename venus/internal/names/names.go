@@ -12,9 +12,9 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -34,7 +34,7 @@ const smallFolder = 2000
 type Lister struct {
 	View    *view.View
 	Link    *remote.Link
-	Meter   *rpc.Meter
+	Meter   *transport.Meter
 	Sources *lookaside.Set
 	// Thrifty says that traffic costs money.
 	Thrifty bool
@@ -179,7 +179,7 @@ func (l *Lister) AddSHA1s(ctx context.Context, files []*volume.Node) ([]*volume.
 	err := l.Link.Do(ctx, func(home remote.Home) (err error) {
 		now := l.View.Now()
 		for ids := range slices.Chunk(lacking, 8192) {
-			if err != nil || !home.Has(rpc.SHA1) {
+			if err != nil || !home.Has(transport.SHA1) {
 				break
 			}
 			err = home.Validate(ctx, now.Seq, ids, nil, true, func(page remote.Page) error {

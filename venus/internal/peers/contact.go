@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/lookaside/peer"
 )
 
 // A contact is an address at which there may be a peer. A task of its own keeps

@@ -12,9 +12,9 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/lookaside/peer"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 var (
@@ -61,7 +61,7 @@ func verdictOn(err error) verdict {
 		return verdict{peer.Refused, err, afterRefusal}
 	case code == codes.Unavailable || code == codes.Canceled || code == codes.DeadlineExceeded:
 		err = errors.New("the connection was lost")
-	case errors.Is(err, rpc.ErrSilent):
+	case errors.Is(err, transport.ErrSilent):
 		err = errors.New("it does not answer; " + advice)
 	default:
 		// The dialler's own words are about servers.

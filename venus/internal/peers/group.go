@@ -10,8 +10,9 @@ import (
 	"sync/atomic"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/lookaside/peer"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/peers/mdns"
 	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
@@ -49,7 +50,7 @@ type Options struct {
 	Met func()
 	// Link and Meter are the home's.
 	Link  *remote.Link
-	Meter *rpc.Meter
+	Meter *transport.Meter
 	// Share is the HOST:PORT to listen on, if any.
 	Share string
 	// Advertise is what the home tells others instead, or Unlisted.
@@ -129,7 +130,7 @@ func (g *Group) measureHome() {
 	case g.probing <- struct{}{}:
 		g.Start(func(ctx context.Context) {
 			defer func() { <-g.probing }()
-			ctx, cancel := context.WithTimeout(ctx, rpc.DeadAfter)
+			ctx, cancel := context.WithTimeout(ctx, transport.DeadAfter)
 			defer cancel()
 			g.home.measure(ctx)
 		})

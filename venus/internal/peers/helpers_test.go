@@ -15,6 +15,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/net/ticket"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -90,7 +91,7 @@ func (t *train) host(u user, cache blocks, configure ...func(*Options)) *Group {
 	var tasks sync.WaitGroup
 	t.Cleanup(tasks.Wait)
 	o := Options{
-		Key: u.key, Host: u.key.User, Papers: u, Blocks: cache, Link: remote.NewLink(nil), Meter: new(rpc.Meter),
+		Key: u.key, Host: u.key.User, Papers: u, Blocks: cache, Link: remote.NewLink(nil), Meter: new(transport.Meter),
 		Share: "127.0.0.1:0", Thrifty: true, Logger: slog.New(slog.DiscardHandler),
 		Start: func(task func(context.Context)) { tasks.Go(func() { task(t.Context()) }) },
 	}

@@ -7,14 +7,14 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
 
 // A homeNode is the server as one more node.
 type homeNode struct {
 	to    *remote.Link
-	meter *rpc.Meter
+	meter *transport.Meter
 	// probes belongs to whoever has the group's turn to probe.
 	probes schedule
 }

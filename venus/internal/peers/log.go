@@ -10,8 +10,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
@@ -34,7 +34,7 @@ func (s *service) Follow(request *pb.PeerFollowRequest, stream pb.Peer_FollowSer
 		return err
 	} else if !who.Own || s.group.Log == nil {
 		return status.Error(codes.PermissionDenied, "names pass only between hosts with one key")
-	} else if rpc.CallersRules(stream.Context()) != volume.Rules {
+	} else if transport.CallersRules(stream.Context()) != volume.Rules {
 		return status.Error(codes.PermissionDenied, "the two hosts merge changes by different rules; upgrade cfs on both")
 	}
 	after, err := volume.DecodePosition(request.After)

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/caravanfs/caravanfs/lookaside/peer"
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )

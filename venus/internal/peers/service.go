@@ -10,7 +10,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/probe"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/venus/internal/peers/routing"
 )
@@ -28,7 +28,7 @@ type service struct {
 
 // caller says who is calling, or refuses.
 func (s *service) caller(ctx context.Context) (Identity, error) {
-	who, ok := s.group.gate.recognise(rpc.Caller(ctx))
+	who, ok := s.group.gate.recognise(transport.Caller(ctx))
 	if !ok {
 		return Identity{}, status.Error(codes.PermissionDenied, "no good ticket has been shown")
 	}
@@ -37,7 +37,7 @@ func (s *service) caller(ctx context.Context) (Identity, error) {
 
 func (s *service) Meet(ctx context.Context, shown *pb.Credentials) (*pb.MeetReply, error) {
 	g := s.group
-	if err := g.gate.admit(rpc.Caller(ctx), shown); err != nil {
+	if err := g.gate.admit(transport.Caller(ctx), shown); err != nil {
 		return nil, status.Error(codes.PermissionDenied, err.Error())
 	}
 	neighbours := g.roster.view().neighbours()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/probe"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
@@ -27,7 +28,7 @@ const (
 type acquaintance struct {
 	contact *contact
 	client  pb.PeerClient
-	meter   *rpc.Meter
+	meter   *transport.Meter
 	end     context.CancelCauseFunc
 
 	who  Identity
@@ -61,7 +62,7 @@ type visitor struct {
 func visit(c *contact) error {
 	ctx, end := context.WithCancelCause(c.ctx)
 	defer end(nil)
-	dialer := rpc.Dialer{Address: c.address, Key: c.group.Key, Meter: new(rpc.Meter)}
+	dialer := rpc.Dialer{Address: c.address, Key: c.group.Key, Meter: new(transport.Meter)}
 	conn, key, err := dialer.DialPeer(ctx, dialPatience)
 	if err != nil {
 		return err
@@ -97,7 +98,7 @@ func visit(c *contact) error {
 
 // meet checks the peer's rights each time, since its ticket runs out.
 func (v *visitor) meet(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*rpc.DeadAfter)
+	ctx, cancel := context.WithTimeout(ctx, 2*transport.DeadAfter)
 	defer cancel()
 	shown, start := v.group.gate.credentials(), time.Now()
 	reply, err := v.client.Meet(ctx, shown)
@@ -143,7 +144,7 @@ func (v *visitor) measure(ctx context.Context) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-	ctx, cancel := context.WithTimeout(ctx, rpc.DeadAfter)
+	ctx, cancel := context.WithTimeout(ctx, transport.DeadAfter)
 	defer cancel()
 	largest := uint32(probe.Brief)
 	if !g.Thrifty {

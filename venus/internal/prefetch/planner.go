@@ -18,7 +18,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
@@ -42,7 +42,7 @@ type Planner struct {
 	View    *view.View
 	Cache   *cache.Cache
 	Names   *names.Lister
-	Meter   *rpc.Meter
+	Meter   *transport.Meter
 	Thrifty bool
 	// Window is the most bytes to be ahead by. A larger file is left to its own reader.
 	Window int64

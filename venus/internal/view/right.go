@@ -3,15 +3,15 @@ package view
 import (
 	"syscall"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
 // loadRight assumes that a user may write until a home has said otherwise.
 func (v *View) loadRight() {
-	v.right.Store(int32(rpc.MayWrite))
-	if value, _ := v.store.Get(table.Key(table.Right)); len(value) == 1 && rpc.Right(value[0]).Valid() {
+	v.right.Store(int32(access.MayWrite))
+	if value, _ := v.store.Get(table.Key(table.Right)); len(value) == 1 && access.Right(value[0]).Valid() {
 		v.right.Store(int32(value[0]))
 	}
 	ended, _ := v.store.Has(table.Key(table.Ended))
@@ -45,28 +45,28 @@ func (v *View) CheckOpen() error {
 
 // CheckWritable says why no new change can be made, if so. It needs no lock.
 func (v *View) CheckWritable() error {
-	if v.Right() < rpc.MayWrite {
+	if v.Right() < access.MayWrite {
 		return syscall.EROFS
 	}
 	return v.CheckOpen()
 }
 
 // Right returns the user's, as the home last gave it. It needs no lock.
-func (v *View) Right() rpc.Right { return rpc.Right(v.right.Load()) }
+func (v *View) Right() access.Right { return access.Right(v.right.Load()) }
 
 // SetRight takes the lock, and notes what the home has said.
-func (v *View) SetRight(right rpc.Right) error {
+func (v *View) SetRight(right access.Right) error {
 	v.Lock()
 	defer v.Unlock()
 	if right == v.Right() {
 		return nil
 	}
 	var b kv.Batch
-	if b.Put(table.Key(table.Right), []byte{byte(right)}); right < rpc.MayRead {
+	if b.Put(table.Key(table.Right), []byte{byte(right)}); right < access.MayRead {
 		b.Put(table.Key(table.Withheld), nil)
 	}
 	// Failing to note a right that shows all must not keep a full cache from uploading.
-	if err := v.store.Write(&b); err != nil && right < rpc.MayRead {
+	if err := v.store.Write(&b); err != nil && right < access.MayRead {
 		return err
 	}
 	v.right.Store(int32(right))

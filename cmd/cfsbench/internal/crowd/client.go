@@ -14,13 +14,14 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 // A client has a connection of its own to one volume.
 type client struct {
-	conn   *rpc.Conn
+	conn   *transport.Conn
 	calls  pb.VolumesClient
 	volume string
 	origin *volume.Origin
@@ -29,7 +30,7 @@ type client struct {
 }
 
 func connect(ctx context.Context, dialer *rpc.Dialer, name string) (*client, error) {
-	conn, err := dialer.Dial(ctx, rpc.DeadAfter)
+	conn, err := dialer.Dial(ctx, transport.DeadAfter)
 	if err != nil {
 		return nil, err
 	}

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -35,7 +36,7 @@ func (s Server) Gather(ctx context.Context, clients, volumes int) (*Crowd, error
 }
 
 func (s Server) gather(ctx context.Context, clients, volumes, ofUser int) (*Crowd, error) {
-	conn, err := (&rpc.Dialer{Address: s.Address, Key: s.Admin}).Dial(ctx, rpc.DeadAfter)
+	conn, err := (&rpc.Dialer{Address: s.Address, Key: s.Admin}).Dial(ctx, transport.DeadAfter)
 	if err != nil {
 		return nil, err
 	}

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
-	"github.com/caravanfs/caravanfs/lookaside/peer"
 )
 
 // A Mesh is a server and mounts that share their caches, each with a link to every other.

@@ -15,13 +15,13 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/notes"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 // atOnce is how many folders are under way, to hide their round trips.
@@ -93,7 +93,7 @@ type run struct {
 
 // FromServer exports a volume as the client first found it, or one of its snapshots if that has a name.
 func (j Job) FromServer(ctx context.Context, client *remote.Client, snapshot, folder string) (Stats, error) {
-	if err := client.Require(rpc.MayRead); err != nil {
+	if err := client.Require(access.MayRead); err != nil {
 		return Stats{}, err
 	}
 	top, err := topOf(ctx, client, snapshot)

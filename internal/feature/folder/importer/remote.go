@@ -6,11 +6,11 @@ import (
 	"os"
 	"sync"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
 )
 
 // batchBytes is how much content a remote volume gathers for one call.
@@ -18,7 +18,7 @@ const batchBytes = 16 << 20
 
 // Remote imports a folder into a volume of a running server. If it is interrupted, the next import completes it.
 func Remote(ctx context.Context, client *remote.Client, folder string, o Options) (Result, error) {
-	if err := client.Require(rpc.MayWrite); err != nil {
+	if err := client.Require(access.MayWrite); err != nil {
 		return Result{}, err
 	}
 	if err := os.MkdirAll(o.NotesDir, 0o700); err != nil {

@@ -10,6 +10,7 @@ import (
 	"github.com/zeebo/blake3"
 
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
@@ -20,7 +21,7 @@ func (s sample) notesInFormat1(server *cfstest.Server, folder string) string {
 	s.t.Helper()
 	key, err := rpc.LoadKey(server.Key)
 	cfstest.Check(s.t, err)
-	conn, err := (&rpc.Dialer{Address: server.Addr, Key: key}).Dial(s.t.Context(), rpc.DeadAfter)
+	conn, err := (&rpc.Dialer{Address: server.Addr, Key: key}).Dial(s.t.Context(), transport.DeadAfter)
 	cfstest.Check(s.t, err)
 	defer func() { _ = conn.Close() }()
 	hello, err := pb.NewVolumesClient(conn).Hello(s.t.Context(), &pb.HelloRequest{Volume: "main"})

@@ -18,6 +18,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
@@ -30,15 +31,15 @@ const mainVolume = "main"
 type caller struct {
 	key       *rpc.Key
 	addresses []string
-	conn      *rpc.Conn
+	conn      *transport.Conn
 }
 
 // persist repeats a call for as long as it fails for lack of a server or a store.
-func (c *caller) persist(ctx context.Context, call func(*rpc.Conn) error) (err error) {
+func (c *caller) persist(ctx context.Context, call func(*transport.Conn) error) (err error) {
 	for ; ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
 		if c.conn == nil {
 			c.addresses = slices.Concat(c.addresses[1:], c.addresses[:1])
-			if c.conn, err = (&rpc.Dialer{Address: c.addresses[0], Key: c.key}).Dial(ctx, rpc.DeadAfter); err != nil {
+			if c.conn, err = (&rpc.Dialer{Address: c.addresses[0], Key: c.key}).Dial(ctx, transport.DeadAfter); err != nil {
 				continue
 			}
 		}
@@ -94,7 +95,7 @@ func (w *writer) write(ctx context.Context, origin *volume.Origin) error {
 	}
 	for err == nil {
 		var reply *pb.CommitReply
-		if err = w.persist(ctx, func(conn *rpc.Conn) (err error) {
+		if err = w.persist(ctx, func(conn *transport.Conn) (err error) {
 			reply, err = pb.NewVolumesClient(conn).Commit(ctx, &pb.CommitRequest{Volume: mainVolume, Ops: volume.EncodeOps(op)})
 			return err
 		}); err == nil {
@@ -102,13 +103,13 @@ func (w *writer) write(ctx context.Context, origin *volume.Origin) error {
 			w.count.Add(1)
 			return nil
 		} else if status.Code(err) == codes.FailedPrecondition {
-			err = w.persist(ctx, func(conn *rpc.Conn) error { return send(ctx, conn, order, blocks) })
+			err = w.persist(ctx, func(conn *transport.Conn) error { return send(ctx, conn, order, blocks) })
 		}
 	}
 	return err
 }
 
-func send(ctx context.Context, conn *rpc.Conn, order []content.Ref, blocks map[content.Ref][]byte) error {
+func send(ctx context.Context, conn *transport.Conn, order []content.Ref, blocks map[content.Ref][]byte) error {
 	stream, err := pb.NewVolumesClient(conn).Store(ctx)
 	if err != nil {
 		return err
@@ -136,7 +137,7 @@ func unlessEnd(err error) error {
 func (w *writer) readBack(ctx context.Context) error {
 	for name, op := range w.files {
 		return content.Copy(io.Discard, op.New.Content, func(p content.Piece) (block []byte, err error) {
-			err = w.persist(ctx, func(conn *rpc.Conn) error {
+			err = w.persist(ctx, func(conn *transport.Conn) error {
 				block, err = fetch(ctx, conn, p.Ref)
 				return err
 			})
@@ -149,7 +150,7 @@ func (w *writer) readBack(ctx context.Context) error {
 	return nil
 }
 
-func fetch(ctx context.Context, conn *rpc.Conn, ref content.Ref) ([]byte, error) {
+func fetch(ctx context.Context, conn *transport.Conn, ref content.Ref) ([]byte, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	stream, err := pb.NewVolumesClient(conn).Fetch(ctx, &pb.FetchRequest{Volume: mainVolume, Wants: blockstream.EncodeRefs([]content.Ref{ref})})
@@ -184,14 +185,14 @@ func (w *witness) position() volume.Position {
 	return w.at
 }
 
-func (w *witness) pin(ctx context.Context, conn *rpc.Conn) error {
+func (w *witness) pin(ctx context.Context, conn *transport.Conn) error {
 	// It has no use for any block.
 	_, err := pb.NewRetentionClient(conn).Pin(ctx, &pb.PinRequest{Volume: mainVolume, Cache: w.cache, Seq: w.position().Seq, Receipts: new(uint64(1 << 60))})
 	return err
 }
 
 // follow fails if a server denies, after any fault, a position that it has shown.
-func (w *witness) follow(ctx context.Context, conn *rpc.Conn) error {
+func (w *witness) follow(ctx context.Context, conn *transport.Conn) error {
 	stream, err := pb.NewVolumesClient(conn).Follow(ctx, &pb.FollowRequest{Volume: mainVolume, After: w.position().Encode()})
 	for err == nil {
 		var entry *pb.LogEntry

@@ -19,6 +19,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/services"
 	"github.com/caravanfs/caravanfs/rpc"
@@ -127,7 +128,7 @@ func (s *storm) pause(ordinary, hurried time.Duration) {
 func (s *storm) startWitnesses() {
 	for i, address := range s.addresses {
 		w := &witness{caller: caller{key: s.key, addresses: []string{address}}, cache: uint64(i + 1), seen: map[volume.ID]uint64{}}
-		cfstest.Check(s, w.persist(s.ctx, func(conn *rpc.Conn) error {
+		cfstest.Check(s, w.persist(s.ctx, func(conn *transport.Conn) error {
 			hello, err := pb.NewVolumesClient(conn).Hello(s.ctx, &pb.HelloRequest{Volume: mainVolume})
 			if err == nil {
 				w.at, err = volume.DecodePosition(hello.Head)
@@ -137,7 +138,7 @@ func (s *storm) startWitnesses() {
 		s.witnesses = append(s.witnesses, w)
 		s.clients.Go(func() error {
 			defer w.hangUp()
-			return w.persist(s.ctx, func(conn *rpc.Conn) error { return w.follow(s.ctx, conn) })
+			return w.persist(s.ctx, func(conn *transport.Conn) error { return w.follow(s.ctx, conn) })
 		})
 	}
 }
@@ -183,7 +184,7 @@ func (s *storm) startCollector() {
 	})
 }
 
-func (s *storm) collect(conn *rpc.Conn) error {
+func (s *storm) collect(conn *transport.Conn) error {
 	stream, err := pb.NewRetentionClient(conn).Collect(s.ctx, new(pb.CollectRequest))
 	problem := ""
 	for err == nil {
@@ -260,7 +261,7 @@ func (s *storm) verifyOrder() {
 	var head volume.Position
 	c := &caller{key: s.key, addresses: s.addresses}
 	defer c.hangUp()
-	cfstest.Check(s, c.persist(s.ctx, func(conn *rpc.Conn) error {
+	cfstest.Check(s, c.persist(s.ctx, func(conn *transport.Conn) error {
 		hello, err := pb.NewVolumesClient(conn).Hello(s.ctx, &pb.HelloRequest{Volume: mainVolume})
 		if err == nil {
 			head, err = volume.DecodePosition(hello.Head)

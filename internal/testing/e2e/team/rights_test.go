@@ -7,13 +7,13 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
-func (s *site) setRight(m *cfstest.Mount, user string, right rpc.Right) {
+func (s *site) setRight(m *cfstest.Mount, user string, right access.Right) {
 	s.t.Helper()
 	s.server.Run("acl", "set", "main", user, right.String())
 	m.AwaitStatus("the new right", func(s venus.Status) bool { return s.Right == right && s.Connected })
@@ -28,18 +28,18 @@ func TestMountFollowsItsUsersRight(t *testing.T) {
 	_, err := os.ReadFile(m.Path("docs/report"))
 	s.wantErrno("reading with list", err, syscall.EACCES)
 
-	s.setRight(m, "ana", rpc.MayRead)
+	s.setRight(m, "ana", access.MayRead)
 	m.Sync()
 	s.wantContent(m.Dir, "docs/report", "the report\n")
 	s.wantErrno("writing with read", os.WriteFile(m.Path("plan"), nil, 0), syscall.EROFS)
 
-	s.setRight(m, "ana", rpc.MayWrite)
+	s.setRight(m, "ana", access.MayWrite)
 	s.wantText(m.Run("status"), "mount again")
 	m.Restart()
 	s.write(m.Path("plan"), "ana's plan")
 	m.Sync()
 
-	s.setRight(m, "ana", rpc.MayList)
+	s.setRight(m, "ana", access.MayList)
 	_, err = os.ReadFile(m.Path("docs/report"))
 	s.wantErrno("reading what is cached with list", err, syscall.EACCES)
 	for what, err := range map[string]error{

@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/layout"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/protocol"
@@ -39,7 +40,7 @@ type Client struct {
 	// Moved returns a site's address if it is not the one in the file. It must be set before the first call.
 	Moved func(site int) string
 	// Meter counts the traffic of this site's calls.
-	Meter rpc.Meter
+	Meter transport.Meter
 
 	file  *sitefile.File
 	lines []line
@@ -48,7 +49,7 @@ type Client struct {
 // A line is the connection to one site.
 type line struct {
 	turn chan struct{} // a lock that a context can give up on
-	conn *rpc.Conn
+	conn *transport.Conn
 	down atomic.Bool
 }
 
@@ -87,7 +88,7 @@ func (c *Client) Answers(ctx context.Context, site int) bool {
 }
 
 func (c *Client) call(ctx context.Context, site int, request *sitepb.Request) (*sitepb.Reply, error) {
-	var broken *rpc.Conn
+	var broken *transport.Conn
 	for {
 		conn, fresh, err := c.connect(ctx, site, broken)
 		if err != nil {
@@ -102,7 +103,7 @@ func (c *Client) call(ctx context.Context, site int, request *sitepb.Request) (*
 	}
 }
 
-func callOn(ctx context.Context, conn *rpc.Conn, request *sitepb.Request) (*sitepb.Reply, error) {
+func callOn(ctx context.Context, conn *transport.Conn, request *sitepb.Request) (*sitepb.Reply, error) {
 	// A site whose disk hangs still answers pings. What has been sent may be long in the queues.
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
@@ -128,7 +129,7 @@ func callOn(ctx context.Context, conn *rpc.Conn, request *sitepb.Request) (*site
 	return reply, nil
 }
 
-func (c *Client) connect(ctx context.Context, site int, broken *rpc.Conn) (conn *rpc.Conn, fresh bool, err error) {
+func (c *Client) connect(ctx context.Context, site int, broken *transport.Conn) (conn *transport.Conn, fresh bool, err error) {
 	l := &c.lines[site]
 	select {
 	case l.turn <- struct{}{}:
@@ -146,7 +147,7 @@ func (c *Client) connect(ctx context.Context, site int, broken *rpc.Conn) (conn 
 	return l.conn, true, err
 }
 
-func (c *Client) dial(ctx context.Context, site int) (conn *rpc.Conn, err error) {
+func (c *Client) dial(ctx context.Context, site int) (conn *transport.Conn, err error) {
 	member := c.file.Members[site]
 	dialer := rpc.Dialer{Key: rpc.SiteKey(c.file.Identity, member.Key), Meter: &c.Meter, Net: dialMarked}
 	// The file may have been edited since the site moved.
@@ -156,7 +157,7 @@ func (c *Client) dial(ctx context.Context, site int) (conn *rpc.Conn, err error)
 			continue
 		} else if conn, err = dialer.Dial(ctx, dialPatience); err == nil {
 			return conn, nil
-		} else if errors.Is(err, rpc.ErrWrongServer) {
+		} else if errors.Is(err, transport.ErrWrongServer) {
 			err = errors.New("another site answers at its address")
 		} else if errors.Is(err, io.EOF) {
 			err = errors.New("what answers at its address is in no geoplex, or is starting")

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/net/netutil"
 	"google.golang.org/grpc"
 
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitefile"
 	"github.com/caravanfs/caravanfs/server/internal/geoplex/sitepb"
 )
@@ -36,11 +36,11 @@ func NewServer(file *sitefile.File, answer func(from int, request *sitepb.Reques
 	for _, m := range file.Members {
 		s.keys = append(s.keys, m.Key)
 	}
-	options, err := rpc.SiteOptions(file.Identity, slices.Delete(slices.Clone(s.keys), file.Self, file.Self+1))
+	options, err := transport.SiteOptions(file.Identity, slices.Delete(slices.Clone(s.keys), file.Self, file.Self+1))
 	if err != nil {
 		return nil, err
 	}
-	s.grpc = grpc.NewServer(append(options, grpc.WaitForHandlers(true), grpc.ConnectionTimeout(rpc.DeadAfter))...)
+	s.grpc = grpc.NewServer(append(options, grpc.WaitForHandlers(true), grpc.ConnectionTimeout(transport.DeadAfter))...)
 	sitepb.RegisterSitesServer(s.grpc, s)
 	s.running.Go(func() { _ = s.grpc.Serve(netutil.LimitListener(s.inbox, maxConnections)) })
 	return s, nil
@@ -53,7 +53,7 @@ func (s *Server) Call(stream sitepb.Sites_CallServer) error {
 		return err
 	}
 	// TLS has let no other key in.
-	caller := rpc.Caller(stream.Context())
+	caller := transport.Caller(stream.Context())
 	reply, err := s.answer(slices.IndexFunc(s.keys, func(key ed25519.PublicKey) bool { return key.Equal(caller) }), request)
 	if err != nil {
 		return err

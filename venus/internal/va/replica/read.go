@@ -10,7 +10,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/rpc"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 )
 
 // A reader is the home as far as names go. It answers with or without the VA,
@@ -31,9 +31,9 @@ func (r *Replica) DialNames() remote.Home {
 	return &reader{r: r, start: r.head()}
 }
 
-func (h *reader) Has(rpc.Capability) bool { return false }
-func (h *reader) Deltas() bool            { return false }
-func (h *reader) Close() error            { return nil }
+func (h *reader) Has(transport.Capability) bool { return false }
+func (h *reader) Deltas() bool                  { return false }
+func (h *reader) Close() error                  { return nil }
 
 func (h *reader) Fetch(context.Context, []blockstream.Want, func(int, blockstream.Parcel)) error {
 	return errors.ErrUnsupported

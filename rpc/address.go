@@ -1,17 +1,12 @@
 package rpc
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
-
-	"google.golang.org/grpc/status"
-
-	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
 // DefaultPort is where servers listen unless told otherwise.
@@ -41,18 +36,20 @@ func isHost(host string) bool {
 	return err == nil || !strings.Contains(host, ":")
 }
 
-// Login checks that the server is the key's and accepts it, and returns the user's name there.
-func (d *Dialer) Login(ctx context.Context) (string, error) {
-	conn, err := d.Dial(ctx, DeadAfter)
-	if errors.Is(err, ErrWrongServer) {
-		return "", err
-	} else if err != nil {
-		return "", fmt.Errorf("%w; check the address, and that cfs serve is running", err)
+// ParseAddresses is ParseAddress for a comma-separated list, as of servers that share a store.
+func ParseAddresses(list string) (string, error) {
+	const mostAddresses = 32
+	var addresses []string
+	for one := range strings.SplitSeq(list, ",") {
+		address, err := ParseAddress(strings.TrimSpace(one))
+		if err != nil {
+			return "", err
+		} else if !slices.Contains(addresses, address) {
+			addresses = append(addresses, address)
+		}
+		if len(addresses) > mostAddresses {
+			return "", fmt.Errorf("a list may have %d addresses; give each client some of them", mostAddresses)
+		}
 	}
-	defer func() { _ = conn.Close() }()
-	reply, err := pb.NewVolumesClient(conn).Hello(ctx, new(pb.HelloRequest))
-	if err != nil {
-		return "", errors.New(status.Convert(err).Message())
-	}
-	return reply.User, nil
+	return strings.Join(addresses, ","), nil
 }

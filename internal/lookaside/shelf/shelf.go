@@ -11,8 +11,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/lookaside/catalog"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/catalog"
 )
 
 // maxCopies bounds the reads for content that many deleted files once had.

@@ -1,4 +1,5 @@
-package rpc
+// Package access names what a user may do with a volume.
+package access
 
 import (
 	"fmt"

@@ -10,8 +10,8 @@ import (
 	"net/url"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/lookaside/progress"
 	"github.com/caravanfs/caravanfs/internal/sys/watchdog"
-	"github.com/caravanfs/caravanfs/lookaside/internal/progress"
 )
 
 const (

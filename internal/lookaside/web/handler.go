@@ -18,7 +18,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/core/content"
-	"github.com/caravanfs/caravanfs/lookaside/internal/tree"
+	"github.com/caravanfs/caravanfs/internal/lookaside/tree"
 )
 
 // Handler serves the regular files that a folder's index lists and that everyone may read, to anyone who asks.

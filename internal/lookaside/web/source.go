@@ -14,8 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/lookaside/shelf"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
 )
 
 // checkEvery is the time between two looks at the index, each of which costs a request.

@@ -36,3 +36,24 @@ func FuzzAcceptedAddressHasOneSpelling(f *testing.F) {
 		}
 	})
 }
+
+func TestListOfAddressesIsCheckedAndCompleted(t *testing.T) {
+	for list, want := range map[string]string{
+		"a": "a:7420", "a:1, b ,[::1]:3,a:1": "a:1,b:7420,[::1]:3", "a,": "", ",": "", "a,b:0": "", "a;b c": "",
+	} {
+		if got, err := ParseAddresses(list); got != want || (err == nil) != (want != "") {
+			t.Errorf("%q gives %q, %v", list, got, err)
+		}
+	}
+}
+
+func FuzzParseAddresses(f *testing.F) {
+	f.Add("a:1,[::1]")
+	f.Fuzz(func(t *testing.T, list string) {
+		if full, err := ParseAddresses(list); err == nil {
+			if again, err := ParseAddresses(full); again != full {
+				t.Fatalf("%q became %q, and that %q (%v)", list, full, again, err)
+			}
+		}
+	})
+}

@@ -1,7 +1,8 @@
-package rpc
+package transport
 
 import (
 	"context"
+	"crypto/ed25519"
 	"crypto/tls"
 	"errors"
 	"io"
@@ -39,18 +40,19 @@ func TestALongRequestKeepsASilentLinkAliveOnlyWhileItMoves(t *testing.T) {
 func TestSilentServerIsDeadAfterFifteenSecondsOrTheTimeGiven(t *testing.T) {
 	for given, want := range map[time.Duration]time.Duration{0: 15 * time.Second, time.Hour: time.Hour} {
 		synctest.Test(t, func(t *testing.T) {
-			// A key that names itself as the server serves both ends.
-			key := fixedKey()
-			key.Server = key.Public()
-			config, err := key.TLSConfig()
+			near, far := net.Pipe()
+			// One key serves both ends.
+			key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+			d := Dialer{Identity: key, DeadAfter: given}
+			d.Accept = func(other ed25519.PublicKey) bool { return other.Equal(key.Public()) }
+			d.Net = func(context.Context, string) (net.Conn, error) { return near, nil }
+			config, err := d.TLSConfig()
 			if err != nil {
 				t.Fatal(err)
 			}
 			config.ClientAuth, config.SessionTicketsDisabled = tls.RequireAnyClientCert, true
-			near, far := net.Pipe()
 			go func() { _, _ = io.Copy(io.Discard, tls.Server(far, config)) }()
-			d := Dialer{Key: key, DeadAfter: given, Net: func(context.Context, string) (net.Conn, error) { return near, nil }}
-			conn, err := d.Dial(t.Context(), time.Second)
+			conn, err := d.Dial(t.Context(), []string{"server"}, time.Second)
 			if err != nil {
 				t.Fatal(err)
 			}

@@ -1,36 +1,13 @@
-package rpc
+package transport
 
 import (
 	"context"
 	"errors"
-	"fmt"
-	"slices"
-	"strings"
 	"time"
 )
 
-const (
-	mostAddresses = 32
-	// headStart is how long an address is tried alone before the next is tried beside it.
-	headStart = time.Second
-)
-
-// ParseAddresses is ParseAddress for a comma-separated list, as of servers that share a store.
-func ParseAddresses(list string) (string, error) {
-	var addresses []string
-	for one := range strings.SplitSeq(list, ",") {
-		address, err := ParseAddress(strings.TrimSpace(one))
-		if err != nil {
-			return "", err
-		} else if !slices.Contains(addresses, address) {
-			addresses = append(addresses, address)
-		}
-		if len(addresses) > mostAddresses {
-			return "", fmt.Errorf("a list may have %d addresses; give each client some of them", mostAddresses)
-		}
-	}
-	return strings.Join(addresses, ","), nil
-}
+// headStart is how long an address is tried alone before the next is tried beside it.
+const headStart = time.Second
 
 // dialAny returns the first connection that it gets. An address has its turn
 // once that before it has failed, or has had its head start.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/core/content"
-	"github.com/caravanfs/caravanfs/lookaside/internal/spelling"
+	"github.com/caravanfs/caravanfs/internal/lookaside/spelling"
 )
 
 const (

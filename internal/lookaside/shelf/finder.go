@@ -6,8 +6,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/lookaside/catalog"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/catalog"
 )
 
 // A finder works out from memory where among the files a block may be.

@@ -1,4 +1,4 @@
-package rpc
+package transport
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"math/big"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc"
@@ -35,8 +36,9 @@ func peerKey(state tls.ConnectionState) ed25519.PublicKey {
 	return key
 }
 
-func (k *Key) tlsConfig(accept func(ed25519.PublicKey) bool) (*tls.Config, error) {
-	cert, err := certificate(k.secret)
+// TLSConfig is that of the dialling side.
+func (d *Dialer) TLSConfig() (*tls.Config, error) {
+	cert, err := certificate(d.Identity)
 	return &tls.Config{
 		MinVersion:   tls.VersionTLS13,
 		Certificates: []tls.Certificate{cert},
@@ -44,7 +46,7 @@ func (k *Key) tlsConfig(accept func(ed25519.PublicKey) bool) (*tls.Config, error
 		// The pin below takes the place of a chain of authorities.
 		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
-			if !accept(peerKey(state)) {
+			if !d.Accept(peerKey(state)) {
 				return ErrWrongServer
 			}
 			return nil
@@ -57,6 +59,16 @@ func (k *Key) tlsConfig(accept func(ed25519.PublicKey) bool) (*tls.Config, error
 // every call.
 func ServerOptions(identity ed25519.PrivateKey) ([]grpc.ServerOption, error) {
 	return serverOptions(identity, nil)
+}
+
+// SiteOptions is ServerOptions for a site of a geoplex, whose TLS admits only the given keys.
+func SiteOptions(identity ed25519.PrivateKey, others []ed25519.PublicKey) ([]grpc.ServerOption, error) {
+	return serverOptions(identity, func(state tls.ConnectionState) error {
+		if !slices.ContainsFunc(others, func(key ed25519.PublicKey) bool { return key.Equal(peerKey(state)) }) {
+			return errors.New("not a site of this geoplex")
+		}
+		return nil
+	})
 }
 
 func serverOptions(identity ed25519.PrivateKey, verify func(tls.ConnectionState) error) ([]grpc.ServerOption, error) {

@@ -1,4 +1,4 @@
-package rpc
+package transport
 
 import (
 	"cmp"
@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -26,16 +25,14 @@ const transportBuffer = 128 << 10
 // ErrSilent says that nothing has arrived from the server for too long.
 var ErrSilent = errors.New("the server does not answer")
 
-// A Dialer makes connections to one server, or to any of several that share a store.
+// A Dialer makes connections as the holder of a key.
 type Dialer struct {
-	// Address is HOST:PORT, or a comma-separated list in the order of preference.
-	Address string
-	Key     *Key
-	// Meter counts the connections' traffic. It may be nil.
-	Meter *Meter
-	// Net replaces TCP. It may be nil.
-	Net func(ctx context.Context, address string) (net.Conn, error)
-	// DeadAfter replaces the constant of that name, unless it is zero.
+	Identity ed25519.PrivateKey
+	// Accept judges the key that the other side has proved it holds.
+	Accept func(ed25519.PublicKey) bool
+	// These may be zero. They are described at rpc.Dialer.
+	Meter     *Meter
+	Net       func(ctx context.Context, address string) (net.Conn, error)
 	DeadAfter time.Duration
 }
 
@@ -48,18 +45,13 @@ type Conn struct {
 	raw     *meteredConn
 }
 
-// Dial connects and checks the server's identity. It gives up once no byte has
-// arrived for patience.
-func (d *Dialer) Dial(ctx context.Context, patience time.Duration) (*Conn, error) {
-	return d.dial(ctx, patience, func(key ed25519.PublicKey) bool { return d.Key.Server.Equal(key) })
-}
-
-func (d *Dialer) dial(ctx context.Context, patience time.Duration, accept func(ed25519.PublicKey) bool) (*Conn, error) {
-	config, err := d.Key.tlsConfig(accept)
+// Dial connects to the first that answers of some addresses. It gives up once no byte has arrived for patience.
+func (d *Dialer) Dial(ctx context.Context, addresses []string, patience time.Duration) (*Conn, error) {
+	config, err := d.TLSConfig()
 	if err != nil {
 		return nil, err
 	}
-	return dialAny(ctx, strings.Split(d.Address, ","), func(ctx context.Context, address string) (*Conn, error) {
+	return dialAny(ctx, addresses, func(ctx context.Context, address string) (*Conn, error) {
 		return d.dialOne(ctx, address, patience, config)
 	})
 }

@@ -16,9 +16,9 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/lookaside/progress"
+	"github.com/caravanfs/caravanfs/internal/lookaside/shelf"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/lookaside/internal/progress"
-	"github.com/caravanfs/caravanfs/lookaside/internal/shelf"
 )
 
 // maxIndex ends an index that never would. It is room for some five million files.

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caravanfs/caravanfs/lookaside/internal/spelling"
+	"github.com/caravanfs/caravanfs/internal/lookaside/spelling"
 )
 
 const (
