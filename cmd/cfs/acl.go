@@ -53,7 +53,9 @@ func aclListCommand() *cobra.Command {
 	})
 	return reports(t, func() ([]grant, error) {
 		messages, err := receiveAll(t.accounts().ListRights(t.ctx, &pb.ListRightsRequest{Volume: t.args[0]}))
-		return each(messages, func(m *pb.Grant) grant { return grant{m.User, access.Right(m.Right), m.Administrator} }), err
+		return each(messages, func(m *pb.Grant) grant {
+			return grant{m.User, access.Right(m.Right), m.Administrator}
+		}), err
 	}, func(grants []grant) {
 		t.table("USER\tRIGHT", each(grants, func(g grant) row {
 			if g.Administrator {

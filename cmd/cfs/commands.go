@@ -18,13 +18,24 @@ func programNamed(name string) *cobra.Command {
 func commandGroups() []commandGroup {
 	return []commandGroup{
 		{"Start", []*cobra.Command{demoCommand(), serveCommand(), loginCommand(), mountCommand(), unmountCommand()}},
-		{"Keep work safe", []*cobra.Command{statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(), adaptiveCommand(), checkpointCommand(), checkCommand()}},
-		{"Work offline", []*cobra.Command{hoardCommand(), listCacheCommand(), flushCommand(), disconnectCommand(), reconnectCommand(), checkServersCommand()}},
-		{"Go back and branch", []*cobra.Command{snapshotCommand(), logCommand(), refreshCommand(), forkCommand(), mergeCommand()}},
+		{"Keep work safe", []*cobra.Command{
+			statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(),
+			adaptiveCommand(), checkpointCommand(), checkCommand(),
+		}},
+		{"Work offline", []*cobra.Command{
+			hoardCommand(), listCacheCommand(), flushCommand(), disconnectCommand(), reconnectCommand(),
+			checkServersCommand(),
+		}},
+		{"Go back and branch", []*cobra.Command{
+			snapshotCommand(), logCommand(), refreshCommand(), forkCommand(), mergeCommand(),
+		}},
 		{"Use devices", []*cobra.Command{cli.Mkindex(), lookasideCommand(), carryCommand()}},
 		{"Use neighbours", []*cobra.Command{peersCommand(), hostCommand(), casCommand()}},
 		{"Carry a volume", []*cobra.Command{vaCommand()}},
-		{"Run a server", []*cobra.Command{userCommand(), volumeCommand(), aclCommand(), gcCommand(), pinCommand(), backupCommand(), restoreCommand(), geoplexCommand()}},
+		{"Run a server", []*cobra.Command{
+			userCommand(), volumeCommand(), aclCommand(), gcCommand(), pinCommand(),
+			backupCommand(), restoreCommand(), geoplexCommand(),
+		}},
 		{"Measure", []*cobra.Command{traceCommand()}},
 		{"Move machines", []*cobra.Command{vmCommand()}},
 		{"Set up", []*cobra.Command{doctorCommand(), versionCommand(), manualCommand()}},

@@ -23,7 +23,10 @@ func commandGroups() []commandGroup {
 	return []commandGroup{
 		{"Start", []*cobra.Command{serveCommand(), loginCommand()}},
 		{"Use devices", []*cobra.Command{cli.Mkindex(), casCommand()}},
-		{"Run a server", []*cobra.Command{userCommand(), volumeCommand(), aclCommand(), snapshot, gcCommand(), pinCommand(), checkCommand(), backupCommand(), restoreCommand(), geoplexCommand()}},
+		{"Run a server", []*cobra.Command{
+			userCommand(), volumeCommand(), aclCommand(), snapshot, gcCommand(),
+			pinCommand(), checkCommand(), backupCommand(), restoreCommand(), geoplexCommand(),
+		}},
 		{"Set up", []*cobra.Command{versionCommand(), manualCommand()}},
 	}
 }

@@ -59,7 +59,8 @@ still fetched as they are needed. Until the merge, your changes are only on this
 		t.watch(describeUpload)
 		return control.Fork(t.ctx, t.mount, cmp.Or(t.args...))
 	}, func(s venus.Status) {
-		t.printf("Forked from %s. Changes go neither way until cfs merge.\n", t.path(fmt.Sprint(".snapshots/@", s.Sequence)))
+		t.printf("Forked from %s. Changes go neither way until cfs merge.\n",
+			t.path(fmt.Sprint(".snapshots/@", s.Sequence)))
 	})
 }
 

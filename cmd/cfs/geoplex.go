@@ -55,7 +55,8 @@ HOST:PORT is where the others reach a site. It may be the address of its clients
 	}, func(w written) {
 		t.printf("Wrote %s. Give each site its own, as in:\n  cfs serve --data DIR --geoplex %s\n",
 			count(len(w.Files), "file"), quoted(w.Files[0]))
-		t.printf("Keep a copy of each away from its site: recovery needs it, and it can read all of that site's data.\n")
+		t.printf("Keep a copy of each away from its site: " +
+			"recovery needs it, and it can read all of that site's data.\n")
 	})
 }
 

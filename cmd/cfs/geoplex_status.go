@@ -166,6 +166,7 @@ Run it for each site to cover the geoplex. A server also does it once a week.`,
 		return s, err
 	}, func(s scrub) {
 		t.printf("%s: %d damaged, %d repaired.\n", count(s.Data.Read, "data block"), s.Data.Damaged, s.Data.Repaired)
-		t.printf("%s: %d damaged, %d repaired.\n", count(s.Sums.Read, "checksum block"), s.Sums.Damaged, s.Sums.Repaired)
+		t.printf("%s: %d damaged, %d repaired.\n",
+			count(s.Sums.Read, "checksum block"), s.Sums.Damaged, s.Sums.Repaired)
 	})
 }

@@ -52,7 +52,8 @@ func hostListCommand() *cobra.Command {
 		Use: "list [PATH]", Short: "List the hosts that have golden copies", Example: "  cfs host list",
 	})
 	return reports(t, ask(t, control.Keepers), func(keepers []venus.Keeper) {
-		t.tableOr("The server has all content.", "HOST\tUSER\tID\tVERSIONS\tSIZE\t", each(keepers, func(k venus.Keeper) row {
+		const none = "The server has all content."
+		t.tableOr(none, "HOST\tUSER\tID\tVERSIONS\tSIZE\t", each(keepers, func(k venus.Keeper) row {
 			return row{k.Host, k.User, k.ID, k.Files, size(k.Bytes), describeKeeper(k)}
 		}))
 	})

@@ -99,7 +99,8 @@ func parseLookaside(t *mountTarget, args []string) (r lookasideRequest, err erro
 
 func (t *target) describeSources(sources control.Sources) {
 	const headings = "SOURCE\tKIND\tSTATE\tENTRIES\tATTEMPTS\tHITS\tSTALE\tSAVED"
-	t.tableOr("No sources; include one with cfs lka +SOURCE.", headings, each(sources.Sources, func(s lookaside.Stats) row {
+	const none = "No sources; include one with cfs lka +SOURCE."
+	t.tableOr(none, headings, each(sources.Sources, func(s lookaside.Stats) row {
 		return row{s.Source, s.Kind, s.State, s.Entries, s.Attempts, s.Hits, s.StaleHits, size(s.BytesSaved)}
 	}))
 	for _, s := range sources.Sources {

@@ -182,7 +182,8 @@ func unmountCommand() *cobra.Command {
 	return t.does(func() error {
 		s, err := t.mount.Unmount(t.ctx)
 		if errors.Is(err, client.ErrDead) {
-			t.warnf("Unmounted %s. Its daemon had died; whatever was pending goes when you mount it again.\n", t.path(""))
+			t.warnf("Unmounted %s. Its daemon had died; whatever was pending goes when you mount it again.\n",
+				t.path(""))
 			return nil
 		} else if len(s.Lost) > 0 {
 			err = shortfallf("%s. That affects %s, such as %s", s.CacheLost, count(len(s.Lost), "path"), s.Lost[0])

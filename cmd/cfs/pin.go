@@ -52,7 +52,8 @@ func pinListCommand() *cobra.Command {
 		return each(messages, pinOf), err
 	}, func(pins []pin) {
 		t.table("ID\tHOST\tUSER\tFROM\tRENEWED\tENDS", each(pins, func(p pin) row {
-			return row{p.ID, p.Host, p.User, fmt.Sprint("@", p.Sequence), localTime(p.Renewed), p.Ends.Format(time.DateOnly)}
+			from := fmt.Sprint("@", p.Sequence)
+			return row{p.ID, p.Host, p.User, from, localTime(p.Renewed), p.Ends.Format(time.DateOnly)}
 		}))
 	})
 }
@@ -87,7 +88,8 @@ func (t *serverTarget) releasePins(volume string, names []string) ([]pin, error)
 		if len(named) == 0 {
 			return nil, fmt.Errorf("%s: no pin has the host or id %.80q; cfs pin list %[1]s shows them", volume, name)
 		} else if len(named) > 1 {
-			return nil, fmt.Errorf("%s: %d pins have the host %q; name those that you mean by the ids in cfs pin list %[1]s",
+			return nil, fmt.Errorf("%s: %d pins have the host %q; "+
+				"name those that you mean by the ids in cfs pin list %[1]s",
 				volume, len(named), name)
 		}
 		request.Caches = append(request.Caches, named[0].Cache)

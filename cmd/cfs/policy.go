@@ -37,7 +37,8 @@ func volumePolicyCommand() *cobra.Command {
 	return reports(t, func() (volumePolicy, error) {
 		name, keepers := t.args[0], pb.NewKeepersClient(t.conn)
 		if len(t.args) == 2 {
-			if _, err := keepers.SetPolicy(t.ctx, &pb.SetPolicyRequest{Volume: name, Policy: pb.Policy(wanted)}); err != nil {
+			_, err := keepers.SetPolicy(t.ctx, &pb.SetPolicyRequest{Volume: name, Policy: pb.Policy(wanted)})
+			if err != nil {
 				return volumePolicy{}, err
 			}
 		}

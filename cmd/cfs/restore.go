@@ -53,7 +53,9 @@ offer it again the newer files that they hold.
 	t.Flags().StringArrayVar(&t.files, "files", nil,
 		"get the file or folder at `PATH`, which is [VOLUME[@SNAPSHOT]/]NAME…; may be repeated")
 	t.Flags().StringVar(&t.to, "to", "", "write those files under the new folder `DIR`")
-	reportList, reportFiles, reportStore := reporter(t, t.describeBackups), reporter(t, t.describeFiles), reporter(t, t.describe)
+	reportList := reporter(t, t.describeBackups)
+	reportFiles := reporter(t, t.describeFiles)
+	reportStore := reporter(t, t.describe)
 	return t.does(func() error {
 		switch err := t.check(); {
 		case err != nil:

@@ -31,7 +31,8 @@ only the names: see cfs host.`,
 		t.watch(describeUpload)
 		s, err := t.mount.Sync(t.ctx, timeout)
 		if err != nil && s.Pending > 0 {
-			err = fmt.Errorf("%s: %w (%s still pending, kept in the cache)", t.path(""), err, count(s.Pending, "change"))
+			err = fmt.Errorf("%s: %w (%s still pending, kept in the cache)",
+				t.path(""), err, count(s.Pending, "change"))
 		}
 		return s, err
 	}, func(s venus.Status) {

@@ -47,7 +47,8 @@ of strace -f, or - for standard input. The exit status is 1 if any result differ
 			}
 		}
 		options := replay.Options{RealTime: realTime, Seed: t.seed, Progress: func(done int) {
-			t.progress.Update("Replaying: " + humanize.Comma(int64(done)) + " of " + count(t.trace.Operations, "operation"))
+			all := count(t.trace.Operations, "operation")
+			t.progress.Update("Replaying: " + humanize.Comma(int64(done)) + " of " + all)
 		}}
 		r.Trace = t.trace.Info
 		r.Report, err = replay.Run(t.ctx, t.trace, t.folder, options)

@@ -83,7 +83,8 @@ is sealed with your key to the server.`,
 	reportMade := reporter(t, func(m made) {
 		t.printf("Made a VA on %s. Copy %s to each host: without it, nothing can read the VA. Then mount it:\n",
 			m.Device, m.Key)
-		t.printf("  cfs mount %s MOUNTPOINT --key %s --host %s\n", quoted(vaPrefix+m.Device), quoted(m.Key), quoted(m.Hosts[0]))
+		t.printf("  cfs mount %s MOUNTPOINT --key %s --host %s\n",
+			quoted(vaPrefix+m.Device), quoted(m.Key), quoted(m.Hosts[0]))
 	})
 	reportAttached := reporter(t, func(*venus.VAStatus) {
 		t.printf("Made a VA on %s. On each other host, run cfs va connect DEVICE once.\n", spec.Device)

@@ -61,7 +61,8 @@ type imported struct {
 
 func importedOf(r importer.Result) imported {
 	return imported{
-		Items: r.Seen, Bytes: r.Bytes, Changes: r.Changes, Deleted: r.Deleted, Skipped: r.Skipped, OtherFolder: r.Stranger,
+		Items: r.Seen, Bytes: r.Bytes, Changes: r.Changes, Deleted: r.Deleted, Skipped: r.Skipped,
+		OtherFolder:  r.Stranger,
 		DeletedPaths: append([]string{}, r.DeletedPaths...), SkippedReasons: each(r.Skips, error.Error),
 	}
 }

@@ -122,7 +122,9 @@ var (
 )
 
 // statusAfterCall declares a call whose reply is the status once act has returned, even with an error.
-func statusAfterCall[A any](name string, act func(*venus.Venus, context.Context, A) error) socket.Call[A, venus.Status] {
+func statusAfterCall[A any](
+	name string, act func(*venus.Venus, context.Context, A) error,
+) socket.Call[A, venus.Status] {
 	return socket.NewCall(Calls, name, func(v *venus.Venus, ctx context.Context, arg A) (venus.Status, error) {
 		err := act(v, ctx, arg)
 		return v.Status(), err

@@ -64,7 +64,8 @@ func NewStream[S, A, R any](
 			cancel()
 		}()
 		out, last := gob.NewEncoder(conn), frame[R]{Last: true}
-		if err := answer(state, ctx, arg, func(reply R) error { return out.Encode(frame[R]{Reply: reply}) }); err != nil {
+		err := answer(state, ctx, arg, func(reply R) error { return out.Encode(frame[R]{Reply: reply}) })
+		if err != nil {
 			last.Error = err.Error()
 		}
 		_ = out.Encode(last) // the caller may have gone

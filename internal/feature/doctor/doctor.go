@@ -92,7 +92,8 @@ func checkCacheDisk(dir string) error {
 		return errors.New("the disk is on the network, so nothing works offline; mount with another --cache")
 	}
 	if room := int64(disk.Bavail) * int64(disk.Bsize); room < leastRoom {
-		return fmt.Errorf("the disk has only %s free; make room, or mount with another --cache", humanize.Bytes(uint64(room)))
+		return fmt.Errorf("the disk has only %s free; make room, or mount with another --cache",
+			humanize.Bytes(uint64(room)))
 	}
 	return nil
 }

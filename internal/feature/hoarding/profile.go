@@ -63,7 +63,8 @@ func (p *Profile) Resolve(locate Locator, warn func(string)) error {
 		if err != nil {
 			return fmt.Errorf("%s: line %d: %w", p.name, line.Line, err)
 		} else if absent {
-			warn(fmt.Sprintf("%s: line %d: %s does not exist; it is hoarded once it does", p.name, line.Line, line.Path))
+			warn(fmt.Sprintf("%s: line %d: %s does not exist; it is hoarded once it does",
+				p.name, line.Line, line.Path))
 		}
 	}
 	return nil

@@ -103,7 +103,8 @@ func (w *WorkingSet) Add(ctx context.Context, like venus.HoardRule, progress fun
 		}
 	})
 	if c.Files == 0 && c.Absent > 0 {
-		return c, fmt.Errorf("%s has none of the trace's files, such as %s; name the folder that they are in after the trace",
+		return c, fmt.Errorf("%s has none of the trace's files, such as %s; "+
+			"name the folder that they are in after the trace",
 			filepath.Join(w.mount.MountPoint(), w.Top), w.Files[0])
 	}
 	return c, change(ctx, w.mount, nil, rules...)
