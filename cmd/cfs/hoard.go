@@ -13,7 +13,6 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/internal/feature/hoardfile"
 	"github.com/caravanfs/caravanfs/internal/feature/hoarding"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
 	"github.com/caravanfs/caravanfs/venus"
@@ -29,8 +28,8 @@ func hoardCommand() *cobra.Command {
 		Args: cobra.NoArgs,
 	})
 	t.Flags().StringVarP(&profile, "file", "f", "", "run the Coda hoard profile in `FILE`, or - for standard input")
-	asked := map[hoardfile.Verb]func() error{
-		hoardfile.List: listHoard(t), hoardfile.Walk: walkHoard(t, true), hoardfile.Verify: walkHoard(t, false),
+	asked := map[hoarding.Verb]func() error{
+		hoarding.List: listHoard(t), hoarding.Walk: walkHoard(t, true), hoarding.Verify: walkHoard(t, false),
 	}
 	list := onMount(&cobra.Command{Use: "list", Short: "List what is hoarded", Example: "  cfs hoard list"})
 	walk := onMount(&cobra.Command{
@@ -50,7 +49,7 @@ func hoardCommand() *cobra.Command {
 }
 
 // runProfile changes the rules only if every line is good, and then runs the reports that the profile asks for.
-func (t *mountTarget) runProfile(name string, asked map[hoardfile.Verb]func() error) error {
+func (t *mountTarget) runProfile(name string, asked map[hoarding.Verb]func() error) error {
 	profile, err := hoarding.ReadProfile(name, t.InOrStdin())
 	if err != nil {
 		return err
@@ -150,7 +149,7 @@ func hoardAddCommand() *cobra.Command {
 		if traced.file == "" {
 			return t.eachPath(func(_, path string) error {
 				rule.Path = path
-				return hoarding.Add(t.ctx, t.mount, rule)
+				return hoarding.AddRule(t.ctx, t.mount, rule)
 			})
 		}
 		if set, err = traced.read(t); err != nil {
@@ -174,7 +173,9 @@ func hoardDeleteCommand() *cobra.Command {
 	})
 	return t.does(func() error {
 		if traced.file == "" {
-			return t.eachPath(func(typed, path string) error { return hoarding.Delete(t.ctx, t.mount, path, typed) })
+			return t.eachPath(func(typed, path string) error {
+				return hoarding.DeleteRule(t.ctx, t.mount, path, typed)
+			})
 		}
 		set, err := traced.read(t)
 		if err != nil {

@@ -14,14 +14,13 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/internal/feature/hoardfile"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A Profile is a hoard profile that has been read.
 type Profile struct {
 	name  string
-	Lines []hoardfile.Command
+	Lines []Command
 }
 
 // ReadProfile reads the file with a name, or stdin if that is "-".
@@ -42,7 +41,7 @@ func ReadProfile(name string, stdin io.Reader) (*Profile, error) {
 	} else if len(data) > largest {
 		return nil, fmt.Errorf("%s: too large for a hoard profile", name)
 	}
-	commands, err := hoardfile.Parse(data)
+	commands, err := Parse(data)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
@@ -71,13 +70,13 @@ func (p *Profile) Resolve(locate Locator, warn func(string)) error {
 }
 
 // resolveLine reports whether the line adds something that does not exist.
-func resolveLine(line *hoardfile.Command, locate Locator) (absent bool, err error) {
+func resolveLine(line *Command, locate Locator) (absent bool, err error) {
 	c, path, err := locate(line.Path)
 	if err != nil {
 		return false, err
 	}
 	line.Path = path
-	if line.Verb != hoardfile.Add {
+	if line.Verb != Add {
 		return false, nil
 	} else if line.Priority > venus.MaxPriority {
 		return false, fmt.Errorf("a priority goes up to %d", venus.MaxPriority)
@@ -103,12 +102,12 @@ func (p *Profile) Apply(ctx context.Context, mount *client.Control) error {
 	return change(ctx, mount, old, edited(rules, p.Lines)...)
 }
 
-func edited(rules []venus.HoardRule, commands []hoardfile.Command) []venus.HoardRule {
+func edited(rules []venus.HoardRule, commands []Command) []venus.HoardRule {
 	for _, line := range commands {
 		rules = slices.DeleteFunc(rules, func(r venus.HoardRule) bool {
-			return line.Verb == hoardfile.Clear || r.Path == line.Path
+			return line.Verb == Clear || r.Path == line.Path
 		})
-		if line.Verb != hoardfile.Add {
+		if line.Verb != Add {
 			continue
 		}
 		rule := venus.HoardRule{Path: line.Path, Priority: cmp.Or(line.Priority, venus.DefaultPriority), Scope: venus.Itself}

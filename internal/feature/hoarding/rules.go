@@ -26,16 +26,16 @@ func change(ctx context.Context, mount *client.Control, remove []string, add ...
 	return err
 }
 
-// Add adds a rule, or replaces the one that its path has.
-func Add(ctx context.Context, mount *client.Control, rule venus.HoardRule) error {
+// AddRule adds a rule, or replaces the one that its path has.
+func AddRule(ctx context.Context, mount *client.Control, rule venus.HoardRule) error {
 	if absent(mount, rule.Path) {
 		return fmt.Errorf("%s: no such file or folder", filepath.Join(mount.MountPoint(), rule.Path))
 	}
 	return change(ctx, mount, nil, rule)
 }
 
-// Delete removes the rule of a path. An error names the path as it was typed.
-func Delete(ctx context.Context, mount *client.Control, path, typed string) error {
+// DeleteRule removes the rule of a path. An error names the path as it was typed.
+func DeleteRule(ctx context.Context, mount *client.Control, path, typed string) error {
 	rules, err := control.Hoard(ctx, mount, control.HoardChange{})
 	if err == nil && !slices.ContainsFunc(rules, func(r venus.HoardRule) bool { return r.Path == path }) {
 		return fmt.Errorf("%s is not hoarded by itself; see cfs hoard list", typed)

@@ -1,4 +1,4 @@
-package hoardfile
+package hoarding
 
 import (
 	"fmt"

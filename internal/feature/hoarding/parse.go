@@ -1,5 +1,4 @@
-// Package hoardfile parses Coda's hoard profiles.
-package hoardfile
+package hoarding
 
 import (
 	"errors"
