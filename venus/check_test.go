@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/store/check"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
 )
 
@@ -33,7 +34,7 @@ func TestVAThatARepairHasPassedCarriesEverything(t *testing.T) {
 	for seed := range *damageSeeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			r := newRoute(t, MinVASize, "ana", "ben")
+			r := newRoute(t, va.MinSize, "ana", "ben")
 			ana, ben, random := r.hosts[0], r.hosts[1], rand.New(rand.NewPCG(seed, 1))
 			r.goTo(ana)
 			for i := range 4 {
@@ -74,7 +75,7 @@ func TestVAThatARepairHasPassedCarriesEverything(t *testing.T) {
 
 func TestReplicaGetsBackWhatARepairHasDropped(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
+	r := newRoute(t, va.MinSize, "ana", "ben")
 	ana := r.hosts[0]
 	ana.put("file", "precious")
 	r.settle()

@@ -18,29 +18,9 @@ import (
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/venus/internal/audit"
+	"github.com/caravanfs/caravanfs/venus/internal/backend"
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 )
-
-// The types of the checks.
-type (
-	CheckEvent   = check.Event
-	CheckCounts  = check.Counts
-	CheckFinding = check.Finding
-	Supplier     = check.Supplier
-	Suppliers    = check.Suppliers
-	Need         = check.Need
-)
-
-// settingHome is the ADDRESS/VOLUME that a cache was last mounted from.
-const settingHome = "home"
-
-func (v *Venus) rememberHome() {
-	home := v.options.Address + "/" + v.options.Volume
-	if known, _ := v.store.Get(settingKey(settingHome)); string(known) != home && v.options.VA == "" {
-		// Only a repair uses it, so a full disk must not stop the mount.
-		_ = v.store.Set(settingKey(settingHome), []byte(home))
-	}
-}
 
 // CheckCache is Venus.Check for a cache that is not mounted, and sends no
 // pending work. It repairs unless more is nil. That is told the cache's server
@@ -58,7 +38,7 @@ func CheckCache(ctx context.Context, dir string, more func(address, volume strin
 	if a.Repair {
 		own := lookaside.NewSet(lookaside.Options{StateDir: filepath.Join(dir, sourcesDir), Open: sources.Open})
 		defer func() { _ = own.Close() }() // it never fails
-		home, _ := s.Get(settingKey(settingHome))
+		home := s.Setting(backend.SettingHome)
 		address, volume, _ := strings.Cut(string(home), "/")
 		a.Suppliers = append(check.Suppliers{sources.Supplier(own)}, more(address, volume)...)
 		a.Drop = func(ref content.Ref) error { return s.Lose(audit.BlockKey(ref)) }
@@ -79,7 +59,7 @@ func CheckCache(ctx context.Context, dir string, more func(address, volume strin
 func CheckVA(ctx context.Context, device, keyFile, volume string, repair bool, emit func(check.Event) error) error {
 	key, err := keyfile.Load(keyFile, va.ParseKey)
 	if user, errUser := rpc.LoadKey(keyFile); errUser == nil {
-		key = sealOf(user, volume)
+		key = backend.SealOf(user, volume)
 	} else if err != nil {
 		return err
 	}
@@ -102,8 +82,4 @@ func checkVA(ctx context.Context, devices va.Devices, device string, key *va.Key
 		return fmt.Errorf("%s: %w", device, err)
 	}
 	return t.Finish()
-}
-
-func sealOf(user *rpc.Key, volume string) *va.Key {
-	return va.KeyFrom(user.Derive("the VA of " + volume))
 }

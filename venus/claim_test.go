@@ -7,7 +7,7 @@ import (
 
 func (h *host) wantClaim(from, to string, want Claimed) {
 	h.t.Helper()
-	if got, err := h.Claim(context.Background(), Claim{"lock", from, to}); err != nil || got != want {
+	if got, err := h.Claim(context.Background(), Claim{Path: "lock", Old: from, New: to}); err != nil || got != want {
 		h.t.Fatalf("%q to %q: got %+v (%v), want %+v", from, to, got, err, want)
 	}
 }
@@ -32,9 +32,9 @@ func TestOfflineClaimThatLosesMakesNoConflict(t *testing.T) {
 	a, b := w.host("a"), w.host("b")
 	a.snapshot()
 	a.Disconnect()
-	a.wantClaim("", "a", Claimed{"a", true})
-	a.wantClaim("a", "", Claimed{"", true})
-	a.wantClaim("", "a", Claimed{"a", true})
+	a.wantClaim("", "a", Claimed{Target: "a", Advisory: true})
+	a.wantClaim("a", "", Claimed{Target: "", Advisory: true})
+	a.wantClaim("", "a", Claimed{Target: "a", Advisory: true})
 	b.wantClaim("", "b", Claimed{Target: "b"})
 	a.crash(false)
 	a.sync()

@@ -24,11 +24,11 @@ func (h *host) copyRange(source string, from int64, target string, to, length in
 	ctx := context.Background()
 	a, err := h.find(ctx, source)
 	must(h.t, err)
-	must(h.t, h.tree.Open(a.Handle, false))
+	must(h.t, h.Tree().Open(a.Handle, false))
 	file, err := h.create(ctx, target)
 	must(h.t, err)
-	n, err = h.tree.Copy(ctx, a.Handle, from, file, to, length)
-	return n, errors.Join(err, h.closeFile(ctx, file), h.tree.Release(a.Handle, false))
+	n, err = h.Tree().Copy(ctx, a.Handle, from, file, to, length)
+	return n, errors.Join(err, h.closeFile(ctx, file), h.Tree().Release(a.Handle, false))
 }
 
 func (h *host) wantFile(at string, want []byte) {
@@ -46,13 +46,13 @@ func TestCopyMovesOnlyTheChunksThatItCuts(t *testing.T) {
 	a.sync()
 
 	b := w.host("b")
-	before := b.meter.Sent() + b.meter.Received()
+	before := b.parts.Meter.Sent() + b.parts.Meter.Received()
 	_, err := b.copyRange("image", 0, "whole", 0, content.MaxSize)
 	must(t, err)
 	_, err = b.copyRange("image", 2*chunk, "part", chunk, 8*chunk+100)
 	must(t, err)
 	b.sync()
-	if moved := b.meter.Sent() + b.meter.Received() - before; moved > chunk+32<<10 {
+	if moved := b.parts.Meter.Sent() + b.parts.Meter.Received() - before; moved > chunk+32<<10 {
 		t.Errorf("the copies moved %d bytes, want about one chunk", moved)
 	}
 	a.sync()
@@ -71,8 +71,8 @@ func TestCopyingManyFilesFetchesNone(t *testing.T) {
 		_, err := a.copyRange(fmt.Sprintf("from/%02d", i), 0, fmt.Sprint(i), 0, content.MaxSize)
 		must(t, err)
 	}
-	if a.sync(); a.meter.Received() > 50<<10 {
-		t.Errorf("%d bytes were fetched", a.meter.Received())
+	if a.sync(); a.parts.Meter.Received() > 50<<10 {
+		t.Errorf("%d bytes were fetched", a.parts.Meter.Received())
 	}
 	a.wantFile("7", []byte(files["from/07"]))
 }
@@ -93,10 +93,10 @@ func TestCopyOfPendingWorkOutlivesItsSource(t *testing.T) {
 			a.crash(false)
 		}
 		// Only pins now keep the chunks.
-		must(t, errors.Join(a.cache.Drop(refOf(string(data))), a.cache.Drop(refOf(string(scrambled(3, 4*chunk))))))
+		must(t, errors.Join(a.parts.Cache.Drop(refOf(string(data))), a.parts.Cache.Drop(refOf(string(scrambled(3, 4*chunk))))))
 		a.partition(false)
 		a.sync()
-		if pinned := a.cache.Usage().Pinned; pinned != 0 {
+		if pinned := a.parts.Cache.Usage().Pinned; pinned != 0 {
 			t.Errorf("%d bytes stay pinned", pinned)
 		}
 		b := w.host("b")
@@ -140,16 +140,16 @@ func TestReadOrderOfOneHostFetchesTheSameChunksOnAnother(t *testing.T) {
 	file, err := a.create(ctx, "image")
 	must(t, err)
 	for _, at := range []int64{9, 2, 9, 14} {
-		_, err := a.tree.Read(ctx, file, make([]byte, 4096), at*chunk+5)
+		_, err := a.Tree().Read(ctx, file, make([]byte, 4096), at*chunk+5)
 		must(t, err)
 	}
-	order, err := a.ReadOrder(ctx, []string{"image"})
-	want := []Extent{{"image", 9 * chunk, chunk}, {"image", 2 * chunk, chunk}, {"image", 14 * chunk, chunk}}
+	order, err := a.Tree().ReadOrder(ctx, []string{"image"})
+	want := []Extent{{Path: "image", Offset: 9 * chunk, Length: chunk}, {Path: "image", Offset: 2 * chunk, Length: chunk}, {Path: "image", Offset: 14 * chunk, Length: chunk}}
 	if must(t, err); !slices.Equal(order, want) {
 		t.Fatalf("got %v, want %v", order, want)
 	}
 
 	b := w.host("b", partial)
 	must(t, b.Prefetch(ctx, order))
-	b.await("just those chunks are cached", func() bool { return b.cache.Present(refOf(string(data))) == 3*chunk })
+	b.await("just those chunks are cached", func() bool { return b.parts.Cache.Present(refOf(string(data))) == 3*chunk })
 }

@@ -45,9 +45,9 @@ func (h *host) until(what string, done func() bool) {
 func (h *host) meets(others ...*host) {
 	h.t.Helper()
 	for _, other := range others {
-		address := other.peers.Report().Sharing
+		address := other.parts.Peers.Report().Sharing
 		h.until("met "+other.options.Host, func() bool {
-			return slices.ContainsFunc(h.peers.Report().Peers, func(p peer.Stats) bool { return p.Address == address && p.State == peer.Ready })
+			return slices.ContainsFunc(h.parts.Peers.Report().Peers, func(p peer.Stats) bool { return p.Address == address && p.State == peer.Ready })
 		})
 	}
 }
@@ -64,7 +64,7 @@ func (h *host) leave() { must(h.t, h.Close()) }
 
 func (h *host) serverHas(data []byte) bool {
 	var missing []bool
-	must(h.t, h.link.Do(patiently(h.t), func(home remote.Home) (err error) {
+	must(h.t, h.parts.Link.Do(patiently(h.t), func(home remote.Home) (err error) {
 		missing, err = home.Missing(patiently(h.t), []content.Ref{refOf(string(data))})
 		return err
 	}))
@@ -75,7 +75,7 @@ func (h *host) patch(at string, data []byte, offset int64) {
 	ctx := patiently(h.t)
 	file, err := h.create(ctx, at)
 	must(h.t, err)
-	must(h.t, errors.Join(h.tree.Write(ctx, file, data, offset), h.closeFile(ctx, file)))
+	must(h.t, errors.Join(h.Tree().Write(ctx, file, data, offset), h.closeFile(ctx, file)))
 }
 
 func TestStationaryContentStaysWhereItWasWritten(t *testing.T) {
@@ -85,7 +85,7 @@ func TestStationaryContentStaysWhereItWasWritten(t *testing.T) {
 	ana, ben, data := w.host("ana", sharing), w.host("ben"), noise(1, 3*content.ChunkSize)
 	must(t, ana.write("f", data))
 	ana.sync()
-	if s := ana.Status(); s.Pending != 0 || s.Golden != (Holding{1, int64(len(data))}) || s.BytesToServer > 20_000 || ana.serverHas(data) {
+	if s := ana.Status(); s.Pending != 0 || s.Golden != (Holding{Files: 1, Bytes: int64(len(data))}) || s.BytesToServer > 20_000 || ana.serverHas(data) {
 		t.Fatalf("%+v", s)
 	}
 	// Neither a flush nor a power cut takes a golden copy.
@@ -150,7 +150,7 @@ func TestMobileContentFollowsItsNameToEveryHost(t *testing.T) {
 	if ana.sync(); ana.Status().Golden.Files != 0 || !ana.serverHas(data) {
 		t.Fatalf("%+v", ana.Status())
 	}
-	ben.until("got the file unasked", func() bool { return ben.cache.HasAll(refOf(string(data))) })
+	ben.until("got the file unasked", func() bool { return ben.parts.Cache.HasAll(refOf(string(data))) })
 	ben.Disconnect()
 	ben.holds("d/f", data)
 }
@@ -231,7 +231,7 @@ type untilGolden struct {
 }
 
 func (c untilGolden) Done() <-chan struct{} {
-	if files, _ := c.host.golden.Count(); files > 0 {
+	if files, _ := c.host.parts.Golden.Count(); files > 0 {
 		c.end()
 	}
 	return c.Context.Done()
@@ -317,7 +317,7 @@ func TestHostsOfOneUserSeeEachOthersWorkWithNoServer(t *testing.T) {
 			return a.Size == int64(size)
 		})
 	}
-	if sees(ben, "d/f", len(data)); ben.cache.Has(refOf(string(data))) {
+	if sees(ben, "d/f", len(data)); ben.parts.Cache.Has(refOf(string(data))) {
 		t.Fatal("content travelled with its name")
 	}
 	ben.holds("d/committed", []byte("committed"))

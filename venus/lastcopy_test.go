@@ -62,7 +62,7 @@ func TestADamagedRecipeLeavesItsChunksGolden(t *testing.T) {
 	must(t, ana.write("f", data))
 	ana.sync()
 	ana.spoil(string(data))
-	if !ana.cache.Retains(content.ChunkRef(data[content.ChunkSize:])) {
+	if !ana.parts.Cache.Retains(content.ChunkRef(data[content.ChunkSize:])) {
 		t.Fatal("a chunk can be evicted")
 	}
 }
@@ -146,8 +146,8 @@ func TestANeighboursLogDoesNotHideARestoredServers(t *testing.T) {
 	restore()
 	ben.open()
 	must(t, ben.Reconnect(patiently(t)))
-	must(t, ben.Sources().Include(patiently(t), "peer://"+ana.peers.Report().Sharing))
-	ben.until("took the lost entries", func() bool { return ben.position() == ana.position() })
+	must(t, ben.Sources().Include(patiently(t), "peer://"+ana.parts.Peers.Report().Sharing))
+	ben.until("took the lost entries", func() bool { return ben.parts.View.Position() == ana.parts.View.Position() })
 	eve := w.host("eve")
 	must(t, eve.write("after", []byte("after")))
 	eve.sync()

@@ -53,7 +53,7 @@ func TestModelThreeHostsConvergeAndLoseNothing(t *testing.T) {
 		for _, h := range hosts {
 			w.finishAll(h)
 			h.partition(false)
-			if must(t, h.Reconnect(patiently(t))); h.forked() {
+			if must(t, h.Reconnect(patiently(t))); h.Forked() {
 				must(t, h.Merge(patiently(t)))
 			}
 			h.sync()
@@ -79,7 +79,7 @@ func (w *workload) upset(world *world, h *host) {
 	ctx, cancel := context.WithTimeout(context.Background(), 60*time.Millisecond)
 	defer cancel()
 	switch choice := w.random.IntN(23); {
-	case choice >= 20 && h.forked():
+	case choice >= 20 && h.Forked():
 		w.note(h, "merges: %v", h.Merge(ctx))
 	case choice >= 20:
 		w.note(h, "forks: %v", h.Fork(ctx, ""))
@@ -91,14 +91,14 @@ func (w *workload) upset(world *world, h *host) {
 		h.Disconnect()
 	case choice < 13:
 		w.note(h, "syncs")
-		if !h.link.State().Connected {
+		if !h.parts.Link.State().Connected {
 			h.partition(false)
 		}
 		_ = h.Reconnect(ctx)
 		_ = h.Refresh(ctx)
 		// Unlike Sync, this leaves open files as they are.
-		defer h.uploader.Hurry()()
-		_ = h.tree.files.awaitUploads(ctx, func() bool { return h.Status().Pending <= len(w.writers[h]) })
+		defer h.parts.Uploader.Hurry()()
+		_ = h.awaitUploads(ctx, func() bool { return h.Status().Pending <= len(w.writers[h]) })
 	case choice < 16:
 		w.note(h, "loses a reply")
 		w.loseReply(ctx, h)
@@ -117,7 +117,7 @@ func (w *workload) upset(world *world, h *host) {
 
 // loseReply lets a change with no content reach the server, and drops the answer.
 func (w *workload) loseReply(ctx context.Context, h *host) {
-	defer h.uploader.Hurry()()
+	defer h.parts.Uploader.Hurry()()
 	h.deaf.Store(true)
 	w.step(h)
 	wake.Sleep(ctx, 10*time.Millisecond)

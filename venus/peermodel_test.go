@@ -81,7 +81,7 @@ func (c *caravan) stir(h *host) {
 	case choice < 5:
 		c.note(h, "evicts all that it may")
 		for ref := range c.texts {
-			must(c.t, h.cache.Drop(ref))
+			must(c.t, h.parts.Cache.Drop(ref))
 		}
 	case choice < 6:
 		other := c.any()
@@ -103,7 +103,7 @@ func (c *caravan) count(ctx context.Context, h *host) {
 	text := strconv.Itoa(c.written[h])
 	c.texts[refOf(text)] = text
 	must(c.t, h.write(counterOf(h), []byte(text)))
-	if len(c.writers[h]) == 0 && h.link.State().Connected && h.sendSound(ctx) == nil {
+	if len(c.writers[h]) == 0 && h.parts.Link.State().Connected && h.SendSound(ctx) == nil {
 		c.synced[h] = c.written[h]
 	}
 	c.note(h, "counts to %d, and has synced %d", c.written[h], c.synced[h])
@@ -111,10 +111,10 @@ func (c *caravan) count(ctx context.Context, h *host) {
 
 // checkFresh fails if a host reads less than it has before, or less than a refresh has promised.
 func (c *caravan) checkFresh(ctx context.Context, h, of *host) {
-	least, attempts := c.read[[2]*host{h, of}], h.link.State().Attempts
-	refreshed := h.link.State().Connected && h.Refresh(ctx) == nil
+	least, attempts := c.read[[2]*host{h, of}], h.parts.Link.State().Attempts
+	refreshed := h.parts.Link.State().Connected && h.Refresh(ctx) == nil
 	data, err := h.read(counterOf(of))
-	if state := h.link.State(); refreshed && state.Connected && state.Attempts == attempts {
+	if state := h.parts.Link.State(); refreshed && state.Connected && state.Attempts == attempts {
 		least = max(least, c.synced[of])
 	}
 	c.note(h, "reads %q of %s, refreshed %v: %v", data, of.options.Host, refreshed, err)
@@ -133,29 +133,29 @@ func (c *caravan) checkFresh(ctx context.Context, h, of *host) {
 func (c *caravan) checkPromises() {
 	ctx := patiently(c.t)
 	must(c.t, c.witness.Reconnect(ctx))
-	named, _, err := c.witness.logSince(ctx, c.witness.position())
+	named, _, err := c.witness.LogSince(ctx, c.witness.parts.View.Position())
 	must(c.t, err)
 	files := map[content.Ref]bool{}
 	for _, n := range named {
 		files[n.Content] = true
 	}
-	must(c.t, c.witness.link.DoKeepers(ctx, func(k *remote.Keepers) error {
+	must(c.t, c.witness.parts.Link.DoKeepers(ctx, func(k *remote.Keepers) error {
 		available, _, err := k.Locate(ctx, slices.Collect(maps.Keys(files)))
 		if err != nil || slices.Contains(available, false) {
 			return fmt.Errorf("the log names content that nobody has: %w", err)
 		}
 		for _, h := range c.hosts {
-			only, err := k.OnlyAt(ctx, h.golden.Keeper().ID)
+			only, err := k.OnlyAt(ctx, h.parts.Golden.Keeper().ID)
 			if err != nil {
 				return err
 			}
 			broken := slices.DeleteFunc(only, func(file content.Ref) bool {
-				return !slices.ContainsFunc(content.Changed(file, content.Ref{}, h.cache.Get), func(p content.Piece) bool {
-					return !h.cache.Has(p.Ref) || !h.cache.Retains(p.Ref)
+				return !slices.ContainsFunc(content.Changed(file, content.Ref{}, h.parts.Cache.Get), func(p content.Piece) bool {
+					return !h.parts.Cache.Has(p.Ref) || !h.parts.Cache.Retains(p.Ref)
 				})
 			})
 			// It may have been freed of some meanwhile.
-			if only, err = k.OnlyAt(ctx, h.golden.Keeper().ID); err != nil || slices.ContainsFunc(broken, func(file content.Ref) bool { return slices.Contains(only, file) }) {
+			if only, err = k.OnlyAt(ctx, h.parts.Golden.Keeper().ID); err != nil || slices.ContainsFunc(broken, func(file content.Ref) bool { return slices.Contains(only, file) }) {
 				return fmt.Errorf("%s has not kept %v: %w", h.options.Host, broken, err)
 			}
 		}
@@ -172,7 +172,7 @@ func (c *caravan) finish() {
 	}
 	for _, h := range c.hosts {
 		// Its work may wait for that of a host that merges later.
-		if h.forked() {
+		if h.Forked() {
 			c.note(h, "merges: %v", h.Merge(patiently(c.t)))
 		}
 	}
@@ -196,11 +196,11 @@ func (c *caravan) finish() {
 		}
 	}
 	var all []content.Ref
-	named, _, err := c.witness.logSince(patiently(c.t), c.witness.position())
+	named, _, err := c.witness.LogSince(patiently(c.t), c.witness.parts.View.Position())
 	for _, n := range named {
 		all = append(all, n.Content)
 	}
-	must(c.t, errors.Join(err, c.witness.link.Do(patiently(c.t), func(home remote.Home) error {
+	must(c.t, errors.Join(err, c.witness.parts.Link.Do(patiently(c.t), func(home remote.Home) error {
 		missing, err := home.Missing(patiently(c.t), all)
 		if slices.Contains(missing, true) {
 			return errors.New("the server lacks an older version")

@@ -29,13 +29,13 @@ func powerCutStages() []stage {
 		return stage{run: func(h *host) error { return h.rename(ctx, from, to, Replace) }}
 	}
 	remove := func(at string) stage { return stage{run: func(h *host) error { return h.remove(ctx, at) }} }
-	fsync := stage{true, func(h *host) error { return h.tree.Fsync(RootHandle) }}
+	fsync := stage{true, func(h *host) error { return h.Tree().Fsync(RootHandle) }}
 	upload := stage{true, func(h *host) error {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		go func() {
 			// Once the power is off the upload would wait for ever.
-			for ctx.Err() == nil && h.store.Set(settingKey("probe"), nil) == nil {
+			for ctx.Err() == nil && h.parts.Store.SetSetting("probe", nil) == nil {
 				time.Sleep(20 * time.Millisecond)
 			}
 			cancel()

@@ -14,10 +14,10 @@ func TestPrimingNeverHandsOutBytesThatAWriterMayHaveChanged(t *testing.T) {
 		a, err := ana.find(context.Background(), at)
 		must(t, err)
 		if writerFirst {
-			must(t, ana.tree.Open(a.Handle, true))
+			must(t, ana.Tree().Open(a.Handle, true))
 		}
-		must(t, ana.tree.Open(a.Handle, false))
-		ana.tree.Prime(a.Handle, func(data []byte) { got = string(data) })
+		must(t, ana.Tree().Open(a.Handle, false))
+		ana.Tree().Prime(a.Handle, func(data []byte) { got = string(data) })
 		return got
 	}
 	if first, second, written := prime("read", false), prime("read", false), prime("written", true); first != "same" || second+written != "" {

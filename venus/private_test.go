@@ -9,6 +9,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 )
@@ -31,7 +32,7 @@ func (h *host) includes(files map[string]string) string {
 // draws reports whether the host's peers give it a block for its hash.
 func (h *host) draws(text string) bool {
 	ref := refOf(text)
-	_, err := h.fetcher.Get(patiently(h.t), &fetch.File{Content: ref}, content.Piece{Ref: ref})
+	_, err := h.Inspector.Fetcher.Get(patiently(h.t), &fetch.File{Content: ref}, content.Piece{Ref: ref})
 	return err == nil
 }
 
@@ -51,7 +52,7 @@ func TestCancelledChangeGoesNeitherToPeersNorToTheServer(t *testing.T) {
 	w := stationaryWorld(t)
 	gone := w.leaves("gone", map[string]string{"bait": "a draft", "read": "fair game"})
 	ana, ben := w.host("ana", sharing), w.host("ben")
-	ana.cache.Put(refOf("fair game"), []byte("fair game"))
+	ana.parts.Cache.Put(refOf("fair game"), []byte("fair game"))
 	ben.meets(ana)
 	must(t, ana.Fork(patiently(t), ""))
 	ana.put("oops", "a draft")
@@ -60,8 +61,8 @@ func TestCancelledChangeGoesNeitherToPeersNorToTheServer(t *testing.T) {
 	if ben.draws("a draft") {
 		t.Error("a peer got the cancelled change")
 	}
-	must(t, ben.link.DoKeepers(patiently(t), func(k *remote.Keepers) error {
-		return k.Recall(patiently(t), gone.golden.Keeper().ID)
+	must(t, ben.parts.Link.DoKeepers(patiently(t), func(k *remote.Keepers) error {
+		return k.Recall(patiently(t), gone.parts.Golden.Keeper().ID)
 	}))
 	ana.until("supplied the server", func() bool { return ana.serverHas([]byte("fair game")) })
 	if ana.serverHas([]byte("a draft")) {
@@ -71,14 +72,14 @@ func TestCancelledChangeGoesNeitherToPeersNorToTheServer(t *testing.T) {
 
 func TestWhatAMobileVolumeFetchesFromADeviceStaysPrivateOnTheNextHostOfTheVA(t *testing.T) {
 	t.Parallel()
-	r := newAttachedRoute(t, MinVASize, "office", "home")
+	r := newAttachedRoute(t, va.MinSize, "office", "home")
 	office, home := r.hosts[0], r.hosts[1]
 	r.leave()
 	r.setPolicy(volume.Stationary)
 	r.leaves("gone", map[string]string{"diary": "dear diary"})
 	office.includes(map[string]string{"diary": "dear diary"})
 	r.setPolicy(volume.Mobile)
-	office.until("fetched the file unasked", func() bool { return office.cache.Has(refOf("dear diary")) })
+	office.until("fetched the file unasked", func() bool { return office.parts.Cache.Has(refOf("dear diary")) })
 	office.put("beside", "the VA takes the small files beside a change")
 	r.stay(office)
 

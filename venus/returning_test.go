@@ -23,7 +23,7 @@ func (w *world) forgetHistory(absent *host) {
 	must(w.t, err)
 	defer func() { _ = conn.Close() }()
 	calls := pb.NewRetentionClient(conn)
-	release := &pb.ReleasePinsRequest{Volume: server.DefaultVolume, Caches: []uint64{absent.golden.Keeper().ID}}
+	release := &pb.ReleasePinsRequest{Volume: server.DefaultVolume, Caches: []uint64{absent.parts.Golden.Keeper().ID}}
 	released, err := calls.ReleasePins(ctx, release)
 	for err == nil {
 		_, err = released.Recv()
@@ -58,8 +58,8 @@ func beforeALoss(t *testing.T, edited, made []string) (w *world, ana, ben *host)
 // givesUp is GiveUp without the wait for other hosts.
 func (h *host) givesUp(lost *host) {
 	ctx := patiently(h.t)
-	must(h.t, h.link.DoKeepers(ctx, func(k *remote.Keepers) error {
-		_, err := k.GiveUp(ctx, lost.golden.Keeper().ID, h.options.Host, false)
+	must(h.t, h.parts.Link.DoKeepers(ctx, func(k *remote.Keepers) error {
+		_, err := k.GiveUp(ctx, lost.parts.Golden.Keeper().ID, h.options.Host, false)
 		return err
 	}))
 	h.sync()

@@ -14,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
 
@@ -151,12 +152,12 @@ func TestRestoreThatIsRepeatedKeepsLaterWork(t *testing.T) {
 	ana.put("file", "old")
 	first, err := ana.CreateSnapshot(ctx, "first")
 	must(t, errors.Join(err, ana.write("file", []byte("new")), ana.Sync(ctx)))
-	wanted := volume.Restoration{To: first.Sequence, From: ana.position().Seq, Origin: volume.Random()}
+	wanted := volume.Restoration{To: first.Sequence, From: ana.parts.View.Position().Seq, Origin: volume.Random()}
 	for _, name := range []string{"before", "file"} {
 		ben.sync()
 		ben.put(name, "ben's")
 		ben.sync()
-		must(t, ana.askHome(ctx, func(ctx context.Context, home remote.Home) (uint64, error) { return home.Restore(ctx, wanted) }))
+		must(t, ana.AskHome(ctx, func(ctx context.Context, home remote.Home) (uint64, error) { return home.Restore(ctx, wanted) }))
 	}
 	if got := ana.snapshot().contents(); !maps.Equal(got, map[string]string{".": "", "before": "ben's", "file": "ben's"}) {
 		t.Fatal(got)
@@ -195,7 +196,7 @@ func TestManualFollowerSeesChangesOnlyOnRefreshAndStillUploads(t *testing.T) {
 	for i := range byte(4) {
 		must(t, ben.write(fmt.Sprint("ben", i), noise(i, 3<<20)))
 	}
-	must(t, ben.view.Moved.Until(ctx, func() bool { return ben.Status().Pending == 0 }))
+	must(t, ben.parts.View.Moved.Until(ctx, func() bool { return ben.Status().Pending == 0 }))
 	ben.partition(false)
 	must(t, ben.Reconnect(ctx))
 	ben.wantFile("unread/file", []byte("old"))
@@ -207,7 +208,7 @@ func TestManualFollowerSeesChangesOnlyOnRefreshAndStillUploads(t *testing.T) {
 
 	// Too far behind for the log.
 	must(t, ben.rename(ctx, "ben0", "moved", Replace))
-	must(t, ben.view.Moved.Until(ctx, func() bool { return ben.Status().Pending == 0 }))
+	must(t, ben.parts.View.Moved.Until(ctx, func() bool { return ben.Status().Pending == 0 }))
 	ana.sync()
 	must(t, ana.rename(ctx, "moved", "moved again", Replace))
 	for i := range 30 {
@@ -240,7 +241,7 @@ func TestForkIsIsolatedUntilAMergeWhoseConflictsCanBeReadFirst(t *testing.T) {
 	}
 	must(t, errors.Join(ben.rename(ctx, "saved.tmp", "saved", Replace), ben.remove(ctx, "deleted here")))
 	// Nor does a cache that must be checked move it.
-	must(t, ben.store.Set(table.Key(table.Suspect), nil))
+	must(t, ben.parts.Store.Set(table.Key(table.Suspect), nil))
 	ben.crash(false)
 	wantError(t, ben.Sync(ctx), "forked")
 	ben.wantFile("theirs", []byte("base"))
@@ -276,7 +277,7 @@ func TestForkIsIsolatedUntilAMergeWhoseConflictsCanBeReadFirst(t *testing.T) {
 
 func TestSnapshotsAndForksTravelOnAVA(t *testing.T) {
 	t.Parallel()
-	r, ctx := newRoute(t, MinVASize, "ana", "ben"), patiently(t)
+	r, ctx := newRoute(t, va.MinSize, "ana", "ben"), patiently(t)
 	ana, ben := r.hosts[0], r.hosts[1]
 	ben.put("file", "old")
 	_, err := ben.CreateSnapshot(ctx, "first")

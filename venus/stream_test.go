@@ -22,16 +22,16 @@ func TestLargeFileTravelsWhileItIsWrittenButIsNotShown(t *testing.T) {
 	file, err := a.create(ctx, "large")
 	must(t, err)
 	for at := 0; at < size; at += step {
-		must(t, a.tree.Write(ctx, file, data[at:at+step], int64(at)))
+		must(t, a.Tree().Write(ctx, file, data[at:at+step], int64(at)))
 	}
-	a.await("most of the file has left", func() bool { return a.meter.Sent() > size-2*step })
+	a.await("most of the file has left", func() bool { return a.parts.Meter.Sent() > size-2*step })
 	b.sync()
 	if _, err := b.find(ctx, "large"); err == nil {
 		t.Error("another host sees the unfinished file")
 	}
 	must(t, a.closeFile(ctx, file))
 	a.sync()
-	if sent := a.meter.Sent(); sent > size+step {
+	if sent := a.parts.Meter.Sent(); sent > size+step {
 		t.Errorf("sent %d bytes for a file of %d", sent, size)
 	}
 	b.sync()

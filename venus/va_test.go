@@ -59,8 +59,8 @@ func TestNewestTreeIsReadFromTheVABeforeAnyReplay(t *testing.T) {
 	must(t, ana.ReplayVA(patiently(t)))
 	want := ana.snapshot()
 
-	role := ben.va.dock.Role
-	ben.va.dock.Role = laggard{role}
+	role := ben.backend.Dock().Role
+	ben.backend.Dock().Role = laggard{role}
 	r.goTo(ben)
 	if differences := ben.snapshot().differences(want); differences != nil {
 		t.Fatal(differences)
@@ -73,7 +73,7 @@ func TestNewestTreeIsReadFromTheVABeforeAnyReplay(t *testing.T) {
 		t.Fatalf("with the VA gone, ben does not show its own copy: %v", differences)
 	}
 	ben.put("old/kept", "meanwhile")
-	ben.va.dock.Role = role
+	ben.backend.Dock().Role = role
 	r.settle()
 	if tree := r.checkAlike(); len(tree) != len(want) || tree["old/kept"].data != "meanwhile" || ben.Status().Conflicts > 0 {
 		t.Fatalf("%d paths, want %d; %d conflicts", len(tree), len(want), ben.Status().Conflicts)
@@ -82,8 +82,8 @@ func TestNewestTreeIsReadFromTheVABeforeAnyReplay(t *testing.T) {
 
 func TestFileLargerThanTheVAArrivesOverSeveralTrips(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
-	ana, large := r.hosts[0], noise(1, 3*MinVASize)
+	r := newRoute(t, va.MinSize, "ana", "ben")
+	ana, large := r.hosts[0], noise(1, 3*va.MinSize)
 	r.goTo(ana)
 	ana.put("first", "fits")
 	must(t, ana.write("large", large))
@@ -151,9 +151,9 @@ func TestWorkStaysOnTheVAUntilTwoHostsHaveIt(t *testing.T) {
 
 func TestLastCopyIsNotGivenUpUnlessForced(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
+	r := newRoute(t, va.MinSize, "ana", "ben")
 	ana := r.hosts[0]
-	must(t, ana.write("large", noise(1, 2*MinVASize)))
+	must(t, ana.write("large", noise(1, 2*va.MinSize)))
 	r.settle()
 	r.goTo(ana)
 	must(t, ana.AddVAHost(patiently(t), "ben", false))
@@ -170,7 +170,7 @@ func TestLastCopyIsNotGivenUpUnlessForced(t *testing.T) {
 
 func TestOldCopyIsRefusedAndAForkIsMergedByARebuild(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben", "cyd")
+	r := newRoute(t, va.MinSize, "ana", "ben", "cyd")
 	ana, ben, cyd := r.hosts[0], r.hosts[1], r.hosts[2]
 	ana.put("cyd's", "base")
 	ana.put("both", "base")
@@ -223,7 +223,7 @@ func TestOldCopyIsRefusedAndAForkIsMergedByARebuild(t *testing.T) {
 
 func TestChangesWaitUntilTheRebuildHasSeenEveryHost(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben", "cyd")
+	r := newRoute(t, va.MinSize, "ana", "ben", "cyd")
 	ana, ben, cyd := r.hosts[0], r.hosts[1], r.hosts[2]
 	r.goTo(ben)
 	ben.put("ben's", "only here once the key is lost")
@@ -234,12 +234,12 @@ func TestChangesWaitUntilTheRebuildHasSeenEveryHost(t *testing.T) {
 	wantError(t, ana.Sync(context.Background()), "on ben and cyd")
 	// Each new attempt sends the content again, which goes well, and must not look like a recovery.
 	for start := time.Now(); time.Since(start) < 3*time.Second; time.Sleep(100 * time.Microsecond) {
-		if ana.problem() == nil {
+		if ana.Problem() == nil {
 			t.Fatal("the problem has gone for a moment, so that a sync could wait for ever")
 		}
 	}
 	wantError(t, ana.RemoveVAHost(patiently(t), "ben", false), "only copy")
-	if packed := ana.va.dock.Ledger.Holdings().Has.Size(); packed != int64(len("waits")) {
+	if packed := ana.backend.Dock().Ledger.Holdings().Has.Size(); packed != int64(len("waits")) {
 		t.Fatalf("trying again has recorded %d bytes", packed)
 	}
 	r.plug(ben)
@@ -287,13 +287,13 @@ func TestKeyCanBePulledAtEveryWrite(t *testing.T) {
 func (h *host) spoil(text string) {
 	var damage kv.Batch
 	damage.PutBlob(refOf(text).AppendKey(table.Key(table.Blocks)), []byte(strings.ToUpper(text)))
-	must(h.t, h.store.Write(&damage))
+	must(h.t, h.parts.Store.Write(&damage))
 	h.crash(false)
 }
 
 func TestBlockThatAHostLosesComesBackFromAnother(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
+	r := newRoute(t, va.MinSize, "ana", "ben")
 	ana, ben := r.hosts[0], r.hosts[1]
 	ana.put("file", "precious")
 	r.settle()
@@ -311,7 +311,7 @@ func TestBlockThatAHostLosesComesBackFromAnother(t *testing.T) {
 
 func TestDamagedBlockDoesNotStrandTheRestOfItsPack(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
+	r := newRoute(t, va.MinSize, "ana", "ben")
 	ana, ben := r.hosts[0], r.hosts[1]
 	ana.put("damaged", "precious")
 	must(t, ana.write("sound", noise(7, 9000)))

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/internal/testing/judge"
 )
 
@@ -26,7 +27,7 @@ func TestModelTwoCopiesOfAVAMergeLikeHostsThatWereApart(t *testing.T) {
 		seed, survivors := first.random.Uint64(), [2][]string{}
 		// The longer log wins, so idle entries decide which host gives way.
 		for winner := range survivors {
-			w, r := newWorkload(t, seed), newRoute(t, MinVASize, "ana", "ben")
+			w, r := newWorkload(t, seed), newRoute(t, va.MinSize, "ana", "ben")
 			w.do(r.hosts[0], judge.Furnish...)
 			r.settle()
 			for _, h := range r.hosts {
@@ -60,7 +61,7 @@ func TestModelTwoCopiesOfAVAMergeLikeHostsThatWereApart(t *testing.T) {
 
 func TestMergingCopiesOfAVAGivesUpASnapshotOnlyIfForced(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
+	r := newRoute(t, va.MinSize, "ana", "ben")
 	ana, ben := r.hosts[0], r.hosts[1]
 	ana.put("shared", "old")
 	r.useCopies(func(h *host) {

@@ -2,7 +2,6 @@ package venus
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -16,9 +15,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/sys/keyfile"
 	"github.com/caravanfs/caravanfs/internal/sys/media"
 )
-
-// MinVASize is that of the smallest Virtual-A.
-const MinVASize = va.MinSize
 
 // A VAKey opens the Virtual-A of a volume that has no server.
 type VAKey struct{ key *va.Key }
@@ -35,41 +31,8 @@ func LoadVAKey(path string) (*VAKey, error) {
 // Fingerprint tells keys apart, and gives nothing away.
 func (k *VAKey) Fingerprint() string { return k.key.Fingerprint() }
 
-// A VASpec describes a new Virtual-A.
-type VASpec struct {
-	// Device is the absolute path of the folder that gets it.
-	Device string
-	Hosts  []string
-	// Size is the most that it may take, or zero for all the room that is free.
-	Size int64
-}
-
-// Check says why no VA could be made so, if so.
-func (s VASpec) Check() error {
-	_, err := s.root()
-	return err
-}
-
-func (s VASpec) root() (va.Root, error) {
-	root := va.Root{Size: s.Size}
-	_, _ = rand.Read(root.Identity[:]) // never fails
-	for _, name := range s.Hosts {
-		if root.Host(name) != nil {
-			return root, fmt.Errorf("the host %q is named twice", name)
-		} else if err := root.AddHost(name); err != nil {
-			return root, err
-		}
-	}
-	if len(s.Hosts) == 0 {
-		return root, errors.New("name the VA's hosts, as in --hosts office,home")
-	} else if s.Size != 0 && s.Size < MinVASize {
-		return root, fmt.Errorf("a VA needs at least %d MiB; raise --size", MinVASize>>20)
-	}
-	return root, nil
-}
-
 // CreateVA makes an empty volume that has no server, and a new file with its key.
-func CreateVA(ctx context.Context, spec VASpec, keyPath string) error {
+func CreateVA(ctx context.Context, spec va.Spec, keyPath string) error {
 	keyPath, err := filepath.Abs(keyPath)
 	if err != nil {
 		return err
@@ -90,8 +53,8 @@ func CreateVA(ctx context.Context, spec VASpec, keyPath string) error {
 	return err
 }
 
-func createVA(ctx context.Context, devices va.Devices, spec VASpec, key *va.Key) error {
-	root, err := spec.root()
+func createVA(ctx context.Context, devices va.Devices, spec va.Spec, key *va.Key) error {
+	root, err := spec.Root()
 	if err != nil {
 		return err
 	}

@@ -40,7 +40,7 @@ func newJourney(w *workload, r *route) *journey {
 
 func TestModelVAMovesAndLosesNothingThatHadTwoCopies(t *testing.T) {
 	forSomeSeeds(t, func(t *testing.T, w *workload) {
-		j := newJourney(w, newRoute(t, MinVASize, "ana", "ben", "cyd"))
+		j := newJourney(w, newRoute(t, va.MinSize, "ana", "ben", "cyd"))
 		for range 80 {
 			j.step()
 			j.checkAnyDeviceCanGo()
@@ -58,7 +58,7 @@ func TestModelVAMovesAndLosesNothingThatHadTwoCopies(t *testing.T) {
 
 func TestModelVACarriesAServersWorkExactlyOnce(t *testing.T) {
 	forSomeSeeds(t, func(t *testing.T, w *workload) {
-		j := newJourney(w, newAttachedRoute(t, MinVASize, "ana", "ben", "cyd"))
+		j := newJourney(w, newAttachedRoute(t, va.MinSize, "ana", "ben", "cyd"))
 		for range 100 {
 			if j.random.IntN(8) == 0 {
 				j.changeLink(j.pick())
@@ -162,11 +162,11 @@ func (j *journey) addBallast(h *host) {
 func (j *journey) hurry(h *host) {
 	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)
 	defer cancel()
-	defer h.uploader.Hurry()()
-	if visit, err := h.va.dock.Visit(); err == nil {
+	defer h.parts.Uploader.Hurry()()
+	if visit, err := h.backend.Dock().Visit(); err == nil {
 		_ = visit.Flush(ctx)
 	}
-	_ = h.tree.files.awaitUploads(ctx, func() bool { return h.Status().Pending <= len(j.writers[h]) })
+	_ = h.awaitUploads(ctx, func() bool { return h.Status().Pending <= len(j.writers[h]) })
 }
 
 func (j *journey) crash(h *host) {
@@ -228,7 +228,7 @@ func (j *journey) afterLoss() {
 // hearReports asks every host whether all that it has, has two copies.
 func (j *journey) hearReports() {
 	for _, h := range j.route.hosts {
-		position := h.position()
+		position := h.parts.View.Position()
 		s := h.Status().VA
 		if s.OneCopy != (Amount{}) {
 			continue
@@ -245,7 +245,7 @@ func (j *journey) hearReports() {
 }
 
 func (j *journey) noteSafe(h *host, seq uint64) {
-	log, err := home.Open(h.store, table.Key(table.Replica))
+	log, err := home.Open(h.parts.Store, table.Key(table.Replica))
 	must(j.t, err)
 	for head, _ := log.Head(); uint64(len(j.safe)) < min(seq, head.Seq); {
 		step, err := log.Step(uint64(len(j.safe)) + 1)

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
 )
 
@@ -66,7 +67,7 @@ func TestOfflineWorkArrivesAlsoWithoutTheLogBeforeIt(t *testing.T) {
 
 	// A new cache has no tail.
 	office := r.join("office")
-	must(t, office.AttachVA(patiently(t), VASpec{keyPath, []string{"office", "home"}, 0}))
+	must(t, office.AttachVA(patiently(t), va.Spec{Device: keyPath, Hosts: []string{"office", "home"}, Size: 0}))
 	office.snapshot()
 	office.Disconnect()
 	office.put("a/b/notes", "new")
@@ -85,7 +86,7 @@ func TestOfflineWorkArrivesAlsoWithoutTheLogBeforeIt(t *testing.T) {
 
 func TestDeliveredWorkMakesWayOnAFullVA(t *testing.T) {
 	t.Parallel()
-	r := newAttachedRoute(t, MinVASize, "office", "home")
+	r := newAttachedRoute(t, va.MinSize, "office", "home")
 	office, home := r.hosts[0], r.hosts[1]
 	home.Disconnect()
 	for round := range byte(3) {
@@ -125,7 +126,7 @@ func TestNewHostGetsTheWorkThatLaterChangesRestOn(t *testing.T) {
 
 func TestChangeLargerThanTheVALeavesWhatIsOnIt(t *testing.T) {
 	t.Parallel()
-	r := newAttachedRoute(t, MinVASize, "office", "home")
+	r := newAttachedRoute(t, va.MinSize, "office", "home")
 	office, home := r.hosts[0], r.hosts[1]
 	home.Disconnect()
 	r.goTo(office)
@@ -140,14 +141,14 @@ func TestChangeLargerThanTheVALeavesWhatIsOnIt(t *testing.T) {
 
 func TestUploadedWorkOfAHostThatStaysBehindIsCarriedToo(t *testing.T) {
 	t.Parallel()
-	r := newAttachedRoute(t, MinVASize, "office", "home")
+	r := newAttachedRoute(t, va.MinSize, "office", "home")
 	office, home := r.hosts[0], r.hosts[1]
 	home.Disconnect()
 	office.options.Follow = FollowManually
 	office.crash(false)
 	office.sync()
 	office.put("work", "uploaded")
-	must(t, office.view.Moved.Until(patiently(t), func() bool { return office.Status().Pending == 0 }))
+	must(t, office.parts.View.Moved.Until(patiently(t), func() bool { return office.Status().Pending == 0 }))
 	r.goTo(office)
 	r.goTo(home)
 	home.wantFile("work", []byte("uploaded"))
@@ -157,7 +158,7 @@ func TestOldVAShowsNothingThatHasSinceBeenReplaced(t *testing.T) {
 	t.Parallel()
 	r := &route{world: newWorld(t), files: faultdisk.New(1)}
 	office := r.join("office")
-	must(t, office.AttachVA(patiently(t), VASpec{keyPath, []string{"office", "home"}, 16 << 20}))
+	must(t, office.AttachVA(patiently(t), va.Spec{Device: keyPath, Hosts: []string{"office", "home"}, Size: 16 << 20}))
 	office.Disconnect()
 	office.put("edited", "old")
 	office.put("deleted", "old")

@@ -5,12 +5,13 @@ import (
 	"errors"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
 )
 
 func TestVAOnAHostsOwnDiskCountsOnlyOnceAnotherDiskHasTheWork(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
+	r := newRoute(t, va.MinSize, "ana", "ben")
 	ana, ben := r.hosts[0], r.hosts[1]
 	ana.port().OwnDisk = true
 	r.goTo(ana)
@@ -27,14 +28,14 @@ func TestVAOnAHostsOwnDiskCountsOnlyOnceAnotherDiskHasTheWork(t *testing.T) {
 
 func TestPendingWorkOnAVAOnTheSameDiskHasOneCopy(t *testing.T) {
 	t.Parallel()
-	r := newAttachedRoute(t, MinVASize, "office", "home")
+	r := newAttachedRoute(t, va.MinSize, "office", "home")
 	office := r.hosts[0]
 	office.Disconnect()
 	office.port().OwnDisk = true
 	r.goTo(office)
 	office.put("f", "12345")
 	r.leave()
-	if s := office.Status().VA; s.Unrecorded != (Amount{}) || s.OneCopy != (Amount{1, 5}) {
+	if s := office.Status().VA; s.Unrecorded != (Amount{}) || s.OneCopy != (Amount{Changes: 1, Bytes: 5}) {
 		t.Fatalf("%+v", s)
 	}
 }
@@ -42,7 +43,7 @@ func TestPendingWorkOnAVAOnTheSameDiskHasOneCopy(t *testing.T) {
 func TestOtherHostsKnowOfWorkThatDidNotFitThoughTheKeyWasPulled(t *testing.T) {
 	t.Parallel()
 	for _, newRoute := range []func(*testing.T, int64, ...string) *route{newRoute, newAttachedRoute} {
-		r := newRoute(t, MinVASize, "office", "home")
+		r := newRoute(t, va.MinSize, "office", "home")
 		office, home := r.hosts[0], r.hosts[1]
 		r.leave()
 		if r.key == nil {
@@ -66,7 +67,7 @@ func TestOtherHostsKnowOfWorkThatDidNotFitThoughTheKeyWasPulled(t *testing.T) {
 
 func TestReplicaThatACheckHasFoundDamagedIsNoCopy(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
+	r := newRoute(t, va.MinSize, "ana", "ben")
 	ana, ben := r.hosts[0], r.hosts[1]
 	ana.put("file", "precious")
 	r.settle()
@@ -84,12 +85,12 @@ func TestReplicaThatACheckHasFoundDamagedIsNoCopy(t *testing.T) {
 
 func TestHostThatTheVACannotBringUpToDateSaysSo(t *testing.T) {
 	t.Parallel()
-	r := newRoute(t, MinVASize, "ana", "ben")
+	r := newRoute(t, va.MinSize, "ana", "ben")
 	ana := r.hosts[0]
 	ana.put("file", "text")
 	r.settle()
 	// No one puts the log on the VA for the new host.
-	ana.va.dock.Role = miser{ana.va.dock.Role}
+	ana.backend.Dock().Role = miser{ana.backend.Dock().Role}
 	r.goTo(ana)
 	must(t, ana.AddVAHost(patiently(t), "new", false))
 	wantError(t, errors.New(r.join("new").Status().VA.Problem), "older tree")

@@ -35,7 +35,7 @@ func newRoute(t *testing.T, size int64, names ...string) *route {
 	r := &route{world: &world{t: t}, key: &VAKey{va.NewKey()}}
 	port := new(vatest.Port)
 	port.Plug(faultdisk.New(1))
-	must(t, createVA(patiently(t), port, VASpec{keyPath, names, size}, r.key.key))
+	must(t, createVA(patiently(t), port, va.Spec{Device: keyPath, Hosts: names, Size: size}, r.key.key))
 	r.files = port.Pull()
 	for _, name := range names {
 		r.hosts = append(r.hosts, r.join(name))
@@ -64,7 +64,7 @@ func newAttachedRoute(t *testing.T, size int64, names ...string) *route {
 	r := &route{world: newWorld(t), files: faultdisk.New(1)}
 	for _, name := range names {
 		if r.hosts = append(r.hosts, r.join(name)); len(r.hosts) == 1 {
-			must(t, r.at.AttachVA(patiently(t), VASpec{keyPath, names, size}))
+			must(t, r.at.AttachVA(patiently(t), va.Spec{Device: keyPath, Hosts: names, Size: size}))
 		}
 	}
 	return r

@@ -147,7 +147,7 @@ func TestCopiedCacheDeliversItsPendingWorkOnce(t *testing.T) {
 	ana := world.host("ana")
 	ana.sync()
 	ana.Disconnect()
-	must(t, errors.Join(ana.mkdir("d"), ana.write("d/shared", []byte("from both")), ana.store.Sync()))
+	must(t, errors.Join(ana.mkdir("d"), ana.write("d/shared", []byte("from both")), ana.parts.Store.Sync()))
 	twin := &host{t: t, world: world, disk: ana.disk.Reboot(), options: ana.options}
 	twin.options.Dial, twin.options.CacheDir = twin.dial, t.TempDir()
 	twin.open()
@@ -178,7 +178,7 @@ func TestUndoneOfflineWorkIsNeverSent(t *testing.T) {
 func TestDeletedOpenFileStaysDeleted(t *testing.T) {
 	ctx, ana := context.Background(), newWorld(t).host("ana")
 	file, err := ana.create(ctx, "scratch")
-	must(t, errors.Join(err, ana.remove(ctx, "scratch"), ana.tree.Write(ctx, file, []byte("secret"), 0), ana.closeFile(ctx, file)))
+	must(t, errors.Join(err, ana.remove(ctx, "scratch"), ana.Tree().Write(ctx, file, []byte("secret"), 0), ana.closeFile(ctx, file)))
 	ana.sync()
 	ana.expect(map[string]string{})
 }
@@ -253,7 +253,7 @@ func TestScanOfManyFilesTakesFewRequests(t *testing.T) {
 			t.Fatalf("%s: %v", at, err)
 		}
 	}
-	if s := ana.Status(); s.Requests > 150 || ana.cache.Has(refOf(files["zoo/unrelated"])) {
+	if s := ana.Status(); s.Requests > 150 || ana.parts.Cache.Has(refOf(files["zoo/unrelated"])) {
 		t.Errorf("the scan took %d requests, or went past its folder", s.Requests)
 	}
 }
@@ -294,19 +294,17 @@ func TestRepeatedSavesKeepTheirPlaceForSyncAndLeaveNothingBehind(t *testing.T) {
 	ana := newWorld(t).host("ana")
 	ana.Disconnect()
 	must(t, ana.write("f", []byte("first")))
-	mark := ana.view.Queue().Mark()
+	mark := ana.parts.View.Outbox.Mark()
 	for i := range 50 {
 		must(t, errors.Join(ana.write("tmp", fmt.Append(nil, i)), ana.rename(context.Background(), "tmp", "f", Replace)))
 	}
-	ana.view.Lock()
-	defer ana.view.Unlock()
-	awaited := false
-	for e := range ana.view.Queue().All() {
-		if awaited = awaited || e.Before(mark); len(e.Touched) > 3 {
-			t.Errorf("an entry holds on to %d records", len(e.Touched))
+	box := ana.parts.View.Outbox
+	for _, e := range box.All() {
+		if touched := box.ForecastOf(e).Touched; len(touched) > 3 {
+			t.Errorf("an entry holds on to %d records", len(touched))
 		}
 	}
-	if !awaited {
+	if drained, _ := box.Drained(mark); drained {
 		t.Error("a sync that began after the first save would not wait for any")
 	}
 }
@@ -318,7 +316,7 @@ func TestOutputLargerThanTheCacheMayBeSavedOnTheWay(t *testing.T) {
 	file, err := ana.create(ctx, "all")
 	must(t, err)
 	for at := 0; at < len(want); at += 1 << 20 {
-		must(t, errors.Join(ana.tree.Write(ctx, file, want[at:at+1<<20], int64(at)), ana.tree.Flush(ctx, file)))
+		must(t, errors.Join(ana.Tree().Write(ctx, file, want[at:at+1<<20], int64(at)), ana.Tree().Flush(ctx, file)))
 	}
 	ben := world.host("ben")
 	ben.expect(map[string]string{})
@@ -330,9 +328,9 @@ func TestOutputLargerThanTheCacheMayBeSavedOnTheWay(t *testing.T) {
 
 func TestStrongCloseWaitsAlsoAfterAnFsync(t *testing.T) {
 	ctx, ana := context.Background(), newWorld(t).host("ana")
-	must(t, ana.SetStrong(true))
+	must(t, ana.Tree().SetStrong(true))
 	file, err := ana.create(ctx, "f")
-	must(t, errors.Join(err, ana.tree.Write(ctx, file, []byte("text"), 0), ana.tree.Fsync(file), ana.closeFile(ctx, file)))
+	must(t, errors.Join(err, ana.Tree().Write(ctx, file, []byte("text"), 0), ana.Tree().Fsync(file), ana.closeFile(ctx, file)))
 	if pending := ana.Status().Pending; pending != 0 {
 		t.Errorf("%d changes were pending when close returned", pending)
 	}
@@ -355,7 +353,7 @@ func TestHoardIsSparedFromTheMomentOfMounting(t *testing.T) {
 	ana.options.CacheSize = MinCacheSize
 	ana.open()
 	must(t, ana.write("new", []byte("a write waits for room")))
-	if used := ana.Space().CacheUsed; used > MinCacheSize || !ana.cache.HasAll(refOf(files["hoarded"])) {
+	if used := ana.Space().CacheUsed; used > MinCacheSize || !ana.parts.Cache.HasAll(refOf(files["hoarded"])) {
 		t.Errorf("with %d bytes in use, the hoard is gone or nothing else is", used)
 	}
 }
@@ -383,7 +381,7 @@ func TestScatteredReadsStopReadingAheadUntilAScanBegins(t *testing.T) {
 		must(t, err)
 	}
 	ben.sync()
-	if held := ben.store.Usage().Live; held > 3*folders*size {
+	if held := ben.parts.Store.Usage().Live; held > 3*folders*size {
 		t.Errorf("reading %d bytes brought %d", folders*size, held)
 	}
 	before := ben.Status().Requests

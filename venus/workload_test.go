@@ -16,6 +16,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/testing/judge"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // A workload does random work on hosts that hear of each other at any moment, and has it judged.
@@ -111,12 +112,14 @@ func (w *workload) repair(h *host) {
 
 // undisturbed has the judge look at what has reached a host, and then runs work while nothing more does.
 func (w *workload) undisturbed(h *host, work func(context.Context, judge.Sight)) {
-	if h.tree.awaitLog(briefly(w.t)) != nil {
+	if h.Tree().Settle(briefly(w.t), RootHandle) != nil {
 		return
 	}
 	w.listAll(briefly(w.t), h, volume.Root)
-	h.view.Arrivals.Lock()
-	defer h.view.Arrivals.Unlock()
+	h.parts.View.Alone(func() { w.lookAndWork(h, work) })
+}
+
+func (w *workload) lookAndWork(h *host, work func(context.Context, judge.Sight)) {
 	shown, whole := w.look(h)
 	switch {
 	case !whole:
@@ -177,11 +180,11 @@ func (w *workload) call(ctx context.Context, h *host, c judge.Call) error {
 	}
 	switch c.Verb {
 	case judge.Mkdir:
-		_, err = h.tree.Make(dir, name, Spec{Mode: syscall.S_IFDIR | judge.FolderMode})
+		_, err = h.Tree().Make(dir, name, Spec{Mode: syscall.S_IFDIR | judge.FolderMode})
 	case judge.MakeLink:
-		_, err = h.tree.Make(dir, name, Spec{Mode: syscall.S_IFLNK | judge.LinkMode, Target: c.Data})
+		_, err = h.Tree().Make(dir, name, Spec{Mode: syscall.S_IFLNK | judge.LinkMode, Target: c.Data})
 	case judge.Unlink, judge.Rmdir:
-		err = h.tree.Remove(ctx, dir, name, c.Verb == judge.Rmdir)
+		err = h.Tree().Remove(ctx, dir, name, c.Verb == judge.Rmdir)
 	default:
 		err = w.changeNode(ctx, h, c)
 	}
@@ -193,17 +196,17 @@ func (w *workload) changeNode(ctx context.Context, h *host, c judge.Call) error 
 	switch {
 	case err != nil:
 	case c.Verb == judge.Chmod:
-		_, err = h.tree.SetAttr(ctx, a.Handle, Change{Mode: &c.Mode})
+		_, err = h.Tree().SetAttr(ctx, a.Handle, Change{Mode: &c.Mode})
 	case c.Verb == judge.Touch:
-		_, err = h.tree.SetAttr(ctx, a.Handle, Change{Mtime: new(time.Unix(0, c.Mtime))})
+		_, err = h.Tree().SetAttr(ctx, a.Handle, Change{Mtime: new(time.Unix(0, c.Mtime))})
 	case c.Verb == judge.Setxattr && c.Data == "":
-		err = h.tree.SetXattr(a.Handle, c.To, "", XattrRemove)
+		err = h.Tree().SetXattr(a.Handle, c.To, "", XattrRemove)
 	case c.Verb == judge.Setxattr:
-		err = h.tree.SetXattr(a.Handle, c.To, c.Data, XattrSet)
+		err = h.Tree().SetXattr(a.Handle, c.To, c.Data, XattrSet)
 	default:
 		dir, name, err := h.parent(ctx, c.To)
 		if err == nil {
-			_, err = h.tree.Link(a.Handle, dir, name)
+			_, err = h.Tree().Link(a.Handle, dir, name)
 		}
 		return err
 	}
@@ -221,17 +224,17 @@ func (w *workload) write(ctx context.Context, h *host, c judge.Call) error {
 	}
 	kept := ""
 	if c.Verb == judge.Write {
-		must(w.t, h.tree.Truncate(ctx, file, 0))
+		must(w.t, h.Tree().Truncate(ctx, file, 0))
 	} else if old != nil {
 		kept = old.Data
 	}
-	if err := h.tree.Write(ctx, file, []byte(c.Data), int64(len(kept))); err != nil {
-		return errors.Join(err, h.tree.Release(file, true))
+	if err := h.Tree().Write(ctx, file, []byte(c.Data), int64(len(kept))); err != nil {
+		return errors.Join(err, h.Tree().Release(file, true))
 	}
 	text := kept + c.Data
 	w.texts[refOf(text)], w.written[openHandle{h, file}] = text, text
 	if c.Fsync {
-		must(w.t, h.tree.Fsync(file))
+		must(w.t, h.Tree().Fsync(file))
 	}
 	if !c.Open {
 		return h.closeFile(ctx, file)
@@ -239,7 +242,7 @@ func (w *workload) write(ctx context.Context, h *host, c judge.Call) error {
 	w.writers[h] = append(w.writers[h], file)
 	// Other hosts could otherwise see a new file empty, and the judge follows files by their content.
 	if old == nil || w.random.IntN(2) == 0 {
-		return h.tree.Flush(ctx, file)
+		return h.Tree().Flush(ctx, file)
 	}
 	return nil
 }
@@ -267,18 +270,18 @@ func (w *workload) kill(h *host) {
 }
 
 func (w *workload) listAll(ctx context.Context, h *host, dir volume.ID) {
-	if h.lister.ListAlone(ctx, dir) != nil {
+	if h.parts.Lister.ListAlone(ctx, dir) != nil {
 		return
 	}
-	h.view.Lock()
-	names, _ := h.view.Names(dir)
 	var folders []volume.ID
-	for _, name := range names {
-		if n, _ := h.view.Node(name.ID); n.Live() && n.Kind == volume.Dir {
-			folders = append(folders, n.ID)
+	h.parts.View.Read(func(tx *view.Tx) {
+		names, _ := tx.Names(dir)
+		for _, name := range names {
+			if n, _ := tx.Node(name.ID); n.Live() && n.Kind == volume.Dir {
+				folders = append(folders, n.ID)
+			}
 		}
-	}
-	h.view.Unlock()
+	})
 	for _, folder := range folders {
 		w.listAll(ctx, h, folder)
 	}
@@ -287,26 +290,32 @@ func (w *workload) listAll(ctx context.Context, h *host, dir volume.ID) {
 // look returns what a host shows, without fetching any content, and whether it has all names.
 func (w *workload) look(h *host) (shown judge.Sight, whole bool) {
 	shown = judge.Sight{Tree: judge.Tree{}, Conflicts: h.listed(briefly(w.t))}
-	h.view.Lock()
-	defer h.view.Unlock()
 	files := map[volume.ID]*judge.File{}
-	var visit func(dir volume.ID, at string) bool
-	visit = func(dir volume.ID, at string) bool {
-		listed, _ := h.view.Listed(dir)
-		names, _ := h.view.Names(dir)
+	var visit func(tx *view.Tx, dir volume.ID, at string) bool
+	visit = func(tx *view.Tx, dir volume.ID, at string) bool {
+		listed, _ := tx.Listed(dir)
+		names, _ := tx.Names(dir)
 		for _, name := range names {
-			n, _ := h.view.Node(name.ID)
+			n, _ := tx.Node(name.ID)
 			if strings.HasPrefix(name.Name, counterPrefix) {
 				continue
 			} else if files[n.ID] == nil {
-				files[n.ID] = w.fileOf(h, n)
+				files[n.ID] = w.fileOf(n)
 			}
 			shown.Tree[path.Join(at, name.Name)] = files[n.ID]
-			listed = listed && (n.Kind != volume.Dir || visit(n.ID, path.Join(at, name.Name)))
+			listed = listed && (n.Kind != volume.Dir || visit(tx, n.ID, path.Join(at, name.Name)))
 		}
 		return listed
 	}
-	return shown, visit(volume.Root, "")
+	h.parts.View.Read(func(tx *view.Tx) { whole = visit(tx, volume.Root, "") })
+	for id, f := range files {
+		if open, dirty := h.Tree().Writing(id); dirty {
+			a, err := h.Tree().Stat(open)
+			must(w.t, err)
+			f.Data, f.Mtime = w.written[openHandle{h, open}], a.Mtime.UnixNano()
+		}
+	}
+	return shown, whole
 }
 
 func (h *host) listed(ctx context.Context) (all []judge.Conflict) {
@@ -318,13 +327,9 @@ func (h *host) listed(ctx context.Context) (all []judge.Conflict) {
 	return all
 }
 
-// fileOf needs the view's lock.
-func (w *workload) fileOf(h *host, n *volume.Node) *judge.File {
+func (w *workload) fileOf(n *volume.Node) *judge.File {
 	f := &judge.File{Data: cmp.Or(n.Target, w.texts[n.Content]), Mode: n.Mode, Mtime: n.Mtime.Time().UnixNano(), Xattrs: map[string]string{}}
 	f.Kind = map[volume.Kind]judge.Kind{volume.Dir: judge.Folder, volume.Symlink: judge.Symlink}[n.Kind]
-	if open := h.tree.handles.current(n.ID); open != nil && open.file != nil && open.file.dirty {
-		f.Data, f.Mtime = w.written[openHandle{h, open.number}], open.file.mtime.Time().UnixNano()
-	}
 	for _, x := range n.Xattrs {
 		f.Xattrs[x.Name] = x.Value
 	}

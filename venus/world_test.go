@@ -16,9 +16,12 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/server"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // A world is a real server and its clients in one process, with links and
@@ -168,13 +171,13 @@ func (h *host) sync() {
 }
 
 func (h *host) find(ctx context.Context, at string) (Attr, error) {
-	a, err := h.tree.Stat(RootHandle)
+	a, err := h.Tree().Stat(RootHandle)
 	for name := range strings.SplitSeq(at, "/") {
 		if err == nil && name != "." && name != "" {
 			if !isDir(a) {
 				return Attr{}, syscall.ENOTDIR
 			}
-			a, _, err = h.tree.Lookup(ctx, a.Handle, name)
+			a, _, err = h.Tree().Lookup(ctx, a.Handle, name)
 		}
 	}
 	return a, err
@@ -197,17 +200,17 @@ func (h *host) create(ctx context.Context, at string) (Handle, error) {
 	if err != nil {
 		return 0, err
 	}
-	a, _, err := h.tree.Lookup(ctx, dir, name)
+	a, _, err := h.Tree().Lookup(ctx, dir, name)
 	if errors.Is(err, syscall.ENOENT) {
-		a, err = h.tree.Create(dir, name, Spec{Mode: 0o644})
+		a, err = h.Tree().Create(dir, name, Spec{Mode: 0o644})
 	} else if err == nil {
-		err = h.tree.Open(a.Handle, true)
+		err = h.Tree().Open(a.Handle, true)
 	}
 	return a.Handle, err
 }
 
 func (h *host) closeFile(ctx context.Context, file Handle) error {
-	return errors.Join(h.tree.Flush(ctx, file), h.tree.Release(file, true))
+	return errors.Join(h.Tree().Flush(ctx, file), h.Tree().Release(file, true))
 }
 
 func (h *host) write(at string, data []byte) error {
@@ -216,8 +219,8 @@ func (h *host) write(at string, data []byte) error {
 	if err != nil {
 		return err
 	}
-	if err = h.tree.Truncate(ctx, file, 0); err == nil {
-		err = h.tree.Write(ctx, file, data, 0)
+	if err = h.Tree().Truncate(ctx, file, 0); err == nil {
+		err = h.Tree().Write(ctx, file, data, 0)
 	}
 	return errors.Join(err, h.closeFile(ctx, file))
 }
@@ -225,8 +228,8 @@ func (h *host) write(at string, data []byte) error {
 func (h *host) mkdir(at string) error {
 	dir, name, err := h.parent(context.Background(), at)
 	if err == nil {
-		_, _, _ = h.tree.Lookup(context.Background(), dir, name)
-		_, err = h.tree.Make(dir, name, Spec{Mode: syscall.S_IFDIR | 0o755})
+		_, _, _ = h.Tree().Lookup(context.Background(), dir, name)
+		_, err = h.Tree().Make(dir, name, Spec{Mode: syscall.S_IFDIR | 0o755})
 	}
 	return err
 }
@@ -240,7 +243,7 @@ func (h *host) remove(ctx context.Context, at string) error {
 	if err != nil {
 		return err
 	}
-	return h.tree.Remove(ctx, dir, name, isDir(a))
+	return h.Tree().Remove(ctx, dir, name, isDir(a))
 }
 
 func (h *host) rename(ctx context.Context, from, to string, mode RenameMode) error {
@@ -249,21 +252,21 @@ func (h *host) rename(ctx context.Context, from, to string, mode RenameMode) err
 	if err := errors.Join(errFrom, errTo); err != nil {
 		return err
 	}
-	return h.tree.Rename(ctx, fromDir, fromName, toDir, toName, mode)
+	return h.Tree().Rename(ctx, fromDir, fromName, toDir, toName, mode)
 }
 
 func (h *host) read(at string) ([]byte, error) {
 	ctx := context.Background()
 	a, err := h.find(ctx, at)
 	if err == nil {
-		err = h.tree.Open(a.Handle, false)
+		err = h.Tree().Open(a.Handle, false)
 	}
 	if err != nil {
 		return nil, err
 	}
 	data := make([]byte, a.Size+1)
-	n, err := h.tree.Read(ctx, a.Handle, data, 0)
-	return data[:n], errors.Join(err, h.tree.Release(a.Handle, false))
+	n, err := h.Tree().Read(ctx, a.Handle, data, 0)
+	return data[:n], errors.Join(err, h.Tree().Release(a.Handle, false))
 }
 
 // An item is what a program can see of one path.
@@ -282,18 +285,18 @@ func (h *host) snapshot() snapshot {
 	var visit func(at string, a Attr)
 	visit = func(at string, a Attr) {
 		it := item{Attr: a}
-		names, err := h.tree.Xattrs(a.Handle)
+		names, err := h.Tree().Xattrs(a.Handle)
 		must(h.t, err)
 		for _, name := range names {
-			value, _ := h.tree.Xattr(a.Handle, name)
+			value, _ := h.Tree().Xattr(a.Handle, name)
 			it.xattrs += name + "=" + value + ";"
 		}
-		if it.data, _ = h.tree.Readlink(a.Handle); isFile(a) {
+		if it.data, _ = h.Tree().Readlink(a.Handle); isFile(a) {
 			data, err := h.read(at)
 			must(h.t, err)
 			it.data = string(data)
 		}
-		it.Handle, it.Solid, it.Ctime = 0, 0, h.authorsCtime(a)
+		it.Handle, it.Solid, it.Ctime = 0, 0, h.authorsCtime(at, a)
 		if tree[at] = it; !isDir(a) {
 			return
 		}
@@ -307,26 +310,26 @@ func (h *host) snapshot() snapshot {
 			h.t.Fatalf("%s has %d links, want %d", at, a.Links, links)
 		}
 	}
-	root, err := h.tree.Stat(RootHandle)
+	root, err := h.Tree().Stat(RootHandle)
 	must(h.t, err)
 	visit(".", root)
 	return tree
 }
 
 // authorsCtime gives the time of a change in place of that of its arrival, which differs from host to host.
-func (h *host) authorsCtime(a Attr) time.Time {
-	n, err := h.tree.record(a.Handle)
+func (h *host) authorsCtime(at string, a Attr) time.Time {
+	n, err := h.parts.Lister.Resolve(context.Background(), at)
 	must(h.t, err)
-	h.view.Lock()
-	defer h.view.Unlock()
-	if a.Ctime.Equal(h.view.Mirror().Arrived(n.ID).Time()) {
+	var arrived volume.Time
+	h.parts.View.Read(func(tx *view.Tx) { arrived = tx.Mirror().Arrived(n.ID) })
+	if a.Ctime.Equal(arrived.Time()) {
 		return n.Ctime.Time()
 	}
 	return a.Ctime
 }
 
 func (h *host) list(dir Handle) map[string]Attr {
-	listing, err := h.tree.List(context.Background(), dir)
+	listing, err := h.Tree().List(context.Background(), dir)
 	must(h.t, err)
 	children := map[string]Attr{}
 	must(h.t, listing.Read(0, func(e Entry, _ uint64, attr func() Attr) bool {
@@ -362,4 +365,14 @@ func (s snapshot) differences(other snapshot) (found []string) {
 func refOf(data string) content.Ref {
 	sums, _ := content.Split(strings.NewReader(data), content.Discard)
 	return sums.Ref
+}
+
+// awaitUploads waits for done, but only while uploading can go on.
+func (h *host) awaitUploads(ctx context.Context, done func() bool) error {
+	for !done() && h.parts.Link.State().Connected && h.Problem() == nil {
+		if !wake.Sleep(ctx, time.Millisecond) {
+			return context.Cause(ctx)
+		}
+	}
+	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"context"
 
 	"github.com/caravanfs/caravanfs/internal/control/socket"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/venus"
 )
@@ -25,7 +26,7 @@ var (
 	Sync      = statusAfterCall("sync", syncWithin)
 	Link      = statusAfterCall("link", changeLink)
 	SetStrong = socket.NewAction(Calls, "strong", func(v *venus.Venus, _ context.Context, strong bool) error {
-		return v.SetStrong(strong)
+		return v.Tree().SetStrong(strong)
 	})
 	Checkpoint = socket.NewStream(Calls, "checkpoint", checkpoint)
 	Check      = socket.NewStream(Calls, "check", (*venus.Venus).Check)
@@ -110,15 +111,19 @@ var (
 		return v.Identity(), nil
 	})
 	PathOf = socket.NewCall(Calls, "pathof", func(v *venus.Venus, _ context.Context, inode uint64) (string, error) {
-		return v.PathOf(inode)
+		return v.Tree().PathOf(inode)
 	})
-	Deliver   = socket.NewCall(Calls, "deliver", (*venus.Venus).Deliver)
+	Deliver = socket.NewCall(Calls, "deliver", func(v *venus.Venus, ctx context.Context, d api.Delivery) (bool, error) {
+		return v.Tree().Deliver(ctx, d)
+	})
 	Claim     = socket.NewCall(Calls, "claim", (*venus.Venus).Claim)
 	Content   = socket.NewCall(Calls, "content", (*venus.Venus).Content)
 	Blocks    = socket.NewCall(Calls, "blocks", (*venus.Venus).Blocks)
 	ReadBlock = socket.NewCall(Calls, "readblock", (*venus.Venus).ReadBlock)
-	ReadOrder = socket.NewCall(Calls, "readorder", (*venus.Venus).ReadOrder)
-	Prefetch  = socket.NewAction(Calls, "prefetch", (*venus.Venus).Prefetch)
+	ReadOrder = socket.NewCall(Calls, "readorder", func(v *venus.Venus, ctx context.Context, paths []string) ([]api.Extent, error) {
+		return v.Tree().ReadOrder(ctx, paths)
+	})
+	Prefetch = socket.NewAction(Calls, "prefetch", (*venus.Venus).Prefetch)
 )
 
 // statusAfterCall declares a call whose reply is the status once act has returned, even with an error.

@@ -185,3 +185,13 @@ func build(offset, size int64, save Saver, known func(offset, size int64) (Diges
 	}
 	return ref, save(ref, recipe)
 }
+
+// CanLoad reports whether load gives every block of a file.
+func CanLoad(file Ref, load Loader) bool {
+	return Walk(Piece{Ref: file}, load, func(p Piece) (err error) {
+		if !p.IsHole() {
+			_, err = load(p)
+		}
+		return err
+	}) == nil
+}

@@ -15,6 +15,9 @@ import (
 	"github.com/caravanfs/caravanfs/rpc"
 )
 
+// Scheme begins the address of a peer.
+const Scheme = "peer://"
+
 // A Group searches peers.
 type Group interface {
 	// Add keeps the peer at HOST:PORT in the group until it is released, even if
@@ -30,7 +33,7 @@ type Member interface {
 
 // Open is a lookaside.Opener, given a group. A peer must answer when it is first included.
 func Open(ctx context.Context, r lookaside.Request, group Group) (lookaside.Source, error) {
-	text := strings.TrimPrefix(r.Path, "peer://")
+	text := strings.TrimPrefix(r.Path, Scheme)
 	address, err := rpc.ParseAddress(text)
 	if _, _, noPort := net.SplitHostPort(text); err != nil || noPort != nil {
 		return nil, fmt.Errorf("%q is not a peer's address; write peer://HOST:PORT, as given to --share there", r.Path)

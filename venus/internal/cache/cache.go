@@ -240,3 +240,10 @@ func (c *Cache) Drop(file content.Ref) error {
 	}
 	return c.log.Write(&b)
 }
+
+// ReleaseAll is Release for each of some blocks.
+func (c *Cache) ReleaseAll(blocks []content.Piece) {
+	for _, p := range blocks {
+		c.Release(p.Ref)
+	}
+}

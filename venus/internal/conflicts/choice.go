@@ -3,32 +3,11 @@ package conflicts
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
-
-// A Keep is a choice between the sides of a conflict.
-type Keep string
-
-// The choices.
-const (
-	Mine   Keep = "mine"
-	Theirs Keep = "theirs"
-	Both   Keep = "both"
-	// Current is the side that prevailed, as it is now, and Other the side that gave way.
-	Current Keep = "current"
-	Other   Keep = "other"
-)
-
-// Check says why k is no choice, if so.
-func (k Keep) Check() error {
-	if !slices.Contains([]Keep{Mine, Theirs, Both, Current, Other}, k) {
-		return fmt.Errorf("cannot keep %.40q; choose mine, theirs, both, current or other", string(k))
-	}
-	return nil
-}
 
 // A Self is who makes a repair.
 type Self struct {
@@ -100,28 +79,28 @@ func (c Case) mine(me Self) (place int, sure bool) {
 	return place, sure && (best > ownUsers || !doubt)
 }
 
-// Mine returns Current or Other, whichever of a dispute's sides is my own. It is empty if there is no telling.
-func (d Dispute) Mine(me Self) Keep {
+// Mine returns Current or api.KeepOther, whichever of a dispute's sides is my own. It is empty if there is no telling.
+func (d Dispute) Mine(me Self) api.Keep {
 	switch place, sure := (Case{d}).mine(me); {
 	case !sure:
 		return ""
 	case place == current:
-		return Current
+		return api.KeepCurrent
 	}
-	return Other
+	return api.KeepOther
 }
 
 // choose returns the place of the side to keep.
-func (c Case) choose(keep Keep, me Self) (int, error) {
+func (c Case) choose(keep api.Keep, me Self) (int, error) {
 	place, sure := c.mine(me)
 	switch {
-	case keep == Current:
+	case keep == api.KeepCurrent:
 		return current, nil
-	case keep == Mine && sure:
+	case keep == api.KeepMine && sure:
 		return place, nil
 	case len(c) > 1:
 		return 0, errors.New("it has several conflict copies; name the one to settle, as cfs conflicts lists it, or use --keep current")
-	case keep == Other || sure && place == current:
+	case keep == api.KeepOther || sure && place == current:
 		return 0, nil
 	case sure:
 		return current, nil

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"syscall"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
@@ -36,7 +37,7 @@ type Request struct {
 	Name volume.Link
 	// Disputing has the nodes whose conflicts dispute the name.
 	Disputing []*volume.Node
-	Keep      Keep
+	Keep      api.Keep
 	Me        Self
 	// Sign completes an operation as this host's next.
 	Sign func(volume.Op) *volume.Op
@@ -70,9 +71,9 @@ func (r Request) Plan(records volume.Records) (repairs []Repair, err error) {
 }
 
 // plan works out how to settle a case, and leaves the result in now.
-func (c Case) plan(now *volume.Overlay, keep Keep, me Self, sign func(volume.Op) *volume.Op) (Repair, error) {
+func (c Case) plan(now *volume.Overlay, keep api.Keep, me Self, sign func(volume.Op) *volume.Op) (Repair, error) {
 	p := &planner{Repair: Repair{Op: volume.Op{Kind: volume.OpGroup}}, now: now, sign: sign}
-	if keep == Both {
+	if keep == api.KeepBoth {
 		p.keepBoth(c)
 		return p.Repair, p.err
 	}

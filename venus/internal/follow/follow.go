@@ -8,6 +8,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
@@ -15,6 +16,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
@@ -24,16 +26,14 @@ type Follower struct {
 	View  *view.View
 	Store kv.Store
 	Cache *cache.Cache
-	// Author is who offers work again.
-	Author volume.Author
+	// Author offers work again, and knows this cache's own.
+	Author *outbox.Author
 	// Name is the volume's on its server, with that server's key.
 	Name   []byte
 	Logger *slog.Logger
-	// Greeted hears of the home's head on each new connection, before it is ready.
-	Greeted func(head uint64)
-	// Wrote reports whether an operation came from this cache.
-	Wrote func(volume.ID) bool
-	Hold  Hold
+	// Greeted is the home's head when the present connection was made.
+	Greeted atomic.Uint64
+	Hold    Hold
 
 	jumping sync.Mutex
 }
@@ -70,7 +70,7 @@ func (f *Follower) serve(ctx context.Context, home remote.Home, ready func()) er
 	start := sync.OnceValue(func() error {
 		g, err := greet()
 		if err == nil {
-			f.Greeted(g.Head.Seq)
+			f.Greeted.Store(g.Head.Seq)
 			ready()
 			background.Go(func() { f.loadConflicts(ctx, home) })
 			background.Go(func() { f.loadRecent(ctx, home) })
@@ -80,7 +80,7 @@ func (f *Follower) serve(ctx context.Context, home remote.Home, ready func()) er
 	if err := f.reveal(ctx, home, greet); err != nil {
 		return err
 	}
-	if f.position() == (volume.Position{}) {
+	if f.View.Position() == (volume.Position{}) {
 		if err := f.jump(ctx, home, greet, nil); err != nil {
 			return err
 		}
@@ -89,8 +89,9 @@ func (f *Follower) serve(ctx context.Context, home remote.Home, ready func()) er
 		}
 	}
 	for goal := greet; ; goal = func() (remote.Greeting, error) { return home.Hello(ctx) } {
-		why := errSuspect
-		if !f.View.Mirror().Suspect() {
+		why, suspect := errSuspect, false
+		f.View.Read(func(tx *view.Tx) { suspect = tx.Mirror().Suspect() })
+		if !suspect {
 			if why = f.follow(ctx, home, start); !errors.Is(why, remote.ErrDiverged) && !errors.Is(why, remote.ErrFarBehind) {
 				return why
 			}
@@ -167,12 +168,12 @@ func (f *Follower) stream(ctx context.Context, home remote.Home, hold holdState,
 			moved.Raise()
 		}
 	})
-	at := f.position()
+	at := f.View.Position()
 	stop(home.Follow(ctx, at, hold.paused(), func(entry volume.Entry) error {
 		if err := start(); err != nil || len(entry.Results) == 0 && (!hold.held || hold.paused()) {
 			return err
 		} else if len(entry.Results) == 0 {
-			if err := moved.Until(ctx, func() bool { return f.position().Seq >= at.Seq }); err != nil {
+			if err := moved.Until(ctx, func() bool { return f.View.Position().Seq >= at.Seq }); err != nil {
 				return err
 			}
 			f.Hold.serve(hold.asked)
@@ -202,7 +203,7 @@ func (f *Follower) jump(ctx context.Context, home remote.Home, greet func() (rem
 	if err != nil {
 		return err
 	}
-	if at := f.position(); errors.Is(why, errSuspect) && f.Hold.get().paused() {
+	if at := f.View.Position(); errors.Is(why, errSuspect) && f.Hold.get().paused() {
 		// A view that is held stays where it is, if the home has been there.
 		if here, err := home.HelloAt(ctx, at.Seq); err == nil && here.Head == at {
 			return f.revalidate(ctx, home, here, false)
@@ -212,12 +213,6 @@ func (f *Follower) jump(ctx context.Context, home remote.Home, greet func() (rem
 	}
 	// Without following it first, there is no telling whether the home has diverged.
 	return f.revalidate(ctx, home, g, !errors.Is(why, remote.ErrFarBehind))
-}
-
-func (f *Follower) position() volume.Position {
-	f.View.Lock()
-	defer f.View.Unlock()
-	return f.View.Mirror().Position()
 }
 
 // greet makes sure that the home's volume is the one in this cache.
@@ -263,13 +258,17 @@ func (f *Follower) loadConflicts(ctx context.Context, home remote.Home) {
 
 // loadRecent learns what the home ordered shortly before this cache began to follow the log.
 func (f *Follower) loadRecent(ctx context.Context, home remote.Home) {
-	since, wanted := f.View.WantsRecent()
+	var (
+		since  uint64
+		wanted bool
+	)
+	f.View.Read(func(tx *view.Tx) { since, wanted = tx.WantsRecent() })
 	if !wanted {
 		return
 	}
 	recent, err := home.Recent(ctx, since)
 	if err == nil {
-		err = f.View.AddRecent(since, recent)
+		err = f.View.With(func(tx *view.Tx) error { return tx.AddRecent(since, recent) })
 	}
 	if err != nil && ctx.Err() == nil {
 		f.Logger.Debug("cannot learn of the log before this cache's", "error", err)

@@ -25,7 +25,9 @@ func (f *Follower) reckon(ctx context.Context, home remote.Home, head uint64, d 
 		Follower: f, difference: d, ordered: map[volume.ID]bool{}, held: map[volume.ID]*volume.Node{},
 		absent: map[volume.ID]bool{},
 	}
-	ordered, err := home.Ordered(ctx, head, r.gather())
+	var ids []volume.ID
+	f.View.Read(func(tx *view.Tx) { ids = r.gather(tx) })
+	ordered, err := home.Ordered(ctx, head, ids)
 	if err != nil {
 		return view.Reckoning{}, err
 	}
@@ -34,11 +36,14 @@ func (f *Follower) reckon(ctx context.Context, home remote.Home, head uint64, d 
 		// Pending work has its own results.
 		r.Ordered = append(r.Ordered, volume.Result{Op: result.Op, Outcome: volume.Adjusted})
 	}
-	f.View.Lock()
-	defer f.View.Unlock()
-	r.Ordered = slices.DeleteFunc(r.Ordered, func(result volume.Result) bool { return f.View.Queue().Find(result.Op) != nil })
-	r.replay()
-	r.offerVersions()
+	f.View.Read(func(tx *view.Tx) {
+		r.Ordered = slices.DeleteFunc(r.Ordered, func(result volume.Result) bool {
+			return f.View.Outbox.Find(result.Op) != nil
+		})
+		r.committed = tx.Mirror()
+		r.replay()
+		r.offerVersions()
+	})
 	if len(r.Offers) > 0 {
 		f.Logger.Warn("the server lacks work that it once had, as after a restore; offering that again", "changes", len(r.Offers))
 	}
@@ -50,6 +55,7 @@ type reckoner struct {
 	*difference
 	view.Reckoning
 	delivered []*volume.Op
+	committed volume.Records
 	// held has the mirror's records whose version the home may lack, until they are dealt with.
 	held map[volume.ID]*volume.Node
 	// ordered has the operations and versions that the home has had, or is being offered.
@@ -59,10 +65,8 @@ type reckoner struct {
 }
 
 // gather returns the operations to ask the home about.
-func (r *reckoner) gather() (ids []volume.ID) {
-	r.View.Lock()
-	defer r.View.Unlock()
-	r.delivered = r.View.Delivered().All()
+func (r *reckoner) gather(tx *view.Tx) (ids []volume.ID) {
+	r.delivered = tx.Delivered().All()
 	for _, op := range r.delivered {
 		ids = append(ids, op.ID)
 		if makesVersion(op) && op.Mark() != op.ID {
@@ -70,7 +74,7 @@ func (r *reckoner) gather() (ids []volume.ID) {
 		}
 	}
 	for _, id := range slices.Concat(r.unknown, slices.Collect(maps.Keys(r.nodes))) {
-		held, _ := r.View.Mirror().Node(id)
+		held, _ := tx.Mirror().Node(id)
 		theirs := r.nodes[id]
 		r.absent[id] = theirs == nil
 		agree := theirs != nil && held != nil && (held.Kind != volume.File || theirs.Content == held.Content && theirs.Live())
@@ -78,7 +82,7 @@ func (r *reckoner) gather() (ids []volume.ID) {
 			r.held[id], ids = held, append(ids, held.Writer)
 		}
 	}
-	noted, _ := r.View.Rejections()
+	noted, _ := tx.Rejections()
 	for _, note := range noted {
 		if note.Lost {
 			ids = append(ids, note.Op)
@@ -107,7 +111,7 @@ func (r *reckoner) replay() {
 				delete(r.absent, step.Node)
 			}
 		}
-		r.Offers = append(r.Offers, outbox.Replay(r.View.Mirror(), op))
+		r.Offers = append(r.Offers, outbox.Replay(r.committed, op))
 	}
 }
 
@@ -154,26 +158,25 @@ func (r *reckoner) offerVersions() {
 		r.offer(n)
 	}
 	// A folder's path sorts before those inside it.
-	slices.SortFunc(r.Offers[first:], func(a, b *outbox.Entry) int { return cmp.Compare(a.Path, b.Path) })
+	slices.SortFunc(r.Offers[first:], func(a, b outbox.Work) int { return cmp.Compare(a.Path, b.Path) })
 }
 
 func (r *reckoner) offer(n *volume.Node) {
-	mirror := r.View.Mirror()
 	switch {
 	case r.ordered[n.Writer]:
-	case !r.Cache.HasAll(n.Content) || !r.Wrote(n.Writer) && !r.mayShare(n.Content):
-		path, _, _ := volume.Path(mirror, n)
+	case !r.Cache.HasAll(n.Content) || !r.Author.Wrote(n.Writer) && !r.mayShare(n.Content):
+		path, _, _ := volume.Path(r.committed, n)
 		r.Lost = append(r.Lost, view.Rejection{
 			Op: n.Writer, Node: n.ID, Kind: volume.OpUpdate, Path: path, Time: n.Mtime, Lost: true,
 		})
-	case r.View.Right() < access.MayWrite && !r.Wrote(n.Writer):
+	case r.View.Right() < access.MayWrite && !r.Author.Wrote(n.Writer):
 		// The restore may have taken away the right with which this host wrote. Only its own work waits for that.
 	case r.absent[n.ID]:
-		r.Offers = append(r.Offers, outbox.Offer(mirror, n, nil, r.Author))
+		r.Offers = append(r.Offers, outbox.Offer(r.committed, n, nil, r.Author.Author))
 	default:
 		// A base that no version has makes it a conflict: nobody knows which is wanted.
 		unknown := &volume.Version{Content: content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}}
-		r.Offers = append(r.Offers, outbox.Offer(mirror, n, unknown, r.Author))
+		r.Offers = append(r.Offers, outbox.Offer(r.committed, n, unknown, r.Author.Author))
 	}
 }
 

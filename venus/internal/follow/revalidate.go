@@ -75,36 +75,32 @@ func (f *Follower) revalidate(ctx context.Context, home remote.Home, g remote.Gr
 
 // sealed returns the pending operations that the home may have ordered.
 func (f *Follower) sealed() (ops []volume.ID) {
-	f.View.Lock()
-	defer f.View.Unlock()
-	for e := range f.View.Queue().All() {
-		if e.Sealed {
-			ops = append(ops, e.Op.ID)
-		}
+	for _, e := range f.View.Outbox.Sealed() {
+		ops = append(ops, e.Op().ID)
 	}
 	return ops
 }
 
 func (f *Follower) cachedAfter(after volume.ID) (ids []volume.ID, fingerprints []uint64, err error) {
-	f.View.Lock()
-	defer f.View.Unlock()
-	ids, err = f.View.Mirror().IDs(table.Nodes, after, 16<<10)
-	for i := 0; i < len(ids) && err == nil; i++ {
-		var n *volume.Node
-		if n, err = f.View.Mirror().Node(ids[i]); n != nil {
-			fingerprints = append(fingerprints, n.Fingerprint())
+	f.View.Read(func(tx *view.Tx) {
+		ids, err = tx.Mirror().IDs(table.Nodes, after, 16<<10)
+		for i := 0; i < len(ids) && err == nil; i++ {
+			var n *volume.Node
+			if n, err = tx.Mirror().Node(ids[i]); n != nil {
+				fingerprints = append(fingerprints, n.Fingerprint())
+			}
 		}
-	}
+	})
 	return ids, fingerprints, err
 }
 
 func (f *Follower) listedAmong(nodes map[volume.ID]*volume.Node) (dirs []volume.ID) {
-	f.View.Lock()
-	defer f.View.Unlock()
-	for id, n := range nodes {
-		if listed, err := f.View.Mirror().Listed(id); (listed || err != nil) && n.Entries > 0 {
-			dirs = append(dirs, id)
+	f.View.Read(func(tx *view.Tx) {
+		for id, n := range nodes {
+			if listed, err := tx.Mirror().Listed(id); (listed || err != nil) && n.Entries > 0 {
+				dirs = append(dirs, id)
+			}
 		}
-	}
+	})
 	return dirs
 }

@@ -12,7 +12,7 @@ import (
 // reveal gets the hashes of records that came while the user could only list.
 // The view stays where it is.
 func (f *Follower) reveal(ctx context.Context, home remote.Home, greet func() (remote.Greeting, error)) error {
-	at := f.position()
+	at := f.View.Position()
 	if !f.View.Withheld() || at == (volume.Position{}) {
 		return nil
 	} else if g, err := greet(); err != nil || g.Right < access.MayRead {

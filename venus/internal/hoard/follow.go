@@ -7,15 +7,19 @@ import (
 	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // follow returns a rule with the path that its node has now, as far as the cache can tell.
 // A folder keeps its rule wherever it goes. A file's rule stays with its name in its
 // folder, since programs save a file by putting another in its place.
 func (h *Hoard) follow(rule Rule) Rule {
-	h.View.Lock()
-	defer h.View.Unlock()
-	n, at := h.subject(rule)
+	h.View.Read(func(tx *view.Tx) { rule = rule.followed(tx) })
+	return rule
+}
+
+func (rule Rule) followed(tx *view.Tx) Rule {
+	n, at := rule.subject(tx)
 	if n == nil {
 		return rule
 	}
@@ -23,30 +27,30 @@ func (h *Hoard) follow(rule Rule) Rule {
 	if n.ID == volume.Root {
 		return rule
 	}
-	if folder, _ := h.View.Node(at.Dir); folder != nil {
-		if above, missing := h.View.Path(folder); missing.IsZero() {
+	if folder, _ := tx.Node(at.Dir); folder != nil {
+		if above, missing := tx.Path(folder); missing.IsZero() {
 			rule.Path = path.Join(above, at.Name)
 		}
 	}
 	return rule
 }
 
-// subject returns the node that a rule is about, and its name, or nil. It needs the view's lock.
-func (h *Hoard) subject(rule Rule) (*volume.Node, volume.Link) {
-	last, _ := h.View.Node(rule.node)
+// subject returns the node that a rule is about, and its name, or nil.
+func (rule Rule) subject(tx *view.Tx) (*volume.Node, volume.Link) {
+	last, _ := tx.Node(rule.node)
 	if last.Live() && last.Kind == volume.Dir && len(last.Links) > 0 {
 		return last, last.Links[0]
 	}
 	at := volume.Link{Dir: rule.folder, Name: path.Base(rule.Path)}
-	if n, _ := h.View.Child(at); n != nil {
+	if n, _ := tx.Child(at); n != nil {
 		return n, at
 	}
-	n, _ := h.View.Node(volume.Root)
+	n, _ := tx.Node(volume.Root)
 	at = volume.Link{}
 	for name := range strings.SplitSeq(rule.Path, "/") {
 		if n != nil && name != "." {
 			at = volume.Link{Dir: n.ID, Name: name}
-			n, _ = h.View.Child(at)
+			n, _ = tx.Child(at)
 		}
 	}
 	return n, at
@@ -72,8 +76,6 @@ func (h *Hoard) placedRules(ctx context.Context) ([]Rule, error) {
 }
 
 func (h *Hoard) missingAbove(rule Rule) volume.ID {
-	h.View.Lock()
-	defer h.View.Unlock()
 	folder, _ := h.View.Node(cmp.Or(rule.folder, volume.Root))
 	if folder == nil {
 		return rule.folder

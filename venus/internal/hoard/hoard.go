@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
@@ -32,6 +33,8 @@ type Hoard struct {
 	Describe func(context.Context, []*volume.Node) []*fetch.File
 	// Everything reports whether the whole volume is wanted, after what the rules name.
 	Everything func() bool
+	// BeforeWalk brings the view to the home's head, if it follows the log and the home is in reach.
+	BeforeWalk func(context.Context) error
 	Logger     *slog.Logger
 
 	// editing is held while the stored rules are read or changed.
@@ -42,19 +45,20 @@ type Hoard struct {
 
 // A finding is what a walk found, after so many edits of the rules.
 type finding struct {
-	Report
+	api.HoardReport
 	rules int
 	edits uint64
 }
 
-// Last returns the report of the last walk, and how many rules it followed. It
-// reports false if the rules have changed since.
-func (h *Hoard) Last() (r Report, rules int, current bool) {
+// Last says what the last walk found, unless the rules have changed since.
+func (h *Hoard) Last() api.HoardStatus {
 	last := h.last.Load()
 	if last == nil || last.edits != h.edits.Load() {
-		return Report{}, 0, false
+		return api.HoardStatus{Walking: true}
 	}
-	return last.Report, last.rules, true
+	return api.HoardStatus{
+		Rules: last.rules, Files: last.Files, Bytes: last.Bytes, Missing: last.Missing, Absent: len(last.Absent),
+	}
 }
 
 // A moment is all that a walk's result depends on.
@@ -72,15 +76,24 @@ func (h *Hoard) now() moment {
 		m.attempts = state.Attempts
 	}
 	if h.Everything() {
-		h.View.Lock()
-		defer h.View.Unlock()
-		m.work = h.View.Queue().Mark()
+		m.work = h.View.Outbox.Mark()
 	}
 	return m
 }
 
-// Run walks again whenever the volume, the rules or the link have changed.
-func (h *Hoard) Run(ctx context.Context) {
+// Start ranks the hoard's blocks, and keeps the hoard from then on, in a task.
+func (h *Hoard) Start(start func(func(context.Context))) {
+	// Until they are ranked, they would be the first to go.
+	resume := h.Cache.Pause()
+	start(func(ctx context.Context) {
+		_, _ = h.Walk(ctx, false)
+		resume()
+		h.run(ctx)
+	})
+}
+
+// run walks again whenever the volume, the rules or the link have changed.
+func (h *Hoard) run(ctx context.Context) {
 	retry := wake.Backoff{First: time.Second, Longest: 5 * time.Minute}
 	for {
 		walked := h.now()

@@ -24,8 +24,8 @@ type Rule struct {
 
 func key(path string) []byte { return append(table.Key(table.Hoard), path...) }
 
-// Change stores rules, replacing any for the same paths, and removes others, all at once.
-func (h *Hoard) Change(remove []string, add []Rule) error {
+// change stores rules, replacing any for the same paths, and removes others, all at once.
+func (h *Hoard) change(remove []string, add []Rule) error {
 	h.editing.Lock()
 	defer h.editing.Unlock()
 	// The caller knows the rules by the paths that they have now.

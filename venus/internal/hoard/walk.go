@@ -7,6 +7,7 @@ import (
 	"math"
 	"syscall"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
@@ -16,23 +17,12 @@ import (
 // ErrTooLarge says that the rules ask for more than the cache holds.
 var ErrTooLarge = errors.New("the hoard does not fit the cache; hoard less, or mount with a larger --cache-size")
 
-// A Report says how much of the hoard is in the cache.
-type Report struct {
-	Files int
-	Bytes int64
-	// Missing counts the files and folders that are not all there, and Examples names the first.
-	Missing  int
-	Examples []string
-	// Absent lists rules whose paths do not exist.
-	Absent []string
-}
-
 // A walk is one pass over all the rules.
 type walk struct {
 	*Hoard
 	ctx    context.Context
 	fetch  bool
-	report Report
+	report api.HoardReport
 	// problem is the first reason that something is missing.
 	problem error
 	ranks   map[content.Ref]int
@@ -52,11 +42,11 @@ type wanted struct {
 
 // Walk checks the hoard, and with fetch brings in what is missing. The error
 // says why something still is.
-func (h *Hoard) Walk(ctx context.Context, fetch bool) (Report, error) {
+func (h *Hoard) Walk(ctx context.Context, fetch bool) (api.HoardReport, error) {
 	edits := h.edits.Load()
 	rules, err := h.placedRules(ctx)
 	if err != nil {
-		return Report{}, err
+		return api.HoardReport{}, err
 	}
 	if h.Everything() {
 		rules = append(rules, Rule{Path: ".", Priority: 1, Depth: math.MaxInt32})

@@ -8,9 +8,11 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/testing/judge"
 	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -20,34 +22,37 @@ type host struct {
 	author volume.Author
 	store  memory
 	view   *view.View
-	origin *volume.Origin
-	// origins has those of all the host's starts.
-	origins []uint64
+	// tx is the view as it stands. One goroutine plays the whole world, so it can be kept.
+	tx     *view.Tx
+	signer *outbox.Author
 	// open has the files that a program has left open.
 	open []volume.ID
 }
 
 func (h *host) start() (err error) {
 	h.world.starts++
-	h.origins, h.open = append(h.origins, h.world.starts<<32), nil
-	h.origin = volume.OriginAt(h.world.starts << 32)
-	h.view, err = view.Open(&h.store, newCache(), h.origin, nil, 1<<30)
+	h.open = nil
+	h.signer = &outbox.Author{Author: h.author, Origin: volume.OriginAt(h.world.starts << 32), Store: &h.store}
+	h.view, err = view.Open(view.Options{Store: &h.store, Cache: newCache(), Author: h.signer, TailSize: 1 << 30})
+	if err == nil {
+		h.view.Read(func(tx *view.Tx) { h.tx = tx })
+	}
 	return err
 }
 
 func (h *host) sign(op volume.Op) *volume.Op {
 	h.world.clock++
-	op.ID, op.User, op.Host, op.Time = h.origin.Next(), h.author.User, h.author.Host, volume.Time{Nsec: h.world.clock}
+	op.Time = volume.Time{Nsec: h.world.clock}
 	if op.Kind == volume.OpCreate {
-		op.Node = op.ID
+		op.Node = volume.ID{}
 	}
-	return &op
+	return h.signer.Sign(op)
 }
 
 var errRefused = errors.New("the host's own view refused the operation")
 
-func (h *host) do(op *volume.Op, hold view.Hold) error {
-	done, err := h.view.Do(op, hold)
+func (h *host) do(op *volume.Op, when outbox.Release) error {
+	done, err := h.tx.Do(op, when)
 	if err == nil && done.Outcome == volume.Refused {
 		return errRefused
 	}
@@ -56,7 +61,7 @@ func (h *host) do(op *volume.Op, hold view.Hold) error {
 
 // find returns the name at the end of a path, and what it holds, if anything.
 func (h *host) find(at string) (l volume.Link, n *volume.Node, err error) {
-	n, err = h.view.Node(volume.Root)
+	n, err = h.tx.Node(volume.Root)
 	for name := range strings.SplitSeq(at, "/") {
 		switch {
 		case err != nil:
@@ -67,7 +72,7 @@ func (h *host) find(at string) (l volume.Link, n *volume.Node, err error) {
 			return l, nil, syscall.ENOTDIR
 		}
 		l = volume.Link{Dir: n.ID, Name: name}
-		n, err = h.view.Child(l)
+		n, err = h.tx.Child(l)
 	}
 	return l, n, err
 }
@@ -90,7 +95,7 @@ func (h *host) call(c judge.Call) error {
 	case c.Verb == judge.Unlink && n.Kind == volume.Dir:
 		return syscall.EISDIR
 	case c.Verb == judge.Rmdir || c.Verb == judge.Unlink:
-		return h.do(h.sign(volume.Op{Kind: volume.OpRemove, From: l}.On(n)), view.Free)
+		return h.do(h.sign(volume.Op{Kind: volume.OpRemove, From: l}.On(n)), outbox.AtOnce)
 	case c.Verb == judge.Link || c.Verb == judge.Rename || c.Verb == judge.Exchange:
 		return h.name(c, l, n)
 	}
@@ -98,17 +103,17 @@ func (h *host) call(c judge.Call) error {
 }
 
 func (h *host) create(l volume.Link, v volume.Values) error {
-	return h.do(h.sign(volume.Op{Kind: volume.OpCreate, To: l, New: v}), view.Free)
+	return h.do(h.sign(volume.Op{Kind: volume.OpCreate, To: l, New: v}), outbox.AtOnce)
 }
 
 func (h *host) write(c judge.Call, l volume.Link, n *volume.Node) error {
 	switch {
 	case n == nil:
 		file := volume.Values{Kind: volume.File, Attrs: volume.Attrs{Mode: judge.FileMode}}
-		if err := h.do(h.sign(volume.Op{Kind: volume.OpCreate, To: l, New: file}), view.UntilSaved); err != nil {
+		if err := h.do(h.sign(volume.Op{Kind: volume.OpCreate, To: l, New: file}), outbox.WhenSaved); err != nil {
 			return err
 		}
-		n, _ = h.view.Child(l)
+		n, _ = h.tx.Child(l)
 	case n.Kind == volume.Dir:
 		return syscall.EISDIR
 	case n.Kind == volume.Symlink:
@@ -121,21 +126,21 @@ func (h *host) write(c judge.Call, l volume.Link, n *volume.Node) error {
 	if ref := h.world.ref(c.Data); ref != n.Content {
 		op.Set, op.New.Content = op.Set|volume.SetContent, ref
 	}
-	if err := h.do(op, view.UntilPublished); err != nil {
+	if err := h.do(op, outbox.WhenPublished); err != nil {
 		return err
 	}
 	if c.Open {
 		h.open = append(h.open, n.ID)
 	}
 	if c.Fsync || !slices.Contains(h.open, n.ID) {
-		return h.view.Publish(n.ID)
+		return h.tx.Publish(n.ID)
 	}
 	return nil
 }
 
 func (h *host) closeAll() (err error) {
 	for _, id := range h.open {
-		err = cmp.Or(err, h.view.Publish(id))
+		err = cmp.Or(err, h.tx.Publish(id))
 	}
 	h.open = nil
 	return err
@@ -159,7 +164,7 @@ func (h *host) name(c judge.Call, from volume.Link, n *volume.Node) error {
 	default:
 		op.Other = other.Sighting()
 	}
-	return h.do(h.sign(op), view.Free)
+	return h.do(h.sign(op), outbox.AtOnce)
 }
 
 func (h *host) setAttr(c judge.Call, n *volume.Node) error {
@@ -176,7 +181,7 @@ func (h *host) setAttr(c judge.Call, n *volume.Node) error {
 	default:
 		return syscall.ENODATA
 	}
-	return h.do(h.sign(op.On(n)), view.Free)
+	return h.do(h.sign(op.On(n)), outbox.AtOnce)
 }
 
 func (h *host) repair(at, keep string) error {
@@ -184,11 +189,11 @@ func (h *host) repair(at, keep string) error {
 	if err != nil {
 		return err
 	}
-	me := conflicts.Self{Author: h.author, Wrote: func(op volume.ID) bool { return slices.Contains(h.origins, op.Origin) }}
-	disputing, _ := h.view.Disputing(l)
-	repairs, err := conflicts.Request{Name: l, Disputing: disputing, Keep: conflicts.Keep(keep), Me: me, Sign: h.sign}.Plan(h.view.Records())
+	me := conflicts.Self{Author: h.author, Wrote: h.signer.Wrote}
+	disputing, _ := h.tx.Disputing(l)
+	repairs, err := conflicts.Request{Name: l, Disputing: disputing, Keep: api.Keep(keep), Me: me, Sign: h.sign}.Plan(h.tx.Records())
 	for _, repair := range repairs {
-		err = cmp.Or(err, h.do(h.sign(repair.Op), view.Free))
+		err = cmp.Or(err, h.do(h.sign(repair.Op), outbox.AtOnce))
 	}
 	return err
 }

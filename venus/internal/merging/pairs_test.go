@@ -3,7 +3,6 @@ package merging
 import (
 	"fmt"
 	"maps"
-	"math"
 	"slices"
 	"testing"
 
@@ -63,7 +62,7 @@ func histories(t *testing.T, h int, texts map[content.Ref]string) (all []history
 			}
 		}
 		maps.Copy(texts, w.texts)
-		all = append(all, history{done, w.hosts[h].seal(math.MaxInt, false)})
+		all = append(all, history{done, opsOf(w.hosts[h].view.Outbox.All())})
 		for _, step := range steps(g.Sight(h).Tree, fmt.Sprint(authors[h].Host, left)) {
 			if left > 0 && len(step) > 0 {
 				extend(slices.Concat(done, step), left-1)

@@ -90,7 +90,7 @@ func (w *world) Call(h int, c judge.Call) error      { return w.hosts[h].call(c)
 func (w *world) Repair(h int, at, keep string) error { return w.hosts[h].repair(at, keep) }
 
 func (w *world) Look(h int) (judge.Sight, error) {
-	v := w.hosts[h].view
+	v := w.hosts[h].tx
 	inConflict, errConflicts := v.Conflicts()
 	shown, err := w.look(v.Records(), func(dir volume.ID) (names []string) {
 		entries, _ := v.Names(dir)
@@ -121,32 +121,41 @@ func (w *world) Happen(e judge.Event) error {
 	case judge.Revalidate:
 		return w.revalidate(h)
 	case judge.Record:
-		w.devices[e.Number] = device{h.view.Mirror().Position().Seq, volume.EncodeOps(h.seal(math.MaxInt, false)...)}
-		return nil
+		entries, err := h.view.Outbox.ForPeer(new(outbox.Cursor), math.MaxInt, true)
+		w.devices[e.Number] = device{h.view.Position().Seq, volume.EncodeOps(opsOf(entries)...)}
+		return err
 	case judge.Plug:
 		return w.plug(h, w.devices[e.Number])
 	}
 	err := cmp.Or(w.send(h, math.MaxInt), w.receive(h, uint64(len(w.log))))
-	if left := h.view.Queue().Len(); left > 0 && err == nil {
+	if left := h.view.Outbox.Len(); left > 0 && err == nil {
 		return fmt.Errorf("%d operations are still pending", left)
 	}
 	return err
 }
 
-// seal returns up to most of the operations that may leave the host, or only of those that it has not sent.
-func (h *host) seal(most int, unsent bool) (ops []*volume.Op) {
-	var entries []*outbox.Entry
-	for e := range h.view.Queue().All() {
-		if !e.Held && len(ops) < most && (!unsent || e.Committed == 0) {
-			entries, ops = append(entries, e), append(ops, e.Op)
-		}
+func opsOf(entries []*outbox.Entry) (ops []*volume.Op) {
+	for _, e := range entries {
+		ops = append(ops, e.Op())
 	}
-	must(h.view.Queue().Seal(entries))
 	return ops
 }
 
+// ready seals up to most of the operations that the host has not sent. Their content needs no sending here.
+func (h *host) ready(most int) (outbox.Batch, error) {
+	box := h.view.Outbox
+	box.Place(outbox.Terms{})
+	blocks, _ := box.NextBlocks(math.MaxInt, most)
+	box.Stored(blocks)
+	return box.Ready(most, func(outbox.Batch) error { return nil })
+}
+
 func (w *world) send(h *host, most int) error {
-	ops, err := volume.DecodeOps(volume.EncodeOps(h.seal(most, true)...))
+	batch, err := h.ready(most)
+	if err != nil {
+		return err
+	}
+	ops, err := volume.DecodeOps(volume.EncodeOps(batch.Ops...))
 	if err != nil {
 		return err
 	}
@@ -155,23 +164,21 @@ func (w *world) send(h *host, most int) error {
 		w.log = append(w.log, step.Encode())
 		return nil
 	})
-	for _, op := range ops {
-		h.view.Queue().Find(op.ID).Committed = end.Seq
-	}
+	h.view.Outbox.Sent(batch, end.Seq, false)
 	return err
 }
 
 // receive brings a host the log up to a sequence number.
 func (w *world) receive(h *host, seq uint64) error {
 	var steps []volume.Step
-	for _, data := range w.log[min(seq, h.view.Mirror().Position().Seq):seq] {
+	for _, data := range w.log[min(seq, h.view.Position().Seq):seq] {
 		step, err := volume.DecodeStep(data)
 		if err != nil {
 			return err
 		}
 		steps = append(steps, step)
 	}
-	return cmp.Or(h.view.Advance(steps), h.view.DropCommitted())
+	return cmp.Or(h.view.Advance(steps), h.tx.DropCommitted())
 }
 
 // revalidate brings a host the records of the present, and none of the log.
@@ -184,8 +191,8 @@ func (w *world) revalidate(h *host) error {
 		}
 	}
 	var sealed []volume.ID
-	for e := range h.view.Queue().All() {
-		sealed = append(sealed, e.Op.ID)
+	for _, e := range h.view.Outbox.Sealed() {
+		sealed = append(sealed, e.Op().ID)
 	}
 	head, _ := w.home.Head()
 	ordered, errOrdered := w.home.Now().Ordered(sealed)
@@ -196,7 +203,7 @@ func (w *world) revalidate(h *host) error {
 		step, _ := volume.DecodeStep(data)
 		recent.Add(step.Results)
 	}
-	return errors.Join(errOrdered, errJump, h.view.AddRecent(head.Seq, recent))
+	return errors.Join(errOrdered, errJump, h.tx.AddRecent(head.Seq, recent))
 }
 
 func (w *world) plug(h *host, d device) error {
@@ -206,17 +213,17 @@ func (w *world) plug(h *host, d device) error {
 	}
 	var (
 		history  view.History
-		entries  []*outbox.Entry
+		entries  []outbox.Work
 		withheld error
 	)
-	history.CatchUp(h.view)
-	shown, err := w.home.At(h.view.Mirror().Position().Seq)
+	history.CatchUp(h.tx)
+	shown, err := w.home.At(h.view.Position().Seq)
 	if err != nil {
 		return err
 	}
 	for _, op := range ops {
-		e := history.Admit(h.view, op)
-		if e == nil || h.view.Queue().Find(op.ID) != nil {
+		e, pending := history.Admit(h.tx, op)
+		if !pending || h.view.Outbox.Find(op.ID) != nil {
 			continue
 		}
 		entries = append(entries, e)
@@ -236,5 +243,11 @@ func (w *world) plug(h *host, d device) error {
 	if len(entries) == 0 {
 		return nil
 	}
-	return cmp.Or(h.view.Adopt(mirror.Update{}, entries), withheld)
+	err = h.tx.Adopt(mirror.Update{}, entries)
+	var ids []volume.ID
+	for _, op := range ops {
+		ids = append(ids, op.ID)
+	}
+	_, errSeal := h.view.Outbox.Seal(ids)
+	return cmp.Or(err, errSeal, withheld)
 }

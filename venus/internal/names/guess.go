@@ -6,6 +6,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/mirror"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // A first guess takes the link for about this long, and a sure one for surest.
@@ -62,10 +64,10 @@ func (l *Lister) forLookup(chain []*volume.Node) remote.Listing {
 		return remote.Listing{Folders: l.following(chain, scope, ahead), Ahead: int(ahead)}
 	}
 	listing := alone(chain)
-	l.View.Lock()
-	defer l.View.Unlock()
+	var known []mirror.Name
+	l.View.Read(func(tx *view.Tx) { known, _ = tx.Mirror().Names(chain[0].ID, "", 1) })
 	// Having some of its names means that an earlier guess has been here.
-	if known, _ := l.View.Mirror().Names(chain[0].ID, "", 1); len(known) == 0 && chain[0].Subdirs > 0 {
+	if len(known) == 0 && chain[0].Subdirs > 0 {
 		listing.FoldersAhead = int(min(l.guess(firstGuess, folderBytes), 4096))
 	}
 	return listing
@@ -93,19 +95,22 @@ func (l *Lister) forWalk(chain []*volume.Node) remote.Listing {
 
 // following returns the first folder of chain, and then the unlisted folders
 // that come after it within scope, until they hold enough entries.
-func (l *Lister) following(chain []*volume.Node, scope volume.ID, enough int64) []volume.ID {
+func (l *Lister) following(chain []*volume.Node, scope volume.ID, enough int64) (folders []volume.ID) {
+	l.View.Read(func(tx *view.Tx) { folders = unlistedAfter(tx, chain, scope, enough) })
+	return folders
+}
+
+func unlistedAfter(tx *view.Tx, chain []*volume.Node, scope volume.ID, enough int64) []volume.ID {
 	const mostLooked = 1024
-	l.View.Lock()
-	defer l.View.Unlock()
 	folders := []volume.ID{chain[0].ID}
 	for _, n := range chain {
 		if n.ID == scope || len(n.Links) == 0 {
 			break
 		}
-		siblings, _ := l.View.Mirror().Names(n.Parent(), n.Links[0].Name, mostLooked)
+		siblings, _ := tx.Mirror().Names(n.Parent(), n.Links[0].Name, mostLooked)
 		for _, name := range siblings {
-			if sibling, _ := l.View.Mirror().Node(name.ID); sibling != nil && sibling.Entries > 0 {
-				if listed, _ := l.View.Listed(name.ID); !listed {
+			if sibling, _ := tx.Mirror().Node(name.ID); sibling != nil && sibling.Entries > 0 {
+				if listed, _ := tx.Listed(name.ID); !listed {
 					folders, enough = append(folders, name.ID), enough-sibling.Entries
 				}
 			}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
@@ -40,8 +41,8 @@ type Lister struct {
 	Thrifty bool
 	// Start runs a request apart from the caller, who may give up waiting for it.
 	Start func(func(context.Context))
-	// Top is the folder that paths start from, unless it is zero. The view's lock guards it.
-	Top volume.ID
+	// Top is the folder that paths start from, unless it is nil.
+	Top atomic.Pointer[volume.ID]
 
 	progress wake.Signal
 	mu       sync.Mutex
@@ -75,17 +76,12 @@ func (l *Lister) Lookup(ctx context.Context, link volume.Link) (*volume.Node, er
 
 // Node returns a record by its id, or nil if there is none.
 func (l *Lister) Node(ctx context.Context, id volume.ID) (*volume.Node, error) {
-	cached := func() (*volume.Node, error) {
-		l.View.Lock()
-		defer l.View.Unlock()
-		return l.View.Node(id)
-	}
-	if n, err := cached(); n != nil || err != nil {
+	if n, err := l.View.Node(id); n != nil || err != nil {
 		return n, err
 	} else if err := l.getAttr(ctx, volume.Link{Dir: id}, false); err != nil {
 		return nil, err
 	}
-	return cached()
+	return l.View.Node(id)
 }
 
 func (l *Lister) listedLookup(ctx context.Context, link volume.Link) (*volume.Node, error) {
@@ -112,14 +108,18 @@ func (l *Lister) listedLookup(ctx context.Context, link volume.Link) (*volume.No
 }
 
 func (l *Lister) cached(link volume.Link) (n, dir *volume.Node, listed bool, err error) {
-	l.View.Lock()
-	defer l.View.Unlock()
-	if dir, err = l.View.Node(link.Dir); !dir.Live() {
-		return nil, nil, false, err
-	}
-	n, err = l.View.Child(volume.Link{Dir: dir.ID, Name: link.Name})
-	listed, listedErr := l.View.Listed(dir.ID)
-	return n, dir, listed, errors.Join(err, listedErr)
+	err = l.View.With(func(tx *view.Tx) error {
+		folder, err := tx.Node(link.Dir)
+		if !folder.Live() {
+			return err
+		}
+		var errChild, errListed error
+		dir = folder
+		n, errChild = tx.Child(volume.Link{Dir: dir.ID, Name: link.Name})
+		listed, errListed = tx.Listed(dir.ID)
+		return errors.Join(errChild, errListed)
+	})
+	return n, dir, listed, err
 }
 
 // worthListing says yes for a large folder once single lookups have cost as
@@ -154,9 +154,7 @@ func (l *Lister) getAttr(ctx context.Context, link volume.Link, withSHA1 bool) e
 func (l *Lister) Path(ctx context.Context, n *volume.Node) (path string, whole bool) {
 	var asked volume.ID
 	for {
-		l.View.Lock()
 		path, missing := l.View.Path(n)
-		l.View.Unlock()
 		if missing.IsZero() || missing == asked || l.getAttr(ctx, volume.Link{Dir: missing}, false) != nil {
 			return path, missing.IsZero()
 		}
@@ -213,13 +211,12 @@ func alone(chain []*volume.Node) remote.Listing {
 
 // state also returns the folder and those above it.
 func (l *Lister) state(dir volume.ID) (listed bool, chain []*volume.Node, err error) {
-	l.View.Lock()
-	defer l.View.Unlock()
-	if listed, err = l.View.Listed(dir); listed || err != nil {
-		return true, nil, err
-	}
-	chain = l.View.Ancestors(dir)
-	return len(chain) == 0 || chain[0].Deleted, chain, nil
+	l.View.Read(func(tx *view.Tx) {
+		if listed, err = tx.Listed(dir); !listed && err == nil {
+			chain = tx.Ancestors(dir)
+		}
+	})
+	return len(chain) == 0 || chain[0].Deleted, chain, err
 }
 
 func (l *Lister) list(ctx context.Context, dir volume.ID, plan func(chain []*volume.Node) remote.Listing) error {

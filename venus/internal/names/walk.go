@@ -8,13 +8,13 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/mirror"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // Resolve returns the node at a path in the volume. It follows no symbolic links.
 func (l *Lister) Resolve(ctx context.Context, at string) (*volume.Node, error) {
-	l.View.Lock()
-	n, err := l.View.Node(cmp.Or(l.Top, volume.Root))
-	l.View.Unlock()
+	n, err := l.View.Node(*cmp.Or(l.Top.Load(), &volume.Root))
 	for name := range strings.SplitSeq(path.Clean("/"+at), "/") {
 		if name != "" && n != nil && err == nil {
 			if n.Kind != volume.Dir {
@@ -52,16 +52,19 @@ func (l *Lister) Walk(ctx context.Context, n *volume.Node, at string, depth int,
 	if err := visit(Visit{n, at, unlisted}); err != nil {
 		return err
 	}
-	l.View.Lock()
-	names, err := l.View.Names(n.ID)
-	l.View.Unlock()
+	var (
+		names []mirror.Name
+		err   error
+	)
+	l.View.Read(func(tx *view.Tx) { names, err = tx.Names(n.ID) })
 	for i := 0; i < len(names) && err == nil; i++ {
-		l.View.Lock()
 		child, _ := l.View.Node(names[i].ID)
-		l.View.Unlock()
 		if err = context.Cause(ctx); err == nil && child.Live() {
 			err = l.Walk(ctx, child, path.Join(at, names[i].Name), depth-1, fetch, visit)
 		}
 	}
 	return err
 }
+
+// Clean gives a path in the volume its one spelling. The top folder's is ".".
+func Clean(at string) string { return path.Join(".", path.Clean("/"+at)) }

@@ -9,42 +9,45 @@ import (
 
 // open reports whether an entry may be rewritten: nobody else has seen it, and
 // it does just what it says.
-func (e *Entry) open() bool { return !e.Sealed && e.Clean && e.Op.Kind != volume.OpGroup }
+func (e *Entry) open() bool { return !e.sealed && e.forecast.Clean && e.op.Kind != volume.OpGroup }
 
 // mostPassed is how many changes of a node's names an update may be folded across. Each is rewritten.
 const mostPassed = 8
 
 // merge folds the update e into its node's last creation or update, among the
 // given entries. It returns what is left to append, or nil.
-func (q *Queue) merge(p *Plan, e *Entry, earlier []*Entry) *Entry {
-	update := e.Op
+func (o *Outbox) merge(p *plan, e *Entry, earlier []*Entry) *Entry {
+	update := e.op
 	passable := func(other *Entry) bool {
-		return other.open() && other.Op.Node == update.Node && other.Op.Kind != volume.OpCreate && other.Op.Kind != volume.OpUpdate
+		return other.open() && other.op.Node == update.Node && other.op.Kind != volume.OpCreate && other.op.Kind != volume.OpUpdate
 	}
 	i := len(earlier) - 1
 	for i >= 0 && passable(earlier[i]) && len(earlier)-i <= mostPassed {
 		i--
 	}
 	// A folder's time depends on the order of its updates and its entries.
-	if i < 0 || passable(earlier[i]) || !canMerge(earlier[i], e) || q.inDir[update.Node] > 0 {
+	if i < 0 || passable(earlier[i]) || !canMerge(earlier[i], e) || o.inDir[update.Node] > 0 {
 		return e
 	}
 	target, passed := earlier[i], earlier[i+1:]
-	merged := q.rewritten(target, func(op *volume.Op) {
+	merged := o.rewritten(target, func(op *volume.Op) {
 		if op.Kind == volume.OpUpdate && len(passed) == 0 {
 			op.To = update.To
 		}
 		fold(op, update)
 	})
-	merged.Held, merged.Unsaved = target.Held, target.Unsaved && !e.Held
-	if target.Op.Kind == volume.OpUpdate && update.WritesContent() && len(passed) == 0 {
+	merged.state = min(target.state, queued)
+	if target.state == unsaved && e.isHeld() {
+		merged.state = held
+	}
+	if target.op.Kind == volume.OpUpdate && update.WritesContent() && len(passed) == 0 {
 		// New content keeps its place behind whatever was done before it.
-		p.Gone = append(p.Gone, target)
+		p.gone = append(p.gone, target)
 		return merged
 	}
 	p.replace(target, merged)
 	for j, later := range passed {
-		p.replace(later, q.rewritten(later, func(op *volume.Op) {
+		p.replace(later, o.rewritten(later, func(op *volume.Op) {
 			op.SetSubject(afterUpdate(op.Subject(), update))
 			if j == len(passed)-1 {
 				// Programs notice a change time that moves when the work is uploaded.
@@ -57,11 +60,11 @@ func (q *Queue) merge(p *Plan, e *Entry, earlier []*Entry) *Entry {
 
 func canMerge(target, e *Entry) bool {
 	const xattrs = volume.SetXattrs | volume.RemoveXattrs
-	a, b := target.Op.Set, e.Op.Set
+	a, b := target.op.Set, e.op.Set
 	switch {
-	case !target.open(), target.Op.Node != e.Op.Node, e.Held && !target.Held, (a|b)&volume.Settle != 0:
+	case !target.open(), target.op.Node != e.op.Node, e.isHeld() && !target.isHeld(), (a|b)&volume.Settle != 0:
 		return false
-	case target.Started && !target.Damaged && e.Op.WritesContent():
+	case target.attempt.started && target.state != damaged && e.op.WritesContent():
 		// A file that is rewritten faster than it uploads would otherwise never arrive.
 		return false
 	}
@@ -70,11 +73,11 @@ func canMerge(target, e *Entry) bool {
 
 // retire cancels the work on a node that e deletes, by removing it or by
 // renaming over it. It returns what is left to append, or nil.
-func (q *Queue) retire(p *Plan, e *Entry, n *volume.Node) *Entry {
-	list := q.byNode[n.ID]
-	if q.unborn(n.ID, list) {
+func (o *Outbox) retire(p *plan, e *Entry, n *volume.Node) *Entry {
+	list := o.byNode[n.ID]
+	if o.unborn(n.ID, list) {
 		p.erased = n.ID
-		return q.erase(p, e, list)
+		return o.erase(p, e, list)
 	}
 	first := len(list)
 	for first > 0 && list[first-1].open() {
@@ -85,27 +88,27 @@ func (q *Queue) retire(p *Plan, e *Entry, n *volume.Node) *Entry {
 	var cancelled *Entry
 	forget := func(op *volume.Op) {
 		if cancelled != nil {
-			resight(op, n.ID, func(s volume.Sighting) volume.Sighting { return beforeUpdate(s, cancelled.Op) })
+			resight(op, n.ID, func(s volume.Sighting) volume.Sighting { return beforeUpdate(s, cancelled.op) })
 		}
 	}
 	for _, earlier := range list[first:] {
 		switch {
-		case earlier.Op.Kind == volume.OpUpdate:
-			p.Gone, cancelled = append(p.Gone, earlier), cmp.Or(cancelled, earlier)
+		case earlier.op.Kind == volume.OpUpdate:
+			p.gone, cancelled = append(p.gone, earlier), cmp.Or(cancelled, earlier)
 		case earlier != aside && cancelled != nil:
-			p.replace(earlier, q.rewritten(earlier, forget))
+			p.replace(earlier, o.rewritten(earlier, forget))
 		}
 	}
 	if aside != nil {
-		p.replace(aside, q.rewritten(e, func(op *volume.Op) {
+		p.replace(aside, o.rewritten(e, func(op *volume.Op) {
 			forget(op)
-			op.From, op.Seen, op.Stamp = aside.Op.From, op.Seen.With(aside.Op.Seen), aside.Op.Mark()
+			op.From, op.Seen, op.Stamp = aside.op.From, op.Seen.With(aside.op.Seen), aside.op.Mark()
 		}))
 		return nil
 	} else if cancelled == nil {
 		return e
 	}
-	shorter := q.rewritten(e, forget)
+	shorter := o.rewritten(e, forget)
 	shorter.since = cancelled.since
 	return shorter
 }
@@ -114,12 +117,12 @@ func (q *Queue) retire(p *Plan, e *Entry, n *volume.Node) *Entry {
 // a removal itself. Editors move a file aside, write a new one, and delete the old.
 func movedAside(e *Entry, n *volume.Node, open []*Entry) *Entry {
 	for _, earlier := range slices.Backward(open) {
-		op := earlier.Op
+		op := earlier.op
 		if op.Kind == volume.OpUpdate {
 			continue
 		}
-		if e.Op.Kind == volume.OpRemove && n.Kind != volume.Dir &&
-			op.Kind == volume.OpRename && op.Node == n.ID && op.Other.Node.IsZero() && op.To == e.Op.From {
+		if e.op.Kind == volume.OpRemove && n.Kind != volume.Dir &&
+			op.Kind == volume.OpRename && op.Node == n.ID && op.Other.Node.IsZero() && op.To == e.op.From {
 			return earlier
 		}
 		break
@@ -128,34 +131,34 @@ func movedAside(e *Entry, n *volume.Node, open []*Entry) *Entry {
 }
 
 // unborn reports whether the home need never hear of a node.
-func (q *Queue) unborn(id volume.ID, list []*Entry) bool {
-	return len(list) > 0 && list[0].Op.Kind == volume.OpCreate && q.inDir[id] == 0 &&
+func (o *Outbox) unborn(id volume.ID, list []*Entry) bool {
+	return len(list) > 0 && list[0].op.Kind == volume.OpCreate && o.inDir[id] == 0 &&
 		!slices.ContainsFunc(list, func(e *Entry) bool {
-			return !e.open() || e.Op.Node != id || e.Op.Kind == volume.OpExchange
+			return !e.open() || e.op.Node != id || e.op.Kind == volume.OpExchange
 		})
 }
 
 // erase cancels all entries of an unborn node. What its renames replaced must still go.
-func (q *Queue) erase(p *Plan, e *Entry, list []*Entry) *Entry {
+func (o *Outbox) erase(p *plan, e *Entry, list []*Entry) *Entry {
 	var left *Entry
-	if e.Op.Kind == volume.OpRename {
-		left = q.rewritten(e, func(op *volume.Op) { op.Other = volume.Sighting{} })
+	if e.op.Kind == volume.OpRename {
+		left = o.rewritten(e, func(op *volume.Op) { op.Other = volume.Sighting{} })
 		left.since = slices.MinFunc(list, func(a, b *Entry) int { return cmp.Compare(a.since, b.since) }).since
 	}
 	for i, earlier := range list {
-		was := earlier.Op
+		was := earlier.op
 		if was.Other.Node.IsZero() {
-			p.Gone = append(p.Gone, earlier)
+			p.gone = append(p.gone, earlier)
 			continue
 		}
-		stayed := !slices.ContainsFunc(list[i+1:], func(e *Entry) bool { return e.Op.Kind != volume.OpUpdate })
-		if victims := q.byNode[was.Other.Node]; left != nil && stayed && earlier.Deletes && was.To == left.Op.To && victims[len(victims)-1] == earlier {
+		stayed := !slices.ContainsFunc(list[i+1:], func(e *Entry) bool { return e.op.Kind != volume.OpUpdate })
+		if victims := o.byNode[was.Other.Node]; left != nil && stayed && earlier.forecast.Deletes && was.To == left.op.To && victims[len(victims)-1] == earlier {
 			// One save follows another: the last replaces the original in one step.
-			left.Op.Other = was.Other
-			p.Gone = append(p.Gone, earlier)
+			left.op.Other = was.Other
+			p.gone = append(p.gone, earlier)
 			continue
 		}
-		p.replace(earlier, q.rewritten(earlier, func(op *volume.Op) {
+		p.replace(earlier, o.rewritten(earlier, func(op *volume.Op) {
 			*op = volume.Op{Stamp: op.Stamp, Kind: volume.OpRemove, User: op.User, Host: op.Host, After: op.After, Time: op.Time, From: op.To}
 			op.SetSubject(was.Other)
 		}))

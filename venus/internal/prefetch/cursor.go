@@ -20,10 +20,8 @@ type frame struct {
 }
 
 // newCursor starts just after a file, and ends with scope.
-func newCursor(v *view.View, file *volume.Node, scope volume.ID) (c cursor) {
-	v.Lock()
-	defer v.Unlock()
-	for _, n := range append([]*volume.Node{file}, v.Ancestors(file.Parent())...) {
+func newCursor(tx *view.Tx, file *volume.Node, scope volume.ID) (c cursor) {
+	for _, n := range append([]*volume.Node{file}, tx.Ancestors(file.Parent())...) {
 		if n.ID == scope || len(n.Links) == 0 {
 			break
 		}
@@ -35,26 +33,24 @@ func newCursor(v *view.View, file *volume.Node, scope volume.ID) (c cursor) {
 
 // next returns up to most files, and stops once they weigh room. It stops
 // early at the end, or at a folder that must be listed first.
-func (c *cursor) next(v *view.View, most int, room, window int64) (files []*volume.Node, unlisted volume.ID, ended bool) {
+func (c *cursor) next(tx *view.Tx, most int, room, window int64) (files []*volume.Node, unlisted volume.ID) {
 	const page = 128
-	v.Lock()
-	defer v.Unlock()
 	for steps := 0; len(*c) > 0 && steps < most && room > 0; steps++ {
 		f := &(*c)[len(*c)-1]
 		if len(f.page) == 0 {
-			if listed, _ := v.Listed(f.dir); !listed {
-				if dir, _ := v.Node(f.dir); dir.Live() {
-					return files, f.dir, false
+			if listed, _ := tx.Listed(f.dir); !listed {
+				if dir, _ := tx.Node(f.dir); dir.Live() {
+					return files, f.dir
 				}
 			}
-			if f.page, _ = v.Mirror().Names(f.dir, f.after, page); len(f.page) == 0 {
+			if f.page, _ = tx.Mirror().Names(f.dir, f.after, page); len(f.page) == 0 {
 				*c = (*c)[:len(*c)-1]
 				continue
 			}
 		}
 		name := f.page[0]
 		f.after, f.page = name.Name, f.page[1:]
-		switch n, _ := v.Node(name.ID); {
+		switch n, _ := tx.Node(name.ID); {
 		case !n.Live():
 		case n.Kind == volume.Dir:
 			*c = append(*c, frame{dir: n.ID})
@@ -62,5 +58,5 @@ func (c *cursor) next(v *view.View, most int, room, window int64) (files []*volu
 			files, room = append(files, n), room-weight(n)
 		}
 	}
-	return files, volume.ID{}, len(*c) == 0
+	return files, volume.ID{}
 }

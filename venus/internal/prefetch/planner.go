@@ -154,12 +154,12 @@ func (p *Planner) hit(n *volume.Node) *scan {
 
 // miss finds the scan that n continues, or starts one.
 func (p *Planner) miss(n *volume.Node) *scan {
-	p.View.Lock()
 	var chain []volume.ID
-	for _, dir := range p.View.Ancestors(n.Parent()) {
-		chain = append(chain, dir.ID)
-	}
-	p.View.Unlock()
+	p.View.Read(func(tx *view.Tx) {
+		for _, dir := range tx.Ancestors(n.Parent()) {
+			chain = append(chain, dir.ID)
+		}
+	})
 
 	s := p.continued(chain)
 	if s == nil {
@@ -220,10 +220,16 @@ func (p *Planner) plan(ctx context.Context, s *scan) {
 		restart, scope, believed := s.restart, s.scope, s.inOrder >= sure
 		s.restart = nil
 		p.mu.Unlock()
-		if restart != nil {
-			s.cursor = newCursor(p.View, restart, scope)
-		}
-		files, unlisted, ended := s.cursor.next(p.View, step, room, p.Window)
+		var (
+			files    []*volume.Node
+			unlisted volume.ID
+		)
+		p.View.Read(func(tx *view.Tx) {
+			if restart != nil {
+				s.cursor = newCursor(tx, restart, scope)
+			}
+			files, unlisted = s.cursor.next(tx, step, room, p.Window)
+		})
 		p.mu.Lock()
 		if s.restart != nil {
 			continue
@@ -237,7 +243,7 @@ func (p *Planner) plan(ctx context.Context, s *scan) {
 			// The last guess was more than a mere miss had paid for.
 			files = files[:len(files)-1]
 		}
-		if s.exhausted = ended; s.unfetched {
+		if s.exhausted = len(s.cursor) == 0; s.unfetched {
 			files = nil
 		}
 		p.mu.Unlock()

@@ -16,7 +16,7 @@ const (
 	Tombstones = 't' // id → nothing
 	Older      = 'o' // id → content that the file had before
 	Pending    = 'p' // number, path hint → operation
-	Sealed     = 'S' // → the last number that may have been sent
+	Sealed     = 'S' // → the last number that may have been sent, and those before it that have not
 	Origins    = 'g' // origin → nothing; this cache has used it
 	Blocks     = 'b' // ref → block
 	Hoard      = 'h' // path → how it is hoarded

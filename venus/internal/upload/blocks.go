@@ -8,7 +8,6 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/delta"
-	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
@@ -26,11 +25,7 @@ const (
 
 // A job is one block to send.
 type job struct {
-	// entry is nil for a block that goes ahead of its operation.
-	entry *outbox.Entry
-	block content.Piece
-	// older is content that the home probably has and that the block may resemble.
-	older content.Ref
+	outbox.Block
 	bases []content.Ref
 	// insist sends it even if the home has it, since that copy may be damaged.
 	insist bool
@@ -39,12 +34,18 @@ type job struct {
 }
 
 func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
+	box := u.View.Outbox
 	for size := 4 * leastSlice; ; {
-		if err := u.await(ctx, u.blocksWaiting); err != nil {
+		if err := u.await(ctx, box.HasBlocks); err != nil {
 			return err
 		}
 		u.gather(ctx, commitPause)
-		jobs, full := u.takeSlice(size)
+		box.Place(u.terms())
+		blocks, full := box.NextBlocks(size, blockstream.MaxWants/2)
+		jobs := make([]job, len(blocks))
+		for i, block := range blocks {
+			jobs[i].Block = block
+		}
 		start := time.Now()
 		if err := u.sendSlice(ctx, home, jobs); errors.Is(err, remote.ErrFull) {
 			size = u.shrink(ctx, jobs, err)
@@ -53,14 +54,7 @@ func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
 			return err
 		}
 		u.noteBlocksSent()
-		u.View.Lock()
-		for _, j := range jobs {
-			if j.entry != nil {
-				j.entry.Stored++
-			}
-		}
-		u.View.Unlock()
-		u.View.Moved.Raise()
+		box.Stored(blocks)
 		size = resized(size, full, time.Since(start))
 	}
 }
@@ -79,79 +73,14 @@ func resized(size int, full bool, took time.Duration) int {
 func (u *Uploader) shrink(ctx context.Context, refused []job, why error) (size int) {
 	if len(refused) > 1 {
 		for _, j := range refused[:len(refused)/2] {
-			size += j.block.BlockSize()
+			size += j.BlockSize()
 		}
 		return size
 	}
-	if u.await(ctx, func() bool { return len(u.committable(1)) == 0 }) == nil {
+	if u.await(ctx, func() bool { return !u.View.Outbox.HasReady() }) == nil {
 		u.rest(ctx, why)
 	}
 	return leastSlice / 16
-}
-
-func (u *Uploader) waiting(e *outbox.Entry) bool {
-	u.place(e)
-	return !e.Held && !e.Damaged && !e.Lacks && e.Stored < len(e.Blocks)
-}
-
-func (u *Uploader) blocksWaiting() bool {
-	for e := range u.View.Queue().All() {
-		if u.waiting(e) {
-			return true
-		}
-	}
-	return len(u.offered) > 0
-}
-
-// Offer lets pinned chunks of a file that is still being written go whenever
-// nothing else waits. Nothing depends on their arrival.
-func (u *Uploader) Offer(chunks []content.Ref) {
-	u.View.Lock()
-	defer u.View.Unlock()
-	u.offered = append(u.offered, chunks...)
-	u.View.Moved.Raise()
-}
-
-func (u *Uploader) takeSlice(size int) (jobs []job, full bool) {
-	u.View.Lock()
-	defer u.View.Unlock()
-	for e := range u.View.Queue().All() {
-		if !u.waiting(e) {
-			continue
-		}
-		older := u.olderThan(e)
-		for _, block := range e.Blocks[e.Stored:] {
-			if size <= 0 || len(jobs) == blockstream.MaxWants/2 {
-				return jobs, true
-			}
-			e.Started = true
-			jobs, size = append(jobs, job{entry: e, block: block, older: older}), size-block.BlockSize()
-		}
-	}
-	if len(jobs) > 0 {
-		return jobs, false
-	}
-	for ; len(u.offered) > 0 && size > 0; u.offered = u.offered[1:] {
-		if ref := u.offered[0]; u.Cache.Pinned(ref) {
-			jobs, size = append(jobs, job{block: content.Piece{Ref: ref}}), size-ref.BlockSize()
-		}
-	}
-	return jobs, size <= 0
-}
-
-// olderThan returns the version that e edits, or that its new file is renamed over.
-func (u *Uploader) olderThan(e *outbox.Entry) content.Ref {
-	if e.Thorough {
-		return content.Ref{}
-	}
-	if e.Op.Kind == volume.OpCreate {
-		for _, later := range u.View.Queue().About(e.Op.Node) {
-			if later.Op.Kind == volume.OpRename && later.Op.Node == e.Op.Node {
-				return later.Op.Other.Base.Content
-			}
-		}
-	}
-	return e.Op.Base.Content
 }
 
 // Offload returns once the home has some cached chunks durably.
@@ -161,7 +90,7 @@ func (u *Uploader) Offload(ctx context.Context, chunks []content.Ref) error {
 	}
 	jobs := make([]job, len(chunks))
 	for i, ref := range chunks {
-		jobs[i].block.Ref = ref
+		jobs[i].Ref = ref
 	}
 	return u.Link.Do(ctx, func(home remote.Home) error {
 		if err := u.send(ctx, home, jobs); err != nil {
@@ -207,14 +136,14 @@ func (u *Uploader) needed(ctx context.Context, home remote.Home, jobs []job) (ne
 		return nil, err
 	}
 	for _, j := range jobs {
-		if !missing[j.block.Ref] && !j.insist {
+		if !missing[j.Ref] && !j.insist {
 			continue
 		}
 		if slices.ContainsFunc(j.bases, func(base content.Ref) bool { return missing[base] }) {
 			j.bases = nil
 		}
 		// Blocks arrive in order, so later ones can rest on this one.
-		needed, missing[j.block.Ref] = append(needed, j), false
+		needed, missing[j.Ref] = append(needed, j), false
 	}
 	return needed, nil
 }
@@ -236,7 +165,7 @@ func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []j
 				load = u.Cache.GetOnce
 			}
 			// A block that is damaged or was cancelled is left out. The commit tells which.
-			if block, err := load(j.block); err == nil {
+			if block, err := load(j.Piece); err == nil {
 				if err := put(u.pack(j, block)); err != nil {
 					return err
 				}
@@ -255,11 +184,11 @@ func (u *Uploader) missing(ctx context.Context, home remote.Home, jobs []job) (m
 	)
 	for i := range jobs {
 		j := &jobs[i]
-		if home.Deltas() && j.block.BlockSize() > askAbove {
-			j.bases = u.Cache.Around(j.older, j.block)
+		if home.Deltas() && j.BlockSize() > askAbove {
+			j.bases = u.Cache.Around(j.Older, j.Piece)
 		}
-		refs, size = append(append(refs, j.block.Ref), j.bases...), size+j.block.BlockSize()
-		missing[j.block.Ref] = true
+		refs, size = append(append(refs, j.Ref), j.bases...), size+j.BlockSize()
+		missing[j.Ref] = true
 	}
 	// Asking also tells how much of a quota is left.
 	if _, limited := remote.RoomAt(home); size <= askAbove && !limited {
@@ -275,8 +204,8 @@ func (u *Uploader) missing(ctx context.Context, home remote.Home, jobs []job) (m
 func (u *Uploader) pack(j job, block []byte) (blockstream.Want, blockstream.Parcel) {
 	if base, err := blockstream.Join(j.bases, u.Cache.Get); err == nil && len(base) > 0 {
 		if p := blockstream.Smaller(block, delta.Encode(base, block)); p.Form == blockstream.Delta {
-			return blockstream.Want{Ref: j.block.Ref, Bases: j.bases}, p
+			return blockstream.Want{Ref: j.Ref, Bases: j.bases}, p
 		}
 	}
-	return blockstream.Want{Ref: j.block.Ref}, blockstream.Parcel{Form: blockstream.Whole, Data: block}
+	return blockstream.Want{Ref: j.Ref}, blockstream.Parcel{Form: blockstream.Whole, Data: block}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
 // Deliver sends what the cache may share of some files whose names are committed
@@ -17,7 +18,8 @@ func (u *Uploader) Deliver(ctx context.Context, home remote.Home, files []golden
 	for _, file := range files {
 		for _, p := range content.Changed(file.File, content.Ref{}, u.Cache.Get) {
 			if u.Cache.Shareable(p.Ref) {
-				jobs = append(jobs, job{block: p, older: file.Older, insist: insist && p.Ref == file.File})
+				block := outbox.Block{Piece: p, Older: file.Older}
+				jobs = append(jobs, job{Block: block, insist: insist && p.Ref == file.File})
 			}
 		}
 	}
@@ -35,7 +37,7 @@ func (u *Uploader) Forward(ctx context.Context, home remote.Home, finds []Find) 
 	var jobs []job
 	for _, find := range finds {
 		for _, p := range content.Changed(find.File, content.Ref{}, find.Load) {
-			jobs = append(jobs, job{block: p, load: find.Load})
+			jobs = append(jobs, job{Block: outbox.Block{Piece: p}, load: find.Load})
 		}
 	}
 	return u.sendInSlices(ctx, home, jobs)
@@ -45,7 +47,7 @@ func (u *Uploader) sendInSlices(ctx context.Context, home remote.Home, jobs []jo
 	for size := 4 * leastSlice; len(jobs) > 0; {
 		count, start := 0, time.Now()
 		for left := size; count < len(jobs) && left > 0 && count < blockstream.MaxWants/2; count++ {
-			left -= jobs[count].block.BlockSize()
+			left -= jobs[count].BlockSize()
 		}
 		if err := u.send(ctx, home, jobs[:count]); err != nil {
 			return err

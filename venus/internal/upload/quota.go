@@ -16,9 +16,9 @@ const ampleRoom = 16 << 30
 
 // A shortfall remembers how much the home lacks of an entry that did not fit, since asking may cost megabytes.
 type shortfall struct {
-	entry  *outbox.Entry
-	stored int
-	bytes  int64
+	entry *outbox.Entry
+	left  int
+	bytes int64
 }
 
 // affordable is the judge of a slice's needed jobs. It holds back a file that
@@ -27,7 +27,7 @@ func (u *Uploader) affordable(ctx context.Context, home remote.Home, needed []jo
 	room, limited := remote.RoomAt(home)
 	if !limited {
 		return needed, nil
-	} else if needed[0].entry == nil {
+	} else if needed[0].Entry == nil {
 		if room < ampleRoom {
 			needed = nil
 		}
@@ -35,12 +35,12 @@ func (u *Uploader) affordable(ctx context.Context, home remote.Home, needed []jo
 	}
 	var ahead int64
 	for i, j := range needed {
-		if i == 0 || j.entry != needed[i-1].entry {
-			if err := u.fits(ctx, home, j.entry, max(0, room-ahead)); err != nil {
+		if i == 0 || j.Entry != needed[i-1].Entry {
+			if err := u.fits(ctx, home, j.Entry, max(0, room-ahead)); err != nil {
 				return nil, err
 			}
 		}
-		ahead += int64(j.block.BlockSize())
+		ahead += int64(j.BlockSize())
 	}
 	return needed, nil
 }
@@ -51,18 +51,17 @@ func (u *Uploader) fits(ctx context.Context, home remote.Home, e *outbox.Entry, 
 		seen = map[content.Ref]bool{}
 		most int64
 	)
-	u.View.Lock()
-	need, path := shortfall{entry: e, stored: e.Stored}, e.Path
-	for _, block := range e.Blocks[min(e.Stored, len(e.Blocks)):] {
+	blocks := u.View.Outbox.Unstored(e)
+	need := shortfall{entry: e, left: len(blocks)}
+	for _, block := range blocks {
 		if !seen[block.Ref] {
 			refs, seen[block.Ref], most = append(refs, block.Ref), true, most+int64(block.BlockSize())
 		}
 	}
-	u.View.Unlock()
 	if most <= room {
 		return nil
 	}
-	if u.short.entry != e || u.short.stored != need.stored {
+	if u.short.entry != e || u.short.left != need.left {
 		missing, err := home.Missing(ctx, refs)
 		if err != nil {
 			return err
@@ -78,5 +77,5 @@ func (u *Uploader) fits(ctx context.Context, home remote.Home, e *outbox.Entry, 
 		return nil
 	}
 	return remote.Full(fmt.Errorf("%s needs %s, and the volume's quota has %s left; delete the file, or ask the server's administrator to raise the quota",
-		path, humanize.Bytes(uint64(u.short.bytes)), humanize.Bytes(uint64(room))))
+		e.Path(), humanize.Bytes(uint64(u.short.bytes)), humanize.Bytes(uint64(room))))
 }

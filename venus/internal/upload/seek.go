@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
-	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
@@ -27,7 +26,7 @@ func (u *Uploader) seekContent(ctx context.Context) error {
 		var entries []*outbox.Entry
 		waiting, stop := context.WithDeadline(ctx, due)
 		err := u.await(waiting, func() bool {
-			entries = u.unsought()
+			entries = u.View.Outbox.Seeking(seekBatch)
 			return len(entries) > 0
 		})
 		switch stop(); {
@@ -38,7 +37,7 @@ func (u *Uploader) seekContent(ctx context.Context) error {
 				return err
 			}
 		default:
-			if !u.SeekAgain() {
+			if !u.View.Outbox.SeekAgain() {
 				retry.Reset()
 			}
 			due = time.Now().Add(retry.Next())
@@ -46,108 +45,85 @@ func (u *Uploader) seekContent(ctx context.Context) error {
 	}
 }
 
-func (u *Uploader) unsought() (entries []*outbox.Entry) {
-	for e := range u.View.Queue().All() {
-		if u.place(e); e.Lacks && e.Elsewhere == nil && len(entries) < seekBatch {
-			entries = append(entries, e)
-		}
-	}
-	return entries
-}
-
-// SeekAgain tries anew for content that could not be had, and reports whether there is any.
-func (u *Uploader) SeekAgain() (some bool) {
-	u.View.Lock()
-	defer u.View.Unlock()
-	for e := range u.View.Queue().All() {
-		some, e.Elsewhere = some || e.Elsewhere != nil, nil
-	}
-	if some {
-		u.View.Moved.Raise()
-	}
-	return some
-}
-
 func (u *Uploader) seek(ctx context.Context, entries []*outbox.Entry) error {
-	unavailable, err := u.unavailable(ctx, u.keepers, entries)
+	incomplete, whole, err := u.sortByContent(ctx, u.keepers, entries)
 	if err != nil {
 		return err
 	}
+	u.View.Outbox.FoundAtHome(whole)
 	var group errgroup.Group
 	group.SetLimit(8)
-	for _, e := range entries {
-		if unavailable[e] {
-			group.Go(func() error { return u.complete(ctx, e) })
-			continue
-		}
-		u.View.Lock()
-		e.Lacks, e.Sought, e.Stored = false, true, len(e.Blocks)
-		u.View.Unlock()
-		u.View.Moved.Raise()
+	for _, e := range incomplete {
+		group.Go(func() error { return u.complete(ctx, e) })
 	}
 	return group.Wait()
 }
 
-// unavailable returns the entries whose content a commit may not name yet.
-func (u *Uploader) unavailable(ctx context.Context, home remote.Home, entries []*outbox.Entry) (map[*outbox.Entry]bool, error) {
-	var (
-		files  []content.Ref
-		owners []*outbox.Entry
-	)
+// sortByContent divides entries into those whose content a commit may not name yet, and the rest.
+func (u *Uploader) sortByContent(
+	ctx context.Context, home remote.Home, entries []*outbox.Entry,
+) (incomplete, whole []*outbox.Entry, err error) {
+	var files []content.Ref
 	for _, e := range entries {
-		for _, file := range filesOf(e) {
-			files, owners = append(files, file), append(owners, e)
-		}
+		files = append(files, e.Files()...)
 	}
-	found := map[*outbox.Entry]bool{}
+	missing, err := u.unavailable(ctx, home, files)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, e := range entries {
+		count := len(e.Files())
+		if slices.Contains(missing[:count], true) {
+			incomplete = append(incomplete, e)
+		} else {
+			whole = append(whole, e)
+		}
+		missing = missing[count:]
+	}
+	return incomplete, whole, nil
+}
+
+// unavailable reports for each file that neither the home nor a host that keeps content for it has the file.
+func (u *Uploader) unavailable(ctx context.Context, home remote.Home, files []content.Ref) ([]bool, error) {
 	if u.keepers == nil {
-		missing, err := home.Missing(ctx, files)
-		for i, lacks := range missing {
-			found[owners[i]] = found[owners[i]] || lacks
-		}
-		return found, err
+		return home.Missing(ctx, files)
 	}
-	available, _, err := u.keepers.Locate(ctx, files)
-	for i, there := range available {
-		found[owners[i]] = found[owners[i]] || !there
+	answers, _, err := u.keepers.Locate(ctx, files)
+	for i, available := range answers {
+		answers[i] = !available
 	}
-	return found, err
+	return answers, err
 }
 
 // complete fetches what neither this host nor the home has of an entry. If
 // there is any such block and the content is to stay here, it fetches all.
 func (u *Uploader) complete(ctx context.Context, e *outbox.Entry) error {
-	u.View.Lock()
-	adopted, queued := u.adopted(e), u.View.Queue().Has(e)
-	u.View.Unlock()
-	var failed error
-	if !queued || adopted && u.OthersDeliver() {
+	box := u.View.Outbox
+	if box.Find(e.Op().ID) != e {
+		return nil
+	} else if box.AdoptedSource(e) == e && u.OthersDeliver() {
 		return u.setAside(ctx, e, fetch.ErrLost)
 	}
-	for _, file := range filesOf(e) {
-		scattered := false
-		pinned, err := u.Fetcher.Pin(ctx, &fetch.File{Content: file, Path: e.Path}, func(refs []content.Ref) ([]bool, error) {
+	var failed error
+	for _, ref := range e.Files() {
+		file, scattered := &fetch.File{Content: ref, Path: e.Path()}, false
+		pinned, err := u.Fetcher.Pin(ctx, file, func(refs []content.Ref) ([]bool, error) {
 			missing, err := u.keepers.Missing(ctx, refs)
 			scattered = scattered || slices.Contains(missing, true)
 			return missing, err
 		})
 		defer pinned.Release()
-		if failed = errors.Join(failed, err); err == nil && scattered && u.namesFirst() {
+		failed = errors.Join(failed, err)
+		if err == nil && scattered && u.terms().NamesFirst {
 			// Failing that, the home gets the file.
-			all, _ := u.Fetcher.Pin(ctx, &fetch.File{Content: file, Path: e.Path}, nil)
+			all, _ := u.Fetcher.Pin(ctx, file, nil)
 			defer all.Release()
 		}
 	}
 	if failed != nil {
 		return u.setAside(ctx, e, failed)
 	}
-	u.View.Lock()
-	defer u.View.Unlock()
-	if u.View.Queue().Has(e) {
-		u.View.Widen(e)
-		e.Progress = outbox.Progress{Sought: true, Started: e.Started}
-		u.View.Moved.Raise()
-	}
+	box.Fetched(e)
 	return nil
 }
 
@@ -156,73 +132,40 @@ func (u *Uploader) setAside(ctx context.Context, e *outbox.Entry, why error) err
 	if ctx.Err() != nil || errors.Is(why, remote.ErrOffline) {
 		return why
 	}
-	holder, err := u.holderOf(ctx, e)
-	if err != nil {
+	switch holder, err := u.holderOf(ctx, e); {
+	case err != nil:
 		return err
-	}
-	u.View.Lock()
-	defer u.View.Unlock()
-	defer u.View.Moved.Raise()
-	switch {
 	case errors.Is(why, fetch.ErrNoRoom):
-		e.Elsewhere = fetch.ErrNoRoom
+		u.View.Outbox.Strand(e, fetch.ErrNoRoom)
 	case holder != "":
-		e.Elsewhere = remote.KeptBy(holder)
-	case !e.Doubted:
-		// Its holder may have given the home the content since that was asked.
-		e.Doubted = true
-	case u.View.Queue().Has(e):
-		u.condemn(e)
+		u.View.Outbox.Strand(e, remote.KeptBy(holder))
+	case u.View.Outbox.Missed(e):
+		u.logDamage(e)
 	}
 	return nil
 }
 
 // holderOf names a host that may have what an entry lacks.
 func (u *Uploader) holderOf(ctx context.Context, e *outbox.Entry) (host string, err error) {
-	if source := u.adoptedSource(e); source != nil {
-		return cmp.Or(source.Host, "?"), nil
+	if source := u.View.Outbox.AdoptedSource(e); source != nil {
+		return cmp.Or(source.Op().Host, "?"), nil
 	}
-	_, keepers, err := u.keepers.Locate(ctx, []content.Ref{e.Op.Steps()[0].Base.Content})
+	_, keepers, err := u.keepers.Locate(ctx, []content.Ref{e.Op().Steps()[0].Base.Content})
 	if len(keepers) == 0 && err == nil && !u.spoilt(e) {
 		keepers, err = u.keepers.All(ctx)
 	}
-	if i := slices.IndexFunc(keepers, func(k volume.Keeper) bool { return !k.Lost && k.ID != u.Golden.Keeper().ID }); i >= 0 {
-		host = keepers[i].Name
+	for _, k := range keepers {
+		if !k.Lost && k.ID != u.Golden.Keeper().ID {
+			return k.Name, err
+		}
 	}
-	return host, err
+	return "", err
 }
 
 // spoilt reports whether one of an entry's own blocks is on the disk, and wrong.
 func (u *Uploader) spoilt(e *outbox.Entry) bool {
-	u.View.Lock()
-	blocks := slices.Clone(e.Blocks)
-	u.View.Unlock()
-	return slices.ContainsFunc(blocks, func(p content.Piece) bool {
+	return slices.ContainsFunc(u.View.Outbox.Blocks(e), func(p content.Piece) bool {
 		_, err := u.Cache.Get(p)
 		return err != nil && u.Cache.Has(p.Ref)
 	})
-}
-
-// adoptedSource returns an entry's operation if it is another host's, or else one of another's that it may rest on.
-func (u *Uploader) adoptedSource(e *outbox.Entry) *volume.Op {
-	u.View.Lock()
-	defer u.View.Unlock()
-	if u.adopted(e) {
-		return e.Op
-	}
-	for earlier := range u.View.Queue().All() {
-		if earlier == e {
-			break
-		} else if earlier.Committed == 0 && len(earlier.Blocks) > 0 && u.adopted(earlier) {
-			return earlier.Op
-		}
-	}
-	return nil
-}
-
-// condemn lets the rest go without an entry. The home has not applied it, so
-// overwriting or deleting the file may cancel it. It needs the view's lock.
-func (u *Uploader) condemn(e *outbox.Entry) {
-	e.Damaged, e.Sealed, e.Lacks = true, false, false
-	u.Logger.Error("a pending change is damaged and cannot be uploaded", "path", e.Path)
 }

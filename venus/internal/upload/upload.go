@@ -1,7 +1,6 @@
-// Package upload reintegrates pending work: it sends the blocks that the home
-// lacks, and then commits the operations that name them. The two overlap, and
-// work can still be cancelled until it is committed. If the volume's policy
-// says so, content stays here as a golden copy instead.
+// Package upload has the workers that take an outbox's work over a connection: one
+// sends the blocks that the home lacks, one commits the operations that name them,
+// and one seeks content that is on other hosts. The outbox chooses what goes next.
 package upload
 
 import (
@@ -12,7 +11,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
@@ -42,8 +40,6 @@ type Uploader struct {
 	// AwaitPolicy returns once Policy is that of a connection.
 	AwaitPolicy func(context.Context, remote.Home) error
 	Policy      func() volume.Policy
-	// Own reports whether an operation began on this host. It needs the view's lock.
-	Own func(volume.ID) bool
 	// OthersDeliver reports whether the hosts in reach can be left to deliver their own work.
 	OthersDeliver func() bool
 	// Conflicts counts those that commits of names alone have made.
@@ -54,9 +50,7 @@ type Uploader struct {
 	// keepers belongs to the present connection, and is nil if that has none.
 	keepers *remote.Keepers
 	// short belongs to sendBlocks.
-	short shortfall
-	// offered has chunks that no operation names yet. The view's lock guards it.
-	offered         []content.Ref
+	short           shortfall
 	problem, paused atomic.Pointer[error]
 	hurry           atomic.Int32
 	hurried         wake.Signal
@@ -124,7 +118,7 @@ func (u *Uploader) Run(ctx context.Context) {
 			return
 		}
 		err = u.serve(ctx, home)
-		u.forgetProgress()
+		u.View.Outbox.Disconnected()
 		if stale = home; errors.Is(err, remote.ErrOffline) {
 			u.problem.Store(nil)
 			u.Link.Broken(home, err)
@@ -147,9 +141,7 @@ func (u *Uploader) rest(ctx context.Context, problem error) {
 	case <-ctx.Done():
 	case <-time.After(2 * time.Second):
 	}
-	u.View.Lock()
-	defer u.View.Unlock()
-	if u.View.Queue().Len() == 0 {
+	if u.View.Outbox.Len() == 0 {
 		u.problem.Store(nil)
 	}
 }
@@ -183,27 +175,22 @@ func (u *Uploader) serve(ctx context.Context, home remote.Home) error {
 	return context.Cause(ctx)
 }
 
-// forgetProgress assumes nothing of the next connection: its home may have been restored.
-func (u *Uploader) forgetProgress() {
-	u.View.Lock()
-	defer u.View.Unlock()
-	for e := range u.View.Queue().All() {
-		e.Progress = outbox.Progress{}
-	}
+func (u *Uploader) terms() outbox.Terms {
+	return outbox.Terms{Keepers: u.keepers != nil, NamesFirst: u.keepers != nil && u.Policy() != volume.Shared}
 }
 
-// await waits until ready, which runs under the view's lock, reports true.
-func (u *Uploader) await(ctx context.Context, ready func() bool) error {
+// await waits until the outbox has work of some kind that may go.
+func (u *Uploader) await(ctx context.Context, hasWork func() bool) error {
 	for ctx.Err() == nil {
 		moved := u.View.Moved.Next()
-		u.View.Lock()
-		found, backlog := u.Paused() == nil && ready(), u.View.Queue().Len()
-		u.View.Unlock()
-		if found {
-			return nil
+		if u.Paused() == nil {
+			u.View.Outbox.Place(u.terms())
+			if hasWork() {
+				return nil
+			}
 		}
-		// Looking may go through the whole queue, so it must not happen for every change.
-		wake.Sleep(ctx, time.Duration(backlog)*time.Microsecond)
+		// Forming a jam costs as much as it is long, so that must not happen for every change.
+		wake.Sleep(ctx, time.Duration(u.View.Outbox.Summary().Jammed)*time.Microsecond)
 		select {
 		case <-moved:
 		case <-ctx.Done():

@@ -6,6 +6,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/venus/internal/feed"
 	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 )
 
@@ -13,11 +14,11 @@ import (
 // Backup programs look for change times since their last run, so they are shown the time of arrival.
 
 // Ctime returns the change time to show for a node.
-func (v *View) Ctime(n *volume.Node) volume.Time {
+func (tx *Tx) Ctime(n *volume.Node) volume.Time {
 	if n.ID.ReadOnly() {
 		return n.Ctime
 	}
-	if arrived := v.mirror.Arrived(n.ID); arrived != (volume.Time{}) && arrived.Time().After(n.Ctime.Time()) {
+	if arrived := tx.mirror.Arrived(n.ID); arrived != (volume.Time{}) && arrived.Time().After(n.Ctime.Time()) {
 		return arrived
 	}
 	return n.Ctime
@@ -33,13 +34,13 @@ func looksChanged(old, n *volume.Node) bool {
 }
 
 // arrivals finds the changes that an update brings to nodes with no pending work, given what was shown before.
-func (v *View) arrivals(u mirror.Update, before map[volume.ID]*volume.Node) map[volume.ID]volume.Time {
-	if v.mirror.Position() == (volume.Position{}) {
+func (tx *Tx) arrivals(u mirror.Update, before map[volume.ID]*volume.Node) map[volume.ID]volume.Time {
+	if tx.mirror.Position() == (volume.Position{}) {
 		return nil
 	}
 	arrived, now := map[volume.ID]volume.Time{}, volume.TimeOf(time.Now())
 	for _, n := range u.Nodes {
-		if !v.overlay.Has(n.ID) && looksChanged(before[n.ID], n) {
+		if !tx.overlay.Has(n.ID) && looksChanged(before[n.ID], n) {
 			arrived[n.ID] = now
 		}
 	}
@@ -47,7 +48,7 @@ func (v *View) arrivals(u mirror.Update, before map[volume.ID]*volume.Node) map[
 }
 
 // notePredicted notes the rest, which show only once pending work has been predicted again.
-func (v *View) notePredicted(changes []Change, noted map[volume.ID]volume.Time) error {
+func (tx *Tx) notePredicted(changes feed.Event, noted map[volume.ID]volume.Time) error {
 	if noted == nil {
 		return nil
 	}
@@ -60,5 +61,5 @@ func (v *View) notePredicted(changes []Change, noted map[volume.ID]volume.Time) 
 	if len(arrived) == 0 {
 		return nil
 	}
-	return v.mirror.Write(mirror.Update{Arrived: arrived}, new(kv.Batch))
+	return tx.mirror.Write(mirror.Update{Arrived: arrived}, new(kv.Batch))
 }

@@ -5,7 +5,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
-// A History is what a view's tail says has happened. It needs the view's lock, and its zero value is ready.
+// A History is what a view's tail says has happened. Its zero value is ready.
 type History struct {
 	// applied has the operations that the home has ordered.
 	applied map[volume.ID]bool
@@ -17,13 +17,13 @@ type History struct {
 }
 
 // CatchUp reads the entries that the view has applied since the last call.
-func (h *History) CatchUp(v *View) {
+func (h *History) CatchUp(tx *Tx) {
 	if h.applied == nil {
 		*h = History{applied: map[volume.ID]bool{}, changed: map[volume.ID]uint64{}, passed: map[volume.Position]bool{}}
 	}
-	now := v.mirror.Position()
+	now := tx.mirror.Position()
 	for h.last.Seq < now.Seq {
-		step, ok := v.tail.Next(h.last.Seq)
+		step, ok := tx.tail.Next(h.last.Seq)
 		if !ok || step.After.Seq >= now.Seq {
 			break
 		}
@@ -56,12 +56,13 @@ func (h *History) Applied(op volume.ID) bool { return h.applied[op] }
 // LastChange returns the last sequence number at which a node is known to have changed, or zero.
 func (h *History) LastChange(node volume.ID) uint64 { return h.changed[node] }
 
-// Admit returns an entry for another host's operation, or nil if the home is known to have ordered it.
-func (h *History) Admit(v *View, op *volume.Op) *outbox.Entry {
+// Admit returns another host's operation as work, unless the home is known to have ordered it.
+func (h *History) Admit(tx *Tx, op *volume.Op) (w outbox.Work, pending bool) {
 	step := op.Steps()[0]
-	if n, _ := v.mirror.Node(step.Node); h.applied[op.ID] || n != nil && step.WritesContent() && n.WrittenBy(step.Mark()) {
-		return nil
+	n, _ := tx.mirror.Node(step.Node)
+	if h.applied[op.ID] || n != nil && step.WritesContent() && n.WrittenBy(step.Mark()) {
+		return w, false
 	}
-	certain := op.After >= h.first.Seq || v.recent.excludes(op)
-	return &outbox.Entry{Op: op, Unsure: !certain}
+	certain := op.After >= h.first.Seq || tx.recent.excludes(op)
+	return outbox.Work{Op: op, Unsure: !certain}, true
 }

@@ -69,23 +69,19 @@ func (r recent) excludes(op *volume.Op) bool {
 	return known && op.After >= since && op.ID.Counter > r.highest(op.ID.Origin)
 }
 
-// WantsRecent takes the lock, and returns the sequence number before which the view would like the log summed up.
-func (v *View) WantsRecent() (seq uint64, wanted bool) {
-	v.Lock()
-	defer v.Unlock()
-	seq, asked, known := v.recent.since()
+// WantsRecent returns the sequence number before which the view would like the log summed up.
+func (tx *Tx) WantsRecent() (seq uint64, wanted bool) {
+	seq, asked, known := tx.recent.since()
 	return seq, known && !asked && seq > 0
 }
 
-// AddRecent takes the lock, and adds that summary.
-func (v *View) AddRecent(before uint64, more volume.Recent) error {
-	v.Lock()
-	defer v.Unlock()
-	if seq, _, _ := v.recent.since(); seq != before {
+// AddRecent adds that summary.
+func (tx *Tx) AddRecent(before uint64, more volume.Recent) error {
+	if seq, _, _ := tx.recent.since(); seq != before {
 		return nil
 	}
 	var b kv.Batch
-	v.recent.add(&b, more)
+	tx.recent.add(&b, more)
 	b.Put(table.Key(table.Highest), binary.AppendUvarint(nil, min(more.Since, before)<<1|1))
-	return v.store.Write(&b)
+	return tx.store.Write(&b)
 }

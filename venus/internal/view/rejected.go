@@ -39,8 +39,8 @@ func (r Rejection) encode() []byte {
 }
 
 // Rejections returns those that have not been dismissed, oldest first.
-func (v *View) Rejections() (all []Rejection, err error) {
-	err = v.store.Scan(table.Key(table.Rejected), kv.End(table.Key(table.Rejected)), func(key, value []byte) bool {
+func (tx *Tx) Rejections() (all []Rejection, err error) {
+	err = tx.store.Scan(table.Key(table.Rejected), kv.End(table.Key(table.Rejected)), func(key, value []byte) bool {
 		r := wire.NewReader(value)
 		all = append(all, Rejection{
 			Op: volume.IDFromKey(key[1:]), Kind: volume.OpKind(r.Uint()), Path: r.Text(len(value)),
@@ -54,7 +54,7 @@ func (v *View) Rejections() (all []Rejection, err error) {
 }
 
 // Dismiss forgets some rejections.
-func (v *View) Dismiss(rejections []Rejection) error {
+func (tx *Tx) Dismiss(rejections []Rejection) error {
 	if len(rejections) == 0 {
 		return nil
 	}
@@ -62,29 +62,29 @@ func (v *View) Dismiss(rejections []Rejection) error {
 	for _, r := range rejections {
 		b.Delete(rejectionKey(r.Op))
 	}
-	return v.store.Write(&b)
+	return tx.store.Write(&b)
 }
 
 // losses has the Op of each Rejection that is Lost, by its node. It is nil until it is first needed.
 type losses map[volume.ID]volume.ID
 
-func (v *View) knownLosses() losses {
-	if v.lost == nil {
-		v.lost = losses{}
-		noted, _ := v.Rejections()
+func (tx *Tx) knownLosses() losses {
+	if tx.lost == nil {
+		tx.lost = losses{}
+		noted, _ := tx.Rejections()
 		for _, r := range noted {
 			if r.Lost {
-				v.lost[r.Node] = r.Op
+				tx.lost[r.Node] = r.Op
 			}
 		}
 	}
-	return v.lost
+	return tx.lost
 }
 
 // noteLosses adds the new ones, and drops those that this home turns out to have.
-func (v *View) noteLosses(b *kv.Batch, again Reckoning) {
+func (tx *Tx) noteLosses(b *kv.Batch, again Reckoning) {
 	lost := map[volume.ID]bool{}
-	for _, writer := range v.knownLosses() {
+	for _, writer := range tx.knownLosses() {
 		lost[writer] = true
 	}
 	for _, r := range again.Ordered {
@@ -95,12 +95,12 @@ func (v *View) noteLosses(b *kv.Batch, again Reckoning) {
 	for _, r := range again.Lost {
 		b.Put(rejectionKey(r.Op), r.encode())
 	}
-	v.lost = nil
+	tx.lost = nil
 }
 
 // noteFound drops the losses that another host has made good, with the same version or its own later one.
-func (v *View) noteFound(b *kv.Batch, nodes []*volume.Node) {
-	lost := v.knownLosses()
+func (tx *Tx) noteFound(b *kv.Batch, nodes []*volume.Node) {
+	lost := tx.knownLosses()
 	for i := 0; i < len(nodes) && len(lost) > 0; i++ {
 		n := nodes[i]
 		// The version may have become a conflict copy.
@@ -113,27 +113,24 @@ func (v *View) noteFound(b *kv.Batch, nodes []*volume.Node) {
 	}
 }
 
-// reject notes the refused entries among some results, which a plan is about to
-// remove, and adds to it the creations that keep their content under conflict names.
-func (v *View) reject(b *kv.Batch, plan *outbox.Plan, results []volume.Result) {
-	for _, r := range results {
-		e := v.queue.Find(r.Op)
-		if e == nil || r.Outcome != volume.Refused || e.Unsure {
-			continue
-		}
-		note := Rejection{Kind: e.Op.Kind, Path: e.Path, Time: e.Op.Time}
-		for _, step := range e.Op.Steps() {
-			if rescue := v.rescueOf(e, step); rescue != nil {
-				v.queue.Retry(plan, e, rescue)
-				note.Kept = true
-			}
-		}
-		b.Put(rejectionKey(r.Op), note.encode())
+// reject notes that the home has refused an entry, and adds to c the creations that keep its content under conflict names.
+func (tx *Tx) reject(b *kv.Batch, c *outbox.Change, e *outbox.Entry) {
+	if e.Unsure() {
+		return
 	}
+	op := e.Op()
+	note := Rejection{Kind: op.Kind, Path: e.Path(), Time: op.Time}
+	for _, step := range op.Steps() {
+		if rescue := tx.rescueOf(e, step); rescue != nil {
+			c.Retries = append(c.Retries, outbox.Retry{Refused: e, Op: rescue})
+			note.Kept = true
+		}
+	}
+	b.Put(rejectionKey(op.ID), note.encode())
 }
 
 // rescueOf returns a creation of the file that a refused step wrote or named, or nil if there is no need or no way.
-func (v *View) rescueOf(e *outbox.Entry, step *volume.Op) *volume.Op {
+func (tx *Tx) rescueOf(e *outbox.Entry, step *volume.Op) *volume.Op {
 	file := volume.Values{Kind: volume.File, Attrs: volume.Attrs{Mode: 0o600, Atime: step.Time, Mtime: step.Time}}
 	if step.Seen != nil {
 		file.Mode, file.UID, file.GID = step.Seen.Mode, step.Seen.UID, step.Seen.GID
@@ -145,22 +142,22 @@ func (v *View) rescueOf(e *outbox.Entry, step *volume.Op) *volume.Op {
 		file.Attrs, file.Content = step.New.Attrs, step.New.Content
 	case step.WritesContent():
 		file.Content = step.New.Content
-	case step.Kind == volume.OpUpdate || step.Base.Content == content.Ref{} || !v.cache.HasAll(step.Base.Content) || v.takenUp(e, step.Node):
+	case step.Kind == volume.OpUpdate || step.Base.Content == content.Ref{} || !tx.cache.HasAll(step.Base.Content) || tx.takenUp(e, step.Node):
 		return nil
 	default:
 		file.Content = step.Base.Content
 	}
 	return &volume.Op{
-		Kind: volume.OpCreate, User: step.User, Host: step.Host, After: v.mirror.Position().Seq, Time: step.Time,
+		Kind: volume.OpCreate, User: step.User, Host: step.Host, After: tx.mirror.Position().Seq, Time: step.Time,
 		Node: step.Node, To: step.To, New: file, Aside: true,
 	}
 }
 
 // takenUp reports whether an entry after e decides what becomes of a file.
-func (v *View) takenUp(e *outbox.Entry, node volume.ID) bool {
-	entries := v.queue.About(node)
+func (tx *Tx) takenUp(e *outbox.Entry, node volume.ID) bool {
+	entries := tx.outbox.About(node)
 	return slices.ContainsFunc(entries[slices.Index(entries, e)+1:], func(later *outbox.Entry) bool {
-		op := later.Op
+		op := later.Op()
 		return op.WritesContent() || op.Kind == volume.OpRename && !op.Linked || op.Kind == volume.OpRemove && !op.Linked
 	})
 }

@@ -56,18 +56,7 @@ func (s *Steward) isUnsure(one golden.Copy) bool { return time.Now().Before(s.un
 
 // outsideCommits lists the copies that no commit under way names.
 func (s *Steward) outsideCommits() []golden.Copy {
-	if files, _ := s.Golden.Count(); files == 0 {
-		return nil
-	}
-	s.View.Lock()
-	defer s.View.Unlock()
-	named := map[content.Ref]bool{}
-	for e := range s.View.Queue().All() {
-		for _, op := range e.Op.Steps() {
-			named[op.New.Content] = named[op.New.Content] || e.Sealed && e.Committed == 0
-		}
-	}
-	return slices.DeleteFunc(s.Golden.All(), func(one golden.Copy) bool { return named[one.File] })
+	return slices.DeleteFunc(s.Golden.All(), func(one golden.Copy) bool { return s.View.Outbox.Committing(one.File) })
 }
 
 // release drops the copies that the home frees, and returns the others.

@@ -3,12 +3,12 @@ package relay
 import (
 	"context"
 	"errors"
-	"maps"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // gather lets work be cancelled for a moment, since none can be once it has left.
@@ -29,20 +29,18 @@ func (n Neighbour) Position() (volume.Position, error) {
 	} else if n.Follower.Hold.Held() {
 		return volume.Position{}, errHeld
 	}
-	n.View.Lock()
-	defer n.View.Unlock()
-	return n.View.Mirror().Position(), nil
+	return n.View.Position(), nil
 }
 
 // Give sends the log after a position, and the pending work, as they grow. While
 // both hosts reach the server, it sends nothing.
 func (n Neighbour) Give(ctx context.Context, head volume.Position, offline bool, send func([]byte) error) error {
-	sent, scene := map[volume.ID]bool{}, newScene(n.View)
+	given, scene := new(outbox.Cursor), newScene()
 	for ctx.Err() == nil {
 		moved, changed := n.View.Moved.Next(), n.Link.Changed.Next()
-		b, backlog, err := new(bundle), 0, error(nil)
+		b, err := new(bundle), error(nil)
 		if n.Isolated() == nil && (offline || n.Offline()) {
-			b, backlog, err = n.plan(head, sent, &scene)
+			err = n.View.With(func(tx *view.Tx) error { return n.plan(tx, b, head, given, &scene) })
 		}
 		if err != nil {
 			return err
@@ -52,7 +50,7 @@ func (n Neighbour) Give(ctx context.Context, head volume.Position, offline bool,
 			case <-changed:
 			case <-ctx.Done():
 			}
-			wake.Sleep(ctx, gather+time.Duration(backlog)*time.Microsecond)
+			wake.Sleep(ctx, gather)
 			continue
 		}
 		// The seal must outlast a power cut, or work that another host has could be cancelled here.
@@ -68,27 +66,21 @@ func (n Neighbour) Give(ctx context.Context, head volume.Position, offline bool,
 	return context.Cause(ctx)
 }
 
-// plan seals the operations of the bundle that it makes, and counts it as sent.
-func (n Neighbour) plan(head volume.Position, sent map[volume.ID]bool, scene *scene) (b *bundle, backlog int, err error) {
-	n.View.Lock()
-	defer n.View.Unlock()
-	queue := n.View.Queue()
-	b = &bundle{at: n.View.Mirror().Position()}
-	defer scene.sent(b)
-	if more := addSteps(n.View, b, head); more {
-		return b, 0, nil
+// plan fills a bundle, seals its operations, and counts it as sent.
+func (n Neighbour) plan(tx *view.Tx, b *bundle, head volume.Position, given *outbox.Cursor, scene *scene) error {
+	b.at = tx.Mirror().Position()
+	defer scene.sent(tx, b)
+	if more := addSteps(tx, b, head); more {
+		return nil
 	}
-	maps.DeleteFunc(sent, func(op volume.ID, _ bool) bool { return queue.Find(op) == nil })
-	var entries []*outbox.Entry
-	for e := range queue.All() {
-		if len(entries) < bundleOps && !sent[e.Op.ID] && travels(e, n.Follower.Hold.Held()) {
-			entries, b.ops, sent[e.Op.ID] = append(entries, e), append(b.ops, carried{op: e.Op, path: e.Path}), true
-		}
+	entries, err := n.View.Outbox.ForPeer(given, bundleOps, n.Follower.Hold.Held())
+	if err != nil {
+		return err
 	}
-	if err = queue.Seal(entries); err == nil {
-		err = scene.describe(b)
+	for _, e := range entries {
+		b.ops = append(b.ops, carried{op: e.Op(), path: e.Path()})
 	}
-	return b, queue.Len(), err
+	return scene.describe(tx, b)
 }
 
 // Taker returns the function that takes one neighbour's bundles, in order.
@@ -104,12 +96,10 @@ func (n Neighbour) Taker() func(context.Context, []byte) error {
 				if err := r.advance([]*bundle{b}); err != nil {
 					return err
 				}
-				r.View.Arrivals.RLock()
-				defer r.View.Arrivals.RUnlock()
-				r.View.Lock()
-				defer r.View.Unlock()
-				_, err := r.adopt([]*bundle{b}, false)
-				return err
+				return r.View.Receive(func(tx *view.Tx) error {
+					_, err := r.adopt(tx, []*bundle{b}, false)
+					return err
+				})
 			})
 			if !done && !wake.Sleep(ctx, gather) {
 				err = context.Cause(ctx)

@@ -25,7 +25,7 @@ type receiver struct {
 
 // Take implements dock.Role. A host takes no pack before it has every bundle,
 // so a pack that all have taken is needed by none.
-func (c *Courier) Take(ctx context.Context, v *dock.Visit) (bool, error) {
+func (c *Relay) Take(ctx context.Context, v *dock.Visit) (bool, error) {
 	if err := c.ready(v); err != nil {
 		return false, err
 	}
@@ -93,17 +93,15 @@ func (r *receiver) takeBundles(ctx context.Context, v *dock.Visit, wanted va.Spa
 	}
 	wanted.End = wanted.Number + uint64(ready)
 	return r.Follower.Meanwhile(func() error {
-		r.View.Arrivals.RLock()
-		defer r.View.Arrivals.RUnlock()
-		r.View.Lock()
-		defer r.View.Unlock()
-		entries, err := r.adopt(bundles[:ready], true)
-		if err != nil {
-			return err
-		}
-		var b kv.Batch
-		mark(&b, entries)
-		return r.Dock.Ledger.Add(&b, wanted)
+		return r.View.Receive(func(tx *view.Tx) error {
+			entries, err := r.adopt(tx, bundles[:ready], true)
+			if err != nil {
+				return err
+			}
+			var b kv.Batch
+			r.View.Outbox.Carry(entries, &b)
+			return r.Dock.Ledger.Add(&b, wanted)
+		})
 	})
 }
 
@@ -129,10 +127,8 @@ func (r *receiver) advance(bundles []*bundle) error {
 
 // pin copies into the cache the content that this host needs to deliver a bundle's operations.
 func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []content.Ref) ([]content.Ref, error) {
-	r.View.Lock()
-	r.history.CatchUp(r.View)
+	r.View.Read(r.history.CatchUp)
 	b.ops = slices.DeleteFunc(b.ops, func(c carried) bool { return r.history.Applied(c.op.ID) })
-	r.View.Unlock()
 	delivered := map[volume.ID]bool{}
 	for _, c := range b.ops {
 		for _, ref := range c.blocks {
@@ -162,60 +158,62 @@ func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []c
 	return pinned, nil
 }
 
-// adopt returns the entries of the bundles' operations that are still pending. It needs the view's lock.
-func (r *receiver) adopt(bundles []*bundle, fromVA bool) ([]*outbox.Entry, error) {
-	r.history.CatchUp(r.View)
-	var entries, known []*outbox.Entry
-	seen := map[volume.ID]bool{}
+// adopt returns the entries of the bundles' operations that are still pending.
+func (r *receiver) adopt(tx *view.Tx, bundles []*bundle, fromVA bool) ([]*outbox.Entry, error) {
+	r.history.CatchUp(tx)
+	var (
+		work []outbox.Work
+		ids  []volume.ID
+	)
 	for _, b := range bundles {
 		var shown []*volume.Op
 		for _, c := range b.ops {
-			e := r.View.Queue().Find(c.op.ID)
-			if e != nil {
-				known = append(known, e)
-			} else if e = r.history.Admit(r.View, c.op); e != nil && !seen[c.op.ID] {
-				e.Path, e.Carried, seen[c.op.ID] = c.path, fromVA, true
-				entries = append(entries, e)
+			ids = append(ids, c.op.ID)
+			show := false
+			if e := r.View.Outbox.Find(c.op.ID); e != nil {
+				show = !e.Unsure()
+			} else if w, pending := r.history.Admit(tx, c.op); pending {
+				w.Path, w.Carried = c.path, fromVA
+				work, show = append(work, w), !w.Unsure
 			}
-			if e != nil && !e.Unsure {
+			if show {
 				shown = append(shown, c.op)
 			}
 		}
-		if b.at.Seq < r.View.Mirror().Position().Seq && !r.history.LeadsOnFrom(b.at) {
+		if b.at.Seq < tx.Mirror().Position().Seq && !r.history.LeadsOnFrom(b.at) {
 			b.keepOnlyWhatRestsOn(shown)
 		}
 	}
-	u, err := r.records(bundles)
+	u, err := r.records(tx, bundles)
 	if err != nil {
 		return nil, err
 	}
-	if len(entries)+len(u.Nodes)+len(u.Listed) > 0 {
-		if err := r.View.Adopt(u, entries); err != nil {
+	if len(work)+len(u.Nodes)+len(u.Listed) > 0 {
+		if err := tx.Adopt(u, work); err != nil {
 			return nil, err
 		}
 	}
 	if u.Doubtful {
 		r.Link.Renew()
 	}
-	// A crash may have come between adopting the known ones and sealing them.
-	return slices.Concat(entries, known), r.View.Queue().Seal(known)
+	return r.View.Outbox.Seal(ids)
 }
 
 // records chooses those of the bundles' that the view can use. They are certain
 // if the log since their position is known here. Otherwise they are better than
 // none, and are checked when the server is next in reach.
-func (r *receiver) records(bundles []*bundle) (u mirror.Update, err error) {
+func (r *receiver) records(tx *view.Tx, bundles []*bundle) (u mirror.Update, err error) {
 	chosen := map[volume.ID]*volume.Node{}
 	for _, b := range bundles {
 		certain := r.history.LeadsOnFrom(b.at)
 		for _, n := range b.nodes {
 			held := chosen[n.ID]
 			if held == nil {
-				if held, err = r.View.Mirror().Node(n.ID); err != nil {
+				if held, err = tx.Mirror().Node(n.ID); err != nil {
 					return u, err
 				}
 			}
-			if listed, _ := r.View.Mirror().Listed(n.Parent()); listed && b.at.Seq <= r.View.Mirror().Position().Seq {
+			if listed, _ := tx.Mirror().Listed(n.Parent()); listed && b.at.Seq <= tx.Mirror().Position().Seq {
 				continue // the view knows better
 			}
 			// A folder keeps its older record, by which revalidation knows to list it again.
@@ -225,7 +223,7 @@ func (r *receiver) records(bundles []*bundle) (u mirror.Update, err error) {
 			}
 		}
 		for _, dir := range b.listed {
-			if listed, _ := r.View.Mirror().Listed(dir); !listed && (certain || chosen[dir] != nil && slices.Contains(b.nodes, chosen[dir])) {
+			if listed, _ := tx.Mirror().Listed(dir); !listed && (certain || chosen[dir] != nil && slices.Contains(b.nodes, chosen[dir])) {
 				u.Listed = append(u.Listed, dir)
 			}
 		}

@@ -9,28 +9,27 @@ import (
 const largestListed = 2000
 
 // A scene adds to bundles the committed records around their changes, since the
-// host that takes them may never have looked there. It needs the view's lock.
+// host that takes them may never have looked there.
 type scene struct {
-	view *view.View
 	// listed has the folders that this visit has recorded, and owed those that it should.
 	listed, owed map[volume.ID]bool
 }
 
-func newScene(v *view.View) scene { return scene{v, map[volume.ID]bool{}, map[volume.ID]bool{}} }
+func newScene() scene { return scene{map[volume.ID]bool{}, map[volume.ID]bool{}} }
 
-func (s *scene) owe(dir volume.ID) {
+func (s *scene) owe(tx *view.Tx, dir volume.ID) {
 	if s.owed[dir] || s.listed[dir] {
 		return
 	}
-	for _, d := range s.view.Ancestors(dir) {
+	for _, d := range tx.Ancestors(dir) {
 		if !s.listed[d.ID] {
 			s.owed[d.ID] = true
 		}
 	}
 }
 
-func (s *scene) describe(b *bundle) (err error) {
-	mirror, added := s.view.Mirror(), map[volume.ID]bool{}
+func (s *scene) describe(tx *view.Tx, b *bundle) (err error) {
+	mirror, added := tx.Mirror(), map[volume.ID]bool{}
 	add := func(id volume.ID) {
 		for !id.IsZero() && !added[id] && err == nil {
 			var n *volume.Node
@@ -45,10 +44,10 @@ func (s *scene) describe(b *bundle) (err error) {
 			for _, id := range []volume.ID{op.Node, op.Other.Node, op.From.Dir, op.To.Dir} {
 				add(id)
 			}
-			if n, _ := s.view.Node(op.Node); n != nil {
-				s.owe(n.Parent())
+			if n, _ := tx.Node(op.Node); n != nil {
+				s.owe(tx, n.Parent())
 			}
-			s.owe(op.From.Dir)
+			s.owe(tx, op.From.Dir)
 		}
 	}
 	for dir := range s.owed {
@@ -74,14 +73,14 @@ func (s *scene) describe(b *bundle) (err error) {
 }
 
 // sent notes a bundle that the VA has. The folders around its entries follow in a later one.
-func (s *scene) sent(b *bundle) {
+func (s *scene) sent(tx *view.Tx, b *bundle) {
 	for _, dir := range b.listed {
 		s.listed[dir] = true
 		delete(s.owed, dir)
 	}
 	for _, step := range b.steps {
 		for _, n := range step.Nodes {
-			s.owe(n.Parent())
+			s.owe(tx, n.Parent())
 		}
 	}
 }

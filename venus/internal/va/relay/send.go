@@ -33,25 +33,22 @@ type sender struct {
 }
 
 func newSender(o Options, instance uint64) *sender {
-	s := &sender{Options: o, instance: instance, scene: newScene(o.View), cargo: newCargo(o)}
-	o.View.Lock()
-	defer o.View.Unlock()
+	s := &sender{Options: o, instance: instance, scene: newScene(), cargo: newCargo(o)}
 	// The last visit may have ended before it got to these.
-	for e := range o.View.Queue().All() {
-		if e.Carried {
-			s.cargo.wishForAll(e.Op)
-		}
+	for _, e := range o.View.Outbox.Carried() {
+		s.cargo.wishForAll(e.Op())
 	}
 	return s
 }
 
 // Give implements dock.Role. What the server needs comes first, and then what lets another host read it.
-func (c *Courier) Give(ctx context.Context, v *dock.Visit) (bool, error) {
+func (c *Relay) Give(ctx context.Context, v *dock.Visit) (bool, error) {
 	if err := c.ready(v); err != nil {
 		return false, err
 	}
 	s, root := c.sender, v.Root()
-	p, err := s.plan(root.Head, v.Capacity())
+	var p plan
+	err := s.View.With(func(tx *view.Tx) error { return s.plan(tx, &p, root.Head, v.Capacity()) })
 	switch {
 	case err != nil:
 		return false, err
@@ -82,14 +79,8 @@ func (c *Courier) Give(ctx context.Context, v *dock.Visit) (bool, error) {
 
 // delivered returns all that is on the VA if the server has every operation there, and else nothing.
 func (s *sender) delivered(root *va.Root) va.Set {
-	s.View.Lock()
-	defer s.View.Unlock()
-	for e := range s.View.Queue().All() {
-		if e.Carried {
-			return nil
-		}
-	}
-	if len(root.Here.Of(va.Log).Without(s.Dock.Ledger.Holdings().Has)) > 0 {
+	untaken := root.Here.Of(va.Log).Without(s.Dock.Ledger.Holdings().Has)
+	if len(untaken) > 0 || s.View.Outbox.Summary().Carried > 0 {
 		return nil
 	}
 	return root.Here
@@ -115,13 +106,13 @@ func (s *sender) send(v *dock.Visit, p plan) error {
 	} else if err != nil {
 		return err
 	}
-	s.View.Lock()
-	defer s.View.Unlock()
-	s.scene.sent(b)
-	s.wish(b)
-	var marks kv.Batch
-	mark(&marks, p.entries)
-	return s.Dock.Ledger.Add(&marks, span)
+	return s.View.With(func(tx *view.Tx) error {
+		s.scene.sent(tx, b)
+		s.wish(tx, b)
+		var marks kv.Batch
+		s.View.Outbox.Carry(p.entries, &marks)
+		return s.Dock.Ledger.Add(&marks, span)
+	})
 }
 
 // A plan is the next bundle, and the content that the one after it waits for.
@@ -135,53 +126,44 @@ type plan struct {
 	tooLarge string
 }
 
-// plan seals the operations of the bundle that it makes.
-func (s *sender) plan(head volume.Position, capacity int64) (p plan, err error) {
-	s.View.Lock()
-	defer s.View.Unlock()
-	p.at = s.View.Mirror().Position()
-	if more := addSteps(s.View, &p.bundle, head); more {
-		return p, nil
+// plan fills p, and seals the operations of its bundle.
+func (s *sender) plan(tx *view.Tx, p *plan, head volume.Position, capacity int64) (err error) {
+	p.at = tx.Mirror().Position()
+	if more := addSteps(tx, &p.bundle, head); more {
+		return nil
 	}
-	bytes, behind := 0, s.Follower.Hold.Held()
-	for e := range s.View.Queue().All() {
-		if len(p.entries) == bundleOps || bytes >= dock.Batch/2 {
-			break
-		} else if e.Carried || !travels(e, behind) {
-			continue
+	bytes := 0
+	p.entries, err = s.View.Outbox.ForVA(s.Follower.Hold.Held(), func(e *outbox.Entry, blocks []content.Piece) outbox.Choice {
+		if len(p.ops) == bundleOps || bytes >= dock.Batch/2 {
+			return outbox.Stop
 		}
-		placed, lacking, size, sound := s.cargo.sort(e.Blocks)
+		placed, lacking, size, sound := s.cargo.sort(blocks)
 		if !sound {
-			continue
+			return outbox.Skip
 		} else if size > capacity {
-			p.tooLarge = cmp.Or(e.Path, ".")
-			break
+			p.tooLarge = cmp.Or(e.Path(), ".")
+			return outbox.Stop
 		}
 		for _, ref := range lacking {
 			p.unplaced, bytes = append(p.unplaced, ref), bytes+ref.BlockSize()
 		}
-		p.first = cmp.Or(p.first, e.Op.ID)
-		// A file that is rewritten faster than it is recorded would otherwise never arrive.
-		if e.Started = true; len(p.unplaced) == 0 {
-			p.entries, p.ops = append(p.entries, e), append(p.ops, carried{e.Op, e.Path, placed})
+		p.first = cmp.Or(p.first, e.Op().ID)
+		if len(p.unplaced) > 0 {
+			return outbox.Start
 		}
+		p.ops = append(p.ops, carried{e.Op(), e.Path(), placed})
+		return outbox.Take
+	})
+	if err != nil {
+		return err
 	}
-	if err = s.View.Queue().Seal(p.entries); err == nil {
-		err = s.scene.describe(&p.bundle)
-	}
-	return p, err
-}
-
-// travels reports whether another host should get an entry. The log will carry
-// what is committed, unless this host stays behind it.
-func travels(e *outbox.Entry, behind bool) bool {
-	return !e.Held && !e.Damaged && (e.Committed == 0 || behind)
+	return s.scene.describe(tx, &p.bundle)
 }
 
 // addSteps adds the log after a position, and reports whether there is more of it.
-func addSteps(v *view.View, b *bundle, head volume.Position) (more bool) {
+func addSteps(tx *view.Tx, b *bundle, head volume.Position) (more bool) {
 	for records := 0; records < bundleRecords; {
-		step, ok := v.Tail().Next(head.Seq)
+		step, ok := tx.Tail().Next(head.Seq)
 		if !ok || step.After.Seq >= b.at.Seq {
 			return false
 		} else if len(b.steps) > 0 && step.After != head {
@@ -193,14 +175,14 @@ func addSteps(v *view.View, b *bundle, head volume.Position) (more bool) {
 }
 
 // wish notes the content that another host needs to read what a bundle shows.
-func (s *sender) wish(b *bundle) {
+func (s *sender) wish(tx *view.Tx, b *bundle) {
 	// Small files beside a changed one, such as its settings, are likely to be wanted with it.
 	const small = 64 << 10
 	changed := map[volume.ID]bool{}
 	for _, c := range b.ops {
 		s.cargo.wishForAll(c.op)
 		for _, op := range c.op.Steps() {
-			if n, _ := s.View.Node(op.Node); n != nil {
+			if n, _ := tx.Node(op.Node); n != nil {
 				changed[n.Parent()] = true
 				s.cargo.wishFor(n.Content)
 			}
@@ -208,16 +190,16 @@ func (s *sender) wish(b *bundle) {
 	}
 	for _, step := range slices.Backward(b.steps) {
 		for _, n := range step.Nodes {
-			if now, _ := s.View.Node(n.ID); now.Live() && now.Content == n.Content {
+			if now, _ := tx.Node(n.ID); now.Live() && now.Content == n.Content {
 				s.cargo.wishFor(n.Content)
 			}
 		}
 	}
 	for dir := range changed {
-		if d, _ := s.View.Node(dir); d != nil && d.Entries <= largestListed {
-			names, _ := s.View.Names(dir)
+		if d, _ := tx.Node(dir); d != nil && d.Entries <= largestListed {
+			names, _ := tx.Names(dir)
 			for _, name := range names {
-				if n, _ := s.View.Node(name.ID); n != nil && n.Content.Size <= small {
+				if n, _ := tx.Node(name.ID); n != nil && n.Content.Size <= small {
 					s.cargo.wishFor(n.Content)
 				}
 			}

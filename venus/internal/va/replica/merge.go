@@ -47,7 +47,7 @@ func (r *Replica) checkSnapshots(now home.State, agreed uint64) error {
 	})
 }
 
-func (r *Replica) offersSince(local *home.Volume, agreed uint64) (offers []*outbox.Entry, err error) {
+func (r *Replica) offersSince(local *home.Volume, agreed uint64) (offers []outbox.Work, err error) {
 	// The first release kept no operations, so its entries are made up from the records that they changed.
 	first, firstEnd := map[volume.ID]*volume.Node{}, agreed
 	for seq := agreed + 1; seq <= r.head().Seq; seq++ {
@@ -82,10 +82,10 @@ func (r *Replica) hasContent(op *volume.Op) bool {
 }
 
 // guessOffers returns operations that lead from one state to another, given the records that differ.
-func (r *Replica) guessOffers(changed []*volume.Node, then, end home.State) ([]*outbox.Entry, error) {
-	var deletions, changes, emptied []*outbox.Entry
+func (r *Replica) guessOffers(changed []*volume.Node, then, end home.State) ([]outbox.Work, error) {
+	var deletions, changes, emptied []outbox.Work
 	by, origin := volume.Author{Host: r.Dock.Host}, volume.NewOrigin()
-	named := func(records volume.Records, n *volume.Node, op volume.Op) *outbox.Entry {
+	named := func(records volume.Records, n *volume.Node, op volume.Op) outbox.Work {
 		op.ID, op.Host, op.Time = origin.Next(), by.Host, volume.TimeOf(time.Now())
 		op.Node, op.Base, op.Linked = n.ID, n.Version, len(n.Names()) > 1
 		return outbox.Replay(records, &op)
@@ -124,7 +124,7 @@ func (r *Replica) guessOffers(changed []*volume.Node, then, end home.State) ([]*
 		}
 	}
 	// A folder's path sorts before those inside it, and all of a node's changes have one path.
-	byPath := func(a, b *outbox.Entry) int { return cmp.Compare(a.Path, b.Path) }
+	byPath := func(a, b outbox.Work) int { return cmp.Compare(a.Path, b.Path) }
 	slices.SortStableFunc(changes, byPath)
 	slices.SortFunc(emptied, byPath)
 	slices.Reverse(emptied)

@@ -1,0 +1,92 @@
+package inspect
+
+import (
+	"archive/tar"
+	"context"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/core/api"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// CheckpointPending writes, as a tar archive, every file, folder and link that
+// has pending changes or is a golden copy, as it stands now.
+func (in *Inspector) CheckpointPending(ctx context.Context, w io.Writer) (api.Checkpoint, error) {
+	var result api.Checkpoint
+	if err := in.Tree.SaveAll(false); err != nil {
+		return result, err
+	}
+	archive, changed := tar.NewWriter(w), map[string]*volume.Node{}
+	in.View.Read(func(tx *view.Tx) { in.addPendingNodes(tx, changed) })
+	if err := in.addGoldenNodes(changed); err != nil {
+		return result, err
+	}
+	for _, at := range slices.Sorted(maps.Keys(changed)) {
+		n := changed[at]
+		file := in.Supply.Open(n, n.Content)
+		load := file.Loader(ctx)
+		// An archive cannot take back a header, so find out first.
+		if content.Copy(io.Discard, n.Content, load) != nil {
+			result.Skipped = append(result.Skipped, at)
+			continue
+		}
+		err := archive.WriteHeader(&tar.Header{
+			Format: tar.FormatPAX, Typeflag: tarTypes[n.Kind], Name: at, Linkname: n.Target, Size: n.Content.Size,
+			Mode: int64(n.Mode), Uid: int(n.UID), Gid: int(n.GID), ModTime: n.Mtime.Time(),
+		})
+		if err == nil {
+			err = content.Copy(archive, n.Content, load)
+		}
+		if err != nil {
+			return result, fmt.Errorf("%s: %w", at, err)
+		}
+		result.Files++
+	}
+	return result, archive.Close()
+}
+
+var tarTypes = map[volume.Kind]byte{volume.File: tar.TypeReg, volume.Dir: tar.TypeDir, volume.Symlink: tar.TypeSymlink, volume.FIFO: tar.TypeFifo}
+
+func (in *Inspector) addGoldenNodes(nodes map[string]*volume.Node) (err error) {
+	const page = 4096
+	if files, _ := in.Golden.Count(); files == 0 {
+		return nil
+	}
+	for after := (volume.ID{}); ; {
+		var ids []volume.ID
+		in.View.Read(func(tx *view.Tx) {
+			ids, err = tx.Mirror().IDs(table.Nodes, after, page)
+			for _, id := range ids {
+				if n, _ := tx.Node(id); n.Live() && !id.ReadOnly() && in.Golden.Lists(n.Content) {
+					at, _ := tx.Path(n)
+					nodes[at] = n
+				}
+			}
+		})
+		if len(ids) < page || err != nil {
+			return err
+		}
+		after = ids[page-1]
+	}
+}
+
+func (in *Inspector) addPendingNodes(tx *view.Tx, nodes map[string]*volume.Node) {
+	for _, e := range in.View.Outbox.All() {
+		for _, op := range e.Op().Steps() {
+			// A conflict copy has the id of the operation that made it.
+			for _, id := range []volume.ID{op.Node, op.ID} {
+				n, _ := tx.Node(id)
+				if n.Live() && n.ID != volume.Root && tarTypes[n.Kind] != 0 && (n.Kind != volume.File || op.Kind != volume.OpRename) {
+					at, _ := tx.Path(n)
+					nodes[at] = n
+				}
+			}
+		}
+	}
+}

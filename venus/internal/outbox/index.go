@@ -1,0 +1,190 @@
+package outbox
+
+import (
+	"cmp"
+	"iter"
+	"slices"
+
+	"github.com/tidwall/btree"
+
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+)
+
+// An ordered is a set of entries in order of number.
+type ordered struct{ btree.Map[uint64, *Entry] }
+
+func (s *ordered) from(number uint64) (first *Entry) {
+	s.Ascend(number, func(_ uint64, e *Entry) bool {
+		first = e
+		return false
+	})
+	return first
+}
+
+// after lists the entries whose number is higher. The loop may change the set.
+func (s *ordered) after(number uint64) iter.Seq[*Entry] {
+	return func(yield func(*Entry) bool) {
+		for e := s.from(number + 1); e != nil && yield(e); {
+			e = s.from(e.number + 1)
+		}
+	}
+}
+
+func (s *ordered) all() iter.Seq[*Entry] { return s.after(0) }
+
+// An index finds entries, so that no question costs more than its answer.
+type index struct {
+	entries ordered
+	byOp    map[volume.ID]*Entry
+	// byNode lists, in order, the entries that name a node itself.
+	byNode map[volume.ID][]*Entry
+	// vacating lists, in order, the entries that take a name away.
+	vacating map[volume.Link][]*Entry
+	// inDir counts the entries that change a folder's names, and atName those that mention a name.
+	inDir  counts[volume.ID]
+	atName counts[volume.Link]
+	// touching counts the entries that are forecast to change a node, and troubling those of them that are not clean.
+	touching, troubling counts[volume.ID]
+
+	// The rest follow the entries' states.
+	byState [stateCount]ordered
+	// line and jammed have between them the entries that await their commit.
+	line, jammed ordered
+	// uncarried has the entries that a VA could take.
+	uncarried ordered
+	// naming counts, for each file, the entries whose commit may be under way.
+	naming counts[content.Ref]
+	// unrecorded is the work that neither a VA nor the home has.
+	unrecorded struct{ changes, bytes int64 }
+	// carried counts the entries that a VA has, and committedPins the committed ones whose blocks are still pinned.
+	carried, committedPins int
+}
+
+type counts[K comparable] map[K]int
+
+func (c counts[K]) add(key K, by int) {
+	c[key] += by
+	if c[key] == 0 {
+		delete(c, key)
+	}
+}
+
+func newIndex() index {
+	return index{
+		byOp: map[volume.ID]*Entry{}, byNode: map[volume.ID][]*Entry{}, vacating: map[volume.Link][]*Entry{},
+		inDir: counts[volume.ID]{}, atName: counts[volume.Link]{}, naming: counts[content.Ref]{},
+		touching: counts[volume.ID]{}, troubling: counts[volume.ID]{},
+	}
+}
+
+func (x *index) has(e *Entry) bool { return x.byOp[e.op.ID] == e }
+
+func (x *index) insert(e *Entry) {
+	x.byOp[e.op.ID] = e
+	x.file(e, +1)
+}
+
+func (x *index) remove(e *Entry) {
+	delete(x.byOp, e.op.ID)
+	x.file(e, -1)
+}
+
+// file adds an entry to the index if by is +1, and takes it out if by is -1.
+func (x *index) file(e *Entry, by int) {
+	x.entries.file(e, by)
+	x.list(e, by)
+	x.countForecast(e, by)
+	for _, op := range e.op.Steps() {
+		for _, id := range named(op) {
+			fileUnder(x.byNode, id, e, by)
+		}
+		for _, l := range vacated(op) {
+			fileUnder(x.vacating, l, e, by)
+		}
+		for _, l := range [...]volume.Link{op.From, op.To} {
+			x.atName.add(l, by)
+			if op.Kind != volume.OpUpdate {
+				x.inDir.add(l.Dir, by)
+			}
+		}
+	}
+}
+
+func (s *ordered) file(e *Entry, by int) {
+	if by > 0 {
+		s.Set(e.number, e)
+	} else {
+		s.Delete(e.number)
+	}
+}
+
+func fileUnder[K comparable](lists map[K][]*Entry, key K, e *Entry, by int) {
+	list := lists[key]
+	at, there := slices.BinarySearchFunc(list, e.number, func(other *Entry, number uint64) int {
+		return cmp.Compare(other.number, number)
+	})
+	switch {
+	case by > 0 && !there:
+		lists[key] = slices.Insert(list, at, e)
+	case by < 0 && there && len(list) == 1:
+		delete(lists, key)
+	case by < 0 && there:
+		lists[key] = slices.Delete(list, at, at+1)
+	}
+}
+
+func (x *index) countForecast(e *Entry, by int) {
+	for _, id := range e.forecast.Touched {
+		x.touching.add(id, by)
+		if !e.forecast.Clean {
+			x.troubling.add(id, by)
+		}
+	}
+}
+
+// list is file for the parts of the index that follow an entry's state.
+func (x *index) list(e *Entry, by int) {
+	x.byState[e.state].file(e, by)
+	if e.awaitsCommit() && e.behind == nil {
+		x.line.file(e, by)
+	} else if e.awaitsCommit() {
+		x.jammed.file(e, by)
+	}
+	if e.carried {
+		x.carried += by
+	} else if e.mayTravel(true) {
+		x.uncarried.file(e, by)
+	}
+	if e.state == committed {
+		x.committedPins += by * min(1, len(e.blocks))
+		return
+	}
+	if !e.carried {
+		x.unrecorded.changes += int64(by)
+		x.unrecorded.bytes += int64(by) * e.size
+	}
+	if e.sealed {
+		for _, file := range e.Files() {
+			x.naming.add(file, by)
+		}
+	}
+}
+
+func named(op *volume.Op) []volume.ID {
+	if op.Other.Node.IsZero() {
+		return []volume.ID{op.Node}
+	}
+	return []volume.ID{op.Node, op.Other.Node}
+}
+
+// vacated returns the names that op takes from their nodes.
+func vacated(op *volume.Op) []volume.Link {
+	switch {
+	case op.Kind == volume.OpRename && !op.Other.Node.IsZero():
+		return []volume.Link{op.From, op.To}
+	case op.Kind == volume.OpRename || op.Kind == volume.OpRemove:
+		return []volume.Link{op.From}
+	}
+	return nil
+}

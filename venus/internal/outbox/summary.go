@@ -1,0 +1,166 @@
+package outbox
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+)
+
+// A Summary counts the entries.
+type Summary struct {
+	Entries int
+	// Committed counts those that only wait for the log, Jammed those that wait
+	// for content from another host, and Carried those that a VA has.
+	Committed, Jammed, Carried int
+	// Unrecorded counts those that neither a VA nor the home has, and UnrecordedBytes their blocks, shared or not.
+	Unrecorded      int
+	UnrecordedBytes int64
+	// Moving says that some entry can go on, so that waiting for it may free room in the cache.
+	Moving bool
+	// Waiting says why the first entry that lacks content could not get it, if there is one.
+	Waiting error
+}
+
+// Summary costs the same however many entries there are.
+func (o *Outbox) Summary() Summary {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.sortOutJam()
+	s := Summary{
+		Entries: len(o.byOp), Committed: o.byState[committed].Len(), Jammed: o.jammed.Len(), Carried: o.carried,
+		Unrecorded: int(o.unrecorded.changes), UnrecordedBytes: o.unrecorded.bytes,
+		Moving: o.line.Len()+o.committedPins > 0,
+	}
+	if e := o.byState[stranded].from(0); e != nil {
+		s.Waiting = fmt.Errorf("%s: %w", e.path, e.attempt.why)
+	}
+	return s
+}
+
+// Len counts the entries.
+func (o *Outbox) Len() int {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return len(o.byOp)
+}
+
+// Find returns the entry of an operation, or nil.
+func (o *Outbox) Find(op volume.ID) *Entry {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.byOp[op]
+}
+
+// About lists, in order, the entries that name a node.
+func (o *Outbox) About(node volume.ID) []*Entry {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return slices.Clone(o.byNode[node])
+}
+
+// Pending reports whether an entry names a node.
+func (o *Outbox) Pending(node volume.ID) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return len(o.byNode[node]) > 0
+}
+
+// Mentions reports whether an entry gives a name, takes it, or writes under it.
+func (o *Outbox) Mentions(name volume.Link) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.atName[name] > 0
+}
+
+// Troubled reports whether an entry that changes a node is not expected to apply as meant.
+func (o *Outbox) Troubled(node volume.ID) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.troubling[node] > 0
+}
+
+// Committing reports whether a commit that names a file's content may be under way.
+func (o *Outbox) Committing(file content.Ref) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.naming[file] > 0
+}
+
+// Moving reports whether some work on a node is on its way to the home.
+func (o *Outbox) Moving(node volume.ID) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.sortOutJam()
+	return slices.ContainsFunc(o.byNode[node], func(e *Entry) bool {
+		return e.awaitsCommit() && e.behind == nil || e.state == committed && len(e.blocks) > 0
+	})
+}
+
+// Damaged returns the paths of the entries whose content is neither at the home nor readable here.
+func (o *Outbox) Damaged() (paths []string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for e := range o.byState[damaged].all() {
+		paths = append(paths, e.path)
+	}
+	return paths
+}
+
+// Mark stands for all the work so far.
+func (o *Outbox) Mark() uint64 {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.last
+}
+
+// Drained reports whether the home has all the work up to a mark that can go. If some of this host's cannot, it says why.
+func (o *Outbox) Drained(mark uint64) (drained bool, unsent error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.sortOutJam()
+	for e := range o.line.all() {
+		if e.since <= mark {
+			return false, nil
+		}
+	}
+	cause := o.byState[stranded].from(0)
+	for e := range o.jammed.all() {
+		switch {
+		case e.since > mark:
+		case cause == nil || e.state == seeking:
+			return false, nil
+		case !o.adopted(e):
+			unsent = fmt.Errorf("%s: the change rests on content that cannot be had: %w", e.path, cause.attempt.why)
+		}
+	}
+	if e := o.byState[damaged].from(0); e != nil {
+		unsent = fmt.Errorf("%s: the change is damaged in the cache and cannot be uploaded; "+
+			"write the file again, or delete it", e.path)
+	}
+	return true, unsent
+}
+
+// The next four copy lists that may be long. They are for a command or a connection, not for each change.
+
+// All returns the entries in order.
+func (o *Outbox) All() []*Entry { return o.pick(func(*Entry) bool { return true }) }
+
+// Uncommitted returns the entries that the home is not known to have.
+func (o *Outbox) Uncommitted() []*Entry {
+	return o.pick(func(e *Entry) bool { return e.state != committed })
+}
+
+// Sealed returns the entries that the home may have ordered.
+func (o *Outbox) Sealed() []*Entry { return o.pick(func(e *Entry) bool { return e.sealed }) }
+
+// Carried returns the entries that a VA has.
+func (o *Outbox) Carried() []*Entry { return o.pick(func(e *Entry) bool { return e.carried }) }
+
+func (o *Outbox) pick(wanted func(*Entry) bool) []*Entry {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.sortOutJam()
+	return slices.DeleteFunc(o.entries.Values(), func(e *Entry) bool { return !wanted(e) })
+}

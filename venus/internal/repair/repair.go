@@ -1,0 +1,161 @@
+package repair
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/caravanfs/caravanfs/internal/core/api"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// Repair settles the conflicts whose Path or Copy is given, and returns the first. It also
+// dismisses the path's rejected changes. It is a change like any other: it works offline, and
+// what it drops stays if another host has meanwhile changed that, or chosen to keep it.
+func (r *Repairer) Repair(ctx context.Context, at string, keep api.Keep) (api.Conflict, error) {
+	if err := keep.Check(); err != nil {
+		return api.Conflict{}, err
+	}
+	settled, err := r.repair(ctx, at, keep)
+	if err == nil || errors.Is(err, conflicts.ErrNone) {
+		if dismissed, failed := r.dismiss(func(path string) bool { return path == at }); dismissed > 0 {
+			settled.Path, err = at, failed
+		}
+	}
+	return settled, cmp.Or(err, r.Tree.Drain(ctx))
+}
+
+// RepairAll is Repair for each conflict in a folder and below it. It goes on past those that it cannot settle.
+func (r *Repairer) RepairAll(ctx context.Context, folder string, keep api.Keep) (api.Repairs, error) {
+	done := api.Repairs{Settled: []api.Conflict{}, Left: []api.Refusal{}}
+	if err := keep.Check(); err != nil {
+		return done, err
+	}
+	within := func(at string) bool {
+		return folder == "" || folder == "." || at == folder || strings.HasPrefix(at, folder+"/")
+	}
+	tried := map[string]bool{}
+	// Settling one conflict can show another that was listed as part of it.
+	for more := true; more; {
+		all, err := r.Conflicts(ctx)
+		if err != nil {
+			return done, err
+		}
+		more = false
+		// What lies in a folder comes before the folder, which may have to be empty.
+		for _, c := range slices.Backward(all) {
+			if tried[c.Path] || !within(c.Path) {
+				continue
+			}
+			tried[c.Path], more = true, true
+			switch settled, err := r.repair(ctx, c.Path, keep); {
+			case ctx.Err() != nil:
+				return done, context.Cause(ctx)
+			case err == nil:
+				done.Settled = append(done.Settled, settled)
+			case !errors.Is(err, conflicts.ErrNone) || strings.HasPrefix(c.Path, "…"):
+				done.Left = append(done.Left, api.Refusal{Path: c.Path, Reason: err.Error()})
+			}
+		}
+	}
+	slices.Reverse(done.Settled)
+	slices.Reverse(done.Left)
+	var err error
+	done.Dismissed, err = r.dismiss(within)
+	return done, cmp.Or(err, r.Tree.Drain(ctx))
+}
+
+func (r *Repairer) repair(ctx context.Context, at string, keep api.Keep) (api.Conflict, error) {
+	name, err := r.linkAt(ctx, at)
+	if err != nil {
+		return api.Conflict{}, err
+	}
+	var (
+		first  conflicts.Dispute
+		wanted []volume.Link
+	)
+	r.View.Read(func(tx *view.Tx) { first, wanted, err = survey(tx, name) })
+	if err != nil {
+		return api.Conflict{}, err
+	}
+	settled := r.describe(ctx, first)
+	for _, l := range wanted {
+		// The rival must be known, and so must the folder that it is in.
+		if _, err := r.Lister.Node(ctx, l.Dir); err != nil {
+			return settled, err
+		} else if _, err := r.Lister.Lookup(ctx, l); err != nil {
+			return settled, err
+		}
+	}
+	var dropped []volume.Link
+	err = r.View.With(func(tx *view.Tx) error {
+		dropped, err = r.settle(tx, name, keep)
+		return err
+	})
+	for _, l := range dropped {
+		settled.Dropped = append(settled.Dropped, r.pathOf(ctx, l))
+	}
+	return settled, err
+}
+
+// linkAt returns the name at the end of a path. The top folder has the zero name.
+func (r *Repairer) linkAt(ctx context.Context, at string) (volume.Link, error) {
+	if r.Syncer.Snapshot != "" {
+		return volume.Link{}, conflicts.ErrNone
+	} else if at == "" || at == "." {
+		return volume.Link{}, nil
+	}
+	folder, err := r.Lister.Resolve(ctx, path.Dir(at))
+	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTDIR) {
+		return volume.Link{}, conflicts.ErrNone
+	} else if err != nil {
+		return volume.Link{}, err
+	}
+	name := volume.Link{Dir: folder.ID, Name: path.Base(at)}
+	_, err = r.Lister.Lookup(ctx, name)
+	return name, err
+}
+
+// survey returns the first dispute about a name, and the other names that the node there has wanted.
+func survey(tx *view.Tx, name volume.Link) (first conflicts.Dispute, wanted []volume.Link, err error) {
+	disputing, err := tx.Disputing(name)
+	if err != nil {
+		return first, nil, err
+	}
+	c, err := conflicts.At(tx.Records(), name, disputing, true)
+	if len(c) == 0 {
+		return first, nil, cmp.Or(err, conflicts.ErrNone)
+	}
+	if n, _ := tx.Child(name); n != nil {
+		for _, conflict := range n.Conflicts {
+			if conflict.Wanted != (volume.Link{}) {
+				wanted = append(wanted, conflict.Wanted)
+			}
+		}
+	}
+	return c[0], wanted, nil
+}
+
+// settle settles all the conflicts about a name or none, and returns the names of what it has dropped.
+func (r *Repairer) settle(tx *view.Tx, name volume.Link, keep api.Keep) (dropped []volume.Link, err error) {
+	request := conflicts.Request{Name: name, Keep: keep, Me: r.self(), Sign: r.Author.Sign}
+	request.Disputing, err = tx.Disputing(name)
+	if err != nil {
+		return nil, err
+	}
+	repairs, err := request.Plan(tx.Records())
+	for _, repair := range repairs {
+		outcome, err := tx.Announce(r.Author.Sign(repair.Op))
+		if err != nil || outcome == volume.Refused {
+			return dropped, cmp.Or[error](err, syscall.ESTALE)
+		}
+		dropped = append(dropped, repair.Dropped...)
+	}
+	return dropped, err
+}
