@@ -61,7 +61,9 @@ type work func(l *lab.Lab, setup lab.Setup) (func(*lab.Session) error, error)
 // All returns the jobs in the order in which they run.
 func All(scale Scale) []Job {
 	return slices.Concat(kernelJobs(), []Job{mkindexJob()}, treeJobs(), nameJobs(), warmJobs(), writeJobs(),
-		largeJobs(scale.LargeFile), []Job{imageJob(), devicesJob()}, millionJobs(scale.Files), []Job{buildJob(scale.MakeTarget)}, vmJobs(), traceJobs(), vaJobs(), peerJobs(), geoplexJobs(scale.LargeFile), scaleJobs(scale))
+		largeJobs(scale.LargeFile), []Job{imageJob(), randomWritesJob(scale.LargeFile), sqliteJob(), devicesJob()},
+		millionJobs(scale.Files), []Job{buildJob(scale.MakeTarget)}, vmJobs(), traceJobs(), vaJobs(), peerJobs(),
+		geoplexJobs(scale.LargeFile), scaleJobs(scale))
 }
 
 // Run takes the arms in turn, so that a change in the machine's load falls on

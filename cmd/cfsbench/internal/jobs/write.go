@@ -52,18 +52,24 @@ func unpackOnly(s *lab.Session) error { return s.Measure(func() error { return s
 // untilOnServer measures a script and the upload of what it wrote.
 func untilOnServer(script string) func(*lab.Session) error {
 	return func(s *lab.Session) error {
-		if err := s.Measure(func() error {
-			start := time.Now()
-			if err := s.Do(script); err != nil {
-				return err
-			}
-			s.Sample[report.LocalTime] = time.Since(start).Seconds()
-			return s.Sync()
-		}); err != nil {
+		return measureUpload(s, func() error { return s.Do(script) })
+	}
+}
+
+// measureUpload measures write and the upload of what it wrote, and then shows what the server has.
+func measureUpload(s *lab.Session, write func() error) error {
+	err := s.Measure(func() error {
+		start := time.Now()
+		if err := write(); err != nil {
 			return err
 		}
-		return s.SwitchToServer()
+		s.Sample[report.LocalTime] = time.Since(start).Seconds()
+		return s.Sync()
+	})
+	if err != nil {
+		return err
 	}
+	return s.SwitchToServer()
 }
 
 func uploadWithRsync(s *lab.Session) error {

@@ -167,3 +167,6 @@ func (s *Session) Measure(work func() error) (err error) {
 	}
 	return s.measureCaravanFS()
 }
+
+// Sent returns the part of the traffic so far that went to the server.
+func (s *Session) Sent() int64 { return s.link.Traffic().ToServer }

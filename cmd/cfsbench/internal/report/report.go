@@ -31,6 +31,7 @@ const (
 	KeyBytes       Metric = "bytes_on_key"
 	KeyShare       Metric = "percent_of_key_used"
 	Traffic        Metric = "bytes"
+	Sent           Metric = "bytes_sent"
 	DeviceBytes    Metric = "device_bytes"
 	Overhead       Metric = "percent_more_disk"
 	MirrorTraffic  Metric = "traffic_in_mirrors"
@@ -62,7 +63,7 @@ var columns = []column{
 	{NextReadTime, "next read", formatSeconds},
 	{DrainTime, "until recorded", formatSeconds}, {DisconnectTime, "disconnect", formatSeconds}, {ConnectTime, "connect", formatSeconds},
 	{ReplayTime, "replay", formatSeconds}, {KeyBytes, "on key", formatBytes}, {KeyShare, "% full", threeDigits},
-	{Traffic, "traffic", formatBytes}, {DeviceBytes, "from device", formatBytes},
+	{Traffic, "traffic", formatBytes}, {Sent, "sent", formatBytes}, {DeviceBytes, "from device", formatBytes},
 	{Requests, "requests", humanize.Ftoa}, {RoundTrips, "round trips", threeDigits}, {MountTime, "mounting", formatSeconds},
 	{UsualDelay, "median delay", formatSeconds}, {SlowDelay, "99th percentile", formatSeconds}, {DeliveryTime, "CPU per delivery", formatSeconds},
 	{CommitRate, "commits", threeDigits}, {SpreadCommitRate, "in 16 volumes", threeDigits}, {BatchRate, "files in batches", threeDigits},
