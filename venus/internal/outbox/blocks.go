@@ -43,7 +43,7 @@ func (o *Outbox) place(e *Entry, t Terms) {
 }
 
 func (e *Entry) setStored(blocks int) {
-	e.attempt.stored, e.state = blocks, sending
+	e.attempt.stored, e.attempt.handed, e.state = blocks, 0, sending
 	if blocks >= len(e.blocks) {
 		e.state = ready
 	}
@@ -88,6 +88,8 @@ type Block struct {
 	Entry *Entry
 	// Older is content that the home probably has and that the block may resemble.
 	Older content.Ref
+	// place is the block's among the entry's.
+	place int
 }
 
 // HasBlocks reports whether any wait to be sent.
@@ -102,14 +104,14 @@ func (o *Outbox) HasBlocks() bool {
 func (o *Outbox) NextBlocks(size, most int) (blocks []Block, full bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for e := range o.byState[sending].all() {
+	for e := range o.senders() {
 		older := o.olderThan(e)
-		for _, p := range e.blocks[e.attempt.stored:] {
+		for i, p := range e.blocks[e.attempt.stored:] {
 			if size <= 0 || len(blocks) == most {
 				return blocks, true
 			}
 			e.attempt.started = true
-			blocks, size = append(blocks, Block{p, e, older}), size-p.BlockSize()
+			blocks, size = append(blocks, Block{p, e, older, e.attempt.stored + i}), size-p.BlockSize()
 		}
 	}
 	if len(blocks) > 0 {

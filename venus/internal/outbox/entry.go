@@ -48,6 +48,8 @@ type Entry struct {
 	sealed bool
 	// carried says that a VA has the operation, for a volume whose home is a server.
 	carried bool
+	// urgent says that the user wants the entry to go first.
+	urgent bool
 	// behind is the jammed entry that this one depends on, or this one if it lacks content itself.
 	behind   *Entry
 	forecast Forecast
@@ -84,6 +86,8 @@ type attempt struct {
 	// started says that some of the content is on its way, and stored counts the leading blocks that have arrived.
 	started bool
 	stored  int
+	// handed counts the leading blocks that have been given to the link.
+	handed int
 	// committed is a sequence number by which the home has ordered the operation.
 	committed uint64
 }

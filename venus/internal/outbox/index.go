@@ -53,6 +53,9 @@ type index struct {
 	line, jammed ordered
 	// uncarried has the entries that a VA could take.
 	uncarried ordered
+	// urgent has the urgent entries that are not committed, and uncommittedBytes the blocks of all that are not.
+	urgent           ordered
+	uncommittedBytes int64
 	// naming counts, for each file, the entries whose commit may be under way.
 	naming counts[content.Ref]
 	// unrecorded is the work that neither a VA nor the home has.
@@ -159,6 +162,10 @@ func (x *index) list(e *Entry, by int) {
 	if e.state == committed {
 		x.committedPins += by * min(1, len(e.blocks))
 		return
+	}
+	x.uncommittedBytes += int64(by) * e.size
+	if e.urgent {
+		x.urgent.file(e, by)
 	}
 	if !e.carried {
 		x.unrecorded.changes += int64(by)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/brake"
 	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
 )
 
@@ -33,7 +34,7 @@ func (s *Syncer) awaitUnless(ctx context.Context, trouble func() error, done fun
 		problem := trouble()
 		if problem == nil {
 			lastSound = time.Now()
-		} else if errors.Is(problem, remote.ErrDisconnected) || !patient && time.Since(lastSound) > patienceWith(problem, patience) {
+		} else if requested(problem) || !patient && time.Since(lastSound) > patienceWith(problem, patience) {
 			return problem
 		}
 		select {
@@ -48,6 +49,11 @@ func (s *Syncer) awaitUnless(ctx context.Context, trouble func() error, done fun
 			return context.Cause(ctx)
 		}
 	}
+}
+
+// requested reports whether a problem is the user's own doing, so that waiting will not end it.
+func requested(problem error) bool {
+	return errors.Is(problem, remote.ErrDisconnected) || errors.Is(problem, brake.ErrPaused)
 }
 
 // Problem says why work is not reaching the home, if it is not.

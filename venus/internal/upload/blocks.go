@@ -10,6 +10,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/venus/internal/brake"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
@@ -87,6 +88,8 @@ func (u *Uploader) shrink(ctx context.Context, refused []job, why error) (size i
 func (u *Uploader) Offload(ctx context.Context, chunks []content.Ref) error {
 	if why := u.Paused(); why != nil {
 		return why
+	} else if u.Brake.On() {
+		return brake.ErrPaused
 	}
 	jobs := make([]job, len(chunks))
 	for i, ref := range chunks {
@@ -150,7 +153,8 @@ func (u *Uploader) needed(ctx context.Context, home remote.Home, jobs []job) (ne
 
 func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) error {
 	for part := range slices.Chunk(needed, blockstream.MaxWants) {
-		if err := u.storeAtOnce(ctx, home, part); err != nil {
+		err := u.Brake.Do(ctx, func(ctx context.Context) error { return u.storeAtOnce(ctx, home, part) })
+		if err != nil {
 			return err
 		}
 	}
@@ -158,6 +162,8 @@ func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) er
 }
 
 func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []job) error {
+	since := time.Now()
+	defer u.Speed.note(0, &since)
 	return home.Store(ctx, u.Yield, func(put func(blockstream.Want, blockstream.Parcel) error) error {
 		for _, j := range needed {
 			load := j.load
@@ -169,6 +175,8 @@ func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []j
 				if err := put(u.pack(j, block)); err != nil {
 					return err
 				}
+				u.Speed.note(len(block), &since)
+				u.View.Outbox.Handed(j.Block)
 			}
 		}
 		return nil

@@ -54,7 +54,7 @@ func (u *Uploader) approve(home remote.Home, b outbox.Batch) error {
 	// The loss may not have ended the worker's context yet.
 	if u.Link.Lost(home) {
 		return remote.ErrOffline
-	} else if u.Paused() != nil {
+	} else if u.Paused() != nil || u.Brake.On() {
 		return errPaused
 	}
 	copies := make([]golden.Copy, len(b.Copies))

@@ -15,6 +15,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
+	"github.com/caravanfs/caravanfs/venus/internal/brake"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
@@ -33,6 +34,10 @@ type Uploader struct {
 	Yield func()
 	// Held reports whether the view stays behind the log, where committed work would keep its blocks pinned.
 	Held func() bool
+
+	// Brake is the user's. Unlike Pause, it leaves the work free to go to a VA or a peer.
+	Brake brake.Brake
+	Speed Gauge
 
 	// The rest serve a home that lets hosts keep content.
 	Golden  *golden.Copies
@@ -61,6 +66,8 @@ type Uploader struct {
 func (u *Uploader) Problem() error {
 	if why := u.Paused(); why != nil {
 		return why
+	} else if u.Brake.On() {
+		return brake.ErrPaused
 	}
 	if p := u.problem.Load(); p != nil {
 		return *p
@@ -183,7 +190,7 @@ func (u *Uploader) terms() outbox.Terms {
 func (u *Uploader) await(ctx context.Context, hasWork func() bool) error {
 	for ctx.Err() == nil {
 		moved := u.View.Moved.Next()
-		if u.Paused() == nil {
+		if u.Paused() == nil && !u.Brake.On() {
 			u.View.Outbox.Place(u.terms())
 			if hasWork() {
 				return nil
