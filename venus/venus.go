@@ -172,6 +172,7 @@ func (v *Venus) startWorkers(o *Options) {
 			Window: files.Window, Fetch: files.Soon, Start: p.Start,
 		},
 	})
+	p.Cache.HoldRoom(p.Store.Margin, p.Tree.Buffered)
 	s := p.Syncer
 	s.Link, s.Names, s.Lister, s.Tree, s.Dock, s.Home = p.Link, p.Names, p.Lister, p.Tree, b.Dock(), b
 

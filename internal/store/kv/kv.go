@@ -60,7 +60,19 @@ type Batch struct {
 	Changes []Change
 	// Topics are those whose watchers a Shared store tells of the batch.
 	Topics []string
+	// Need matters only to a store that holds room for a full disk.
+	Need Need
 }
+
+// A Need is a batch's claim on the room that a store holds for a full disk. The zero value makes none.
+type Need uint8
+
+const (
+	// Urgent is for a batch that helps to get out of a full disk.
+	Urgent Need = iota + 1
+	// Promised is for a batch of work that has been accepted already, and for which room was held then.
+	Promised
+)
 
 // Announce adds a topic to the batch.
 func (b *Batch) Announce(topic string) { b.Topics = append(b.Topics, topic) }

@@ -125,7 +125,7 @@ func (cp *checkpointer) save() error {
 	if err := cp.intake.writer.SyncAll(); err != nil {
 		return err
 	}
-	return cp.reserve.Spend(segment.Checkpointing, func() error {
+	return cp.reserve.Spend(segment.Checkpointing, 0, func() error {
 		return cp.saved.Save(cp.table, cp.index.Stamp().Token)
 	})
 }

@@ -235,6 +235,8 @@ func (c *cleaner) remove(emptied []segment.Info) error {
 			cp.catalog.Remove(info.ID)
 			cp.table.Forget(info.ID)
 		}
+		// Take back what cleaning has used, before another program takes it. There may not be enough yet.
+		_ = cp.reserve.Refill(segment.Ordinary)
 		return c.disk.Sync()
 	})
 }

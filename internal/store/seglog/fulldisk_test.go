@@ -102,3 +102,46 @@ func TestFailedSyncIsNeverLaterASuccess(t *testing.T) {
 		must(t, l.Close())
 	})
 }
+
+func TestHeadroomGoesOnlyToThoseWhoNeedItThoughAnotherProgramTakesAllThatIsFreed(t *testing.T) {
+	const promised, margin, blob = 200 << 10, 100 << 10, 10 << 10
+	d, want := faultdisk.New(1), model{}
+	l := open(t, d, seglog.Options{SegmentSize: 16 << 10})
+	l.SetHeadroom(func() (int64, int64) { return promised, margin })
+	must(t, l.Hold(0))
+	// store returns how many bytes the log takes, while the disk is filled again after each write.
+	store := func(need kv.Need) (stored int) {
+		for ; ; stored += blob {
+			d.SetCapacity(d.Used())
+			b := kv.Batch{Need: need}
+			b.PutBlob(fmt.Append(nil, need, "-", stored), noise(uint64(stored), blob))
+			err := l.Write(&b)
+			if errors.Is(err, syscall.ENOSPC) {
+				return stored
+			}
+			must(t, err)
+			want.apply(&b)
+		}
+	}
+	if got := store(0); got > margin/4 {
+		t.Errorf("ordinary batches took %d bytes", got)
+	}
+	if got := store(kv.Urgent); got < margin*8/10 || got > margin*13/10 {
+		t.Errorf("urgent batches took %d bytes of a margin of %d", got, margin)
+	}
+	if err := l.Hold(0); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("holding room on a full disk gave %v", err)
+	}
+	if got := store(kv.Promised); got < promised*9/10 {
+		t.Errorf("only %d of %d promised bytes were stored", got, promised)
+	}
+	must(t, l.Sync())
+	d.SetCapacity(0)
+	must(t, l.Hold(0))
+	if got := l.Reserved(); got < promised+margin {
+		t.Errorf("with room again, only %d bytes are held", got)
+	}
+	l = open(t, cutPower(l, d), seglog.Options{})
+	expect(t, l, want)
+	must(t, l.Close())
+}

@@ -36,11 +36,11 @@ func newIntake(w *segment.Writer, catalog *segment.Catalog, x *index.Index) *int
 	return in
 }
 
-func (in *intake) write(changes []kv.Change) error {
-	if len(changes) == 0 {
+func (in *intake) write(b *kv.Batch) error {
+	if len(b.Changes) == 0 {
 		return nil
 	}
-	batch, err := record.Encode(changes)
+	batch, err := record.Encode(b.Changes)
 	if err != nil {
 		return err
 	}
@@ -50,21 +50,23 @@ func (in *intake) write(changes []kv.Change) error {
 	for in.debt >= 2*checkpointDebt && !in.closed {
 		in.repaid.Wait()
 	}
-	return in.append(batch, claimOf(changes))
+	return in.append(batch, claimOf(b))
 }
 
-func claimOf(changes []kv.Change) segment.Claim {
+func claimOf(b *kv.Batch) segment.Claim {
 	var has [kv.Delete + 1]bool
-	for _, c := range changes {
+	for _, c := range b.Changes {
 		has[c.Action] = true
 	}
 	switch {
-	case has[kv.PutBlob] || !has[kv.Delete]:
-		return segment.Ordinary
-	case has[kv.Put]:
+	case b.Need == kv.Promised:
+		return segment.Promised
+	case !has[kv.Put] && !has[kv.PutBlob]:
+		return segment.Deleting
+	case b.Need == kv.Urgent || has[kv.Delete] && !has[kv.PutBlob]:
 		return segment.Tidying
 	}
-	return segment.Deleting
+	return segment.Ordinary
 }
 
 // move writes the cleaner's copies, but for keys written since the index was

@@ -101,12 +101,12 @@ func (l *Log) read(query func() error) error {
 }
 
 // Write implements kv.Store. On a full disk it fails with an error that wraps
-// syscall.ENOSPC, but a batch that deletes and has no blob may use the reserve.
+// syscall.ENOSPC, but a batch that deletes and has no blob, or that has a Need, may use the reserve.
 func (l *Log) Write(b *kv.Batch) error {
 	if l.closed.Load() {
 		return ErrClosed
 	}
-	return l.intake.write(b.Changes)
+	return l.intake.write(b)
 }
 
 // Sync implements kv.Store. Once it has failed, so does every later Sync and

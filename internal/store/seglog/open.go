@@ -135,7 +135,7 @@ func (r *recovery) restore() error {
 		cp.losses.add(key)
 	}
 	// A full disk is no reason to refuse readers, and the first write tries again.
-	_ = cp.reserve.Spend(segment.Ordinary, func() error { return nil })
+	_ = cp.reserve.Refill(segment.Ordinary)
 
 	if len(cp.losses.list()) > 0 {
 		// The marks that told damage from a tear may just have been cut off.

@@ -107,6 +107,112 @@ func TestDaemonKilledOnAFullDiskLosesNothing(t *testing.T) {
 	kept.wantIn(t, b.Dir)
 }
 
+// changeNames makes folders, renames them, changes their modes and links to them, until the disk refuses.
+// It returns the mode of each name that it has been told exists.
+func changeNames(t *testing.T, m *cfstest.Mount, limit int) map[string]os.FileMode {
+	t.Helper()
+	made := map[string]os.FileMode{}
+	for i := range limit {
+		first := fmt.Sprintf("%0200d", i)
+		second, link := first+"-moved", first+"-link"
+		for _, step := range []struct {
+			do   func() error
+			note func()
+		}{
+			{func() error { return os.Mkdir(m.Path(first), 0o700) }, func() { made[first] = os.ModeDir | 0o700 }},
+			{func() error { return os.Rename(m.Path(first), m.Path(second)) }, func() { made[second] = made[first]; delete(made, first) }},
+			{func() error { return os.Chmod(m.Path(second), 0o750) }, func() { made[second] = os.ModeDir | 0o750 }},
+			{func() error { return os.Symlink(strings.Repeat("x", 3000), m.Path(link)) }, func() { made[link] = os.ModeSymlink | 0o777 }},
+		} {
+			if err := step.do(); err != nil {
+				wantErrno(t, err, syscall.ENOSPC)
+				return made
+			}
+			step.note()
+		}
+	}
+	return made
+}
+
+func wantModes(t *testing.T, m *cfstest.Mount, want map[string]os.FileMode) {
+	t.Helper()
+	entries, err := os.ReadDir(m.Dir)
+	check(t, err)
+	wantEqual(t, "the number of names", len(entries), len(want))
+	for _, entry := range entries {
+		info, err := entry.Info()
+		check(t, err)
+		wantEqual(t, "the mode of "+entry.Name(), info.Mode(), want[entry.Name()])
+	}
+}
+
+func TestNamesThatFillTheCachesDiskOfflineAreDeliveredWhileItStaysFull(t *testing.T) {
+	o := newOffice(t, nil)
+	disk := newSmallDisk(o, 8*mib)
+	a, b := o.mount("--cache", disk.path("cache")), o.mount()
+	goOffline(t, a)
+	const tooMany = 5000
+	made := changeNames(t, a, tooMany)
+	if len(made) < 200 || len(made) == 2*tooMany {
+		t.Fatalf("%d names fitted", len(made))
+	}
+	disk.fillUp()
+	wantModes(t, a, made)
+	a.Kill()
+	a.Start()
+	settle(t, a, b)
+	wantModes(t, a, made)
+	wantModes(t, b, made)
+}
+
+func TestWritesAcceptedBeforeAnotherProgramFillsTheDiskAreSavedAndDelivered(t *testing.T) {
+	o := newOffice(t, nil)
+	disk := newSmallDisk(o, 64*mib)
+	a, b := o.mount("--cache", disk.path("cache")), o.mount()
+	goOffline(t, a)
+	kept := noiseFiles("open", 12, 900*kib)
+	var opened []*os.File
+	for name, data := range kept {
+		check(t, os.MkdirAll(filepath.Dir(a.Path(name)), 0o755))
+		f := open(t, a.Path(name), os.O_WRONLY|os.O_CREATE)
+		_, err := f.WriteString(data)
+		check(t, err)
+		opened = append(opened, f)
+	}
+	for _, f := range opened {
+		disk.fillUp()
+		check(t, f.Close())
+	}
+	disk.fillUp()
+	settle(t, a, b)
+	kept.wantIn(t, b.Dir)
+	// What has been delivered can be evicted.
+	write(t, a.Path("after"), "there is room again")
+}
+
+func TestDeletingPendingFilesMakesRoomOnAFullDiskOffline(t *testing.T) {
+	o := newOffice(t, nil)
+	disk := newSmallDisk(o, 64*mib)
+	a, b := o.mount("--cache", disk.path("cache")), o.mount()
+	goOffline(t, a)
+	write(t, a.Path("doomed"), noise("doomed", 24*mib))
+	disk.fillUp()
+	kept := files{}
+	for i := 0; ; i++ {
+		name := fmt.Sprint("small", i)
+		if err := os.WriteFile(a.Path(name), []byte(noise(name, 64*kib)), 0o644); err != nil {
+			wantErrno(t, err, syscall.ENOSPC)
+			break
+		}
+		kept[name] = noise(name, 64*kib)
+	}
+	check(t, os.Remove(a.Path("doomed")))
+	kept["after"] = noise("after", 4*mib)
+	write(t, a.Path("after"), kept["after"])
+	settle(t, a, b)
+	kept.wantIn(t, b.Dir)
+}
+
 func TestFullServerLeavesWorkPendingUntilThereIsRoom(t *testing.T) {
 	o := newOffice(t, nil)
 	disk := newSmallDisk(o, 64*mib)

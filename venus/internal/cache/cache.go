@@ -66,10 +66,17 @@ type Cache struct {
 
 	// incoming counts the bytes that are about to be written.
 	incoming atomic.Int64
+	// pausing is held for reading by whoever evicts, and is taken before evicting.
+	pausing  sync.RWMutex
 	evicting sync.Mutex
 	// stuck is the usage at which eviction last ran out of things to evict.
-	stuck   int64
-	crowded wake.Signal
+	stuck    int64
+	relieved standstill
+	crowded  wake.Signal
+
+	// margin and owed are parts of the room that the log holds.
+	margin int64
+	owed   atomic.Int64
 }
 
 // SegmentSize suits a log that is to stay within limit.
@@ -156,16 +163,16 @@ func (c *Cache) Put(ref content.Ref, block []byte) { c.put(ref, block, false) }
 
 func (c *Cache) put(ref content.Ref, block []byte, private bool) {
 	c.memory.put(ref, block)
-	if err := c.write(ref, block, private); err != nil {
+	if err := c.write(ref, block, private, 0); err != nil {
 		c.logger.Debug("cannot cache a block", "error", err)
 	}
 }
 
-func (c *Cache) write(ref content.Ref, block []byte, private bool) error {
+func (c *Cache) write(ref content.Ref, block []byte, private bool, need kv.Need) error {
 	c.incoming.Add(int64(len(block)))
 	defer c.incoming.Add(-int64(len(block)))
 	c.makeRoom()
-	var b kv.Batch
+	b := kv.Batch{Need: need}
 	if private && c.tracksPrivate && !c.isPublic(ref) {
 		b.Put(privateKey(ref), nil)
 	}
@@ -174,12 +181,18 @@ func (c *Cache) write(ref content.Ref, block []byte, private bool) error {
 }
 
 // Keep pins and stores a block that may be the only copy. If it is new here, it is private.
-func (c *Cache) Keep(ref content.Ref, block []byte) error {
+// On a full disk it uses the room that Admit has held.
+func (c *Cache) Keep(ref content.Ref, block []byte) error { return c.keep(ref, block, kv.Promised) }
+
+// KeepIfRoom is Keep for a block that was not admitted. It leaves the held room alone.
+func (c *Cache) KeepIfRoom(ref content.Ref, block []byte) error { return c.keep(ref, block, 0) }
+
+func (c *Cache) keep(ref content.Ref, block []byte, need kv.Need) error {
 	c.Pin(ref)
 	if held, err := c.log.Get(key(ref)); err == nil && bytes.Equal(held, block) {
 		return nil
 	}
-	err := c.write(ref, block, true)
+	err := c.write(ref, block, true, need)
 	if err != nil {
 		c.Release(ref)
 	}

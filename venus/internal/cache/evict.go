@@ -35,8 +35,7 @@ func (u Usage) loose() int64 { return u.Used - u.Pinned - u.Retained }
 // Usage returns the present figures.
 func (c *Cache) Usage() Usage {
 	free, index := c.disk()
-	// The log keeps a reserve of its own for full disks.
-	used := c.log.Usage().Disk + c.incoming.Load() + index + min(2*SegmentSize(c.limit), 4<<20)
+	used := c.log.Usage().Disk + c.incoming.Load() + index + c.log.Reserved()
 	// The index needs room to grow, and the cleaner to copy.
 	const reserve = 8 << 20
 	limit, retained := c.limit, c.retained.Bytes()
@@ -72,8 +71,8 @@ func (c *Cache) Prefer(ranks map[content.Ref]int, only bool) {
 
 // Pause puts off all eviction until resume is called.
 func (c *Cache) Pause() (resume func()) {
-	c.evicting.Lock()
-	return c.evicting.Unlock
+	c.pausing.Lock()
+	return c.pausing.Unlock
 }
 
 // Run evicts in the background, so that writers seldom have to.
@@ -81,6 +80,8 @@ func (c *Cache) Run(ctx context.Context) {
 	for {
 		needed := c.crowded.Next()
 		c.evict()
+		// This makes the held room whole again once uploads have freed some, or gives back what is no longer needed.
+		_ = c.Admit(NewWork, 0)
 		select {
 		case <-needed:
 		case <-ctx.Done():
@@ -110,16 +111,25 @@ func (c *Cache) makeRoom() {
 }
 
 func (c *Cache) evict() {
+	c.pausing.RLock()
+	defer c.pausing.RUnlock()
 	c.evicting.Lock()
 	defer c.evicting.Unlock()
-	u := c.Usage()
-	if c.stuck > 0 && u.loose() < c.stuck+SegmentSize(c.limit) {
+	if c.stuck > 0 && c.Usage().loose() < c.stuck+SegmentSize(c.limit) {
 		return
 	}
+	if err := c.evictExcess(); err != nil {
+		c.logger.Warn("cannot make room in the cache", "error", err)
+	}
+}
+
+// evictExcess needs the evicting lock.
+func (c *Cache) evictExcess() error {
 	c.stuck = 0
 	err := c.log.Compact()
-	if u = c.Usage(); u.Used <= c.mark(u, crowded) && err == nil {
-		return
+	u := c.Usage()
+	if u.Used <= c.mark(u, crowded) && err == nil {
+		return nil
 	}
 	// What is written meanwhile must not count, or it would push hoarded blocks out.
 	excess := u.Used - c.mark(u, roomy)
@@ -134,9 +144,7 @@ func (c *Cache) evict() {
 	if u = c.Usage(); excess > 0 && u.Used > c.mark(u, crowded) {
 		c.stuck = u.loose()
 	}
-	if err != nil {
-		c.logger.Warn("cannot make room in the cache", "error", err)
-	}
+	return err
 }
 
 func (c *Cache) rankOrder() []int {

@@ -99,7 +99,7 @@ func (f *Fetcher) store(ctx context.Context, file *File, p content.Piece) error 
 	if err != nil {
 		return err
 	}
-	if err = f.Cache.Keep(p.Ref, block); err == nil {
+	if err = f.Cache.KeepIfRoom(p.Ref, block); err == nil {
 		f.Cache.Release(p.Ref)
 	}
 	return err

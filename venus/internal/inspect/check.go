@@ -48,7 +48,7 @@ func (in *Inspector) supplyBlock(ctx context.Context, need check.Need) []byte {
 }
 
 func (in *Inspector) replaceBlock(ref content.Ref, block []byte) error {
-	err := in.Cache.Keep(ref, block)
+	err := in.Cache.KeepIfRoom(ref, block)
 	if err == nil {
 		in.Cache.Release(ref)
 	}

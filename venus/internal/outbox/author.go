@@ -34,7 +34,7 @@ func (a *Author) Now() volume.Time { return volume.TimeOf(time.Now().Add(a.Skew)
 func (a *Author) NextID() volume.ID {
 	id := a.Origin.Next()
 	if a.noted.Load() != id.Origin {
-		var b kv.Batch
+		b := kv.Batch{Need: kv.Promised}
 		b.Put(originKey(id.Origin), nil)
 		if a.Store.Write(&b) == nil {
 			a.noted.Store(id.Origin)

@@ -57,6 +57,8 @@ type Entry struct {
 	blocks  []content.Piece
 	size    int64
 	attempt attempt
+	// owed is the room that is held on the disk for the operation's result.
+	owed int64
 }
 
 // A source says whose work an entry is.

@@ -59,6 +59,7 @@ func Open(store kv.Store, blocks *cache.Cache, author *Author, moved *wake.Signa
 		o.last = max(o.last, e.number)
 		o.pin(e, pinChanged)
 		o.insert(e)
+		o.owe(e)
 		delete(carried, e.op.ID)
 	}
 	var stale kv.Batch
@@ -109,6 +110,13 @@ func (o *Outbox) sourceOf(op *volume.Op, unsure bool) source {
 // adopted reports whether an entry is another host's work, which keeps its order.
 func (o *Outbox) adopted(e *Entry) bool {
 	return e.sealed && (e.source == otherHost || e.source == unsureHost && !o.author.Wrote(e.op.ID))
+}
+
+// owe has the cache hold room for an entry's result: a record about as large as the operation, and a name.
+func (o *Outbox) owe(e *Entry) {
+	const heads = 256
+	e.owed = int64(len(volume.EncodeOps(e.op)) + len(e.op.To.Name) + heads)
+	o.cache.Owe(e.owed)
 }
 
 func (o *Outbox) write(b *kv.Batch) error {

@@ -105,7 +105,7 @@ func (p *plan) stage(b *kv.Batch) {
 
 // perform stores a plan of this host's own work, and carries it out.
 func (o *Outbox) perform(p *plan) (Effect, error) {
-	var b kv.Batch
+	b := kv.Batch{Need: kv.Promised}
 	p.stage(&b)
 	if err := o.write(&b); err != nil {
 		return Effect{}, err
@@ -127,10 +127,12 @@ func (o *Outbox) carryOut(p *plan) (effect Effect) {
 			o.dissolveJam()
 		}
 		o.remove(e)
+		o.cache.Owe(-e.owed)
 		effect.Orphans, touched = append(effect.Orphans, e.blocks...), append(touched, e.forecast.Touched...)
 	}
 	for _, e := range p.added {
 		o.insert(e)
+		o.owe(e)
 		o.noteTraveller(e)
 	}
 	for _, e := range p.published {

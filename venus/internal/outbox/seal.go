@@ -78,7 +78,7 @@ func (o *Outbox) sealAll(entries []*Entry) error {
 			next.passed[e.number] = true
 		}
 	}
-	var b kv.Batch
+	b := kv.Batch{Need: kv.Promised}
 	b.Put(table.Key(table.Sealed), next.encode())
 	err := o.store.Write(&b)
 	if err == nil {

@@ -22,14 +22,18 @@ const (
 	format = "CaravanFS cache 2"
 	// firstFormat is the first release's. Its records are read as they are, but that release could not read later ones.
 	firstFormat = "CaravanFS cache 1"
+
+	leastSegment = 256 << 10
 )
 
 // A Store is an open cache folder.
 type Store struct {
 	*seglog.Log
-	dir   string
-	lock  *flock.Flock
-	space atomic.Pointer[space]
+	// Margin is how much room to hold for a full disk: enough to clean a segment.
+	Margin int64
+	dir    string
+	lock   *flock.Flock
+	space  atomic.Pointer[space]
 	// segments is nil on a test's disk.
 	segments *segments
 	// noted has the keys that inspections have dropped.
@@ -59,8 +63,11 @@ func open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) 
 		return nil, fmt.Errorf("%s: the cache is in use by another mount; unmount that, or choose another --cache", dir)
 	}
 	options := seglog.Options{SegmentSize: segmentSize, Logger: logger}
+	s.Margin = leastSegment
 	var err error
 	if disk == nil {
+		options.SegmentSize = min(segmentSize, s.largestSegment())
+		s.Margin = min(2*options.SegmentSize, seglog.DefaultSegmentSize)
 		options.IndexPath = s.indexPath()
 		s.segments, err = openSegments(filepath.Join(dir, "log"))
 		disk = s.segments
@@ -81,14 +88,22 @@ func open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) 
 	return s, nil
 }
 
+// largestSegment keeps segments small beside the disk, since only whole ones give their room back.
+func (s *Store) largestSegment() int64 {
+	var st syscall.Statfs_t
+	if syscall.Statfs(s.dir, &st) != nil || st.Blocks == 0 {
+		return seglog.DefaultSegmentSize
+	}
+	return max(int64(st.Blocks)*int64(st.Bsize)/64, leastSegment)
+}
+
 func (s *Store) indexPath() string { return filepath.Join(s.dir, "index.db") }
 
 func (s *Store) checkFormat() error {
 	stored, err := s.Get(table.Key(table.Format))
 	if errors.Is(err, kv.ErrNotFound) || string(stored) == firstFormat {
-		// Deleting first lets a full disk take the batch, so that such a cache still mounts and uploads.
-		var b kv.Batch
-		b.Delete(table.Key(table.Format))
+		// A cache on a full disk must still mount and upload.
+		b := kv.Batch{Need: kv.Urgent}
 		b.Put(table.Key(table.Format), []byte(format))
 		return s.Write(&b)
 	}

@@ -17,7 +17,9 @@ const offloadSlice = 16 << 20
 // reserve makes sure that the cache can pin more bytes. It waits for uploads to
 // free some, and when only unfinished files are left it sends parts of them ahead.
 func (fs *files) reserve(ctx context.Context, size int) error {
-	fits := func() bool { return fs.cache.Usage().Room() >= fs.buffered.Load()+int64(size) }
+	fits := func() bool {
+		return fs.cache.Usage().Room() >= fs.buffered.Load()+int64(size) && fs.cache.Admit(cache.NewWork, int64(size)) == nil
+	}
 	for freed := true; !fits(); {
 		if !freed {
 			return syscall.ENOSPC

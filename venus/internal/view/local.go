@@ -6,6 +6,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/feed"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
@@ -41,6 +42,9 @@ func (tx *Tx) Do(op *volume.Op, when outbox.Release) (Done, error) {
 	if err := volume.Precheck(tx.overlay, op); err != nil {
 		return Done{}, err
 	}
+	if err := tx.admit(op, when); err != nil {
+		return Done{}, err
+	}
 	rival := tx.unorderedRival(op)
 	done, err := tx.do(op, when)
 	if err != nil || rival == nil {
@@ -51,6 +55,17 @@ func (tx *Tx) Do(op *volume.Op, when outbox.Release) (Done, error) {
 	kept, err := tx.do(tx.author.Sign(keep), outbox.AtOnce)
 	done.Changes = append(done.Changes, kept.Changes...)
 	return done, err
+}
+
+// admit refuses an operation that a full disk might not let reach the home. A save was admitted with its writes.
+func (tx *Tx) admit(op *volume.Op, when outbox.Release) error {
+	switch {
+	case when == outbox.WhenPublished:
+		return nil
+	case op.Kind == volume.OpRemove:
+		return tx.cache.Admit(cache.Removal, 0)
+	}
+	return tx.cache.Admit(cache.NewWork, 0)
 }
 
 type named struct {

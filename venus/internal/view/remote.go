@@ -217,6 +217,10 @@ func (tx *Tx) change(b *kv.Batch, u mirror.Update, c outbox.Change, foreseen *fo
 	for _, id := range ids {
 		before[id], _ = tx.overlay.Node(id)
 	}
+	if tx.outbox.Len() > 0 && len(c.Adopted) == 0 {
+		// Pending work leaves a full disk only by way of the log.
+		b.Need = kv.Urgent
+	}
 	u.Cached, u.Arrived = tx.cache.Has, tx.arrivals(u, before)
 	effect, err := tx.outbox.Apply(c, b, func() error { return tx.mirror.Write(u, b) })
 	if err != nil {

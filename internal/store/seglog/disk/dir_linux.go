@@ -9,3 +9,7 @@ func (f file) StartFlush() {
 		_ = raw.Control(func(fd uintptr) { _ = unix.SyncFileRange(int(fd), 0, 0, unix.SYNC_FILE_RANGE_WRITE) })
 	}
 }
+
+func (f file) Allocate(offset, length int64) error {
+	return unix.Fallocate(int(f.Fd()), 0, offset, length)
+}

@@ -48,6 +48,12 @@ type Flusher interface {
 	StartFlush()
 }
 
+// An Allocator is a File that can take room on the disk without writing to it.
+type Allocator interface {
+	// Allocate extends the file over a range. It may fail where writing would not.
+	Allocate(offset, length int64) error
+}
+
 // IsFull reports whether err says that a disk or a quota has no room left.
 func IsFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, errNoRoom)

@@ -102,7 +102,7 @@ func (c *Copies) SaveKeeper() error {
 	if saved, err := c.store.Has(table.Key(table.Keeper)); saved || err != nil {
 		return err
 	}
-	var b kv.Batch
+	b := kv.Batch{Need: kv.Urgent}
 	b.Put(table.Key(table.Keeper), binary.BigEndian.AppendUint64(nil, c.keeper.ID))
 	return c.store.Write(&b)
 }
@@ -117,7 +117,7 @@ func (c *Copies) Add(copies []Copy) error {
 	if err := c.SaveKeeper(); err != nil {
 		return err
 	}
-	var b kv.Batch
+	b := kv.Batch{Need: kv.Urgent}
 	copies = slices.Clone(copies)
 	for i := range copies {
 		one := &copies[i]

@@ -144,7 +144,7 @@ func (r *receiver) pin(ctx context.Context, v *dock.Visit, b *bundle, pinned []c
 				delivered[c.op.ID] = true
 				break
 			} else if err == nil {
-				err = r.Cache.Keep(ref, data)
+				err = r.Cache.KeepIfRoom(ref, data)
 			}
 			if err != nil {
 				return pinned, err

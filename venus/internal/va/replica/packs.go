@@ -52,7 +52,7 @@ func (p *packs) keep(pack va.Pack, change func(*dock.Holdings)) error {
 	var b kv.Batch
 	manifest := manifestKey(pack.Name)
 	for _, block := range pack.Blocks {
-		if err := p.cache.Keep(block.Ref, block.Data); err != nil {
+		if err := p.cache.KeepIfRoom(block.Ref, block.Data); err != nil {
 			return err
 		}
 		defer p.cache.Release(block.Ref)

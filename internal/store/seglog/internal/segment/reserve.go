@@ -16,50 +16,115 @@ const (
 	minReserve   = 32 << 10
 	maxReserve   = 4 << 20
 	fillStep     = 256 << 10
+	// blockSize is the least that a file system is expected to free.
+	blockSize = 4 << 10
+	// overhead covers what a write may add to its batch: the start of a new segment.
+	overhead = 256
 )
 
-// A Claim is a write's right to the reserve: the number of eighths of it that
-// the write may use up. Each step of making room leaves some for the next.
+// A Claim is a write's right to the reserve: the number of eighths of its core that the write may use up.
+// Each step of making room leaves some for the next. All but Ordinary may use the headroom's margin.
 type Claim int64
 
 // The claims, weakest first.
 const (
 	Ordinary      Claim = 0
-	Tidying       Claim = 2 // deletions together with small values
+	Tidying       Claim = 2 // deletions together with small values, and urgent batches
+	Promised      Claim = 5 // the only claim on the promised part of the headroom
 	Cleaning      Claim = 6
 	Deleting      Claim = 7
 	Checkpointing Claim = reserveParts
 )
 
-// A Reserve is a file of filler that shrinks when the disk is full, so that
-// the writes which make room can go ahead.
+// Headroom says how many bytes a reserve is to hold beyond its core.
+type Headroom func() (promised, margin int64)
+
+// A Reserve is a file that takes up room on the disk. It shrinks when the disk is full, so that
+// the writes which make room, or which must not fail, can go ahead.
 type Reserve struct {
-	disk disk.Disk
-	part int64
+	disk     disk.Disk
+	part     int64
+	headroom atomic.Pointer[Headroom]
 
 	mu   sync.Mutex
 	size atomic.Int64 // changes under mu
+	// random is the filler where room cannot be allocated. Zeros would take none on a file system that compresses.
+	random *rand.ChaCha8
 }
 
-// NewReserve returns a reserve that suits the size of the segments. The first
+// NewReserve returns a reserve whose core suits the size of the segments. The first
 // call of Spend fills it.
 func NewReserve(d disk.Disk, segmentSize int64) *Reserve {
-	return &Reserve{disk: d, part: min(max(2*min(segmentSize, maxReserve), minReserve), maxReserve) / reserveParts}
+	r := &Reserve{disk: d, part: min(max(2*min(segmentSize, maxReserve), minReserve), maxReserve) / reserveParts}
+	r.random = rand.NewChaCha8([32]byte{})
+	r.SetHeadroom(func() (int64, int64) { return 0, 0 })
+	return r
 }
 
-// Spend runs write, again and again with more room while the disk is full and
-// the claim allows. It first takes back what stronger claims have used.
-func (r *Reserve) Spend(claim Claim, write func() error) error {
-	floor := (reserveParts - int64(claim)) * r.part
-	if r.size.Load() < floor {
-		if err := r.withFile(func(f disk.File) error { return r.grow(f, floor) }); err != nil {
-			return err
+// SetHeadroom changes how much the reserve holds, from its next use on.
+func (r *Reserve) SetHeadroom(h Headroom) { r.headroom.Store(&h) }
+
+// Size returns the room that the reserve takes now.
+func (r *Reserve) Size() int64 { return r.size.Load() }
+
+// floor returns the size below which a claim may not shrink the reserve.
+func (r *Reserve) floor(claim Claim) int64 {
+	core := (reserveParts - int64(claim)) * r.part
+	promised, margin := (*r.headroom.Load())()
+	switch claim {
+	case Ordinary:
+		return core + promised + margin
+	case Promised:
+		return core
+	}
+	return core + promised
+}
+
+// Hold makes the reserve whole, with extra bytes more, or fewer if that is negative.
+func (r *Reserve) Hold(extra int64) error {
+	whole := r.floor(Ordinary)
+	want := whole + extra
+	// Slack on both sides saves most calls from touching the file.
+	slack := whole / 16
+	if have := r.size.Load(); have >= want && have <= max(want, whole)+8*slack {
+		return nil
+	}
+	return r.withFile(func(file disk.File) error {
+		if roomy := max(want, whole) + slack; r.size.Load() > roomy {
+			return r.truncate(file, roomy)
 		}
+		err := r.grow(file, want+slack)
+		if r.size.Load() >= want {
+			return nil
+		}
+		return err
+	})
+}
+
+// Refill takes back the room that claims stronger than the given one have used.
+func (r *Reserve) Refill(claim Claim) error {
+	floor := r.floor(claim)
+	if r.size.Load() >= floor {
+		return nil
+	}
+	return r.withFile(func(f disk.File) error { return r.grow(f, floor) })
+}
+
+// Spend runs a write of about so many bytes, again and again with more room while the disk is full and
+// the claim allows. Only a promised write goes ahead if the reserve cannot be refilled first.
+func (r *Reserve) Spend(claim Claim, bytes int64, write func() error) error {
+	if err := r.Refill(claim); err != nil && claim != Promised {
+		return err
 	}
 	err := write()
-	// Other writers may take back what was freed, so allow for a few rounds.
-	for tries := 0; err != nil && disk.IsFull(err) && tries < 8*reserveParts; tries++ {
-		if claim == Ordinary || !r.shrink(floor) {
+	// Another program may take whatever is freed, so free little at a time, and allow for many rounds.
+	for tries := 0; disk.IsFull(err) && tries < 8*reserveParts; tries++ {
+		step := bytes + overhead
+		if tries%2 == 1 {
+			// The last step may have fallen just short of a block, or the write's size may be unknown.
+			step = blockSize << (tries / 4)
+		}
+		if !r.shrink(step, r.floor(claim)) {
 			break
 		}
 		err = write()
@@ -67,12 +132,16 @@ func (r *Reserve) Spend(claim Claim, write func() error) error {
 	return err
 }
 
+// grow keeps whatever room it has got, also if that is too little.
 func (r *Reserve) grow(file disk.File, size int64) error {
-	// Zeros would take no room on a file system that compresses.
-	random := rand.NewChaCha8([32]byte{})
+	if have := r.size.Load(); have < size {
+		if allocator, ok := file.(disk.Allocator); ok && allocator.Allocate(have, size-have) == nil {
+			r.size.Store(size)
+		}
+	}
 	for have := r.size.Load(); have < size; have = r.size.Load() {
 		filler := make([]byte, min(size-have, fillStep))
-		_, _ = random.Read(filler)
+		_, _ = r.random.Read(filler)
 		n, err := file.WriteAt(filler, have)
 		if r.size.Add(int64(n)); err != nil {
 			return err
@@ -81,16 +150,20 @@ func (r *Reserve) grow(file disk.File, size int64) error {
 	return nil
 }
 
-func (r *Reserve) shrink(floor int64) (shrunk bool) {
+func (r *Reserve) shrink(by, floor int64) (shrunk bool) {
 	err := r.withFile(func(file disk.File) error {
-		size := max(r.size.Load()-r.part, floor)
+		size := max(r.size.Load()-by, floor)
 		if shrunk = size < r.size.Load(); !shrunk {
 			return nil
 		}
-		r.size.Store(size)
-		return file.Truncate(size)
+		return r.truncate(file, size)
 	})
 	return err == nil && shrunk
+}
+
+func (r *Reserve) truncate(file disk.File, size int64) error {
+	r.size.Store(size)
+	return file.Truncate(size)
 }
 
 func (r *Reserve) withFile(use func(disk.File) error) error {

@@ -94,7 +94,7 @@ func (s *Sealer) summarize(info Info) error {
 	if err != nil {
 		return err
 	}
-	if err := w.reserve.Spend(Ordinary, func() error {
+	if err := w.reserve.Spend(Ordinary, int64(len(summary)), func() error {
 		if _, err := h.WriteAt(summary, info.End); err != nil {
 			return errors.Join(err, h.Truncate(info.End))
 		}

@@ -60,7 +60,7 @@ func (w *Writer) Append(batch *record.Batch, claim Claim) error {
 	if w.next.Offset > record.PreambleSize && w.next.Offset+batch.Size() > w.segmentSize {
 		w.seal()
 	}
-	err := w.reserve.Spend(claim, func() error { return w.write(batch) })
+	err := w.reserve.Spend(claim, batch.Size(), func() error { return w.write(batch) })
 	// Only sealed segments can be cleaned, and this one may hold all the garbage.
 	if err != nil && claim == Ordinary && disk.IsFull(err) && w.next.Offset > min(w.reserve.part, w.segmentSize/8) {
 		w.seal()
