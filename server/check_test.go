@@ -20,6 +20,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -141,7 +142,7 @@ func TestCheckNamesExactlyTheDamagedFilesAndRepairMendsThem(t *testing.T) {
 				must(t, a.volume.Wants.Mend(ref, bytes.ToUpper(append(a.blocks[ref][1:], 'x'))))
 			case 2:
 				must(t, a.volume.Wants.Mend(ref, a.blocks[ref]))
-				a.spoil(a.blocks[ref])
+				a.spoil(lineage.Alone(a.blocks[ref]).Data)
 			}
 			for name, blocks := range a.files {
 				if slices.Contains(blocks, refs[i]) && !slices.Contains(want, name) {

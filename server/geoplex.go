@@ -37,7 +37,9 @@ func (s *geoplexService) Scrub(_ *pb.ScrubRequest, stream pb.Geoplex_ScrubServer
 func (s *Server) fromGeoplex(ctx context.Context, need check.Need) (block []byte) {
 	v, err := s.registry.volume(need.Volume)
 	if err == nil {
-		block, err = s.store.site.Repair(ctx, need.Block.AppendKey(v.Blocks.BlockTable()))
+		block, err = v.Blocks.BlockVia(need.Block.Ref, func(key []byte) ([]byte, error) {
+			return s.store.site.Repair(ctx, key)
+		})
 	}
 	if err != nil {
 		s.logger.Warn("the geoplex cannot supply a block", "volume", need.Volume, "error", err)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -28,11 +29,12 @@ const (
 
 const (
 	formatMagic = "CaravanFS server data "
-	format      = formatMagic + "3"
-	// firstFormat is the first release's. Its records are read as they are, but that release could not read later ones.
-	firstFormat = formatMagic + "2"
+	format      = formatMagic + "4"
 	firstUser   = "admin"
 )
+
+// olderFormats are read as they are, but their programs could not read later records. The first is the first release's.
+var olderFormats = []string{formatMagic + "2", formatMagic + "3"}
 
 // A registry holds the server's identity, and opens its volumes.
 type registry struct {
@@ -55,7 +57,7 @@ func openRegistry(store kv.Shared, adminKeyPath string, logger *slog.Logger) (*r
 		stored, err := tx.Get([]byte(keyFormat))
 		if errors.Is(err, kv.ErrNotFound) {
 			return initialise(c, tx, adminKeyPath)
-		} else if string(stored) == firstFormat {
+		} else if slices.Contains(olderFormats, string(stored)) {
 			// Deleting first lets a full disk take the batch.
 			c.Batch.Delete([]byte(keyFormat))
 			c.Batch.Put([]byte(keyFormat), []byte(format))
@@ -76,7 +78,7 @@ func openRegistry(store kv.Shared, adminKeyPath string, logger *slog.Logger) (*r
 
 // checkFormat fails unless records in the stored format can be read as they are, as those in a backup must be.
 func checkFormat(stored []byte) error {
-	if string(stored) != format && string(stored) != firstFormat {
+	if string(stored) != format && !slices.Contains(olderFormats, string(stored)) {
 		return fmt.Errorf("the data is in another format (%.40q); upgrade cfs", stored)
 	}
 	return nil

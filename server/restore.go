@@ -101,7 +101,7 @@ func (r *restoration) into(ctx context.Context, dir string, progress func(backup
 	defer func() { err = errors.Join(err, s.store.Close()) }()
 	book := accounts.NewBook(s.store.Shared, s.logger)
 	amend := func() error { return r.guardAccounts(ctx, book) }
-	target := backup.Target{Store: s.store.Shared, Last: []byte(keyFormat), Amend: amend}
+	target := backup.Target{Store: s.store.Shared, Last: []byte(keyFormat), Amend: amend, Shrink: r.chosen.Shrink}
 	restored, err := r.from.Restore(ctx, r.chosen.Backup, target, progress)
 	if err != nil {
 		return restored, err

@@ -9,6 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
@@ -125,13 +126,29 @@ func (u *upload) takeNext() error {
 	if damaged, err := u.damage.Has(ref); err != nil {
 		return err
 	} else if !damaged {
-		return u.intake.Take(ref, block)
+		return u.intake.Take(ref, block, mainBase(wants[0].Bases, p))
 	}
 	// A recipe's pieces go first.
 	if err := u.intake.Flush(); err != nil {
 		return err
 	}
 	return u.volume.Wants.Mend(ref, block)
+}
+
+// mainBase returns the base that a parcel takes most from, or zero.
+func mainBase(bases []content.Ref, p blockstream.Parcel) (main content.Ref) {
+	if p.Form != blockstream.Delta {
+		return main
+	}
+	var start, most int64
+	for _, base := range bases {
+		copied := delta.Copied(p.Data, start, start+base.Size)
+		if copied > most && !base.IsHole() {
+			main, most = base, copied
+		}
+		start += base.Size
+	}
+	return main
 }
 
 func (u *upload) pass(p, label blockstream.Parcel) error {

@@ -53,6 +53,19 @@ func Apply(base, delta []byte, size int) ([]byte, error) {
 	return out, nil
 }
 
+// Copied counts the bytes that a delta takes from base[from:to].
+func Copied(delta []byte, from, to int64) (count int64) {
+	r := wire.NewReader(delta)
+	for end := int64(0); r.More(); {
+		r.Bytes(len(delta))
+		length := int64(r.Uint())
+		start := end + r.Int()
+		end = start + length
+		count += max(0, min(end, to)-max(start, from))
+	}
+	return count
+}
+
 // seed is the shortest run worth copying; shorter ones are left to compression.
 const seed = 16
 

@@ -9,6 +9,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 )
 
 // Blocks holds a volume's content, and counts it.
@@ -27,7 +28,17 @@ func (bs Blocks) HasBlock(ref content.Ref) (bool, error) {
 // Block returns a block that passed the store's checksum, or kv.ErrNotFound.
 // Whoever takes it from the home checks its hash.
 func (bs Blocks) Block(p content.Piece) ([]byte, error) {
-	return bs.store.Get(bs.blockKey(p.Ref))
+	got := bs.ReadAll([]content.Ref{p.Ref})[0]
+	return got.Value, got.Err
+}
+
+// BlockVia is Block, with another way to get the values of the store's keys.
+func (bs Blocks) BlockVia(ref content.Ref, get func(key []byte) ([]byte, error)) ([]byte, error) {
+	got := lineage.Read([]content.Ref{ref}, func(one []content.Ref) []kv.Got {
+		value, err := get(bs.blockKey(one[0]))
+		return []kv.Got{{Value: value, Err: err}}
+	})[0]
+	return got.Value, got.Err
 }
 
 // Holds is HasBlock for each block.
@@ -53,7 +64,24 @@ func (bs Blocks) blockKeys(refs []content.Ref) [][]byte {
 	return keys
 }
 
-func (bs Blocks) getAll(refs []content.Ref) []kv.Got { return kv.GetAll(bs.store, bs.blockKeys(refs)) }
+// ReadAll is Block for each block.
+func (bs Blocks) ReadAll(refs []content.Ref) []kv.Got {
+	got := lineage.Read(refs, bs.forms)
+	for i := range got {
+		// Between the two reads, a collection may have stored the block anew and removed its base.
+		if errors.Is(got[i].Err, lineage.ErrNoBase) {
+			got[i] = lineage.Read(refs[i:i+1], bs.forms)[0]
+		}
+	}
+	return got
+}
+
+func (bs Blocks) forms(refs []content.Ref) []kv.Got { return kv.GetAll(bs.store, bs.blockKeys(refs)) }
+
+// BlocksIn returns the blocks of the volume under prefix, for ReadAll and Shrink. The volume need not be sound.
+func BlocksIn(store kv.Store, prefix []byte) Blocks {
+	return Blocks{part{tables: tables{store, prefix}}}
+}
 
 // Reader is Block for a caller that will ask for some blocks in a given order, and
 // perhaps for others. From a store on other machines it gets megabytes of them at once.
@@ -76,7 +104,7 @@ func (bs Blocks) Reader(order []content.Ref) content.Loader {
 			size += order[end].BlockSize()
 		}
 		clear(ready)
-		for i, got := range bs.getAll(order[at:end]) {
+		for i, got := range bs.ReadAll(order[at:end]) {
 			ready[order[at+i]] = got
 		}
 		order = order[end:]

@@ -9,8 +9,10 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 )
 
 // The tables of one volume, by the type that writes them. Package notes has 'I', 'J' and 'M'.
@@ -25,7 +27,8 @@ const (
 	tableIntents   = 'i' // seq → the entry's operations, in a replica
 
 	// Blocks.
-	tableBlocks   = 'b' // ref → block
+	tableBlocks   = 'b' // ref → block, in a lineage.Form
+	tableLinks    = 'd' // ref → the lineage.Link of a block that is stored as a delta
 	tableSHA1s    = 's' // ref → SHA-1
 	tableLedger   = 'U' // → bytes of blocks, number of receipts
 	tableReceipts = 'u' // number → time, refs
@@ -97,6 +100,8 @@ type Log struct {
 	// written is past the tip while a sync is under way. It belongs to the section that runs.
 	written volume.Position
 	unwatch func()
+	// recipes finds bases for recipes, which senders do not name.
+	recipes lineage.Recent[content.Ref]
 }
 
 // Create adds to b a volume under prefix that holds only root.

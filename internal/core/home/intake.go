@@ -2,6 +2,7 @@ package home
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"slices"
 	"sync"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 )
 
 // ErrOverQuota says that blocks would take a volume past its Intake's Quota.
@@ -35,12 +37,15 @@ type Intake struct {
 	mu     sync.Mutex
 	refs   []content.Ref
 	blocks map[content.Ref][]byte
+	forms  map[content.Ref]lineage.Form
 	sums   []kv.Change
 	size   int64
 }
 
 // Intake returns an empty one.
-func (bs Blocks) Intake() *Intake { return &Intake{to: bs, blocks: map[content.Ref][]byte{}} }
+func (bs Blocks) Intake() *Intake {
+	return &Intake{to: bs, blocks: map[content.Ref][]byte{}, forms: map[content.Ref]lineage.Form{}}
+}
 
 // Log returns that of the volume which takes the blocks.
 func (in *Intake) Log() *Log { return in.to.log }
@@ -48,17 +53,22 @@ func (in *Intake) Log() *Log { return in.to.log }
 // Put takes a copy of a block that the caller has hashed. A recipe is stored only
 // after its pieces, and else passed over, so holding a block means holding all under it.
 func (in *Intake) Put(ref content.Ref, block []byte) error {
-	return in.Take(ref, bytes.Clone(block))
+	return in.Take(ref, bytes.Clone(block), content.Ref{})
 }
 
-// Take is Put for a block that the caller will not change.
-func (in *Intake) Take(ref content.Ref, block []byte) error {
+// Take is Put for a block that the caller will not change. Older, unless it is zero,
+// is a chunk that the block is an edit of. The block may then be stored as a delta.
+func (in *Intake) Take(ref content.Ref, block []byte, older content.Ref) error {
+	if ref.IsRecipe() {
+		older = in.to.log.recipes.Swap(ref, block)
+	}
+	form := lineage.After(older, ref, block, in.formsOf)
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if in.blocks[ref] != nil || ref.IsHole() {
 		return nil
 	}
-	in.refs, in.blocks[ref] = append(in.refs, ref), block
+	in.refs, in.blocks[ref], in.forms[ref] = append(in.refs, ref), block, form
 	size := int64(len(block) + blockOverhead)
 	in.size += size
 	total := buffered.Add(size)
@@ -66,6 +76,20 @@ func (in *Intake) Take(ref content.Ref, block []byte) error {
 		return in.flush()
 	}
 	return nil
+}
+
+// formsOf is a lineage.Getter that also knows the blocks that have not been stored yet.
+func (in *Intake) formsOf(refs []content.Ref) []kv.Got {
+	got := make([]kv.Got, len(refs))
+	for i, ref := range refs {
+		in.mu.Lock()
+		got[i].Value = in.forms[ref].Data
+		in.mu.Unlock()
+		if got[i].Value == nil {
+			got[i] = in.to.forms(refs[i : i+1])[0]
+		}
+	}
+	return got
 }
 
 // SetSHA1 is Blocks.SetSHA1, with the next batch.
@@ -98,6 +122,7 @@ func (in *Intake) flush() error {
 	defer func() {
 		buffered.Add(-in.size)
 		clear(in.blocks)
+		clear(in.forms)
 		in.refs, in.sums, in.size = in.refs[:0], nil, 0
 	}()
 	if len(in.refs)+len(in.sums) == 0 {
@@ -113,15 +138,58 @@ func (in *Intake) flush() error {
 			return err
 		}
 		b := kv.Batch{Changes: in.sums}
-		for _, ref := range chosen.fresh {
-			b.Changes = append(b.Changes, staged[ref])
+		bases, err := in.putFresh(s.blocks(), &b, chosen.fresh, staged)
+		if err != nil {
+			return err
 		}
-		s.blocks().acknowledge(&b, chosen.after, chosen.held)
+		// The receipt tells a running collection that the bases are in use.
+		s.blocks().acknowledge(&b, chosen.after, append(chosen.held, bases...))
 		if err := s.store.Write(&b); err != nil || !chosen.overQuota && !early.overQuota {
 			return err
 		}
 		return ErrOverQuota
 	})
+}
+
+// putFresh adds blocks to b, and returns the stored blocks that they rest on. Since a delta
+// was made, its base may have been collected, or stored anew at another depth. It then does without.
+func (in *Intake) putFresh(
+	bs Blocks, b *kv.Batch, fresh []content.Ref, staged map[content.Ref]kv.Change,
+) ([]content.Ref, error) {
+	var bases []content.Ref
+	for _, ref := range fresh {
+		if form := in.forms[ref]; form.Depth() > 0 {
+			bases = append(bases, form.Base)
+		}
+	}
+	held, errHeld := bs.Holds(bases)
+	stored, errDepths := bs.depths(bases)
+	if err := cmp.Or(errHeld, errDepths); err != nil {
+		return nil, err
+	}
+	depths := map[content.Ref]int{}
+	var kept []content.Ref
+	for i, base := range bases {
+		if held[i] {
+			depths[base], kept = stored[base], append(kept, base)
+		}
+	}
+	for _, ref := range fresh {
+		form := in.forms[ref]
+		below, there := depths[form.Base]
+		switch {
+		case form.Depth() == 0:
+			b.Changes = append(b.Changes, staged[ref])
+		case there && below < form.Depth():
+			b.Changes = append(b.Changes, staged[ref])
+			b.Put(bs.linkKey(ref), form.Encode())
+		default:
+			form = lineage.Alone(in.blocks[ref])
+			bs.putForm(b, ref, form)
+		}
+		depths[ref] = form.Depth()
+	}
+	return kept, nil
 }
 
 // stage returns the changes that store the blocks. It spares a store on other machines those that seem unwanted.
@@ -133,7 +201,7 @@ func (in *Intake) stage() (staged map[content.Ref]kv.Change, early choice, err e
 	}
 	var b kv.Batch
 	for _, ref := range early.fresh {
-		b.PutBlob(in.to.blockKey(ref), in.blocks[ref])
+		b.PutBlob(in.to.blockKey(ref), in.forms[ref].Data)
 	}
 	err = in.to.log.shared.Stage(&b)
 	staged = make(map[content.Ref]kv.Change, len(early.fresh))

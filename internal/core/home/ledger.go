@@ -9,6 +9,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 )
 
 // A block comes before the record that names it, perhaps by months, and its
@@ -101,7 +102,7 @@ func (bs Blocks) Spare(refs []content.Ref) (held []bool, err error) {
 
 // replaceBlock writes b together with a block, whether or not that is held, and whatever the quota.
 func (bs Blocks) replaceBlock(b *kv.Batch, ref content.Ref, block []byte) error {
-	b.PutBlob(bs.blockKey(ref), block)
+	bs.putForm(b, ref, lineage.Alone(block))
 	if err := bs.log.shared.Stage(b); err != nil {
 		return err
 	}

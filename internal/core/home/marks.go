@@ -8,6 +8,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 )
 
 // ErrUnsure says that a collection has left all content, since it could not tell which is in use.
@@ -20,12 +21,16 @@ type marks struct {
 	// recipes says of each whether its pieces have been marked, or are about to be.
 	recipes map[content.Ref]bool
 	unread  []content.Ref
+	// links has those of the deltas that were garbage when they were seen. One that is marked after all needs its base.
+	links map[content.Ref]lineage.Link
 	// seen is the last entry and the last receipt that have been marked.
 	seen cut
 }
 
 func newMarks(seen cut) *marks {
-	return &marks{chunks: map[uint64]struct{}{}, recipes: map[content.Ref]bool{}, seen: seen}
+	return &marks{
+		chunks: map[uint64]struct{}{}, recipes: map[content.Ref]bool{}, links: map[content.Ref]lineage.Link{}, seen: seen,
+	}
 }
 
 func startOf(ref content.Ref) uint64 { return binary.LittleEndian.Uint64(ref.Digest[:]) }
@@ -39,7 +44,7 @@ func (m *marks) has(ref content.Ref) (marked bool) {
 	return marked
 }
 
-// add marks a block. Those under it follow at the next descend.
+// add marks a block and its bases. The blocks under it follow at the next descend.
 func (m *marks) add(ref content.Ref) {
 	switch {
 	case ref.IsHole():
@@ -48,6 +53,10 @@ func (m *marks) add(ref content.Ref) {
 	case !m.recipes[ref]:
 		m.recipes[ref], m.unread = true, append(m.unread, ref)
 	}
+	if link, ok := m.links[ref]; ok {
+		delete(m.links, ref)
+		m.add(link.Base)
+	}
 }
 
 func (m *marks) descend(p part) error {
@@ -55,7 +64,7 @@ func (m *marks) descend(p part) error {
 	for len(m.unread) > 0 {
 		some := m.unread[:min(atOnce, len(m.unread))]
 		m.unread = m.unread[len(some):]
-		for i, got := range p.blocks().getAll(some) {
+		for i, got := range p.blocks().ReadAll(some) {
 			if err := m.open(p, some[i], got); err != nil {
 				return err
 			}

@@ -12,12 +12,14 @@ import (
 
 // sweepContent removes the blocks that no kept version and no kept receipt leads to, and the rows about them.
 func (c *collection) sweepContent() error {
-	for _, step := range []func() error{c.markVersions, c.markAwaited, c.sweepRecipes, c.sweepChunks} {
+	for _, step := range []func() error{c.markVersions, c.markAwaited, c.releaseBases, c.sweepDependents, c.sweepChunks} {
 		if err := step(); err != nil {
 			return err
 		}
 	}
-	suffixes := map[byte]int{tablePromises: keeperIDSize, tableSetbacks: volume.IDSize, tableSHA1s: 0, tableWanted: 0}
+	suffixes := map[byte]int{
+		tableLinks: 0, tablePromises: keeperIDSize, tableSetbacks: volume.IDSize, tableSHA1s: 0, tableWanted: 0,
+	}
 	for table, suffix := range suffixes {
 		if err := c.eachUnmarked(table, suffix, func(_ int64, rows []garbage) error { return c.remove(rows, false) }); err != nil {
 			return err
@@ -48,6 +50,8 @@ func (c *collection) markVersions() error {
 type garbage struct {
 	key []byte
 	ref content.Ref
+	// depth is set for a block that is stored as a delta.
+	depth int
 }
 
 // eachUnmarked goes through a table whose keys have a ref and then suffix more
@@ -62,24 +66,30 @@ func (c *collection) eachUnmarked(table byte, suffix int, visit func(size int64,
 		for _, row := range page {
 			ref, ok := content.ParseKey(row.Key[len(prefix):max(len(prefix), len(row.Key)-suffix)])
 			if size += int64(ref.BlockSize()); ok && !c.marks.has(ref) {
-				rows = append(rows, garbage{row.Key, ref})
+				rows = append(rows, garbage{key: row.Key, ref: ref})
 			}
 		}
 		return visit(size, rows)
 	})
 }
 
-// sweepRecipes goes from the top down, so that holding a block always means holding all under it.
-// It also corrects the ledger after damage or a restore, if no block has come meanwhile.
-func (c *collection) sweepRecipes() error {
+// sweepDependents removes the recipes from the top down, and each delta before its base. So holding a block always
+// means holding all that it needs. It also corrects the ledger after damage or a restore, if no block has come meanwhile.
+func (c *collection) sweepDependents() error {
 	var (
-		recipes []garbage
-		total   int64
+		dependents []garbage
+		total      int64
 	)
 	before, err := c.blocks().ledger()
 	if err == nil {
 		err = c.eachUnmarked(tableBlocks, 0, func(size int64, rows []garbage) error {
-			total, recipes = total+size, append(recipes, slices.DeleteFunc(rows, func(g garbage) bool { return !g.ref.IsRecipe() })...)
+			total += size
+			for _, row := range rows {
+				row.depth = c.marks.links[row.ref].Depth()
+				if row.ref.IsRecipe() || row.depth > 0 {
+					dependents = append(dependents, row)
+				}
+			}
 			return nil
 		})
 	}
@@ -93,8 +103,12 @@ func (c *collection) sweepRecipes() error {
 			return err
 		})
 	}
-	slices.SortFunc(recipes, func(a, b garbage) int { return cmp.Compare(b.ref.Size, a.ref.Size) })
-	for some := range slices.Chunk(recipes, 1024) {
+	slices.SortFunc(dependents, func(a, b garbage) int {
+		// Among chunks the size does not count, since one may rest on a larger one.
+		bySize := cmp.Compare(max(b.ref.Size, content.ChunkSize), max(a.ref.Size, content.ChunkSize))
+		return cmp.Or(bySize, cmp.Compare(b.depth, a.depth))
+	})
+	for some := range slices.Chunk(dependents, 1024) {
 		if err == nil {
 			err = c.remove(some, true)
 		}
@@ -106,16 +120,22 @@ func (c *collection) sweepChunks() error {
 	return c.eachUnmarked(tableBlocks, 0, func(_ int64, rows []garbage) error { return c.remove(rows, true) })
 }
 
+// markLatest marks what has been committed and received so far.
+func (c *collection) markLatest() error {
+	head, _ := c.log.Head()
+	if err := c.marks.catchUp(c.part, head.Seq); err != nil {
+		return err
+	}
+	return c.marks.descend(c.part)
+}
+
 // remove deletes those rows that are still unmarked once every commit and upload
 // so far has been. No other can come between that and the deletion.
 func (c *collection) remove(rows []garbage, blocks bool) error {
 	// Writers should not have to wait while recipes are read, unless they leave no moment for that.
 	const politeTries = 8
 	for try, done := 0, len(rows) == 0; !done; try++ {
-		head, _ := c.log.Head()
-		if err := c.marks.catchUp(c.part, head.Seq); err != nil {
-			return err
-		} else if err := c.marks.descend(c.part); err != nil {
+		if err := c.markLatest(); err != nil {
 			return err
 		}
 		var count, size int64
@@ -141,6 +161,9 @@ func (c *collection) deleteUnmarked(s *section, b *kv.Batch, rows []garbage, blo
 	for _, row := range rows {
 		if !c.marks.has(row.ref) {
 			b.Delete(row.key)
+			if row.depth > 0 {
+				b.Delete(s.blocks().linkKey(row.ref))
+			}
 			count, size = count+1, size+int64(row.ref.BlockSize())
 		}
 	}

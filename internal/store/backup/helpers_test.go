@@ -96,7 +96,15 @@ func (s *site) Backup(stream pb.Upkeep_BackupServer) error {
 	if err != nil {
 		return err
 	}
-	return listing.Serve(stream, s.store, blockOf)
+	return listing.Serve(stream, func(key []byte) (string, content.Ref, check.Reader) {
+		return string(key[:1]), blockOf(key), func(refs []content.Ref) (got []kv.Got) {
+			for _, ref := range refs {
+				value, err := s.store.Get(ref.AppendKey([]byte{key[0]}))
+				got = append(got, kv.Got{Value: value, Err: err})
+			}
+			return got
+		}
+	})
 }
 
 func blockOf(key []byte) content.Ref {

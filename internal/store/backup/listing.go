@@ -11,7 +11,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/wire"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/store/check"
-	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 )
 
@@ -54,8 +53,12 @@ func (l *Listing) Close() {
 	_ = os.Remove(l.file.Name())
 }
 
+// A Locator returns the block that a key names, with the reader of its table. Keys that differ only in their block
+// have the same table.
+type Locator func(key []byte) (table string, ref content.Ref, read check.Reader)
+
 // Serve sends the listing, and then answers requests until the caller hangs up.
-func (l *Listing) Serve(stream pb.Upkeep_BackupServer, store kv.Store, blockOf func(key []byte) content.Ref) error {
+func (l *Listing) Serve(stream pb.Upkeep_BackupServer, locate Locator) error {
 	if err := l.Flush(); err != nil {
 		return err
 	}
@@ -78,7 +81,7 @@ func (l *Listing) Serve(stream pb.Upkeep_BackupServer, store kv.Store, blockOf f
 		}
 		out := blockstream.NewWriter(blockstream.Sink(func(data []byte) error { return stream.Send(&pb.BackupReply{Data: data}) }), blockstream.Fastest)
 		if err = l.sendPages(out, request.Pages); err == nil {
-			err = sendBlobs(out, store, request.Keys, blockOf)
+			err = sendBlobs(out, request.Keys, locate)
 		}
 		if err = errors.Join(err, out.Close()); err != nil {
 			return err
@@ -101,15 +104,26 @@ func (l *Listing) sendPages(out *blockstream.Writer, places []uint32) error {
 	return nil
 }
 
-func sendBlobs(out *blockstream.Writer, store kv.Store, keys [][]byte, blockOf func(key []byte) content.Ref) error {
-	refs := make([]content.Ref, len(keys))
-	for i, key := range keys {
-		refs[i] = blockOf(key)
-	}
-	return check.ReadBlocks(store, keys, refs, func(_ content.Ref, block []byte, _ error) error {
+func sendBlobs(out *blockstream.Writer, keys [][]byte, locate Locator) error {
+	send := func(_ content.Ref, block []byte, _ error) error {
 		if block == nil {
 			return out.Put(blockstream.Parcel{Form: blockstream.Absent})
 		}
 		return out.Put(blockstream.Parcel{Form: blockstream.Whole, Data: block})
-	})
+	}
+	for len(keys) > 0 {
+		first, _, read := locate(keys[0])
+		var refs []content.Ref
+		for ; len(keys) > 0; keys = keys[1:] {
+			table, ref, _ := locate(keys[0])
+			if table != first {
+				break
+			}
+			refs = append(refs, ref)
+		}
+		if err := check.ReadBlocks(read, refs, send); err != nil {
+			return err
+		}
+	}
+	return nil
 }

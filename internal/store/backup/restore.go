@@ -50,6 +50,8 @@ type Target struct {
 	Last []byte
 	// Amend, unless nil, may change the store just before that.
 	Amend func() error
+	// Shrink, unless nil, gives the value to store for a record's block.
+	Shrink func(Record, []byte) []byte
 }
 
 // Unfinished reports whether a restore into a store has begun and not ended.
@@ -59,7 +61,7 @@ func Unfinished(store kv.Store) (bool, error) { return store.Has([]byte(keyResto
 // was interrupted. Afterwards Has is false for the blocks that it has found damaged.
 func (f *Folder) Restore(ctx context.Context, b *Backup, to Target, progress func(Restored)) (Restored, error) {
 	store, last := to.Store, to.Last
-	r := restorer{Restored: Restored{Backup: *b}, folder: f, store: store, progress: progress}
+	r := restorer{Restored: Restored{Backup: *b}, folder: f, store: store, shrink: to.Shrink, progress: progress}
 	final := kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: []byte(keyRestoring)}}}
 	// Damaged records are found before anything is written.
 	err := f.Records(b, func(record Record) error {
@@ -102,6 +104,7 @@ type restorer struct {
 	Restored
 	folder   *Folder
 	store    kv.Store
+	shrink   func(Record, []byte) []byte
 	progress func(Restored)
 	resumed  bool
 	batch    kv.Batch
@@ -146,6 +149,9 @@ func (r *restorer) add(record Record) error {
 			return nil
 		} else if err != nil {
 			return err
+		}
+		if r.shrink != nil {
+			block = r.shrink(record, block)
 		}
 		change.Action, change.Value = kv.PutBlob, block
 	}

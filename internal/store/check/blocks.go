@@ -14,11 +14,16 @@ import (
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
+// A Reader gets many blocks at once, and need not check their hashes.
+type Reader func([]content.Ref) []kv.Got
+
 // Blocks knows what is damaged in a table whose keys are refs. Its memory
 // follows the damage, not the table. It is for one goroutine.
 type Blocks struct {
 	Store  kv.Store
 	Prefix []byte
+	// Read gets blocks from a table that does not store them as they are. Otherwise it is nil.
+	Read Reader
 	// Whole says that a recipe's pieces must all be in the table.
 	Whole bool
 
@@ -33,11 +38,22 @@ func (b *Blocks) key(ref content.Ref) []byte { return ref.AppendKey(slices.Clone
 
 // read returns a block that matches its hash, or else kv.ErrNotFound or kv.ErrDamaged.
 func (b *Blocks) read(ref content.Ref) ([]byte, error) {
-	block, err := b.Store.Get(b.key(ref))
-	if err == nil && !ref.Matches(block) {
+	got := b.readAll([]content.Ref{ref})[0]
+	if got.Err == nil && !ref.Matches(got.Value) {
 		return nil, kv.ErrDamaged
 	}
-	return block, err
+	return got.Value, got.Err
+}
+
+func (b *Blocks) readAll(refs []content.Ref) []kv.Got {
+	if b.Read != nil {
+		return b.Read(refs)
+	}
+	keys := make([][]byte, len(refs))
+	for i, ref := range refs {
+		keys[i] = b.key(ref)
+	}
+	return kv.GetAll(b.Store, keys)
 }
 
 func unreadable(err error) bool {
@@ -46,14 +62,14 @@ func unreadable(err error) bool {
 
 // ReadBlocks reads many at a time, to hide the delay of an object store, and
 // visits them in order. One that is missing or fails its hash is nil, with the reason.
-func ReadBlocks(store kv.Store, keys [][]byte, refs []content.Ref, visit func(ref content.Ref, block []byte, why error) error) error {
+func ReadBlocks(read Reader, refs []content.Ref, visit func(ref content.Ref, block []byte, why error) error) error {
 	const mostBytes = 16 << 20
-	for len(keys) > 0 {
+	for len(refs) > 0 {
 		count := 0
-		for size := 0; count < len(keys) && size < mostBytes; count++ {
+		for size := 0; count < len(refs) && size < mostBytes; count++ {
 			size += refs[count].BlockSize()
 		}
-		for i, got := range kv.GetAll(store, keys[:count]) {
+		for i, got := range read(refs[:count]) {
 			if got.Err == nil && !refs[i].Matches(got.Value) {
 				got.Err = kv.ErrDamaged
 			}
@@ -66,7 +82,7 @@ func ReadBlocks(store kv.Store, keys [][]byte, refs []content.Ref, visit func(re
 				return err
 			}
 		}
-		keys, refs = keys[count:], refs[count:]
+		refs = refs[count:]
 	}
 	return nil
 }
@@ -101,18 +117,15 @@ func (b *Blocks) Verify(ctx context.Context, t *Tally, lost ...content.Ref) erro
 
 func (b *Blocks) each(ctx context.Context, recipesOnly bool, visit func(content.Ref, []byte, error) error) error {
 	return kv.Pages(ctx, b.Store, b.Prefix, func(page []kv.Change) error {
-		var (
-			keys [][]byte
-			refs []content.Ref
-		)
+		var refs []content.Ref
 		for _, row := range page {
 			if ref, ok := content.ParseKey(row.Key[len(b.Prefix):]); !ok {
 				return fmt.Errorf("the key %x names no block: %w", row.Key, kv.ErrDamaged)
 			} else if ref.IsRecipe() || !recipesOnly {
-				keys, refs = append(keys, row.Key), append(refs, ref)
+				refs = append(refs, ref)
 			}
 		}
-		return ReadBlocks(b.Store, keys, refs, visit)
+		return ReadBlocks(b.readAll, refs, visit)
 	})
 }
 
@@ -200,6 +213,16 @@ func (b *Blocks) Recheck(ref content.Ref) (mended bool, err error) {
 	absent, err := b.absent(ref, block)
 	b.Lack(absent...)
 	return true, err
+}
+
+// RecheckAll is Recheck for every bad block. A delta is sound again once its base has been replaced.
+func (b *Blocks) RecheckAll() error {
+	for _, ref := range b.Bad() {
+		if _, err := b.Recheck(ref); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Refill replaces the bad blocks of a file with what the suppliers have.

@@ -143,16 +143,16 @@ func (v *VA) unlessDamaged(err error) error {
 
 // verify returns the part of its stream that a sound entry or pack covers.
 func (v *VA) verify(name Name, t *check.Tally) (Span, error) {
-	data, err := v.vault.read(name)
-	if err != nil {
-		return Span{}, err
-	} else if name.Stream == Log {
+	if name.Stream == Log {
+		if _, err := v.vault.read(name); err != nil {
+			return Span{}, err
+		}
 		t.Add(check.Counts{Records: 1})
 		return Span{name, name.Number + 1}, nil
 	}
-	p, err := decodePack(name, data)
+	p, err := newPackReader(v.vault).pack(name)
 	if err != nil {
-		return Span{}, kv.ErrDamaged
+		return Span{}, err
 	}
 	t.Add(check.Counts{Blocks: int64(len(p.Blocks)), Bytes: Set{p.Span()}.Size()})
 	return p.Span(), nil

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"maps"
 	"reflect"
+	"slices"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -11,6 +12,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 )
 
 func TestSetsBehaveLikeSetsOfNames(t *testing.T) {
@@ -61,13 +63,20 @@ func FuzzRoot(f *testing.F) {
 }
 
 func FuzzPack(f *testing.F) {
-	f.Add(Pack{Blocks: []Block{{content.ChunkRef([]byte("a")), []byte("a")}, {content.ChunkRef([]byte("bc")), []byte("bc")}}}.encode())
+	small, large := content.ChunkRef([]byte("a")), content.ChunkRef(bytes.Repeat([]byte("a"), 100))
+	manifest := Pack{Blocks: []Block{{Ref: small}, {Ref: large}}}.Manifest()
+	first, link := storedBlock{ref: small, form: []byte("a")}, lineage.Link{Base: small, Generation: 1}
+	f.Add(encodePack(manifest, []storedBlock{first, {ref: large, form: bytes.Repeat([]byte("a"), 100)}}))
+	f.Add(encodePack(manifest, []storedBlock{first, {large, link.Encode(), place{Name{}, small}}}))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if pack, err := decodePack(Name{}, data); err == nil {
-			for _, b := range pack.Blocks {
-				if !b.Matches(b.Data) {
-					t.Fatalf("%v does not match", b.Ref)
-				}
+		blocks, err := decodePack(data)
+		if err != nil || slices.ContainsFunc(blocks, func(b storedBlock) bool { return b.base.pack != Name{} }) {
+			return
+		}
+		pack, _ := packReader{packs: map[Name][]storedBlock{{}: blocks}}.pack(Name{})
+		for _, b := range pack.Blocks {
+			if !b.Matches(b.Data) {
+				t.Fatalf("%v does not match", b.Ref)
 			}
 		}
 	})

@@ -71,7 +71,9 @@ func (e *Edit) commit() error {
 // the given bytes of the VA's room. The pack counts only if stored, which may be nil, succeeds.
 func (e *Edit) PutPack(p Pack, leave int64, stored func(Pack) error) error {
 	const indexBytes = 24
-	if err := e.va.vault.put(p.Name, p.encode(), leave+e.va.vault.slack()+int64(indexBytes*len(e.items))); err != nil {
+	blocks, bases := e.shrink(p)
+	leave += e.va.vault.slack() + int64(indexBytes*len(e.items))
+	if err := e.va.vault.put(p.Name, encodePack(p.Manifest(), blocks), leave, bases...); err != nil {
 		return err
 	}
 	if stored != nil {

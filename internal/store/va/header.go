@@ -15,7 +15,7 @@ import (
 const (
 	headerFile = "header"
 	magic      = "CFS-VIRA"
-	version    = 2
+	version    = 3
 	// A header is the magic, the version, the size, a random salt and a check of them all.
 	checkedSize = len(magic) + 4 + 8 + 16
 	headerSize  = checkedSize + 32
@@ -39,7 +39,7 @@ func (h header) as(version uint32) header {
 	return h
 }
 
-// upgrade makes older releases refuse the VA by name, before it gets entries that they would take for damage.
+// upgrade makes older releases refuse the VA by name, before it gets entries or packs that they would take for damage.
 func (h header) upgrade(disk seglog.Disk) error {
 	if h.version() == version {
 		return nil

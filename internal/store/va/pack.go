@@ -4,6 +4,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 )
 
 // A Block is a chunk or a recipe, with its bytes.
@@ -51,30 +52,73 @@ func ParseManifest(manifest []byte) (blocks []Block, err error) {
 	return blocks, r.Close()
 }
 
-func (p Pack) encode() []byte {
-	manifest, span := p.Manifest(), p.Span()
-	w := wire.Writer{Buf: make([]byte, 0, 8+len(manifest)+int(span.End-span.Number))}
+// A place is where a block is.
+type place struct {
+	pack Name
+	ref  content.Ref
+}
+
+// A storedBlock is a block as a pack on the device has it.
+type storedBlock struct {
+	ref content.Ref
+	// form is the Data of a lineage.Form.
+	form []byte
+	// base is zero unless that is a delta from a block in another pack.
+	base place
+}
+
+// encodePack starts a pack that has deltas with a zero, which no manifest's length is.
+func encodePack(manifest []byte, blocks []storedBlock) []byte {
+	size, deltas := len(manifest), false
+	for _, b := range blocks {
+		size, deltas = size+len(b.form), deltas || b.base != place{}
+	}
+	w := wire.Writer{Buf: make([]byte, 0, 8+size)}
+	if deltas {
+		w.Uint(0)
+	}
 	w.Bytes(manifest)
-	for _, b := range p.Blocks {
-		w.Fixed(b.Data)
+	for _, b := range blocks {
+		if deltas {
+			w.Uint(uint64(len(b.form)))
+		}
+		w.Fixed(b.form)
+		if b.base != (place{}) {
+			b.base.pack.Write(&w)
+		}
 	}
 	return w.Buf
 }
 
-func decodePack(name Name, data []byte) (Pack, error) {
+// decodePack checks no hash.
+func decodePack(data []byte) ([]storedBlock, error) {
 	r := wire.NewReader(data)
-	blocks, err := ParseManifest(r.Bytes(len(data)))
+	manifest := r.Bytes(len(data))
+	deltas := len(manifest) == 0
+	if deltas {
+		manifest = r.Bytes(len(data))
+	}
+	listed, err := ParseManifest(manifest)
 	if err != nil {
-		return Pack{}, err
+		return nil, err
 	}
-	for i := range blocks {
-		if r.Err() == nil {
-			blocks[i].Data = make([]byte, blocks[i].BlockSize())
-			r.Fixed(blocks[i].Data)
+	blocks := make([]storedBlock, len(listed))
+	for i := 0; i < len(blocks) && r.Err() == nil; i++ {
+		b := &blocks[i]
+		b.ref = listed[i].Ref
+		if deltas {
+			b.form = r.Bytes(b.ref.BlockSize())
+		} else {
+			b.form = make([]byte, b.ref.BlockSize())
+			r.Fixed(b.form)
 		}
-		if !blocks[i].Matches(blocks[i].Data) {
-			r.Fail()
+		if len(b.form) < b.ref.BlockSize() {
+			link, _, err := lineage.DecodeLink(b.form)
+			if err != nil {
+				return nil, err
+			}
+			b.base = place{ReadName(r), link.Base}
 		}
 	}
-	return Pack{name, blocks}, r.Close()
+	return blocks, r.Close()
 }

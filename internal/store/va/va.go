@@ -20,6 +20,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
+	"github.com/caravanfs/caravanfs/internal/store/lineage"
 )
 
 // MinSize is that of the smallest VA.
@@ -50,6 +51,8 @@ type VA struct {
 	shelf shelf
 	packs *lru.Cache[Name, Pack]
 	root  atomic.Pointer[Root]
+	// recent has the blocks that have been put on the VA since it was opened.
+	recent lineage.Recent[place]
 
 	// The locks are taken in this order. Readers keep a sweep away.
 	tidying, editing sync.Mutex
@@ -207,12 +210,14 @@ func (v *VA) Pack(name Name) (p Pack, found bool, err error) {
 	if p, found = v.packs.Get(name); found && v.Root().Here.Has(name) {
 		return p, true, nil
 	}
-	data, err := v.get(name)
-	if data == nil {
-		return Pack{}, false, err
+	v.reading.RLock()
+	defer v.reading.RUnlock()
+	if !v.Root().Here.Has(name) {
+		return Pack{}, false, nil
 	}
-	if p, err = decodePack(name, data); err != nil {
-		return Pack{}, false, v.Reject()
+	p, err = newPackReader(v.vault).pack(name)
+	if err != nil {
+		return Pack{}, false, v.vault.explain(err)
 	}
 	v.packs.Add(name, p)
 	return p, true, nil

@@ -132,6 +132,49 @@ func TestVAThatStaysNearlyFullReusesItsRoomAndKeepsToItsSize(t *testing.T) {
 	}
 }
 
+func TestEditsCostWhatChangedAndOutlastThePacksThatTheyRestOn(t *testing.T) {
+	const size, edits = 200 << 10, 40
+	v, files := create(t)
+	stream, before := va.NewStream(), v.Used()
+	packs := []va.Pack{packAt(stream, 0, size)}
+	for i := 1; i <= edits; i++ {
+		data := bytes.Clone(packs[i-1].Blocks[0].Data)
+		copy(data[i*4096:], "an edit")
+		blocks := []va.Block{{Ref: content.ChunkRef(data), Data: data}}
+		packs = append(packs, va.Pack{Name: va.Name{Stream: stream, Number: uint64(i * size)}, Blocks: blocks})
+	}
+	put := func(p va.Pack) { must(t, v.Edit(func(e *va.Edit) error { return e.PutPack(p, 0, nil) })) }
+	carryOnly := func(here ...va.Span) {
+		must(t, v.Edit(func(e *va.Edit) error {
+			e.Root.Here = here
+			return nil
+		}))
+		tidy(t, v)
+	}
+	for _, p := range packs {
+		put(p)
+	}
+	if grown := v.Used() - before; grown > size*3/2 {
+		t.Errorf("%d edits of %d bytes take %d", edits, size, grown)
+	}
+	carryOnly(packs[edits-1].Span())
+	// The first pack has stayed as a base, and now comes back.
+	put(packs[0])
+	must(t, v.Close())
+	v, err := open(t, files.Reboot(), key)
+	must(t, err)
+	tidy(t, v)
+	for _, p := range []va.Pack{packs[0], packs[edits-1]} {
+		if got, err := v.Block(p.Blocks[0].Ref); err != nil || !bytes.Equal(got, p.Blocks[0].Data) {
+			t.Errorf("the pack at %d gives %d bytes, %v", p.Number, len(got), err)
+		}
+	}
+	carryOnly()
+	if left := v.Used() - before; left > size/4 {
+		t.Errorf("%d bytes stay when all packs have left", left)
+	}
+}
+
 // A forger without the key can still write valid records to the segment log.
 func TestValuesThatWereChangedSwappedOrRemovedAreRefused(t *testing.T) {
 	v, files := create(t)
@@ -192,8 +235,8 @@ func TestValuesThatWereChangedSwappedOrRemovedAreRefused(t *testing.T) {
 func TestNewerVAIsRefusedByName(t *testing.T) {
 	v, files := create(t)
 	must(t, v.Close())
-	files.FlipBit("header", 8*8)
-	if _, err := open(t, files, key); !errors.Is(err, va.ErrRefused) || !strings.Contains(err.Error(), "newer version (3)") {
+	files.FlipBit("header", 8*8+2)
+	if _, err := open(t, files, key); !errors.Is(err, va.ErrRefused) || !strings.Contains(err.Error(), "newer version (7)") {
 		t.Fatal(err)
 	}
 }

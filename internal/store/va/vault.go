@@ -115,8 +115,8 @@ func (v *vault) seal(key, value []byte) []byte {
 	return v.values.Seal(packed[:0], nil, packed, key)
 }
 
-// put stores a value if that leaves some bytes of room.
-func (v *vault) put(name Name, value []byte, leave int64) error {
+// put stores a value if that leaves some bytes of room. A sweep keeps its bases for as long as the value.
+func (v *vault) put(name Name, value []byte, leave int64, bases ...Name) error {
 	key := v.key(name)
 	sealed := v.seal(key, value)
 	if room, err := v.room(); err != nil {
@@ -126,6 +126,9 @@ func (v *vault) put(name Name, value []byte, leave int64) error {
 	}
 	var b kv.Batch
 	b.PutBlob(key, sealed)
+	for _, base := range bases {
+		b.PutBlob(slices.Concat(key, v.key(base)), nil)
+	}
 	v.unchecked.Add(int64(len(sealed)))
 	return v.explain(v.log.Write(&b))
 }
@@ -198,15 +201,41 @@ func (v *vault) list() (names []Name, err error) {
 	return names, v.explain(err)
 }
 
-// sweep deletes the values that are not wanted.
+// sweep deletes the values that are not wanted, unless one that stays rests on them.
 func (v *vault) sweep(wanted func(Name) bool) error {
-	var b kv.Batch
+	var (
+		spare [][]byte
+		// needed grows to all the bases of what is wanted, and bases has those of the rest.
+		needed []Name
+		bases  = map[Name][]Name{}
+	)
 	err := v.log.Scan(nil, nil, func(key, _ []byte) bool {
-		if name, ok := v.nameOf(key); !ok || !wanted(name) {
-			b.Delete(slices.Clone(key))
+		cut := min(len(key), aes.BlockSize)
+		name, named := v.nameOf(key[:cut])
+		base, rests := v.nameOf(key[cut:])
+		switch {
+		case !named || !wanted(name):
+			spare = append(spare, slices.Clone(key))
+			if rests {
+				bases[name] = append(bases[name], base)
+			}
+		case rests:
+			needed = append(needed, base)
 		}
 		return true
 	})
+	kept := map[string]bool{}
+	for i := 0; i < len(needed); i++ {
+		name := needed[i]
+		kept[string(v.key(name))], needed = true, append(needed, bases[name]...)
+		delete(bases, name)
+	}
+	var b kv.Batch
+	for _, key := range spare {
+		if !kept[string(key[:min(len(key), aes.BlockSize)])] {
+			b.Delete(key)
+		}
+	}
 	for changes := range slices.Chunk(b.Changes, 512) {
 		if err == nil {
 			err = v.log.Write(&kv.Batch{Changes: changes})

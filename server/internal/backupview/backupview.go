@@ -6,6 +6,7 @@ import (
 	"context"
 	"log/slog"
 
+	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/store/backup"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
@@ -32,4 +33,10 @@ func Open(ctx context.Context, f *backup.Folder, b *backup.Backup, understand fu
 	v := &View{Backup: b, folder: f, records: records}
 	v.Accounts, err = accounts.NewBook(kv.Share(records), slog.New(slog.DiscardHandler)).Recent()
 	return v, err
+}
+
+// Shrink stores a block as a delta where the server did, so that a restored store needs no more room than that.
+func (v *View) Shrink(r backup.Record, block []byte) []byte {
+	prefix, _ := accounts.SplitKey(r.Key)
+	return home.BlocksIn(v.records, prefix).Shrink(r.Block, block)
 }

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"path"
+	"slices"
 	"testing"
 	"time"
 
@@ -48,6 +49,8 @@ type history struct {
 	// made has every node that there has been, and files all the content.
 	made  []volume.ID
 	files []content.Ref
+	// edits has the chunks that may be stored as deltas.
+	edits [][]byte
 	// pin is the state that the one cache holds, or -1, and entrusted what it has sent since.
 	pin       int
 	entrusted []content.Ref
@@ -83,14 +86,44 @@ func collectionKeepsWhatItMustAndNoMore(t *testing.T, s subject) {
 
 func pick[T any](h *history, among []T) T { return among[h.random.IntN(len(among))] }
 
+// filler is a full chunk that is mostly zeros.
+var filler = append(make([]byte, content.ChunkSize-100), noise(99, 100)...)
+
+// edit changes a little of an earlier chunk, which is mostly the latest and may be gone. Or it gives one again.
+func (h *history) edit() (older content.Ref, chunk []byte) {
+	if len(h.edits) == 0 {
+		h.edits = [][]byte{noise(100, 4000)}
+	}
+	last := h.edits[len(h.edits)-1]
+	base := pick(h, [][]byte{last, last, pick(h, h.edits)})
+	if h.random.IntN(8) == 0 {
+		return content.ChunkRef(base), pick(h, h.edits)
+	}
+	chunk = slices.Concat(base[:len(base)-h.random.IntN(20)], noise(100+len(h.edits), 10))
+	h.edits = append(h.edits, chunk)
+	return content.ChunkRef(base), chunk
+}
+
 // send gives the volume a chunk, a recipe or a recipe of recipes, whose pieces other files may share.
 func (h *history) send() content.Ref {
 	in, chunk := h.writer.Blocks.Intake(), noise(h.random.IntN(25), 100)
+	var older content.Ref
+	if h.random.IntN(3) > 0 {
+		older, chunk = h.edit()
+	}
 	ref := content.ChunkRef(chunk)
-	err := in.Put(ref, chunk)
+	err := in.Take(ref, chunk, older)
 	// The chunk comes after a hole of so many.
 	if holes := pick(h, []int{0, 0, 1, 2, content.Fanout + 1, 2*content.Fanout + 1}); holes > 0 && err == nil {
-		ref, err = content.Assemble(int64(holes)*content.ChunkSize+ref.Size, append(make([]content.Digest, holes), ref.Digest), in.Put)
+		digests := append(make([]content.Digest, holes), ref.Digest)
+		if h.random.IntN(4) == 0 {
+			// Recipes that are much alike may rest on each other.
+			copy(digests[:holes], slices.Repeat([]content.Digest{content.ChunkRef(filler).Digest}, min(holes, 200)))
+			digests[0] = pick(h, []content.Digest{digests[0], {}})
+			digests[holes/2] = pick(h, []content.Digest{content.ChunkRef(filler).Digest, {}})
+			check(h, in.Put(content.ChunkRef(filler), filler))
+		}
+		ref, err = content.Assemble(int64(holes)*content.ChunkSize+ref.Size, digests, in.Put)
 	}
 	check(h, errors.Join(err, in.Flush()))
 	h.files = append(h.files, ref)

@@ -40,6 +40,7 @@ var suite = map[string]func(*testing.T, subject){
 	"ReleasedPinStaysSoUntilItsCacheMoves": releasedPinStaysSoUntilItsCacheMoves,
 	"PromisesHoldUntilCollected":           promisesHoldUntilCollected,
 	"CollectionKeepsWhatItMustAndNoMore":   collectionKeepsWhatItMustAndNoMore,
+	"HistoryCostsAboutWhatChanged":         historyCostsAboutWhatChanged,
 	"ReadOfACollectedStateIsNotConfirmed":  readOfACollectedStateIsNotConfirmed,
 }
 

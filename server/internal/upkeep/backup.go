@@ -54,7 +54,7 @@ func (s *Site) Backup(stream pb.Upkeep_BackupServer, patience time.Duration, scr
 			if err := c.run(ctx, patience); err != nil {
 				return err
 			}
-			if err := in.addLost(ctx, s.Store, v, listing); err != nil {
+			if err := in.addLost(ctx, v, listing); err != nil {
 				return err
 			}
 			if delete(inventories, string(entry.Prefix())); !in.blind {
@@ -70,10 +70,10 @@ func (s *Site) Backup(stream pb.Upkeep_BackupServer, patience time.Duration, scr
 				return fmt.Errorf("%s, before its golden copies were in the backup: %w", entry.Name, home.ErrDeleted)
 			}
 		}
-		return listing.Serve(stream, s.Store, func(key []byte) content.Ref {
-			_, rest := accounts.SplitKey(key)
+		return listing.Serve(stream, func(key []byte) (string, content.Ref, check.Reader) {
+			prefix, rest := accounts.SplitKey(key)
 			ref, _ := home.ContentOf(rest, nil)
-			return ref
+			return string(prefix), ref, home.BlocksIn(s.Store, prefix).ReadAll
 		})
 	})
 }

@@ -41,7 +41,7 @@ func (s *Site) Check(ctx context.Context, repair *Repair, t *check.Tally) error 
 	}
 	if err := s.holding(ctx, func(ctx context.Context) error {
 		return tolerant.eachVolume(func(entry accounts.Volume, v *home.Volume) error {
-			blocks := &check.Blocks{Store: s.Store, Prefix: v.Blocks.BlockTable(), Whole: true}
+			blocks := &check.Blocks{Store: s.Store, Prefix: v.Blocks.BlockTable(), Read: v.Blocks.ReadAll, Whole: true}
 			return (&survey{site: s, entry: entry, volume: v, tally: t, blocks: blocks}).run(ctx, repair)
 		})
 	}); err != nil {
@@ -167,7 +167,7 @@ func (s *survey) refill(ctx context.Context, strays []content.Ref, from check.Su
 			return err
 		}
 	}
-	return nil
+	return s.blocks.RecheckAll()
 }
 
 // askClients leaves what has not come wanted, for the hosts that connect later.
@@ -176,15 +176,20 @@ func (s *survey) askClients(ctx context.Context, patience time.Duration) error {
 		return err
 	}
 	asked := map[content.Ref]bool{}
-	return awaitHosts(ctx, s.volume, patience, func() (int, error) {
+	err := awaitHosts(ctx, s.volume, patience, func() (int, error) {
 		damage, err := s.volume.Wants.Damage()
+		anyMended := false
 		for _, ref := range s.blocks.Bad() {
 			if err == nil && asked[ref] {
 				var awaited bool
 				if awaited, err = damage.Has(ref); !awaited && err == nil {
 					_, err = s.blocks.Recheck(ref)
+					anyMended = anyMended || !s.blocks.IsBad(ref)
 				}
 			}
+		}
+		if anyMended && err == nil {
+			err = s.blocks.RecheckAll()
 		}
 		// A recipe that has come may show that pieces are missing too.
 		left := s.blocks.Bad()
@@ -198,6 +203,11 @@ func (s *survey) askClients(ctx context.Context, patience time.Duration) error {
 		}
 		return len(left), err
 	})
+	if err != nil {
+		return err
+	}
+	// A delta that was mended with its base need not come.
+	return s.volume.Wants.ForgetDamage(ctx, func(ref content.Ref) bool { return !asked[ref] || s.blocks.IsBad(ref) })
 }
 
 func (s *survey) report(strays []content.Ref) error {

@@ -59,7 +59,7 @@ func (in *inventory) take(key []byte, ref content.Ref, role home.Role) (list boo
 
 // addLost lists the blocks that the volume should have had. An earlier backup may
 // have them, and if not then this one must not pass for complete.
-func (in *inventory) addLost(ctx context.Context, store kv.Store, v *home.Volume, listing *backup.Listing) error {
+func (in *inventory) addLost(ctx context.Context, v *home.Volume, listing *backup.Listing) error {
 	if len(in.lost) > 0 {
 		// A collection that was cut off leaves versions that are not kept, without their content.
 		named := in.lost
@@ -71,11 +71,7 @@ func (in *inventory) addLost(ctx context.Context, store kv.Store, v *home.Volume
 			return err
 		}
 	}
-	keys := make([][]byte, len(in.recipes))
-	for i, ref := range in.recipes {
-		keys[i] = ref.AppendKey(v.Blocks.BlockTable())
-	}
-	if err := check.ReadBlocks(store, keys, in.recipes, func(ref content.Ref, recipe []byte, _ error) error {
+	if err := check.ReadBlocks(v.Blocks.ReadAll, in.recipes, func(ref content.Ref, recipe []byte, _ error) error {
 		in.blind = in.blind || recipe == nil
 		for p := range (content.Piece{Ref: ref}).Children(recipe) {
 			if !in.has(p.Ref) {
