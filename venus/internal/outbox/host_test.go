@@ -78,7 +78,7 @@ func (h *host) must(err error) {
 }
 
 func (h *host) open() {
-	log, err := seglog.Open(h.disk, seglog.Options{SegmentSize: 1 << 20})
+	log, err := seglog.Open(h.disk, seglog.Options{SegmentSize: 16 << 10})
 	h.must(err)
 	h.starts++
 	roomy := func() (free, index int64) { return 1 << 40, 0 }
@@ -356,7 +356,7 @@ func (h *host) step() {
 
 // forEachHistory takes hosts through seeded histories. Start returns what to do after each step of one.
 func forEachHistory(t *testing.T, start func(*host) (afterStep func())) {
-	for seed := range uint64(12) {
+	for seed := range uint64(20) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			h := newHost(t, seed)
 			afterStep := start(h)

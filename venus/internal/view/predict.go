@@ -120,7 +120,8 @@ func (tx *Tx) bearsOnPending(n *volume.Node) bool {
 			return true
 		}
 		// It may be the same as, or no longer the same as, what pending work has put beside it.
-		if n.Kind != volume.Dir && len(tx.overlay.Disputes.Over(l)) > 0 {
+		// The note of that conflict also says who last changed it.
+		if len(tx.overlay.Disputes.Over(l)) > 0 {
 			return true
 		}
 	}
