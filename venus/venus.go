@@ -37,6 +37,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/store"
 	"github.com/caravanfs/caravanfs/venus/internal/supply"
 	"github.com/caravanfs/caravanfs/venus/internal/syncer"
+	"github.com/caravanfs/caravanfs/venus/internal/transfers"
 	"github.com/caravanfs/caravanfs/venus/internal/tree"
 	"github.com/caravanfs/caravanfs/venus/internal/upload"
 	"github.com/caravanfs/caravanfs/venus/internal/va/relay"
@@ -62,6 +63,7 @@ type Venus struct {
 	*snapshots.History
 	*custody.Custody
 	*hoard.Hoard
+	*transfers.Dispatcher
 	backend.Commands
 
 	parts   *backend.Parts
@@ -110,6 +112,7 @@ func (v *Venus) load(s *store.Store, o *Options) (err error) {
 		Author: &outbox.Author{Author: o.author(), Origin: volume.NewOrigin(), Store: s, Skew: o.skew},
 		Volume: o.Volume, CacheDir: o.CacheDir, Devices: o.devices, Start: v.tasks.start,
 	}
+	transfers.RestoreLimits(s, p.Meter)
 	p.View, err = view.Open(view.Options{
 		Store: s, Cache: p.Cache, Author: p.Author, Damaged: s.Damaged(), Intact: s.Intact, TailSize: o.tailSize(),
 	})
@@ -179,9 +182,10 @@ func (v *Venus) startWorkers(o *Options) {
 	v.Syncer, v.Commands = s, b
 	v.Hoard = &hoard.Hoard{
 		Store: p.Store, View: p.View, Cache: p.Cache, Names: p.Lister, Link: p.Link, Fetcher: fetcher,
-		Describe: files.DescribeAll, BeforeWalk: s.CatchUpIfFollowing, Logger: o.Logger,
+		Describe: files.DescribeAll, BeforeWalk: s.CatchUpIfFollowing, Brake: &u.Brake, Logger: o.Logger,
 		Everything: func() bool { return p.Steward.Policy() == volume.Mobile && !o.Metered && o.Snapshot == "" },
 	}
+	v.Dispatcher = &transfers.Dispatcher{Parts: p, Fetcher: fetcher}
 	v.Repairer = &repair.Repairer{View: p.View, Author: p.Author, Lister: p.Lister, Tree: p.Tree, Syncer: s, LearnLog: b.LearnLog}
 	v.History = &snapshots.History{View: p.View, Author: p.Author, Lister: p.Lister, Tree: p.Tree, Syncer: s}
 	v.Custody = &custody.Custody{

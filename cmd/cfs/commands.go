@@ -22,6 +22,7 @@ func commandGroups() []commandGroup {
 			statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(),
 			adaptiveCommand(), checkpointCommand(), checkCommand(),
 		}},
+		{"Use a slow link", []*cobra.Command{transfersCommand(), limitCommand()}},
 		{"Work offline", []*cobra.Command{
 			hoardCommand(), listCacheCommand(), flushCommand(), disconnectCommand(), reconnectCommand(),
 			checkServersCommand(),

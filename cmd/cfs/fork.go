@@ -56,7 +56,7 @@ still fetched as they are needed. Until the merge, your changes are only on this
 		Args:    cobra.MaximumNArgs(1),
 	})
 	return reports(t, func() (venus.Status, error) {
-		t.watch(describeUpload)
+		t.watch(t.describeUpload)
 		return control.Fork(t.ctx, t.mount, cmp.Or(t.args...))
 	}, func(s venus.Status) {
 		t.printf("Forked from %s. Changes go neither way until cfs merge.\n",
@@ -81,7 +81,7 @@ func mergeCommand() *cobra.Command {
 		if dryRun {
 			return reportClashes(control.Clashes(t.ctx, t.mount))
 		}
-		t.watch(describeUpload)
+		t.watch(t.describeUpload)
 		return reportMerge(control.Merge(t.ctx, t.mount))
 	})
 }

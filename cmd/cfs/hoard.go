@@ -5,7 +5,6 @@ package main
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
@@ -13,6 +12,7 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/hoarding"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
 	"github.com/caravanfs/caravanfs/venus"
@@ -149,7 +149,11 @@ func hoardAddCommand() *cobra.Command {
 		if traced.file == "" {
 			return t.eachPath(func(_, path string) error {
 				rule.Path = path
-				return hoarding.AddRule(t.ctx, t.mount, rule)
+				if err := hoarding.AddRule(t.ctx, t.mount, rule); err != nil {
+					return err
+				}
+				t.mentionSize(rule)
+				return nil
 			})
 		}
 		if set, err = traced.read(t); err != nil {
@@ -187,19 +191,22 @@ func hoardDeleteCommand() *cobra.Command {
 
 // listHoard returns the body of cfs hoard list.
 func listHoard(t *mountTarget) func() error {
-	report := reporter(t, func(rules []venus.HoardRule) {
+	report := reporter(t, func(rules []api.SizedRule) {
 		for _, rule := range rules {
 			scope := string(rule.Scope)
 			if rule.NamesOnly {
 				scope += ", names only"
 			}
-			t.printf("%4d  %s (%s)\n", rule.Priority, t.path(rule.Path), scope)
+			t.printf("%4d  %s (%s): %s\n", rule.Priority, t.path(rule.Path), scope, describeSize(rule))
 		}
 		if len(rules) == 0 {
 			t.printf("Nothing is hoarded; add a path with cfs hoard add PATH.\n")
 		}
 	})
-	return func() error { return report(control.Hoard(t.ctx, t.mount, control.HoardChange{})) }
+	return func() error {
+		sizes, err := t.measureHoard()
+		return report(sizes.Rules, err)
+	}
 }
 
 // walkHoard returns the body of cfs hoard walk, or unless it is to fetch, that of cfs hoard verify.
@@ -217,9 +224,7 @@ func walkHoard(t *mountTarget, fetch bool) func() error {
 	})
 	return func() error {
 		if fetch {
-			t.watch(func(s venus.Status) string {
-				return fmt.Sprintf("Hoarding: %s in the cache; %s", size(s.CacheUsed), describeLink(s))
-			})
+			t.watch(t.describeWalk)
 		}
 		r, err := control.WalkHoard(t.ctx, t.mount, fetch)
 		if r.Missing > 0 {

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/control/socket"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -128,15 +130,13 @@ func (t *mountTarget) watch(describe func(venus.Status) string) {
 	ctx, cancel := context.WithCancel(t.ctx)
 	t.stopWatching = cancel
 	t.watching.Go(func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(time.Second):
-			}
+		for pause := time.Second; isTerminal(os.Stderr) && wake.Sleep(ctx, pause); {
+			start := time.Now()
 			if status, err := control.Status(ctx, t.mount); err == nil {
 				t.progress.Update(describe(status))
 			}
+			// Measuring a large hoard must not slow down fetching it.
+			pause = max(time.Second, 5*time.Since(start))
 		}
 	})
 }

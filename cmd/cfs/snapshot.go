@@ -42,7 +42,7 @@ func snapshotCreateCommand() *cobra.Command {
 		if err := volume.CheckSnapshotName(t.args[0]); err != nil {
 			return venus.Snapshot{}, cli.Usage(err)
 		}
-		t.watch(describeUpload)
+		t.watch(t.describeUpload)
 		return control.CreateSnapshot(t.ctx, t.mount, t.args[0])
 	}, func(s venus.Snapshot) { t.printf("Made %s.\n", t.path(s.Path)) })
 }
@@ -50,7 +50,7 @@ func snapshotCreateCommand() *cobra.Command {
 func snapshotDeleteCommand() *cobra.Command {
 	t := onSnapshot("delete", "Take a snapshot's name away")
 	return t.does(func() error {
-		t.watch(describeUpload)
+		t.watch(t.describeUpload)
 		return control.DeleteSnapshot(t.ctx, t.mount, t.args[0])
 	})
 }
@@ -58,7 +58,7 @@ func snapshotDeleteCommand() *cobra.Command {
 func snapshotRestoreCommand() *cobra.Command {
 	t := onSnapshot("restore", "Make the whole volume as it was then, on every host")
 	return reports(t, func() (venus.Snapshot, error) {
-		t.watch(describeUpload)
+		t.watch(t.describeUpload)
 		return control.RestoreSnapshot(t.ctx, t.mount, t.args[0])
 	}, func(before venus.Snapshot) {
 		t.printf("Restored %s. What it replaced is in %s; to undo, run cfs snapshot restore %s\n",

@@ -47,6 +47,8 @@ func statusCommand() *cobra.Command {
 
 func describeLink(s venus.Status) string {
 	switch {
+	case s.Connected && s.Paused:
+		return "connected, but transfers are paused; run cfs transfers resume"
 	case s.Connected && s.Problem != "" && !s.Forked:
 		return "connected, but uploads fail: " + s.Problem
 	case s.Connected:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -28,7 +29,7 @@ only the names: see cfs host.`,
 	t.Flags().Var((*durationFlag)(&timeout), "timeout",
 		"keep trying for `DURATION`, such as 30s or 10m, and then fail")
 	return reports(t, func() (venus.Status, error) {
-		t.watch(describeUpload)
+		t.watch(t.describeUpload)
 		s, err := t.mount.Sync(t.ctx, timeout)
 		if err != nil && s.Pending > 0 {
 			err = fmt.Errorf("%s: %w (%s still pending, kept in the cache)",
@@ -47,6 +48,10 @@ only the names: see cfs host.`,
 	})
 }
 
-func describeUpload(s venus.Status) string {
-	return fmt.Sprintf("%s (%s) to go; %s", count(s.Pending, "change"), size(s.PendingBytes), describeLink(s))
+func (t *mountTarget) describeUpload(s venus.Status) string {
+	all, err := control.Transfers(t.ctx, t.mount)
+	if err != nil || all.Up.Count == 0 {
+		all.Up.BytesLeft = s.PendingBytes
+	}
+	return fmt.Sprintf("%s, %s; %s", count(s.Pending, "change"), describeFlow(all.Up), describeLink(s))
 }

@@ -32,6 +32,14 @@ var (
 	Check      = socket.NewStream(Calls, "check", (*venus.Venus).Check)
 )
 
+// The queues.
+var (
+	Transfers      = socket.NewQuery(Calls, "transfers", (*venus.Venus).Transfers)
+	PauseTransfers = socket.NewAction(Calls, "transfers pause", (*venus.Venus).PauseTransfers)
+	TransferFirst  = socket.NewAction(Calls, "transfers first", (*venus.Venus).TransferFirst)
+	Limit          = socket.NewCall(Calls, "limit", (*venus.Venus).Limit)
+)
+
 // Conflicts.
 var (
 	Conflicts = socket.NewQuery(Calls, "conflicts", (*venus.Venus).Conflicts)
@@ -48,7 +56,8 @@ var (
 // The cache and its sources.
 var (
 	// Hoard makes the change, if there is one, and returns all the rules.
-	Hoard = socket.NewCall(Calls, "hoard", changeHoard)
+	Hoard        = socket.NewCall(Calls, "hoard", changeHoard)
+	MeasureHoard = socket.NewCall(Calls, "hoard size", (*venus.Venus).MeasureHoard)
 	// WalkHoard fetches what is missing if its argument is true, and else only verifies.
 	WalkHoard = socket.NewCall(Calls, "walk", walkHoard)
 	ListCache = socket.NewStream(Calls, "listcache", (*venus.Venus).ListCache)

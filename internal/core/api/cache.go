@@ -27,6 +27,30 @@ type HoardRule struct {
 	NamesOnly bool `json:"names_only"`
 }
 
+// A HoardSize measures what a rule takes in. A rule for names alone has files but no bytes.
+type HoardSize struct {
+	Files        int   `json:"files"`
+	Bytes        int64 `json:"bytes"`
+	MissingBytes int64 `json:"missing_bytes"`
+	// SecondsLeft is the time that the missing bytes take on this link, or zero if there is no telling.
+	SecondsLeft float64 `json:"seconds_left"`
+	// Partial says that some folders have not been listed yet, so there may be more.
+	Partial bool `json:"partial"`
+}
+
+// A SizedRule is a rule with its size.
+type SizedRule struct {
+	HoardRule
+	HoardSize
+}
+
+// HoardSizes measures some rules. The sums count a file once, however many rules take it in.
+type HoardSizes struct {
+	Rules               []SizedRule
+	Bytes, MissingBytes int64
+	SecondsLeft         float64
+}
+
 // A HoardReport says how much of the hoard is in the cache.
 type HoardReport struct {
 	Files int   `json:"files"`

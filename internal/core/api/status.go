@@ -18,6 +18,8 @@ type Status struct {
 	Connected bool `json:"connected"`
 	// Disconnected says that the user has asked to work offline.
 	Disconnected bool `json:"disconnected"`
+	// Paused says that the user has paused transfers.
+	Paused bool `json:"paused"`
 	// Problem says why work is not reaching the server, if it is not.
 	Problem string `json:"problem,omitempty"`
 	// Refused says that the problem is one of keys, rights or room, which only the server's administrator can mend.

@@ -75,7 +75,7 @@ func (s *session) Store(ctx context.Context, yield func(), fill func(put func(bl
 		if err != nil {
 			return err
 		}
-		effort := blockstream.EffortFor(s.pace.rate(s.meter.Estimate().Rate))
+		effort := blockstream.EffortFor(s.meter.Up.Bound(s.pace.rate(s.meter.Estimate().Rate)))
 		up := startUpload(stream, &s.pace, s.meter.Estimate().RoundTrip, yield)
 		err = stream.Send(&pb.StoreRequest{Volume: s.server.Volume, Compressed: effort != blockstream.Plain})
 		out := blockstream.NewWriter(blockstream.Sink(up.send), effort)

@@ -144,7 +144,7 @@ func (c *Conn) Close() error {
 	return c.ClientConn.Close()
 }
 
-// A meteredConn counts its bytes, and fails a read that has waited too long.
+// A meteredConn counts and caps its bytes, and fails a read that has waited too long.
 // gRPC is always reading, so this judges the link and not any one call.
 type meteredConn struct {
 	net.Conn
@@ -156,7 +156,7 @@ func (c *meteredConn) Read(p []byte) (int, error) {
 	if err := c.SetReadDeadline(time.Now().Add(time.Duration(c.patience.Load()))); err != nil {
 		return 0, err
 	}
-	n, err := c.Conn.Read(p)
+	n, err := c.meter.Down.pass(p, c.Conn.Read)
 	c.meter.received.Add(int64(n))
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		_ = c.Close()
@@ -165,14 +165,17 @@ func (c *meteredConn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (c *meteredConn) Write(p []byte) (int, error) {
+func (c *meteredConn) Write(p []byte) (n int, err error) {
 	const bulk, blocked = 1 << 10, 250 * time.Millisecond
-	start := time.Now()
-	n, err := c.Conn.Write(p)
-	c.meter.sent.Add(int64(n))
-	// A long request draws no answer until its end. Room that comes free in a full queue shows that the link lives.
-	if err == nil && n > bulk && time.Since(start) > blocked {
-		err = c.SetReadDeadline(time.Now().Add(time.Duration(c.patience.Load())))
+	for start := time.Now(); n < len(p) && err == nil; {
+		var part int
+		part, err = c.meter.Up.pass(p[n:], c.Conn.Write)
+		n += part
+		c.meter.sent.Add(int64(part))
+		// A long request draws no answer until its end. Room that comes free in a full queue shows that the link lives.
+		if err == nil && n > bulk && time.Since(start) > blocked {
+			err = c.SetReadDeadline(time.Now().Add(time.Duration(c.patience.Load())))
+		}
 	}
 	return n, err
 }

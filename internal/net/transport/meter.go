@@ -2,14 +2,17 @@ package transport
 
 import (
 	"context"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// A Meter counts a link's traffic and estimates its speed. The zero Meter is
+// A Meter counts a link's traffic, caps it, and estimates its speed. The zero Meter is
 // ready, and safe for concurrent use.
 type Meter struct {
+	Up, Down Cap
+
 	sent, received atomic.Int64
 	// calls counts those that are being timed.
 	calls atomic.Int64
@@ -32,6 +35,14 @@ type Estimate struct {
 // In returns how many bytes the link carries in the given time.
 func (e Estimate) In(d time.Duration) int64 { return int64(e.Rate * d.Seconds()) }
 
+// Seconds returns how long some bytes take at a rate, in tenths rounded up, or zero if the rate is.
+func Seconds(bytes int64, rate float64) float64 {
+	if rate <= 0 || bytes <= 0 {
+		return 0
+	}
+	return math.Ceil(10*float64(bytes)/rate) / 10
+}
+
 // Sent counts the bytes sent, TLS included.
 func (m *Meter) Sent() int64 { return m.sent.Load() }
 
@@ -49,7 +60,9 @@ const near = 3 * time.Millisecond
 func (m *Meter) Estimate() Estimate {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.estimate()
+	e := m.estimate()
+	e.Rate = m.Down.Bound(e.Rate)
+	return e
 }
 
 func (m *Meter) estimate() Estimate {

@@ -21,13 +21,17 @@ const (
 
 // dispatch starts workers for the guesses that wait. It needs the lock.
 func (f *Fetcher) dispatch() {
-	if f.lookers < min(f.lookersWanted(), f.unlooked[Soon].Len()+f.unlooked[Idle].Len()) {
+	unlooked := f.unlooked[Soon].Len()
+	if !f.paused {
+		unlooked += f.unlooked[Idle].Len()
+	}
+	if f.lookers < min(f.lookersWanted(), unlooked) {
 		f.lookers++
 		f.Start(f.lookAhead)
 	}
 	for f.senders < mostSenders {
 		urgency := Soon
-		if f.unsent[Soon].Len() == 0 && f.demands == 0 && f.senders < f.idleSenders() {
+		if f.unsent[Soon].Len() == 0 && f.demands == 0 && !f.paused && f.senders < f.idleSenders() {
 			urgency = Idle
 		}
 		// While a batch is out, let the next one grow: it compresses better.
@@ -84,7 +88,7 @@ func (f *Fetcher) lookAhead(ctx context.Context) {
 	defer f.mu.Unlock()
 	for {
 		queue := &f.unlooked[Soon]
-		if queue.Len() == 0 {
+		if queue.Len() == 0 && !f.paused {
 			queue = &f.unlooked[Idle]
 		}
 		if queue.Len() == 0 || f.lookers > f.lookersWanted() {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
@@ -21,6 +22,8 @@ import (
 
 // A File says whose blocks are wanted, which is how sources find them.
 type File struct {
+	// Node is for people to be told what is being fetched. It may be zero.
+	Node    volume.ID
 	Content content.Ref
 	SHA1    content.SHA1
 	Path    string
@@ -67,6 +70,7 @@ type Fetcher struct {
 	unlooked, unsent [urgencies]list.List
 	lookers, senders int
 	demands          int
+	paused           bool
 	// lookTime is about how long a looker has lately taken for a block.
 	lookTime time.Duration
 	calm     wake.Signal

@@ -2,11 +2,13 @@ package hoard
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/api"
+	"github.com/caravanfs/caravanfs/venus/internal/brake"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
 )
 
@@ -50,7 +52,17 @@ func (h *Hoard) WalkHoard(ctx context.Context) (api.HoardReport, error) {
 	if err := h.BeforeWalk(ctx); err != nil {
 		return api.HoardReport{}, err
 	}
-	report, err := h.Walk(ctx, true)
+	var report api.HoardReport
+	err := h.Brake.Try(ctx, func(ctx context.Context) (err error) {
+		report, err = h.Walk(ctx, true)
+		return err
+	})
+	if errors.Is(err, brake.ErrPaused) {
+		report, err = h.Walk(ctx, false)
+		if err == nil && report.Missing > 0 {
+			err = brake.ErrPaused
+		}
+	}
 	if err == nil {
 		err = h.Store.Sync()
 	}

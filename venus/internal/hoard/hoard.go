@@ -15,6 +15,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
+	"github.com/caravanfs/caravanfs/venus/internal/brake"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
@@ -29,6 +30,7 @@ type Hoard struct {
 	Names   *names.Lister
 	Link    *remote.Link
 	Fetcher *fetch.Fetcher
+	Brake   *brake.Brake
 	// Describe says what the fetcher needs to know of some files.
 	Describe func(context.Context, []*volume.Node) []*fetch.File
 	// Everything reports whether the whole volume is wanted, after what the rules name.

@@ -43,7 +43,7 @@ func (in *Inspector) Status() api.Status {
 	s := api.Status{
 		Volume: in.Volume, Host: in.Author.Host, Right: in.View.Right(), Ended: in.View.Ended(),
 		Connected: link.Connected, Disconnected: link.Forced, Strong: in.Tree.Strong(),
-		Forked: in.Syncer.Forked(), Snapshot: in.Syncer.Snapshot,
+		Paused: in.Uploader.Brake.On(), Forked: in.Syncer.Forked(), Snapshot: in.Syncer.Snapshot,
 		Policy: in.Steward.Policy().String(), Lacking: in.Custody.Lacking(),
 		Misses: in.Supply.Misses(), Hoard: in.Hoard.Last(),
 		BytesFromServer: in.Meter.Received(), BytesToServer: in.Meter.Sent(), BytesFromLookaside: in.Fetcher.FromSources.Load(),

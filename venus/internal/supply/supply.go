@@ -76,7 +76,7 @@ func (s *Supply) DescribeAll(ctx context.Context, nodes []*volume.Node) []*fetch
 	files := make([]*fetch.File, len(nodes))
 	s.View.Read(func(tx *view.Tx) {
 		for i, n := range nodes {
-			files[i] = &fetch.File{Content: n.Content, SHA1: n.SHA1, Older: tx.Mirror().Older(n.ID)}
+			files[i] = &fetch.File{Node: n.ID, Content: n.Content, SHA1: n.SHA1, Older: tx.Mirror().Older(n.ID)}
 			if withPaths {
 				files[i].Path, _ = tx.Path(n)
 			}
