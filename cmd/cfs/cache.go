@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -117,9 +118,19 @@ func (t *mountTarget) checkpoint(output string) (c checkpoint, err error) {
 			return err
 		})
 	})
-	if err == nil && len(c.Skipped) > 0 {
-		err = shortfallf("left out %s that cannot be read whole, such as %s; "+
-			"if the server is out of reach, try again when it is back", count(len(c.Skipped), "file"), c.Skipped[0])
+	if err != nil {
+		return c, err
 	}
-	return c, err
+	var lacks []string
+	if len(c.Partial) > 0 {
+		lacks = append(lacks, fmt.Sprintf("saved only part of %s, such as %s, as NAME.partial with its valid bytes "+
+			"listed in NAME.partial.ranges", count(len(c.Partial), "file"), c.Partial[0]))
+	}
+	if len(c.Skipped) > 0 {
+		lacks = append(lacks, fmt.Sprintf("left out %s that cannot be read, such as %s", count(len(c.Skipped), "file"), c.Skipped[0]))
+	}
+	if len(lacks) > 0 {
+		return c, shortfallf("%s; if the server is out of reach, try again when it is back", strings.Join(lacks, "; "))
+	}
+	return c, nil
 }

@@ -86,6 +86,8 @@ type CacheItem struct {
 // A Checkpoint counts what CheckpointPending wrote.
 type Checkpoint struct {
 	Files int `json:"files"`
-	// Skipped names files of which some part is neither cached nor in reach.
+	// Skipped names files of which no data is cached or in reach.
 	Skipped []string `json:"skipped,omitempty"`
+	// Partial names files of which only some is. They are saved as NAME.partial, and Files does not count them.
+	Partial []string `json:"partial,omitempty"`
 }

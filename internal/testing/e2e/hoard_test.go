@@ -148,3 +148,24 @@ func TestCheckpointmlSavesPendingWorkAsATarFile(t *testing.T) {
 	wantEqual(t, "the count of items", len(listed), 4)
 	wantRefusal(t, attempt(m, "checkpointml", "-o", m.Path("inside.tar")), 1, "elsewhere")
 }
+
+func TestCheckpointmlSavesWhatItHasOfAFileThatIsPartlyOutOfReach(t *testing.T) {
+	cfstest.Need(t, "tar")
+	o := newOffice(t, files{"image": noise("image", 2*mib)})
+	m := o.mount()
+	edit := noise("edit", 256*kib)
+	f := open(t, m.Path("image"), os.O_WRONLY)
+	_, err := f.WriteAt([]byte(edit), 0)
+	check(t, err)
+	goOffline(t, m)
+	check(t, f.Close())
+	m.Run("flushobject", "image")
+
+	archive, unpacked := filepath.Join(m.Home, "pending.tar"), o.NewDir("unpacked")
+	wantRefusal(t, attempt(m, "checkpointml", archive), 1, "only part", "image")
+	m.Shell("tar -C " + unpacked + " -xf " + archive)
+	files{
+		"image.partial":        edit + string(make([]byte, 2*mib-len(edit))),
+		"image.partial.ranges": "0 262144\n",
+	}.wantIn(t, unpacked)
+}

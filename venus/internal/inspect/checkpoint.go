@@ -2,6 +2,7 @@ package inspect
 
 import (
 	"archive/tar"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -9,8 +10,8 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/api"
-	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/inspect/archive"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
@@ -22,33 +23,33 @@ func (in *Inspector) CheckpointPending(ctx context.Context, w io.Writer) (api.Ch
 	if err := in.Tree.SaveAll(false); err != nil {
 		return result, err
 	}
-	archive, changed := tar.NewWriter(w), map[string]*volume.Node{}
+	changed := map[string]*volume.Node{}
 	in.View.Read(func(tx *view.Tx) { in.addPendingNodes(tx, changed) })
 	if err := in.addGoldenNodes(changed); err != nil {
 		return result, err
 	}
+	out := archive.NewWriter(w, func(name string) bool { return changed[name] != nil })
 	for _, at := range slices.Sorted(maps.Keys(changed)) {
 		n := changed[at]
-		file := in.Supply.Open(n, n.Content)
-		load := file.Loader(ctx)
-		// An archive cannot take back a header, so find out first.
-		if content.Copy(io.Discard, n.Content, load) != nil {
-			result.Skipped = append(result.Skipped, at)
-			continue
-		}
-		err := archive.WriteHeader(&tar.Header{
-			Format: tar.FormatPAX, Typeflag: tarTypes[n.Kind], Name: at, Linkname: n.Target, Size: n.Content.Size,
+		header := tar.Header{
+			Typeflag: tarTypes[n.Kind], Name: at, Linkname: n.Target,
 			Mode: int64(n.Mode), Uid: int(n.UID), Gid: int(n.GID), ModTime: n.Mtime.Time(),
-		})
-		if err == nil {
-			err = content.Copy(archive, n.Content, load)
 		}
-		if err != nil {
+		outcome, err := out.Add(header, &builtContent{file: n.Content, load: in.Supply.Open(n, n.Content).Loader(ctx)})
+		// Once the call is cancelled, everything seems to be out of reach.
+		if err = cmp.Or(ctx.Err(), err); err != nil {
 			return result, fmt.Errorf("%s: %w", at, err)
 		}
-		result.Files++
+		switch outcome {
+		case archive.Whole:
+			result.Files++
+		case archive.Partial:
+			result.Partial = append(result.Partial, at)
+		case archive.Skipped:
+			result.Skipped = append(result.Skipped, at)
+		}
 	}
-	return result, archive.Close()
+	return result, out.Close()
 }
 
 var tarTypes = map[volume.Kind]byte{volume.File: tar.TypeReg, volume.Dir: tar.TypeDir, volume.Symlink: tar.TypeSymlink, volume.FIFO: tar.TypeFifo}
