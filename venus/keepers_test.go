@@ -259,7 +259,7 @@ func TestRetiringAfterAnInterruptedTakeGivesTheServerThoseCopies(t *testing.T) {
 func TestALostHostsFilesGoBackToWhatCanBeHad(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
-	ana, ben, ctx := w.host("ana", sharing), w.host("ben"), patiently(t)
+	ana, ben, ctx := w.host("ana", sharing), w.host("ben", expectingNoHelp), patiently(t)
 	must(t, errors.Join(ana.write("edited", []byte("old")), ana.write("saved", []byte("old save"))))
 	ana.sync()
 	w.setPolicy(volume.Stationary)

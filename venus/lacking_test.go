@@ -8,9 +8,9 @@ import (
 )
 
 // twoKeepers returns hosts that both have a golden copy of f.
-func twoKeepers(t *testing.T, text string) (ana, ben *host) {
+func twoKeepers(t *testing.T, text string, anas ...func(*Options)) (ana, ben *host) {
 	w := stationaryWorld(t)
-	ana, ben = w.host("ana", sharing), w.host("ben", sharing)
+	ana, ben = w.host("ana", append(anas, sharing)...), w.host("ben", sharing)
 	ana.put("f", text)
 	ana.sync()
 	ben.sync()
@@ -70,13 +70,16 @@ func TestGoldenCopyFoundDamagedDoesNotCountUntilItIsRepaired(t *testing.T) {
 }
 
 func TestRetiringTrustsNoCopyThatItsHostHasNotJustRead(t *testing.T) {
-	for name, upset := range map[string]func(*host){
-		"damage that no one has found": func(h *host) { h.spoil("precious") },
-		"a host that is away":          func(h *host) { h.Disconnect() },
+	for name, c := range map[string]struct {
+		upset func(*host)
+		anas  []func(*Options)
+	}{
+		"damage that no one has found": {upset: func(h *host) { h.spoil("precious") }},
+		"a host that is away":          {func(h *host) { h.Disconnect() }, []func(*Options){expectingNoHelp}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			ana, ben := twoKeepers(t, "precious")
-			upset(ben)
+			ana, ben := twoKeepers(t, "precious", c.anas...)
+			c.upset(ben)
 			must(t, ana.Retire(patiently(t)))
 			if !ana.serverHas([]byte("precious")) {
 				t.Fatal("ana has retired on the strength of ben's copy")

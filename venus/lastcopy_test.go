@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
@@ -27,6 +28,9 @@ func (w *world) backUp() (restore func()) {
 		w.start()
 	}
 }
+
+// expectingNoHelp is for a host that would wait for others when none is there to answer.
+func expectingNoHelp(o *Options) { o.hostPatience = 200 * time.Millisecond }
 
 func stationaryWorld(t *testing.T) *world {
 	t.Parallel()
@@ -159,7 +163,7 @@ func TestANeighboursLogDoesNotHideARestoredServers(t *testing.T) {
 
 func TestASnapshotThatNeedsALostHostIsNotHalfRestored(t *testing.T) {
 	w := stationaryWorld(t)
-	ana, ben, ctx := w.host("ana"), w.host("ben"), patiently(t)
+	ana, ben, ctx := w.host("ana"), w.host("ben", expectingNoHelp), patiently(t)
 	must(t, ben.write("f", []byte("old")))
 	ben.sync()
 	ana.sync()

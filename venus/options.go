@@ -43,7 +43,7 @@ type Options struct {
 	// Follow is how often to show other hosts' changes. Zero means at once. See also FollowManually.
 	Follow time.Duration
 	// DeadAfter is how long the server may stay silent before it counts as gone. Zero means transport.DeadAfter.
-	// It must span a few of the server's heartbeats.
+	// It must span a few of the server's heartbeats. Another host is waited for a third as long.
 	DeadAfter time.Duration
 	// Dial replaces TCP. It may be nil.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
@@ -65,11 +65,12 @@ type Options struct {
 	Discover bool
 	Logger   *slog.Logger
 
-	// Tests pass in a disk that fails, a clock that is wrong, and a short patience with the log.
-	mostBehind uint32
-	disk       seglog.Disk
-	skew       time.Duration
-	devices    va.Devices
+	// Tests pass in a disk that fails, a clock that is wrong, and a short patience with the log or with other hosts.
+	mostBehind   uint32
+	hostPatience time.Duration
+	disk         seglog.Disk
+	skew         time.Duration
+	devices      va.Devices
 }
 
 // DefaultHost is the name that a host has unless Options give one.

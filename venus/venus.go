@@ -126,7 +126,10 @@ func (v *Venus) load(s *store.Store, o *Options) (err error) {
 	p.Uploader = &upload.Uploader{
 		View: p.View, Store: s, Cache: p.Cache, Golden: p.Golden, Logger: o.Logger, Held: p.Follower.Hold.Held,
 	}
-	p.Steward = &steward.Steward{View: p.View, Store: s, Golden: p.Golden, Uploader: p.Uploader, Logger: o.Logger}
+	p.Steward = &steward.Steward{
+		View: p.View, Store: s, Golden: p.Golden, Uploader: p.Uploader, Logger: o.Logger,
+		Patience: cmp.Or(o.hostPatience, o.DeadAfter/3),
+	}
 	p.Syncer = &syncer.Syncer{
 		Store: s, View: p.View, Author: p.Author, Follower: p.Follower, Uploader: p.Uploader, Steward: p.Steward,
 		Every: o.Follow, Snapshot: o.Snapshot,

@@ -6,7 +6,6 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
-	"github.com/caravanfs/caravanfs/venus/internal/custody/steward"
 	"github.com/caravanfs/caravanfs/venus/internal/syncer"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
@@ -62,7 +61,7 @@ func (c *Custody) giveUp(ctx context.Context, home *remote.Keepers, host uint64,
 
 // exhaustSearch asks the other hosts, and fails if a file would go back while a device that may have it is away.
 func (c *Custody) exhaustSearch(ctx context.Context, home *remote.Keepers, host uint64) error {
-	if err := steward.Recall(ctx, home, host); err != nil {
+	if err := c.Steward.Recall(ctx, home, host); err != nil {
 		return err
 	}
 	away := c.unsearched()

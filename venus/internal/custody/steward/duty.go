@@ -162,11 +162,11 @@ func (s *Steward) takeRound(ctx context.Context, k *remote.Keepers, round []gold
 }
 
 // Recall asks the connected hosts for what only one had, and waits for as long as they send it.
-func Recall(ctx context.Context, k *remote.Keepers, host uint64) error {
+func (s *Steward) Recall(ctx context.Context, k *remote.Keepers, host uint64) error {
 	if err := k.Recall(ctx, host); err != nil {
 		return err
 	}
-	return awaitHosts(ctx, k, func() (int, error) {
+	return s.awaitHosts(ctx, k, func() (int, error) {
 		files, err := k.OnlyAt(ctx, host)
 		return len(files), err
 	})

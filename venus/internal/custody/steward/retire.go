@@ -60,7 +60,7 @@ func (s *Steward) leaveToOthers(ctx context.Context, k *remote.Keepers, copies [
 	if len(asked) == 0 {
 		return alone, nil
 	}
-	err := awaitHosts(ctx, k, func() (_ int, err error) {
+	err := s.awaitHosts(ctx, k, func() (_ int, err error) {
 		asked, err = s.release(ctx, k, asked, true)
 		return len(asked), err
 	})

@@ -74,7 +74,7 @@ func (s *Steward) reconcile(ctx context.Context, k *remote.Keepers, recorded vol
 		s.Golden.Doubt()
 	}
 	always := func() bool { return true }
-	if err := reassuring(ctx, k, always, func() error { return s.verify(ctx, doubted) }); err != nil {
+	if err := s.reassuring(ctx, k, always, func() error { return s.verify(ctx, doubted) }); err != nil {
 		return err
 	}
 	if err := s.report(ctx, k, recorded); err != nil {

@@ -35,6 +35,8 @@ type Steward struct {
 	Fetcher  *fetch.Fetcher
 	Uploader *upload.Uploader
 	Logger   *slog.Logger
+	// Patience is how long to wait for other hosts that give no sign of life.
+	Patience time.Duration
 
 	// changed is raised for whatever mu guards.
 	changed wake.Signal
@@ -221,14 +223,14 @@ func (s *Steward) doWhatIsDue(ctx context.Context, k *remote.Keepers, done *shif
 	notice := s.current()
 	var errSupply error
 	if notice.Wanted != 0 && notice.Wanted != done.supplied {
-		errSupply = reassuring(ctx, k, awaited, func() error { return s.supply(ctx, k) })
+		errSupply = s.reassuring(ctx, k, awaited, func() error { return s.supply(ctx, k) })
 		// A host that may not write cannot help.
 		if errSupply == nil || errors.Is(errSupply, remote.ErrRefused) {
 			done.supplied, errSupply = notice.Wanted, nil
 		}
 	}
 	if notice.Policy != volume.Stationary {
-		err := reassuring(ctx, k, awaited, func() error { return s.handOver(ctx, k, false) })
+		err := s.reassuring(ctx, k, awaited, func() error { return s.handOver(ctx, k, false) })
 		errCopies = cmp.Or(err, errCopies)
 	}
 	if errCopies != nil || s.Problem() != nil {
