@@ -19,7 +19,10 @@ func (noRecords) Child(volume.Link) (volume.ID, error) { return volume.ID{}, nil
 type host struct {
 	name   string
 	origin *volume.Origin
+	number uint64
 }
+
+func newHost(name string, number uint64) host { return host{name, volume.OriginAt(number), number} }
 
 func (h host) sign(op volume.Op) *volume.Op {
 	op.ID, op.Host = h.origin.Next(), h.name
@@ -30,11 +33,11 @@ func (h host) sign(op volume.Op) *volume.Op {
 }
 
 func (h host) self() Self {
-	return Self{Author: volume.Author{Host: h.name}, Wrote: func(id volume.ID) bool { return id.Origin == h.origin.Next().Origin }}
+	return Self{Author: volume.Author{Host: h.name}, Wrote: func(id volume.ID) bool { return id.Origin == h.number }}
 }
 
 var (
-	ana, ben = host{"ana", volume.OriginAt(1 << 32)}, host{"ben", volume.OriginAt(2 << 32)}
+	ana, ben = newHost("ana", 1<<32), newHost("ben", 2<<32)
 	notes    = volume.Link{Dir: volume.Root, Name: "notes"}
 	texts    = map[string]content.Ref{"ana": content.ChunkRef([]byte("ana")), "ben": content.ChunkRef([]byte("ben"))}
 )
@@ -104,7 +107,7 @@ func TestEachChoiceLeavesItsSideUnderTheNameAndNoConflict(t *testing.T) {
 }
 
 func TestThirdHostHasNoSideOfItsOwn(t *testing.T) {
-	v, cy := bothEdited(t), host{"cy", volume.OriginAt(3 << 32)}
+	v, cy := bothEdited(t), newHost("cy", 3<<32)
 	disputes := Among(v, v.inConflict())
 	if len(disputes) != 1 || disputes[0].Name() != notes {
 		t.Fatalf("the disputes are %+v", disputes)
