@@ -66,8 +66,9 @@ func (c *collector) changeRegime(change func(*regime)) (after regime, err error)
 		for _, n := range []int64{int64(after.history), int64(after.every), after.ran.UnixMilli(), after.clock.UnixMilli()} {
 			w.Int(n)
 		}
-		// With the deletion, a full disk takes it.
-		return tx.Write(&kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: []byte(keyRegime)}, {Action: kv.Put, Key: []byte(keyRegime), Value: w.Buf}}})
+		b := kv.Batch{Need: kv.Urgent}
+		b.Put([]byte(keyRegime), w.Buf)
+		return tx.Write(&b)
 	})
 	return after, err
 }

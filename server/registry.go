@@ -58,8 +58,7 @@ func openRegistry(store kv.Shared, adminKeyPath string, logger *slog.Logger) (*r
 		if errors.Is(err, kv.ErrNotFound) {
 			return initialise(c, tx, adminKeyPath)
 		} else if slices.Contains(olderFormats, string(stored)) {
-			// Deleting first lets a full disk take the batch.
-			c.Batch.Delete([]byte(keyFormat))
+			c.Batch.Need = kv.Urgent
 			c.Batch.Put([]byte(keyFormat), []byte(format))
 		} else if err != nil {
 			return err

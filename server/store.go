@@ -17,6 +17,10 @@ import (
 // collectionLease is held solely by a collection, and else by whatever holds that off.
 const collectionLease = "collection"
 
+// firstSegment is the size of a small store's segments. It takes two of an upload's batches, and the log's
+// reserve is enough to clean it on a full disk.
+const firstSegment = 2<<20 + 64<<10
+
 // A backing is either kind of store, open. Hand on its Shared rather than
 // itself, which hides what else that can do.
 type backing struct {
@@ -71,7 +75,9 @@ func openEmbedded(dir string, o Options) (*backing, error) {
 
 // openLog opens a folder that has joined a geoplex only as its site, since other sites' data depends on it.
 func (b *backing) openLog(dir string, o Options) (closeLog func() error, err error) {
-	options := seglog.Options{IndexPath: filepath.Join(dir, "index.db"), Logger: o.Logger}
+	options := seglog.Options{
+		IndexPath: filepath.Join(dir, "index.db"), SegmentSize: firstSegment, GrowTo: 16 * firstSegment, Logger: o.Logger,
+	}
 	if o.Geoplex != "" || site.Joined(dir) {
 		if b.site, err = site.Open(dir, o.Geoplex, options); err != nil {
 			return nil, err

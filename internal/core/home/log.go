@@ -1,8 +1,10 @@
 package home
 
 import (
+	"errors"
 	"fmt"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
@@ -29,7 +31,13 @@ func (e *MissingError) Error() string {
 // If content is missing it applies nothing.
 func (lg *Log) Commit(ops []*volume.Op) (volume.Position, error) {
 	available := func(s *section, files []content.Ref) ([]bool, error) { return s.custody().available(files) }
-	return lg.commit(ops, available, recordNothing)
+	end, err := lg.commit(ops, available, recordNothing)
+	// A full disk takes as many deletions as it can. Once those have been collected, it has room for more.
+	for failed := err; errors.Is(failed, syscall.ENOSPC) && removesAny(ops[:len(ops)/2]); {
+		ops = ops[:len(ops)/2]
+		_, failed = lg.commit(ops, available, recordNothing)
+	}
+	return end, err
 }
 
 // CommitVia is Commit for a replica, whose home is elsewhere. Has says what
@@ -158,7 +166,16 @@ func (s *section) appendEntry(ops []*volume.Op, record recorder) ([]*volume.Op, 
 	if err := record(s, &step, all[:len(entry.Results)]); err != nil {
 		return nil, err
 	}
-	return ops, s.write(next, step.Entry, old)
+	var need kv.Need
+	if removesAny(all[:len(entry.Results)]) {
+		need = kv.Removal
+	}
+	return ops, s.write(next, step.Entry, old, need)
+}
+
+// removesAny reports whether some operations are a way to make room, which a full disk should therefore take.
+func removesAny(ops []*volume.Op) bool {
+	return slices.ContainsFunc(ops, func(op *volume.Op) bool { return op.Kind == volume.OpRemove || removesAny(op.Parts) })
 }
 
 // hidesHistory reports whether op is a repair of something that the entry has changed.
@@ -169,8 +186,8 @@ func hidesHistory(op *volume.Op, entry *volume.Overlay) bool {
 	})
 }
 
-func (s *section) write(next volume.Position, entry volume.Entry, old []*volume.Node) error {
-	var b kv.Batch
+func (s *section) write(next volume.Position, entry volume.Entry, old []*volume.Node, need kv.Need) error {
+	b := kv.Batch{Need: need}
 	s.writeEntry(&b, next, entry, old)
 	if !s.log.shared.Alone() {
 		b.Announce(s.name())

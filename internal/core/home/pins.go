@@ -88,6 +88,8 @@ func (rt Retention) Pin(p Pin, settled bool) error {
 				p.Receipts = 0
 			}
 			s.retention().putPin(b, p)
+			// A new cache may have come to delete files.
+			b.Need = kv.Removal
 			return s.retention().makeRoomForPin(b, p.User)
 		}
 		old := known[0]
@@ -100,7 +102,7 @@ func (rt Retention) Pin(p Pin, settled bool) error {
 		}
 		if p != old {
 			s.retention().putPin(b, p)
-			s.mayUseReserve(b)
+			b.Need = kv.Urgent
 		}
 		return nil
 	})
@@ -122,7 +124,7 @@ func (rt Retention) ReleasePins(now time.Time, chosen func(Pin) bool) (released 
 			if p.Holds(now) && chosen(p) {
 				released, p.Released = append(released, p), true
 				s.retention().putPin(b, p)
-				s.mayUseReserve(b)
+				b.Need = kv.Urgent
 			}
 		}
 		return err

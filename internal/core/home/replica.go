@@ -34,7 +34,7 @@ func (lg *Log) Replay(steps []volume.Step) (volume.Position, error) {
 			}
 			old, err := s.at(s.head.Seq).before(step.Entry)
 			if err == nil {
-				err = s.write(step.Position(), step.Entry, old)
+				err = s.write(step.Position(), step.Entry, old, 0)
 			}
 			if err != nil {
 				return err

@@ -61,7 +61,7 @@ func (rt Retention) reviseRetained(revise func(*section, *retained) error) (*ret
 		}
 		b.Put(s.key(tableRetained), w.Buf)
 		b.Announce(s.name())
-		s.mayUseReserve(&b)
+		b.Need = kv.Urgent
 		err := s.store.Write(&b)
 		if err == nil && rt.log.shared.Alone() {
 			rt.log.tip.retain(&next)

@@ -66,9 +66,6 @@ func (lg *Log) durably(change func(*section, *kv.Batch) error) error {
 	return err
 }
 
-// mayUseReserve lets a full disk take a batch that is a step towards making room. Only one that deletes is taken.
-func (t tables) mayUseReserve(b *kv.Batch) { b.Delete(t.key(0)) }
-
 // ErrHasData refuses to delete a volume that has been changed.
 var ErrHasData = errors.New("the volume holds data")
 

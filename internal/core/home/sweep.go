@@ -98,7 +98,7 @@ func (c *collection) sweepDependents() error {
 			now, err := s.blocks().ledger()
 			if now == before {
 				s.blocks().putLedger(b, ledger{total, now.receipts})
-				s.mayUseReserve(b)
+				b.Need = kv.Urgent
 			}
 			return err
 		})

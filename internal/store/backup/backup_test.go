@@ -104,7 +104,7 @@ func TestRestoreOverwritesNothingAndIsResumed(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	_, err := s.restore(ctx, 1, into, func(r Restored) {
-		if r.Written > batchBytes {
+		if r.Written > farBatch {
 			cancel()
 		}
 	})

@@ -15,8 +15,11 @@ import (
 // keyRestoring is in a store from the start of a restore to its end, and says of which backup.
 const keyRestoring = "\x01"
 
-// batchBytes makes objects of a good size in a bucket.
-const batchBytes = 16 << 20
+const (
+	// farBatch makes objects of a good size in a bucket. In a segment log, nearBatch makes no segment too large to clean.
+	farBatch  = 16 << 20
+	nearBatch = 512 << 10
+)
 
 var (
 	// ErrOccupied says that a restore would overwrite something.
@@ -62,6 +65,10 @@ func Unfinished(store kv.Store) (bool, error) { return store.Has([]byte(keyResto
 func (f *Folder) Restore(ctx context.Context, b *Backup, to Target, progress func(Restored)) (Restored, error) {
 	store, last := to.Store, to.Last
 	r := restorer{Restored: Restored{Backup: *b}, folder: f, store: store, shrink: to.Shrink, progress: progress}
+	r.batchSize = farBatch
+	if kv.Share(store).Alone() {
+		r.batchSize = nearBatch
+	}
 	final := kv.Batch{Changes: []kv.Change{{Action: kv.Delete, Key: []byte(keyRestoring)}}}
 	// Damaged records are found before anything is written.
 	err := f.Records(b, func(record Record) error {
@@ -102,13 +109,13 @@ func writeDurably(store kv.Store, b *kv.Batch) error {
 
 type restorer struct {
 	Restored
-	folder   *Folder
-	store    kv.Store
-	shrink   func(Record, []byte) []byte
-	progress func(Restored)
-	resumed  bool
-	batch    kv.Batch
-	size     int
+	folder          *Folder
+	store           kv.Store
+	shrink          func(Record, []byte) []byte
+	progress        func(Restored)
+	resumed         bool
+	batch           kv.Batch
+	size, batchSize int
 }
 
 func (r *restorer) begin() error {
@@ -156,7 +163,7 @@ func (r *restorer) add(record Record) error {
 		change.Action, change.Value = kv.PutBlob, block
 	}
 	r.batch.Changes = append(r.batch.Changes, change)
-	if r.size += overhead + len(change.Key) + len(change.Value); r.size < batchBytes {
+	if r.size += overhead + len(change.Key) + len(change.Value); r.size < r.batchSize {
 		return nil
 	}
 	defer func() { r.batch, r.size = kv.Batch{}, 0 }()

@@ -72,6 +72,8 @@ const (
 	Urgent Need = iota + 1
 	// Promised is for a batch of work that has been accepted already, and for which room was held then.
 	Promised
+	// Removal is for a batch that a user needs in order to delete something. It leaves room for Urgent ones.
+	Removal
 )
 
 // Announce adds a topic to the batch.

@@ -145,3 +145,28 @@ func TestHeadroomGoesOnlyToThoseWhoNeedItThoughAnotherProgramTakesAllThatIsFreed
 	expect(t, l, want)
 	must(t, l.Close())
 }
+
+func TestReserveGrowsWithTheSegmentsSoThatAFullDiskCanCleanThem(t *testing.T) {
+	const first, blob, count = 16 << 10, 4 << 10, 1600
+	d, want := faultdisk.New(1), model{}
+	o := seglog.Options{SegmentSize: first, GrowTo: 8 * first}
+	l := open(t, d, o)
+	for i := range count {
+		want.write(t, l, kv.PutBlob, fmt.Sprint(i), noise(uint64(i), blob))
+	}
+	if segments := l.Segments(); segments[len(segments)-1].Size < 7*first {
+		t.Fatalf("the last segment has %d bytes", segments[len(segments)-1].Size)
+	}
+	must(t, l.Close())
+	d.SetCapacity(d.Used())
+	l = open(t, d, o)
+	// Only the largest segments get garbage, and less than a quarter.
+	for i := count * 3 / 4; i < count; i += 8 {
+		want.write(t, l, kv.Delete, fmt.Sprint(i), nil)
+	}
+	_, err := l.Reclaim(t.Context())
+	must(t, err)
+	want.write(t, l, kv.PutBlob, "new", noise(count, 10*blob))
+	expect(t, l, want)
+	must(t, l.Close())
+}

@@ -61,6 +61,8 @@ func claimOf(b *kv.Batch) segment.Claim {
 	switch {
 	case b.Need == kv.Promised:
 		return segment.Promised
+	case b.Need == kv.Removal:
+		return segment.Removing
 	case !has[kv.Put] && !has[kv.PutBlob]:
 		return segment.Deleting
 	case b.Need == kv.Urgent || has[kv.Delete] && !has[kv.PutBlob]:

@@ -136,6 +136,7 @@ func (r *recovery) restore() error {
 	}
 	// A full disk is no reason to refuse readers, and the first write tries again.
 	_ = cp.reserve.Refill(segment.Ordinary)
+	writer.GrowTo(r.options.GrowTo)
 
 	if len(cp.losses.list()) > 0 {
 		// The marks that told damage from a tear may just have been cut off.

@@ -53,6 +53,8 @@ type Options struct {
 	// SegmentSize is the size at which a segment is sealed. A larger batch gets
 	// a segment to itself.
 	SegmentSize int64
+	// GrowTo, if set, lets segments double up to this size as the log grows. The reserve doubles with them.
+	GrowTo int64
 	// Logger, if set, hears of damage and of background work that failed.
 	Logger *slog.Logger
 }

@@ -159,3 +159,34 @@ func TestCollectionMakesRoomOnAFullDisk(t *testing.T) {
 	m.Sync()
 	s.Run("check")
 }
+
+func TestDeletionsAndCollectionFreeADiskThatAnotherProgramHasFilled(t *testing.T) {
+	t.Parallel()
+	need.Root(t)
+	c := cfstest.New(t)
+	s, disk := c.Serve(), c.NewDir("disk")
+	s.Stop()
+	cfstest.Check(t, unix.Mount("tmpfs", disk, "tmpfs", 0, "size=30m"))
+	s.Data = filepath.Join(disk, "data")
+	s.Key = filepath.Join(s.Data, "admin.key")
+	s.Start()
+	m := c.Mount(s, rig.MountOptions{Name: "only"})
+	// What stays is more than the reserve, and lies between what goes.
+	const files = 160
+	data := noise(1, files*100_000)
+	for i, part := range slices.Collect(slices.Chunk(data, 100_000)) {
+		write(t, m, fmt.Sprint(i), part)
+	}
+	m.Sync()
+	if err := os.WriteFile(filepath.Join(disk, "other"), make([]byte, 30*mib), 0o600); !errors.Is(err, unix.ENOSPC) {
+		t.Fatalf("filling the disk gave %v", err)
+	}
+	for i := 0; i < files; i += 2 {
+		cfstest.Check(t, os.Remove(m.Path(fmt.Sprint(i))))
+	}
+	m.Sync()
+	gcAll(t, s)
+	write(t, m, "new", noise(2, 3*mib))
+	m.Sync()
+	s.Run("check")
+}

@@ -29,6 +29,7 @@ type Claim int64
 // The claims, weakest first.
 const (
 	Ordinary      Claim = 0
+	Removing      Claim = 1 // kv.Removal batches
 	Tidying       Claim = 2 // deletions together with small values, and urgent batches
 	Promised      Claim = 5 // the only claim on the promised part of the headroom
 	Cleaning      Claim = 6
@@ -43,7 +44,7 @@ type Headroom func() (promised, margin int64)
 // the writes which make room, or which must not fail, can go ahead.
 type Reserve struct {
 	disk     disk.Disk
-	part     int64
+	part     atomic.Int64
 	headroom atomic.Pointer[Headroom]
 
 	mu   sync.Mutex
@@ -55,8 +56,8 @@ type Reserve struct {
 // NewReserve returns a reserve whose core suits the size of the segments. The first
 // call of Spend fills it.
 func NewReserve(d disk.Disk, segmentSize int64) *Reserve {
-	r := &Reserve{disk: d, part: min(max(2*min(segmentSize, maxReserve), minReserve), maxReserve) / reserveParts}
-	r.random = rand.NewChaCha8([32]byte{})
+	r := &Reserve{disk: d, random: rand.NewChaCha8([32]byte{})}
+	r.part.Store(min(max(2*min(segmentSize, maxReserve), minReserve), maxReserve) / reserveParts)
 	r.SetHeadroom(func() (int64, int64) { return 0, 0 })
 	return r
 }
@@ -69,7 +70,7 @@ func (r *Reserve) Size() int64 { return r.size.Load() }
 
 // floor returns the size below which a claim may not shrink the reserve.
 func (r *Reserve) floor(claim Claim) int64 {
-	core := (reserveParts - int64(claim)) * r.part
+	core := (reserveParts - int64(claim)) * r.part.Load()
 	promised, margin := (*r.headroom.Load())()
 	switch claim {
 	case Ordinary:
@@ -99,6 +100,19 @@ func (r *Reserve) Hold(extra int64) error {
 		}
 		return err
 	})
+}
+
+// double doubles the core if the disk has room for that, and otherwise changes nothing.
+func (r *Reserve) double() bool {
+	err := r.withFile(func(file disk.File) error {
+		before, part := r.size.Load(), r.part.Load()
+		if err := r.grow(file, r.floor(Ordinary)+reserveParts*part); err != nil {
+			return errors.Join(err, r.truncate(file, before))
+		}
+		r.part.Store(2 * part)
+		return nil
+	})
+	return err == nil
 }
 
 // Refill takes back the room that claims stronger than the given one have used.

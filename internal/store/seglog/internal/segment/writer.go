@@ -15,27 +15,30 @@ const (
 	flushEvery = 4 << 20
 	// maxUnsynced bounds the files that are held open for the next sync.
 	maxUnsynced = 64
+	// Segments double only when the log would fill fewestSegments of the new size.
+	fewestSegments = 32
 )
 
 // A Writer appends batches to the newest segment, and syncs them.
 type Writer struct {
-	files       *Files
-	catalog     *Catalog
-	reserve     *Reserve
-	segmentSize int64
-	wake        chan struct{} // asks the sealer for a round
+	files   *Files
+	catalog *Catalog
+	reserve *Reserve
+	wake    chan struct{} // asks the sealer for a round
 
 	syncing sync.Mutex // held across fsync, and taken before mu
 
-	mu        sync.Mutex
-	next      record.Position
-	active    *handle // of next.Segment, or nil until it is needed
-	attempt   uint16
-	durable   uint64 // the last record that is synced
-	unsynced  []*handle
-	newNames  bool // the folder needs a sync
-	unflushed int64
-	failure   error // once set, nothing more is written or synced
+	mu          sync.Mutex
+	segmentSize int64 // may double up to largest
+	largest     int64
+	next        record.Position
+	active      *handle // of next.Segment, or nil until it is needed
+	attempt     uint16
+	durable     uint64 // the last record that is synced
+	unsynced    []*handle
+	newNames    bool // the folder needs a sync
+	unflushed   int64
+	failure     error // once set, nothing more is written or synced
 }
 
 // Position returns the end of the log.
@@ -59,13 +62,30 @@ func (w *Writer) Append(batch *record.Batch, claim Claim) error {
 	}
 	if w.next.Offset > record.PreambleSize && w.next.Offset+batch.Size() > w.segmentSize {
 		w.seal()
+		w.widen()
 	}
 	err := w.reserve.Spend(claim, batch.Size(), func() error { return w.write(batch) })
 	// Only sealed segments can be cleaned, and this one may hold all the garbage.
-	if err != nil && claim == Ordinary && disk.IsFull(err) && w.next.Offset > min(w.reserve.part, w.segmentSize/8) {
+	if err != nil && claim == Ordinary && disk.IsFull(err) && w.next.Offset > min(w.reserve.part.Load(), w.segmentSize/8) {
 		w.seal()
 	}
 	return err
+}
+
+// GrowTo lets segments double up to a size, as the log grows.
+func (w *Writer) GrowTo(largest int64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.largest = largest
+	w.widen()
+}
+
+// widen doubles the reserve first, so that a full disk always has room to clean a segment.
+func (w *Writer) widen() {
+	total, _ := w.catalog.Totals()
+	for 2*w.segmentSize <= min(w.largest, total/fewestSegments) && w.reserve.double() {
+		w.segmentSize *= 2
+	}
 }
 
 func (w *Writer) crowded() bool {
