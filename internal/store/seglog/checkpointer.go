@@ -125,8 +125,8 @@ func (cp *checkpointer) save() error {
 	if err := cp.intake.writer.SyncAll(); err != nil {
 		return err
 	}
-	return cp.reserve.Spend(segment.Checkpointing, 0, func() error {
-		return cp.saved.Save(cp.table, cp.index.Stamp().Token)
+	return cp.reserve.Spend(segment.Checkpointing, func() (int, error) {
+		return 0, cp.saved.Save(cp.table, cp.index.Stamp().Token)
 	})
 }
 

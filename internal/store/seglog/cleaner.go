@@ -233,10 +233,10 @@ func (c *cleaner) remove(emptied []segment.Info) error {
 				return err
 			}
 			cp.catalog.Remove(info.ID)
+			// Take back what cleaning has used, before another program takes it. There may not be enough yet.
+			_ = cp.reserve.Refill(segment.Ordinary)
 			cp.table.Forget(info.ID)
 		}
-		// Take back what cleaning has used, before another program takes it. There may not be enough yet.
-		_ = cp.reserve.Refill(segment.Ordinary)
 		return c.disk.Sync()
 	})
 }

@@ -69,7 +69,19 @@ type file struct{ *os.File }
 
 func (f file) WriteAt(p []byte, offset int64) (int, error) {
 	n, err := f.File.WriteAt(p, offset)
-	return n, asENOSPC(err)
+	if !IsFull(err) {
+		return n, err
+	}
+	// Package os does not count the bytes that were written before the disk filled. Going by blocks finds out.
+	const block = 4 << 10
+	for n < len(p) {
+		wrote, err := f.File.WriteAt(p[n:min(n+block, len(p))], offset+int64(n))
+		n += wrote
+		if err != nil {
+			return n, asENOSPC(err)
+		}
+	}
+	return n, nil
 }
 
 func (f file) Size() (int64, error) {

@@ -18,8 +18,7 @@ const (
 	fillStep     = 256 << 10
 	// blockSize is the least that a file system is expected to free.
 	blockSize = 4 << 10
-	// overhead covers what a write may add to its batch: the start of a new segment.
-	overhead = 256
+	maxTries  = 1024
 )
 
 // A Claim is a write's right to the reserve: the number of eighths of its core that the write may use up.
@@ -124,40 +123,41 @@ func (r *Reserve) Refill(claim Claim) error {
 	return r.withFile(func(f disk.File) error { return r.grow(f, floor) })
 }
 
-// Spend runs a write of about so many bytes, again and again with more room while the disk is full and
-// the claim allows. Only a promised write goes ahead if the reserve cannot be refilled first.
-func (r *Reserve) Spend(claim Claim, bytes int64, write func() error) error {
+// Spend runs write, again and again with more room while the disk is full and the claim allows. Write returns how
+// many bytes it still lacks, or zero if it cannot tell. Only a promised write goes ahead if the reserve cannot be refilled first.
+func (r *Reserve) Spend(claim Claim, write func() (lacking int, err error)) error {
 	if err := r.Refill(claim); err != nil && claim != Promised {
 		return err
 	}
-	err := write()
+	lacking, err := write()
 	// Another program may take whatever is freed, so free little at a time, and allow for many rounds.
-	for tries := 0; disk.IsFull(err) && tries < 8*reserveParts; tries++ {
-		step := bytes + overhead
-		if tries%2 == 1 {
-			// The last step may have fallen just short of a block, or the write's size may be unknown.
-			step = blockSize << (tries / 4)
+	for tries := 0; disk.IsFull(err) && tries < maxTries; tries++ {
+		step := max(int64(lacking), blockSize)
+		if lacking == 0 {
+			step <<= min(tries/4, 6)
 		}
-		if !r.shrink(step, r.floor(claim)) {
+		if !r.shrink(min(step, fillStep), r.floor(claim)) {
 			break
 		}
-		err = write()
+		lacking, err = write()
 	}
 	return err
 }
 
 // grow keeps whatever room it has got, also if that is too little.
 func (r *Reserve) grow(file disk.File, size int64) error {
-	if have := r.size.Load(); have < size {
-		if allocator, ok := file.(disk.Allocator); ok && allocator.Allocate(have, size-have) == nil {
-			r.size.Store(size)
-		}
-	}
+	allocator, canAllocate := file.(disk.Allocator)
 	for have := r.size.Load(); have < size; have = r.size.Load() {
-		filler := make([]byte, min(size-have, fillStep))
+		step := min(size-have, fillStep)
+		if canAllocate && allocator.Allocate(have, step) == nil {
+			r.size.Add(step)
+			continue
+		}
+		filler := make([]byte, step)
 		_, _ = r.random.Read(filler)
 		n, err := file.WriteAt(filler, have)
-		if r.size.Add(int64(n)); err != nil {
+		r.size.Add(int64(n))
+		if err != nil {
 			return err
 		}
 	}

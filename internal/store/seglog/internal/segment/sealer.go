@@ -94,11 +94,11 @@ func (s *Sealer) summarize(info Info) error {
 	if err != nil {
 		return err
 	}
-	if err := w.reserve.Spend(Ordinary, int64(len(summary)), func() error {
+	if err := w.reserve.Spend(Ordinary, func() (int, error) {
 		if _, err := h.WriteAt(summary, info.End); err != nil {
-			return errors.Join(err, h.Truncate(info.End))
+			return len(summary), errors.Join(err, h.Truncate(info.End))
 		}
-		return nil
+		return 0, nil
 	}); err != nil {
 		return err
 	}

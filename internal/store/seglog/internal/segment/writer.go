@@ -2,6 +2,7 @@ package segment
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -48,7 +49,7 @@ func (w *Writer) Position() record.Position {
 	return w.next
 }
 
-// Append writes a batch with one write, and fills in its records' places.
+// Append writes a batch, with one write unless the disk is full, and fills in its records' places.
 func (w *Writer) Append(batch *record.Batch, claim Claim) error {
 	if w.crowded() {
 		if err := w.sync(true); err != nil {
@@ -64,7 +65,7 @@ func (w *Writer) Append(batch *record.Batch, claim Claim) error {
 		w.seal()
 		w.widen()
 	}
-	err := w.reserve.Spend(claim, batch.Size(), func() error { return w.write(batch) })
+	err := w.write(batch, claim)
 	// Only sealed segments can be cleaned, and this one may hold all the garbage.
 	if err != nil && claim == Ordinary && disk.IsFull(err) && w.next.Offset > min(w.reserve.part.Load(), w.segmentSize/8) {
 		w.seal()
@@ -94,26 +95,29 @@ func (w *Writer) crowded() bool {
 	return len(w.unsynced) >= maxUnsynced
 }
 
-func (w *Writer) write(batch *record.Batch) error {
-	if w.failure != nil {
-		return w.failure
-	}
-	if w.active == nil {
-		created, err := w.files.acquireBy(w.files.disk.Create, w.next.Segment)
-		if err != nil {
-			return err
-		}
-		w.active, w.newNames = created, true
-		w.catalog.Add(Info{ID: created.id})
-	}
-	w.needsSync(w.active)
+func (w *Writer) write(batch *record.Batch, claim Claim) error {
 	data := batch.Place(w.files.log, w.next, w.attempt)
-	if n, err := w.active.WriteAt(data, w.next.Offset); err != nil {
+	tried, written := false, 0
+	// What has been written stays between the tries, or another program could take its room too.
+	err := w.reserve.Spend(claim, func() (int, error) {
+		if written == len(data) {
+			return 0, errors.New("a write failed after its last byte")
+		}
+		if err := w.activate(); err != nil {
+			return 0, err
+		}
+		n, err := w.active.WriteAt(data[written:], w.next.Offset+int64(written))
+		tried, written = true, written+n
+		return len(data) - written, err
+	})
+	if err != nil && tried {
 		w.attempt++
 		// A batch that may be on disk whole must not share its numbers with another.
-		if w.active.Truncate(w.next.Offset) != nil || n == len(data) {
+		if w.active.Truncate(w.next.Offset) != nil || written == len(data) {
 			w.fail("a write", err)
 		}
+	}
+	if err != nil {
 		return err
 	}
 	first := w.next.Seq + 1
@@ -123,6 +127,20 @@ func (w *Writer) write(batch *record.Batch) error {
 		w.unflushed = 0
 		w.wakeSealer()
 	}
+	return nil
+}
+
+// activate makes the newest segment ready for a write.
+func (w *Writer) activate() error {
+	if w.active == nil {
+		created, err := w.files.acquireBy(w.files.disk.Create, w.next.Segment)
+		if err != nil {
+			return err
+		}
+		w.active, w.newNames = created, true
+		w.catalog.Add(Info{ID: created.id})
+	}
+	w.needsSync(w.active)
 	return nil
 }
 
