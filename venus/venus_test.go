@@ -12,11 +12,13 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
 	"github.com/caravanfs/caravanfs/server"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 func noise(seed byte, size int) []byte {
@@ -391,5 +393,27 @@ func TestScatteredReadsStopReadingAheadUntilAScanBegins(t *testing.T) {
 	}
 	if requests := ben.Status().Requests - before; requests > 100 {
 		t.Errorf("a scan of 200 files then took %d requests", requests)
+	}
+}
+
+func TestStatusCountsAnOpenFileWhoseEarlierSaveLeavesMeanwhile(t *testing.T) {
+	t.Parallel()
+	h, ctx := newWorld(t).host("ana"), patiently(t)
+	h.put("f", "first")
+	h.sync()
+	h.Disconnect()
+	h.put("f", "second")
+	file, err := h.create(ctx, "f")
+	must(t, errors.Join(err, h.Tree().Write(ctx, file, []byte("unsaved"), 0)))
+
+	pending := make(chan int, 1)
+	must(t, h.parts.View.With(func(tx *view.Tx) error {
+		go func() { pending <- h.Status().Pending }()
+		// This lets the status get as far as it can without the view. The result may not depend on how far that is.
+		time.Sleep(20 * time.Millisecond)
+		return tx.Abandon(h.parts.View.Outbox.All())
+	}))
+	if got := <-pending; got != 1 {
+		t.Errorf("%d changes are pending, not 1", got)
 	}
 }

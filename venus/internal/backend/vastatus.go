@@ -40,7 +40,8 @@ func (a *virtualA) describe(root *va.Root, everything va.Set, explain func(takin
 
 // unrecorded counts the pending work that has reached neither the VA nor the server.
 func (a *virtualA) unrecorded() va.Backlog {
-	unsaved, pending := a.Tree.Unsaved(), a.View.Outbox.Summary()
+	unsaved := a.Tree.Unsaved()
+	pending := unsaved.Saved
 	// Changes may share blocks.
 	return va.Backlog{Changes: unsaved.Files + pending.Unrecorded, Bytes: min(pending.UnrecordedBytes, a.Cache.Usage().Pinned)}
 }

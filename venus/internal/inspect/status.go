@@ -15,7 +15,6 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/repair"
 	"github.com/caravanfs/caravanfs/venus/internal/supply"
 	"github.com/caravanfs/caravanfs/venus/internal/syncer"
-	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
 // An Inspector is safe for concurrent use.
@@ -68,10 +67,8 @@ func (in *Inspector) Status() api.Status {
 }
 
 func (in *Inspector) describePending(s *api.Status) {
-	// Work moves from open files to the outbox, so in this order none is missed.
 	unsaved := in.Tree.Unsaved()
-	var pending outbox.Summary
-	in.View.Read(func(*view.Tx) { pending = in.View.Outbox.Summary() })
+	pending := unsaved.Saved
 	s.Pending, s.PendingBytes = unsaved.Files+pending.Entries, in.Cache.Usage().Pinned+in.Tree.Buffered()
 	if in.Follower.Hold.Held() || in.Tree.Expecting() {
 		s.Pending -= pending.Committed

@@ -295,17 +295,23 @@ type Unsaved struct {
 	Files int
 	// Unsettled says that some open file may yet need content that only an earlier state has.
 	Unsettled bool
+	// Saved is the outbox at the same moment. Between them, it and Files count each change once.
+	Saved outbox.Summary
 }
 
 // Unsaved looks at every open file.
 func (t *Tree) Unsaved() (u Unsaved) {
-	defer t.handles.lock()()
-	for h := range t.files.open {
-		u.Unsettled = u.Unsettled || h.file.dirty || h.frozen != nil
-		if h.file.dirty && !h.unlinked && !t.view.Outbox.Pending(h.id) {
-			u.Files++
+	// No entry comes or goes while the view stands still.
+	_ = t.with(func(*view.Tx) error {
+		for h := range t.files.open {
+			u.Unsettled = u.Unsettled || h.file.dirty || h.frozen != nil
+			if h.file.dirty && !h.unlinked && !t.view.Outbox.Pending(h.id) {
+				u.Files++
+			}
 		}
-	}
+		u.Saved = t.view.Outbox.Summary()
+		return nil
+	})
 	return u
 }
 
