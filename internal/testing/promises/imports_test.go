@@ -24,7 +24,7 @@ var (
 	features  = layer{"internal/feature"}
 	programs  = layer{"cmd/cfs", "cmd/mkindex", "internal/cli"}
 	// Test tools may import anything, and only tests and other tools may import them.
-	tools = layer{"internal/testing", "cmd/cfsbench"}
+	tools = layer{"internal/testing", "venus/internal/testing", "cmd/cfsbench"}
 )
 
 // layers gives each layer all that it may import beside itself. A layer has all that those below it
@@ -64,7 +64,7 @@ func TestImportsRunOneWay(t *testing.T) {
 			name := strings.Trim(spec.Path.Value, `"`)
 			dir, ours := strings.CutPrefix(name, module)
 			switch {
-			case ours && !allowed.has(dir):
+			case ours && (!allowed.has(dir) || tools.has(dir)):
 				t.Errorf("%s may not import %s", s.dir, dir)
 			case strings.Contains(name, "go-fuse") && !knowsFUSE.has(s.dir):
 				t.Errorf("%s knows of FUSE", s.dir)
