@@ -92,8 +92,10 @@ func Open(ctx context.Context, o Options) (*Venus, error) {
 		v.tasks.stop()
 		return nil, errors.Join(err, s.Close())
 	}
-	v.startWorkers(&o)
-	err = v.backend.Connect(ctx)
+	err = v.startWorkers(ctx, &o)
+	if err == nil {
+		err = v.backend.Connect(ctx)
+	}
 	if err == nil && o.Snapshot != "" {
 		err = v.ShowSnapshot(ctx, o.Snapshot)
 	}
@@ -153,7 +155,7 @@ func (o *Options) chooseBackend(p *backend.Parts, unbounded bool) (backend.Backe
 }
 
 // startWorkers makes the parts that use the backend, and starts those that work in the background.
-func (v *Venus) startWorkers(o *Options) {
+func (v *Venus) startWorkers(ctx context.Context, o *Options) error {
 	p, b := v.parts, v.backend
 	p.Sources = lookaside.NewSet(lookaside.Options{
 		StateDir: filepath.Join(o.CacheDir, sourcesDir), Open: v.openSource, Logger: o.Logger,
@@ -172,7 +174,7 @@ func (v *Venus) startWorkers(o *Options) {
 	p.Steward.Link, p.Steward.Fetcher = p.Link, fetcher
 	p.Tree = tree.New(tree.Options{
 		Store: p.Store, Cache: p.Cache, View: p.View, Author: p.Author, Lister: p.Lister, Supply: files, Link: p.Link,
-		Uploader: u, Steward: p.Steward, Metered: o.Metered, Borrowed: b.KeepHistory, Start: p.Start,
+		Uploader: u, Steward: p.Steward, Metered: o.Metered, CacheSize: o.CacheSize, Borrowed: b.KeepHistory, Start: p.Start,
 		Planner: &prefetch.Planner{
 			View: p.View, Cache: p.Cache, Names: p.Lister, Meter: p.Meter, Thrifty: o.Metered,
 			Window: files.Window, Fetch: files.Soon, Start: p.Start,
@@ -200,10 +202,14 @@ func (v *Venus) startWorkers(o *Options) {
 		CacheSize: o.CacheSize,
 	}
 
+	if err := p.Tree.Recover(ctx); err != nil {
+		return fmt.Errorf("%s: %w", o.CacheDir, err)
+	}
 	v.Hoard.Start(p.Start)
 	for _, run := range []func(context.Context){p.Cache.Run, u.Run, p.Steward.Run, s.Run} {
 		p.Start(run)
 	}
+	return nil
 }
 
 func (v *Venus) openSource(ctx context.Context, request lookaside.Request) (lookaside.Source, error) {

@@ -218,6 +218,12 @@ func (w *workload) write(ctx context.Context, h *host, c judge.Call) error {
 	if a, err := h.find(ctx, c.Path); err == nil && a.Mode&syscall.S_IFMT == syscall.S_IFLNK {
 		return syscall.ELOOP
 	}
+	// The judge finds a version by its content, which an append to a file that is out of reach does not have yet.
+	if c.Verb == judge.Append && old != nil && old.Kind != judge.Folder {
+		if _, err := h.readWithin(ctx, c.Path); err != nil {
+			return err
+		}
+	}
 	file, err := h.create(ctx, c.Path)
 	if err != nil {
 		return err

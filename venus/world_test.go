@@ -255,8 +255,9 @@ func (h *host) rename(ctx context.Context, from, to string, mode RenameMode) err
 	return h.Tree().Rename(ctx, fromDir, fromName, toDir, toName, mode)
 }
 
-func (h *host) read(at string) ([]byte, error) {
-	ctx := context.Background()
+func (h *host) read(at string) ([]byte, error) { return h.readWithin(context.Background(), at) }
+
+func (h *host) readWithin(ctx context.Context, at string) ([]byte, error) {
 	a, err := h.find(ctx, at)
 	if err == nil {
 		err = h.Tree().Open(a.Handle, false)

@@ -87,7 +87,11 @@ func (fs *FS) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint
 			return 0, fs.status(err)
 		}
 	}
-	return uint32(len(data)), fs.status(fs.tree.Write(ctx, node(&in.InHeader), data, int64(in.Offset)))
+	write := fs.tree.Write
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		write = fs.tree.WriteBack
+	}
+	return uint32(len(data)), fs.status(write(ctx, node(&in.InHeader), data, int64(in.Offset)))
 }
 
 func (fs *FS) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {

@@ -159,21 +159,21 @@ func Assemble(size int64, chunks []Digest, save Saver) (Ref, error) {
 	if size == 0 {
 		return Ref{}, nil
 	}
-	return build(0, size, save, func(offset, size int64) (Digest, bool, error) {
+	return buildPiece(0, size, save, func(offset, size int64) (Digest, bool, error) {
 		return chunks[offset/ChunkSize], size <= ChunkSize, nil
 	})
 }
 
-// build makes the piece at offset. It asks known for each piece's digest, and
+// buildPiece makes the piece at offset. It asks known for each piece's digest, and
 // makes a recipe where there is none; known must answer for every chunk.
-func build(offset, size int64, save Saver, known func(offset, size int64) (Digest, bool, error)) (Ref, error) {
+func buildPiece(offset, size int64, save Saver, known func(offset, size int64) (Digest, bool, error)) (Ref, error) {
 	if digest, ok, err := known(offset, size); ok || err != nil {
 		return Ref{size, digest}, err
 	}
 	recipe := make([]byte, 0, pieceCount(size)*DigestSize)
 	span := pieceSpan(size)
 	for start := int64(0); start < size; start += span {
-		child, err := build(offset+start, min(span, size-start), save, known)
+		child, err := buildPiece(offset+start, min(span, size-start), save, known)
 		if err != nil {
 			return Ref{}, err
 		}

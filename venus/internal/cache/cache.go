@@ -260,3 +260,10 @@ func (c *Cache) ReleaseAll(blocks []content.Piece) {
 		c.Release(p.Ref)
 	}
 }
+
+// Charge counts bytes that are kept in the store outside the cache's blocks as if they were pinned. A negative number gives them back.
+func (c *Cache) Charge(bytes int64) {
+	c.mu.Lock()
+	c.pinned += bytes
+	c.mu.Unlock()
+}

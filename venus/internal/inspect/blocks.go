@@ -19,6 +19,11 @@ func (in *Inspector) supplied(ctx context.Context, path string) (*supply.File, e
 		return nil, err
 	} else if n.Kind != volume.File {
 		return nil, syscall.EINVAL
+	} else if err := in.Tree.Build(ctx, n.ID); err != nil {
+		return nil, err
+	}
+	if n, err = in.Lister.Resolve(ctx, path); err != nil {
+		return nil, err
 	}
 	return in.Supply.Open(n, n.Content), nil
 }

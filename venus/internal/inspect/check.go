@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,7 +22,7 @@ func (in *Inspector) Check(ctx context.Context, repair bool, emit func(check.Eve
 		return err
 	} else if repair {
 		in.View.Outbox.RetryDamaged()
-		if err := in.Store.Dismiss(); err != nil {
+		if err := cmp.Or(in.Tree.KeepTorn(), in.Store.Dismiss()); err != nil {
 			return err
 		}
 	}

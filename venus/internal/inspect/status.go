@@ -33,7 +33,7 @@ type Inspector struct {
 // Space returns the cache's present room.
 func (in *Inspector) Space() api.Space {
 	u := in.Cache.Usage()
-	return api.Space{CacheSize: u.Limit, CacheUsed: u.Used, CacheRoom: max(0, u.Room()-in.Tree.Buffered())}
+	return api.Space{CacheSize: u.Limit, CacheUsed: u.Used, CacheRoom: in.Tree.Room()}
 }
 
 // Status returns the present state. It never waits for the network.
@@ -80,6 +80,11 @@ func (in *Inspector) describePending(s *api.Status) {
 
 func (in *Inspector) describeLosses(s *api.Status) {
 	s.Damaged = append(append([]string{}, outbox.LostPaths(in.Store.Damaged())...), in.View.Outbox.Damaged()...)
+	torn, why := in.Tree.Torn()
+	s.Damaged = append(s.Damaged, torn...)
+	if why != nil && s.Problem == "" {
+		s.Problem = why.Error()
+	}
 	gone := in.Store.Verify()
 	lost := cmp.Or(gone, in.Store.Gap())
 	if lost == nil {

@@ -149,10 +149,10 @@ func (e *Entry) key() []byte {
 	return append(key, e.path[max(0, len(e.path)-longestHint):]...)
 }
 
-// PathInKey returns the path in the key of an entry, if key is one.
+// PathInKey returns the path in the key of an entry or a draft, if key is one.
 func PathInKey(key []byte) (string, bool) {
 	const head = 1 + 8
-	if len(key) < head || key[0] != table.Pending {
+	if len(key) < head || key[0] != table.Pending && key[0] != table.Drafts {
 		return "", false
 	}
 	return string(key[head:]), true

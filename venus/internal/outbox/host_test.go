@@ -194,7 +194,7 @@ func (h *host) add(op *volume.Op, when Release) error {
 			deleted = n
 		}
 	}
-	effect, err := h.box.Add(op, op.To.Name, when, f, deleted)
+	effect, err := h.box.Add(Addition{Op: op, Path: op.To.Name, When: when, Forecast: f, Deleted: deleted})
 	if err == nil {
 		h.cache.ReleaseAll(effect.Orphans)
 		h.lay(h.shown, op)

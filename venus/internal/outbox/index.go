@@ -46,6 +46,10 @@ type index struct {
 	atName counts[volume.Link]
 	// touching counts the entries that are forecast to change a node, and troubling those of them that are not clean.
 	touching, troubling counts[volume.ID]
+	// places has those that are kept. Each is in awaited or in stalled, and unbuilt counts the first by node.
+	places           map[*Place]bool
+	awaited, stalled btree.Map[uint64, *Place]
+	unbuilt          counts[volume.ID]
 
 	// The rest follow the entries' states.
 	byState [stateCount]ordered
@@ -78,6 +82,7 @@ func newIndex() index {
 		byOp: map[volume.ID]*Entry{}, byNode: map[volume.ID][]*Entry{}, vacating: map[volume.Link][]*Entry{},
 		inDir: counts[volume.ID]{}, atName: counts[volume.Link]{}, naming: counts[content.Ref]{},
 		touching: counts[volume.ID]{}, troubling: counts[volume.ID]{},
+		places: map[*Place]bool{}, unbuilt: counts[volume.ID]{},
 	}
 }
 

@@ -58,7 +58,7 @@ func (o *Outbox) front() iter.Seq[*Entry] {
 			if jammed && o.joinJam(e) {
 				continue
 			}
-			if e.state != ready || !yield(e) {
+			if e.state != ready || o.awaitsBuild(e) || !yield(e) {
 				return
 			}
 		}

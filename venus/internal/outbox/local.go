@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
 // A Release says when an operation may leave this host.
@@ -21,26 +22,60 @@ const (
 
 var firstStates = [...]state{AtOnce: queued, WhenPublished: held, WhenSaved: unsaved}
 
-// Add stores an operation of this host's, or what is left of it once it has
-// cancelled earlier ones. Deleted is the node whose last name it takes, or nil.
-func (o *Outbox) Add(op *volume.Op, path string, when Release, f Forecast, deleted *volume.Node) (Effect, error) {
+// An Addition is an operation of this host's.
+type Addition struct {
+	Op   *volume.Op
+	Path string
+	When Release
+	// Place is the one that was kept for an update, and Also is what must be written together with it. Either may be nil.
+	Place *Place
+	Also  *kv.Batch
+
+	Forecast Forecast
+	// Deleted is the node whose last name it takes, or nil.
+	Deleted *volume.Node
+}
+
+// Add stores an operation, or what is left of it once it has cancelled earlier ones.
+func (o *Outbox) Add(a Addition) (Effect, error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	p, e := new(plan), &Entry{op: op, path: path, state: firstStates[when], forecast: f}
+	p, e := &plan{also: a.Also}, &Entry{op: a.Op, path: a.Path, state: firstStates[a.When], forecast: a.Forecast}
 	switch {
-	case !f.Clean:
+	case o.places[a.Place]:
+		e.state = queued
+		o.takePlace(p, e, a.Place)
+		e = nil
+	case !a.Forecast.Clean:
 		// Later operations may name the conflict copy, so it cannot wait behind them.
 		e.state = queued
-	case op.Kind == volume.OpUpdate:
-		e = o.merge(p, e, o.byNode[op.Node])
-	case deleted != nil:
-		e = o.retire(p, e, deleted)
+	case a.Op.Kind == volume.OpUpdate:
+		e = o.merge(p, e, o.byNode[a.Op.Node])
+	case a.Deleted != nil:
+		e = o.retire(p, e, a.Deleted)
 	}
 	if e != nil {
 		o.append(p, e)
 	}
-	p.inherit(f.Touched)
+	p.inherit(a.Forecast.Touched)
 	return o.perform(p)
+}
+
+// Save stores a node's creation if that is not on disk yet. It stays held.
+func (o *Outbox) Save(node volume.ID) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	e := o.heldEntry(node)
+	if e == nil || e.state != unsaved {
+		return nil
+	}
+	b := kv.Batch{Need: kv.Promised}
+	b.Put(e.key(), volume.EncodeOps(e.op))
+	err := o.write(&b)
+	if err == nil {
+		o.setState(e, held)
+	}
+	return err
 }
 
 // heldEntry returns a node's last entry if that is held, and else nil.

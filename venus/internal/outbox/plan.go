@@ -18,6 +18,9 @@ type plan struct {
 	published []*Entry
 	// erased is a node that the home will now never hear of.
 	erased volume.ID
+	// place is one that the plan takes, and also is what must be written together with it. Either may be nil.
+	place *Place
+	also  *kv.Batch
 }
 
 // An Effect is what a change to the outbox has set free.
@@ -29,10 +32,15 @@ type Effect struct {
 	Untouched []volume.ID
 }
 
-// append puts e at the end. The held entries that it rests on must go before it.
+// append puts e at the end.
 func (o *Outbox) append(p *plan, e *Entry) {
 	o.last++
-	e.number, e.since = o.last, cmp.Or(e.since, o.last)
+	o.appendAt(p, e, o.last)
+}
+
+// appendAt gives e a number that is free. The held entries that it rests on must go before it.
+func (o *Outbox) appendAt(p *plan, e *Entry, number uint64) {
+	e.number, e.since = number, cmp.Or(e.since, number)
 	p.added = append(p.added, e)
 	for _, op := range e.op.Steps() {
 		for _, id := range named(op) {
@@ -105,9 +113,10 @@ func (p *plan) stage(b *kv.Batch) {
 
 // perform stores a plan of this host's own work, and carries it out.
 func (o *Outbox) perform(p *plan) (Effect, error) {
-	b := kv.Batch{Need: kv.Promised}
-	p.stage(&b)
-	if err := o.write(&b); err != nil {
+	b := cmp.Or(p.also, new(kv.Batch))
+	b.Need = kv.Promised
+	p.stage(b)
+	if err := o.write(b); err != nil {
 		return Effect{}, err
 	}
 	for _, e := range p.added {
@@ -118,6 +127,9 @@ func (o *Outbox) perform(p *plan) (Effect, error) {
 
 // carryOut makes a plan so, once it is stored and the content of its new entries is pinned.
 func (o *Outbox) carryOut(p *plan) (effect Effect) {
+	if o.places[p.place] {
+		o.filePlace(p.place, -1)
+	}
 	var touched []volume.ID
 	for _, e := range p.gone {
 		if !o.has(e) {

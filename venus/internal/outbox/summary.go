@@ -31,10 +31,12 @@ func (o *Outbox) Summary() Summary {
 	s := Summary{
 		Entries: len(o.byOp), Committed: o.byState[committed].Len(), Jammed: o.jammed.Len(), Carried: o.carried,
 		Unrecorded: int(o.unrecorded.changes), UnrecordedBytes: o.unrecorded.bytes,
-		Moving: o.line.Len()+o.committedPins > 0,
+		Moving: o.line.Len()+o.awaited.Len()+o.committedPins > 0,
 	}
 	if e := o.byState[stranded].from(0); e != nil {
 		s.Waiting = fmt.Errorf("%s: %w", e.path, e.attempt.why)
+	} else if _, p, some := o.stalled.Min(); some {
+		s.Waiting = fmt.Errorf("%s: %w", p.path, p.why)
 	}
 	return s
 }
@@ -93,7 +95,7 @@ func (o *Outbox) Moving(node volume.ID) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.sortOutJam()
-	return slices.ContainsFunc(o.byNode[node], func(e *Entry) bool {
+	return o.unbuilt[node] > 0 || slices.ContainsFunc(o.byNode[node], func(e *Entry) bool {
 		return e.awaitsCommit() && e.behind == nil || e.state == committed && len(e.blocks) > 0
 	})
 }
@@ -123,6 +125,13 @@ func (o *Outbox) Drained(mark uint64) (drained bool, unsent error) {
 	for e := range o.line.all() {
 		if e.since <= mark {
 			return false, nil
+		}
+	}
+	for p := range o.places {
+		if p.since <= mark && p.why == nil {
+			return false, nil
+		} else if p.since <= mark {
+			unsent = fmt.Errorf("%s: the change cannot be completed: %w", p.path, p.why)
 		}
 	}
 	cause := o.byState[stranded].from(0)

@@ -35,6 +35,8 @@ func (o *Outbox) ForVA(behindLog bool, choose func(*Entry, []content.Piece) Choi
 	for e := range o.uncarried.all() {
 		if !e.mayTravel(behindLog) {
 			continue
+		} else if o.awaitsBuild(e) {
+			break
 		}
 		choice := choose(e, e.blocks)
 		if choice == Stop {
@@ -117,7 +119,7 @@ func (o *Outbox) ForPeer(c *Cursor, most int, behindLog bool) (entries []*Entry,
 		maps.DeleteFunc(c.given, func(op volume.ID, _ bool) bool { return o.byOp[op] == nil })
 	}
 	for e := range o.entries.after(c.after) {
-		if len(entries) == most {
+		if len(entries) == most || e.mayTravel(behindLog) && o.awaitsBuild(e) {
 			break
 		}
 		if e.mayTravel(behindLog) && !c.given[e.op.ID] {

@@ -62,7 +62,7 @@ func (s *Syncer) SendAll(ctx context.Context, await func(context.Context, func()
 	if err := s.Store.Sync(); err != nil {
 		return nil, err
 	}
-	defer s.Uploader.Hurry()()
+	defer s.Tree.Hurry()()
 	s.Link.Retry()
 	s.Uploader.Retry()
 	s.View.Outbox.SeekAgain()
@@ -71,5 +71,6 @@ func (s *Syncer) SendAll(ctx context.Context, await func(context.Context, func()
 		drained, unsent = s.View.Outbox.Drained(mark)
 		return drained
 	})
-	return unsent, err
+	_, torn := s.Tree.Torn()
+	return cmp.Or(torn, unsent), err
 }

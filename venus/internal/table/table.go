@@ -40,6 +40,8 @@ const (
 	Arrived    = 'a' // id → when another host's last change to the node came here
 	Gap        = 'X' // has no records; under Dropped, it stands for keys that are unknown
 	Inodes     = 'j' // the high bits of inode numbers → the origin and the era that have them
+	Drafts     = 'w' // number, path hint → a file's writes that are not built yet: their base, and which are a whole version
+	Ranges     = 'v' // draft, clock, range, what it holds → the bytes, if they were written as such
 
 	// These are a replica's.
 	Replica = 'r' // a key of package home

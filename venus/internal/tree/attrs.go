@@ -58,7 +58,8 @@ func (t *Tree) setAttr(node Handle, c Change) (Attr, error) {
 		}
 		if c.Mtime != nil && h.isDirty() {
 			// The time belongs to the content being written, and travels with it.
-			h.file.mtime, h.file.ctime = volume.TimeOf(*c.Mtime), t.author.Now()
+			t.files.noteEdit(h.file)
+			h.file.mtime = volume.TimeOf(*c.Mtime)
 		} else if c.Mtime != nil {
 			op.Set, op.New.Mtime = op.Set|volume.SetMtime, volume.TimeOf(*c.Mtime)
 		}

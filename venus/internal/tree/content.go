@@ -1,68 +1,143 @@
 package tree
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/draft"
 	"github.com/caravanfs/caravanfs/venus/internal/supply"
 )
 
+// A reader is a file's content as it stands: a version of its draft, or else what was last saved.
+type reader struct {
+	version *draft.Version
+	saved   content.Ref
+	source  draft.Source
+}
+
+// look returns a reader of an open file, which reads ahead of a range. The caller closes it.
+func (t *Tree) look(ctx context.Context, node Handle, ahead supply.Range) (reader, error) {
+	h, f, n, err := t.files.findWithRecord(node)
+	if err != nil {
+		return reader{}, err
+	}
+	f.mu.Lock()
+	r := reader{saved: h.content}
+	if f.draft != nil {
+		r.version = f.draft.Look()
+		r.saved = r.version.Base()
+	}
+	f.mu.Unlock()
+	base := t.supply.Open(n, r.saved)
+	if ahead.Length > 0 {
+		if f.unexpected.Swap(false) {
+			t.planner.Missed(n)
+		}
+		base.ReadAhead(ctx, &f.ahead, ahead)
+	}
+	r.source = func(file content.Ref) content.Loader {
+		if file != base.Content {
+			return t.supply.Open(n, file).Loader(ctx)
+		}
+		return func(p content.Piece) ([]byte, error) {
+			if file.IsRecipe() {
+				f.order.note(p, &t.files.turns)
+			}
+			return base.Load(ctx, p)
+		}
+	}
+	return r, nil
+}
+
+func (r reader) close() {
+	if r.version != nil {
+		r.version.Release()
+	}
+}
+
+func (r reader) size() int64 {
+	if r.version != nil {
+		return r.version.Size()
+	}
+	return r.saved.Size
+}
+
+func (r reader) readAt(p []byte, offset int64) (int, error) {
+	if r.version != nil {
+		return r.version.ReadAt(p, offset, r.source)
+	}
+	p = p[:max(0, min(int64(len(p)), r.saved.Size-offset))]
+	if err := content.ReadAt(r.saved, p, offset, r.source(r.saved)); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
 // Read fills p from an open file, and stops short only at its end.
-func (t *Tree) Read(ctx context.Context, node Handle, p []byte, offset int64) (n int, err error) {
-	err = t.use(ctx, node, supply.Range{Offset: offset, Length: int64(len(p))}, func(d *content.Draft, load content.Loader) (err error) {
-		n, err = d.ReadAt(p, offset, load)
-		return err
-	})
-	return n, err
+func (t *Tree) Read(ctx context.Context, node Handle, p []byte, offset int64) (int, error) {
+	r, err := t.look(ctx, node, supply.Range{Offset: offset, Length: int64(len(p))})
+	if err != nil {
+		return 0, err
+	}
+	defer r.close()
+	return r.readAt(p, offset)
 }
 
 // Find returns the first offset, from the given one, that is in a hole or in
 // data. The end counts as a hole. If there is none the error is ENXIO.
 func (t *Tree) Find(ctx context.Context, node Handle, offset int64, hole bool) (at int64, err error) {
-	err = t.use(ctx, node, supply.Range{}, func(d *content.Draft, load content.Loader) (err error) {
-		if at, err = d.Find(offset, hole, load); err == nil && (offset >= d.Size() || at == d.Size() && !hole) {
-			err = syscall.ENXIO
-		}
-		return err
-	})
+	r, err := t.look(ctx, node, supply.Range{})
+	if err != nil {
+		return 0, err
+	}
+	defer r.close()
+	if r.version != nil {
+		at, err = r.version.Find(offset, hole, r.source)
+	} else {
+		at, err = content.Seek(r.saved, offset, r.saved.Size, hole, r.source(r.saved))
+	}
+	if err == nil && (offset >= r.size() || at == r.size() && !hole) {
+		err = syscall.ENXIO
+	}
 	return at, err
 }
 
-// Write writes all of p to an open file.
+// Write writes all of p to an open file, or none of it. It needs nothing of what the file held.
 func (t *Tree) Write(ctx context.Context, node Handle, p []byte, offset int64) error {
-	if offset < 0 || offset > content.MaxSize-int64(len(p)) {
-		return syscall.EFBIG
+	err := t.write(ctx, node, p, offset, false)
+	if err != nil {
+		// The kernel keeps the pages of a write that has failed.
+		defer t.handles.lock()()
+		t.handles.invalidate(Invalidation{Handle: node, Content: true})
 	}
-	if err := t.files.reserve(ctx, len(p)); err != nil {
-		return err
-	}
-	return t.edit(ctx, node, new(int64(len(p))), func(d *content.Draft, load content.Loader) error {
-		if t.files.shouldSpill(d, offset) {
-			if err := d.Spill(); err != nil {
-				return err
-			}
-			if offset == d.Size() && d.Base().Size == 0 {
-				t.files.stream(node)
-			}
-		}
-		return d.WriteAt(p, offset, load)
-	})
+	return err
 }
 
-// shouldSpill writes a stream out as it goes, but lets scattered writes gather,
-// since each costs a whole chunk.
-func (fs *files) shouldSpill(d *content.Draft, offset int64) bool {
-	const (
-		least      = 1 << 20
-		appending  = 8 << 20
-		altogether = 64 << 20
-	)
-	return d.Buffered() >= least && (fs.buffered.Load() >= altogether ||
-		offset == d.Size() && (offset%content.ChunkSize == 0 || d.Buffered() >= appending))
+// WriteBack is Write for the pages of a memory mapping, whose program cannot be told of an error.
+// It may overdraw the cache. If it fails all the same, the file is torn.
+func (t *Tree) WriteBack(ctx context.Context, node Handle, p []byte, offset int64) error {
+	err := t.write(ctx, node, p, offset, true)
+	if h, f := t.files.find(node); err != nil && f != nil {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		t.handles.lock()
+		t.files.noteEdit(f)
+		f.torn = true
+		t.handles.unlock()
+		// Failing this, it is tried again soon.
+		_ = t.files.log(h, f)
+	}
+	return err
+}
+
+func (t *Tree) write(ctx context.Context, node Handle, p []byte, offset int64, writeBack bool) error {
+	length := int64(len(p))
+	if offset < 0 || offset > content.MaxSize-length {
+		return syscall.EFBIG
+	}
+	return t.edit(ctx, node, edit{from: offset, bytes: length, writeBack: writeBack}, func(d *draft.Draft) { d.Write(p, offset) })
 }
 
 // Truncate sets the size of a file that is open for writing.
@@ -70,129 +145,99 @@ func (t *Tree) Truncate(ctx context.Context, node Handle, size int64) error {
 	if size < 0 || size > content.MaxSize {
 		return syscall.EFBIG
 	}
-	return t.edit(ctx, node, new(int64), func(d *content.Draft, load content.Loader) error { return d.Truncate(size, load) })
+	return t.edit(ctx, node, edit{from: size, free: true}, func(d *draft.Draft) { d.Truncate(size) })
 }
 
-// Allocate makes a range of an open file ready for writing: it clears it with
-// zero, and with grow extends the file over it. Zeros take no space, so it
-// reserves none.
+// Allocate makes a range of an open file ready for writing: it clears it with zero, and with grow
+// extends the file over it. Unless it only clears, it reserves room in the cache while the file is open.
 func (t *Tree) Allocate(ctx context.Context, node Handle, offset, length int64, zero, grow bool) error {
 	if offset < 0 || length < 0 || offset > content.MaxSize-length {
 		return syscall.EFBIG
 	}
-	return t.edit(ctx, node, new(int64), func(d *content.Draft, load content.Loader) error {
+	if grow || !zero {
+		if err := t.files.promise(ctx, node, length); err != nil {
+			return err
+		}
+	}
+	e := edit{from: content.MaxSize, free: true}
+	if zero {
+		e = edit{from: offset}
+	}
+	return t.edit(ctx, node, e, func(d *draft.Draft) {
 		if zero {
-			if err := d.Zero(offset, length, load); err != nil {
-				return err
-			}
+			d.Zero(offset, length)
 		}
 		if grow && offset+length > d.Size() {
-			return d.Truncate(offset+length, load)
+			d.Truncate(offset + length)
 		}
-		return nil
 	})
 }
 
-// A draftUser works on a file's content. It may be run again after its loader fails.
-type draftUser func(*content.Draft, content.Loader) error
+// An edit describes a change to a draft.
+type edit struct {
+	// from is the first offset that it changes, and bytes is how many it stores.
+	from, bytes int64
+	// shares is how many it names in another file.
+	shares int64
+	// free says that it needs no room, and writeBack that it may overdraw the cache.
+	free, writeBack bool
+}
 
-// use runs a user that changes nothing.
-func (t *Tree) use(ctx context.Context, node Handle, r supply.Range, user draftUser) error {
-	h, f, n, err := t.files.findWithRecord(node)
+// edit changes an open file. Whatever can fail comes before the change.
+func (t *Tree) edit(ctx context.Context, node Handle, e edit, change func(*draft.Draft)) error {
+	fs := t.files
+	h, f, _, err := fs.findWithRecord(node)
 	if err != nil {
+		return err
+	} else if err := fs.store.Intact(); err != nil {
+		return err
+	} else if err := fs.admit(ctx, f, e); err != nil {
 		return err
 	}
 	f.mu.Lock()
-	file, edited := t.supply.Open(n, h.content), f.draft != nil
-	f.mu.Unlock()
-	if r.Length > 0 {
-		if f.unexpected.Swap(false) {
-			t.planner.Missed(n)
-		}
-		file.ReadAhead(ctx, &f.ahead, r)
-	}
-	if !edited {
-		return user(content.NewDraft(file.Content, nil), func(p content.Piece) ([]byte, error) {
-			if file.Content.IsRecipe() {
-				f.order.note(p, &t.files.turns)
-			}
-			return file.Load(ctx, p)
-		})
-	}
-	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
-		if f.draft == nil {
-			return user(content.NewDraft(h.content, nil), load)
-		}
-		return user(f.draft, load)
-	})
-}
-
-// edit runs a user that changes an open file. By its end, written counts the bytes.
-func (t *Tree) edit(ctx context.Context, node Handle, written *int64, user draftUser) error {
-	h, f, n, err := t.files.findWithRecord(node)
-	if err != nil {
-		return err
-	} else if err := t.files.store.Intact(); err != nil {
-		return err
-	}
-	return t.retrying(ctx, h, f, n, func(load content.Loader) error {
-		if f.draft == nil {
-			f.pins = &draftPins{cache: t.files.cache}
-			f.draft = content.NewDraft(h.content, f.pins)
-		}
-		if err := t.files.withDraft(f, func() error { return user(f.draft, load) }); err != nil {
+	defer f.mu.Unlock()
+	d := fs.draftOf(h, f)
+	if d.Buffered() >= mostBufferedInOne && !e.free {
+		if err := fs.log(h, f); err != nil {
 			return err
 		}
-		at := t.author.Now()
-		defer t.handles.lock()()
-		f.dirty, f.size, f.mtime, f.ctime, f.written = true, f.draft.Size(), at, at, f.written+*written
-		f.unconfirmed = true
-		return nil
-	})
-}
-
-type missError struct {
-	content.Piece
-	// of is the file that the block belongs to, if that is not the draft's base.
-	of *supply.File
-}
-
-func (missError) Error() string { return "a block is not in the cache" }
-
-// retrying runs try under the file's lock with only the cache to load from. It
-// fetches what that lacks with the lock let go, and tries again.
-func (t *Tree) retrying(ctx context.Context, h *handle, f *openFile, n *volume.Node, try func(content.Loader) error) error {
-	var fetched map[content.Ref][]byte
-	load := func(p content.Piece) ([]byte, error) {
-		if h.content.IsRecipe() {
-			f.order.note(p, &t.files.turns)
-		}
-		if block, ok := fetched[p.Ref]; ok {
-			return block, nil
-		}
-		if block, err := t.files.cache.Get(p); err == nil {
-			return block, nil
-		}
-		return nil, missError{Piece: p}
 	}
-	for {
+	change(d)
+	size := d.Size()
+	f.overwritten = f.overwritten || e.from < f.whole
+	t.handles.lock()
+	fs.noteEdit(f)
+	f.size, f.written, f.torn = size, f.written+e.bytes+e.shares, f.torn && size > 0
+	// A smaller file is soon closed, and may be deleted before it need go at all.
+	const leastStreamed = 16 << 20
+	streams := f.written >= leastStreamed && h.content.Size == 0 && !h.unlinked && !fs.metered
+	t.handles.unlock()
+	if streams && size%(4*content.ChunkSize) < e.bytes && fs.steward.Policy() == volume.Shared {
+		// The upload of a large new file overlaps its writing.
+		t.view.Outbox.Stream(d.Pins.Unoffered())
+	}
+	return nil
+}
+
+// A Draft is the unsaved content of a file, for an archive of pending work.
+type Draft struct {
+	Node *volume.Node
+	*draft.Version
+}
+
+// EachDraft visits the files that have writes which the outbox does not have.
+func (t *Tree) EachDraft(visit func(Draft) error) error {
+	return t.files.each(func(h *handle, f *openFile) error {
 		f.mu.Lock()
-		err, base := try(load), h.content
-		if f.draft != nil {
-			base = f.draft.Base()
+		n, _, err := t.files.describe(h, f)
+		if err != nil || f.draft == nil || n.unlinked {
+			f.mu.Unlock()
+			return err
 		}
+		d := Draft{n.node.Clone(), f.draft.Look()}
 		f.mu.Unlock()
-		var miss missError
-		if err == nil || !errors.As(err, &miss) {
-			return err
-		}
-		block, err := cmp.Or(miss.of, t.supply.Open(n, base)).Load(ctx, miss.Piece)
-		if err != nil {
-			return err
-		}
-		if fetched == nil {
-			fetched = map[content.Ref][]byte{}
-		}
-		fetched[miss.Ref] = block
-	}
+		defer d.Release()
+		d.Node.Mtime = n.mtime
+		return visit(d)
+	})
 }

@@ -5,6 +5,7 @@ import (
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/venus/internal/draft"
 	"github.com/caravanfs/caravanfs/venus/internal/supply"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
@@ -37,80 +38,75 @@ func (t *Tree) copyBytes(ctx context.Context, source Handle, from int64, target 
 		// Nothing can be shared, so the rest will be read too.
 		ahead = supply.Range{Offset: from, Length: int64(len(data))}
 	}
-	var n int
-	err := t.use(ctx, source, ahead, func(d *content.Draft, load content.Loader) (err error) {
-		n, err = d.ReadAt(data, from, load)
-		return err
-	})
+	r, err := t.look(ctx, source, ahead)
+	if err != nil {
+		return 0, err
+	}
+	n, err := r.readAt(data, from)
+	r.close()
 	if n == 0 || err != nil {
 		return 0, err
 	}
 	return int64(n), t.Write(ctx, target, data[:n], to)
 }
 
-func (t *Tree) share(ctx context.Context, source Handle, from int64, target Handle, to, length int64) (shared int64, err error) {
-	if from%content.ChunkSize != 0 || to%content.ChunkSize != 0 {
+// share copies the start of a range by naming its chunks, and returns how many bytes that covers: none, unless they keep their bounds.
+func (t *Tree) share(ctx context.Context, source Handle, from int64, target Handle, to, length int64) (int64, error) {
+	if to%content.ChunkSize != 0 {
 		return 0, nil
 	}
-	file, pinned, err := t.files.lend(source, from, length)
-	defer func() { t.files.unpin(pinned) }()
+	r, err := t.look(ctx, source, supply.Range{})
 	if err != nil {
 		return 0, err
 	}
-	if length = min(length, file.Content.Size-from); length <= 0 {
-		return 0, nil
-	} else if to > content.MaxSize-length {
+	defer r.close()
+	part := draft.Range{Length: r.saved.Size - from, File: r.saved, From: from}
+	if r.version != nil {
+		part = draft.Range{}
+		for part = range r.version.Ranges(from) {
+			break
+		}
+	}
+	a, err := t.Stat(target)
+	length = min(length, part.Length)
+	if from+length < r.size() || to+length < a.Size || !part.File.IsHole() && part.From+length < part.File.Size {
+		length -= length % content.ChunkSize
+	}
+	switch {
+	case err != nil || length <= 0 || part.Written || part.From%content.ChunkSize != 0:
+		return 0, err
+	case to > content.MaxSize-length:
 		return 0, syscall.EFBIG
 	}
-	_, f := t.files.find(target)
-	err = t.edit(ctx, target, &shared, func(d *content.Draft, load content.Loader) (err error) {
-		shared, err = d.Share(file.Content, from, length, to, func(p content.Piece) ([]byte, error) {
-			if block, err := load(p); err == nil {
-				return block, nil
-			}
-			return nil, missError{p, file}
-		}, load)
-		if err == nil {
-			f.borrowed, pinned = append(f.borrowed, pinned...), nil
+	pinned := t.files.lend(part.File, part.From, length)
+	err = t.edit(ctx, target, edit{from: to, shares: length}, func(d *draft.Draft) {
+		d.Share(part.File, part.From, length, to)
+		for _, p := range pinned {
+			d.Pins.Adopt(p.Ref)
 		}
-		return err
 	})
-	// A snapshot keeps its state by itself.
-	if h, _ := t.files.find(source); shared > 0 && h != nil && h.id.Era() != 0 && !h.id.Era().IsSnapshot() {
-		t.files.borrowed(h.id.Era().Seq())
+	if err != nil {
+		t.files.cache.ReleaseAll(pinned)
+		return 0, err
 	}
-	return shared, err
+	// A snapshot keeps its state by itself.
+	if n, _ := t.record(source); n != nil && n.ID.Era() != 0 && !n.ID.Era().IsSnapshot() {
+		t.files.borrowed(n.ID.Era().Seq())
+	}
+	return length, nil
 }
 
-// lend returns an open file as it stands. It pins those blocks of a range that
-// the home may lack, so that they outlast the work that they came with.
-func (fs *files) lend(node Handle, from, length int64) (_ *supply.File, pinned []content.Ref, err error) {
-	t := fs.tree
-	h, f, n, err := fs.findWithRecord(node)
-	if err != nil {
-		return nil, nil, err
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	ref, err := fs.commit(h, f)
-	if err != nil {
-		return nil, nil, err
-	}
+// lend pins those blocks of a range that the home may lack, so that they outlast the work that they came with.
+func (fs *files) lend(file content.Ref, from, length int64) (pinned []content.Piece) {
 	// While the view stands still, no cancelling can unpin a recipe before its pieces are pinned.
-	t.view.Read(func(*view.Tx) {
-		content.Within(ref, from, from+min(length, content.MaxSize), fs.cache.Get, func(p content.Piece) bool {
+	fs.tree.view.Read(func(*view.Tx) {
+		content.Within(file, from, from+length, fs.cache.Get, func(p content.Piece) bool {
 			if !fs.cache.PinAgain(p.Ref) {
 				return false
 			}
-			pinned = append(pinned, p.Ref)
+			pinned = append(pinned, p)
 			return true
 		})
 	})
-	return t.supply.Open(n, ref), pinned, nil
-}
-
-func (fs *files) unpin(blocks []content.Ref) {
-	for _, ref := range blocks {
-		fs.cache.Release(ref)
-	}
+	return pinned
 }

@@ -48,6 +48,7 @@ func (t *Tree) do(tx *view.Tx, op *volume.Op, when outbox.Release) error {
 		h.unlinked = true
 		if h.file != nil {
 			h.file.orphans, done.Orphans = append(h.file.orphans, done.Orphans...), nil
+			t.files.deleted = append(t.files.deleted, h)
 		}
 	}
 	t.files.cache.ReleaseAll(done.Orphans)
@@ -96,7 +97,8 @@ func (t *Tree) Create(dir Handle, name string, spec Spec) (Attr, error) {
 		h, n, err := create(tx, dir, name, spec, outbox.WhenSaved)
 		if err == nil {
 			f := t.files.acquire(h, true)
-			f.dirty, f.unconfirmed, f.mtime, f.ctime = true, true, n.Mtime, n.Ctime
+			t.files.noteEdit(f)
+			f.mtime, f.ctime = n.Mtime, n.Ctime
 		}
 		return h, n, err
 	})
@@ -164,6 +166,7 @@ func (t *Tree) Remove(ctx context.Context, dir Handle, name string, folder bool)
 	if err != nil {
 		return err
 	}
+	defer t.files.dropDeleted()
 	return t.with(func(tx *view.Tx) error {
 		switch n, err := tx.Child(link); {
 		case n == nil:
@@ -208,6 +211,7 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 	if err != nil {
 		return err
 	}
+	defer t.files.dropDeleted()
 	return t.with(func(tx *view.Tx) error {
 		if t.handles.finished < t.handles.queued {
 			// The caller may be moving an old handle away from a name that is about to be invalidated.

@@ -76,7 +76,11 @@ func (t *Tree) Release(node Handle, write bool) error {
 		f.writers--
 	}
 	t.handles.unlock()
-	return t.files.settle(h, f)
+	err := t.files.settle(h, f)
+	if err != nil {
+		t.files.edited.Raise()
+	}
+	return err
 }
 
 const settingStrong = "strong"
@@ -115,7 +119,7 @@ func (t *Tree) Flush(ctx context.Context, node Handle) error {
 // Fsync makes a file's changes, and all earlier ones, survive a power cut.
 func (t *Tree) Fsync(node Handle) error {
 	if h, f := t.files.find(node); f != nil {
-		if err := t.files.save(h, f, true); err != nil {
+		if err := t.files.cutPresent(h, f, true, true); err != nil {
 			return err
 		}
 	}
@@ -138,7 +142,7 @@ func (fs *files) awaitHome(ctx context.Context, h *handle) error {
 
 // awaitUploads hurries them and waits for done, but only while uploading can go on.
 func (fs *files) awaitUploads(ctx context.Context, done func() bool) error {
-	defer fs.uploader.Hurry()()
+	defer fs.tree.Hurry()()
 	for {
 		moved, changed := fs.tree.view.Moved.Next(), fs.link.Changed.Next()
 		if done() || !fs.link.State().Connected || fs.uploader.Problem() != nil || fs.steward.Problem() != nil {

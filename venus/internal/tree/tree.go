@@ -12,6 +12,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/custody/steward"
+	"github.com/caravanfs/caravanfs/venus/internal/draft"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/prefetch"
@@ -23,17 +24,18 @@ import (
 
 // Options are the parts of a cache that a tree works with.
 type Options struct {
-	Store    *store.Store
-	Cache    *cache.Cache
-	View     *view.View
-	Author   *outbox.Author
-	Lister   *names.Lister
-	Supply   *supply.Supply
-	Planner  *prefetch.Planner
-	Link     *remote.Link
-	Uploader *upload.Uploader
-	Steward  *steward.Steward
-	Metered  bool
+	Store     *store.Store
+	Cache     *cache.Cache
+	View      *view.View
+	Author    *outbox.Author
+	Lister    *names.Lister
+	Supply    *supply.Supply
+	Planner   *prefetch.Planner
+	Link      *remote.Link
+	Uploader  *upload.Uploader
+	Steward   *steward.Steward
+	Metered   bool
+	CacheSize int64
 	// Borrowed hears that work has come to rest on the content of an earlier state, which the home must keep.
 	Borrowed func(seq uint64)
 	// Start runs a task until the cache closes.
@@ -65,11 +67,12 @@ func New(o Options) *Tree {
 	}
 	t.files = &files{
 		tree: t, cache: o.Cache, store: o.Store, link: o.Link, uploader: o.Uploader, steward: o.Steward,
-		metered: o.Metered, borrowed: o.Borrowed, open: map[*handle]bool{},
+		metered: o.Metered, cacheSize: o.CacheSize, borrowed: o.Borrowed, open: map[*handle]bool{},
+		drafts: &draft.Log{Store: o.Store, Cache: o.Cache}, builders: make(chan struct{}, 2),
 	}
 	t.files.strong.Store(o.Store.Flag(settingStrong))
 	o.Start(t.handles.follow)
-	o.Start(t.files.retry)
+	o.Start(t.files.keepLogged)
 	return t
 }
 

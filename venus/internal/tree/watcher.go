@@ -109,3 +109,9 @@ func (t *Tree) InvalidateAll(ctx context.Context) error {
 	})
 	return cmp.Or(err, t.handles.drain(ctx))
 }
+
+func (t *handles) invalidateName(l volume.Link) {
+	if dir := t.current(l.Dir); dir != nil {
+		t.invalidate(Invalidation{Handle: dir.number, Name: l.Name})
+	}
+}

@@ -85,15 +85,15 @@ func (u *Uploader) shrink(ctx context.Context, refused []job, why error) (size i
 }
 
 // Offload returns once the home has some cached chunks durably.
-func (u *Uploader) Offload(ctx context.Context, chunks []content.Ref) error {
+func (u *Uploader) Offload(ctx context.Context, blocks []outbox.Block) error {
 	if why := u.Paused(); why != nil {
 		return why
 	} else if u.Brake.On() {
 		return brake.ErrPaused
 	}
-	jobs := make([]job, len(chunks))
-	for i, ref := range chunks {
-		jobs[i].Ref = ref
+	jobs, chunks := make([]job, len(blocks)), make([]content.Ref, len(blocks))
+	for i, block := range blocks {
+		jobs[i].Block, chunks[i] = block, block.Ref
 	}
 	return u.Link.Do(ctx, func(home remote.Home) error {
 		if err := u.send(ctx, home, jobs); err != nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/testing/hosttest"
 )
 
@@ -64,7 +65,7 @@ func TestPausedWorkIsNotSealedAndGoesOnceThePauseEnds(t *testing.T) {
 	u.Pause(errForked)
 	h.Start(u.Run)
 	file := h.Create("notes", "text")
-	err := u.Offload(t.Context(), []content.Ref{file})
+	err := u.Offload(t.Context(), []outbox.Block{{Piece: content.Piece{Ref: file}}})
 	if !errors.Is(err, errForked) || !errors.Is(u.Problem(), errForked) || len(h.View.Outbox.Sealed()) > 0 {
 		t.Fatalf("offloading gives %v, and the problem is %v", err, u.Problem())
 	}

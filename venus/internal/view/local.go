@@ -33,8 +33,14 @@ func (tx *Tx) Announce(op *volume.Op) (volume.Outcome, error) {
 // Do shows op at once and adds it to the outbox. The caller has checked
 // nothing; POSIX's objections come back as errors. Its changes do not go to the feed.
 func (tx *Tx) Do(op *volume.Op, when outbox.Release) (Done, error) {
+	return tx.Add(outbox.Addition{Op: op, When: when})
+}
+
+// Add is Do with all that the outbox takes. It fills in the path and the forecast.
+func (tx *Tx) Add(a outbox.Addition) (Done, error) {
+	op := a.Op
 	// What a program has written to a file that was already open is kept all the same.
-	if when != outbox.WhenPublished {
+	if a.When != outbox.WhenPublished {
 		if err := tx.CheckWritable(); err != nil {
 			return Done{}, err
 		}
@@ -42,17 +48,17 @@ func (tx *Tx) Do(op *volume.Op, when outbox.Release) (Done, error) {
 	if err := volume.Precheck(tx.overlay, op); err != nil {
 		return Done{}, err
 	}
-	if err := tx.admit(op, when); err != nil {
+	if err := tx.admit(op, a.When); err != nil {
 		return Done{}, err
 	}
 	rival := tx.unorderedRival(op)
-	done, err := tx.do(op, when)
+	done, err := tx.do(a)
 	if err != nil || rival == nil {
 		return done, err
 	}
 	keep := volume.Op{Kind: volume.OpUpdate, Set: volume.Settle, Time: op.Time}.On(rival.node)
 	keep.To, keep.Seen.Conflicts = rival.name, nil
-	kept, err := tx.do(tx.author.Sign(keep), outbox.AtOnce)
+	kept, err := tx.do(outbox.Addition{Op: tx.author.Sign(keep)})
 	done.Changes = append(done.Changes, kept.Changes...)
 	return done, err
 }
@@ -98,7 +104,8 @@ func (tx *Tx) unorderedRival(op *volume.Op) *named {
 	return nil
 }
 
-func (tx *Tx) do(op *volume.Op, when outbox.Release) (Done, error) {
+func (tx *Tx) do(a outbox.Addition) (Done, error) {
+	op := a.Op
 	tx.complete(op)
 	nodes, outcome, err := volume.Apply(tx.overlay, op)
 	if err != nil || outcome == volume.Refused {
@@ -116,7 +123,8 @@ func (tx *Tx) do(op *volume.Op, when outbox.Release) (Done, error) {
 		}
 	}
 	forecast.Deletes = done.Deleted != nil
-	effect, err := tx.outbox.Add(op, tx.pathOf(op), when, forecast, done.Deleted)
+	a.Path, a.Forecast, a.Deleted = tx.pathOf(op), forecast, done.Deleted
+	effect, err := tx.outbox.Add(a)
 	if err != nil {
 		return Done{}, err
 	}

@@ -1,0 +1,122 @@
+package outbox
+
+import (
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+)
+
+// A Place is kept in the order for a save that is not built yet. Nothing after it leaves
+// the host until the save has taken it, so that no host sees later work without the save.
+type Place struct {
+	node volume.ID
+	path string
+	// number and since are as in an Entry.
+	number, since uint64
+	// why says that the save cannot be built for now. Then the rest may pass, as it passes a jam.
+	why error
+}
+
+// Reserve keeps a place at the end, or with a number that a place had before a restart.
+func (o *Outbox) Reserve(node volume.ID, path string, number uint64) *Place {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if number == 0 || o.entries.from(number) != nil && o.entries.from(number).number == number {
+		number = o.last + 1
+	}
+	p := &Place{node: node, path: path, number: number, since: number}
+	o.last = max(o.last, number)
+	o.filePlace(p, +1)
+	return p
+}
+
+// Postpone moves a place to the end, for a newer save, and returns its number.
+func (o *Outbox) Postpone(p *Place) uint64 {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.filePlace(p, -1)
+	o.last++
+	p.number = o.last
+	o.filePlace(p, +1)
+	o.moved.Raise()
+	return p.number
+}
+
+// NumberOf returns the number of a place.
+func (o *Outbox) NumberOf(p *Place) uint64 {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return p.number
+}
+
+// Stall says why a place cannot be taken for now. Nil says that it is being tried again.
+func (o *Outbox) Stall(p *Place, why error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.places[p] {
+		o.filePlace(p, -1)
+		p.why = why
+		o.filePlace(p, +1)
+		o.moved.Raise()
+	}
+}
+
+// Cancel gives a place up.
+func (o *Outbox) Cancel(p *Place) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.places[p] {
+		o.filePlace(p, -1)
+		o.moved.Raise()
+	}
+}
+
+func (x *index) filePlace(p *Place, by int) {
+	list := &x.awaited
+	if p.why != nil {
+		list = &x.stalled
+	} else {
+		x.unbuilt.add(p.node, by)
+	}
+	if by > 0 {
+		x.places[p] = true
+		list.Set(p.number, p)
+	} else {
+		delete(x.places, p)
+		list.Delete(p.number)
+	}
+}
+
+// awaitsBuild reports whether an entry must stay here until a save has taken its place.
+// A file's creation waits too, or other hosts would see the file empty.
+func (x *index) awaitsBuild(e *Entry) bool {
+	first, _, some := x.awaited.Min()
+	return some && !e.sealed && (e.number > first || e.op.Kind == volume.OpCreate && x.unbuilt[e.op.Node] > 0)
+}
+
+// takePlace plans to add an update where a place was kept for it.
+func (o *Outbox) takePlace(p *plan, e *Entry, place *Place) {
+	list := o.byNode[e.op.Node]
+	followed := len(list) > 0 && list[len(list)-1].number > place.number
+	e.since, p.place = place.since, place
+	switch {
+	case !e.forecast.Clean:
+		o.append(p, e)
+		return
+	case !followed || list[0].op.Kind == volume.OpCreate && list[0].open():
+		e = o.merge(p, e, list)
+	}
+	if e != nil {
+		e.since = min(e.since, place.since)
+		o.appendAt(p, e, place.number)
+	}
+}
+
+// InTransit reports whether an earlier version of a node is on its way to the home.
+func (o *Outbox) InTransit(node volume.ID) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return slices.ContainsFunc(o.byNode[node], func(e *Entry) bool {
+		return e.behind == nil && !o.awaitsBuild(e) && (e.state == sending || e.state == ready)
+	})
+}
