@@ -10,7 +10,9 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/api"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/draft"
 	"github.com/caravanfs/caravanfs/venus/internal/inspect/archive"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -28,6 +30,16 @@ func (in *Inspector) CheckpointPending(ctx context.Context, w io.Writer) (api.Ch
 	if err := in.addGoldenNodes(changed); err != nil {
 		return result, err
 	}
+	drafts := map[string]*draft.Version{}
+	for _, d := range in.Tree.Drafts() {
+		defer d.Release()
+		at, _ := in.View.Path(d.Node)
+		// Another host may have replaced the version that a draft is of.
+		for drafts[at] != nil || changed[at] != nil && changed[at].Content != d.Node.Content {
+			at += ".unsent"
+		}
+		changed[at], drafts[at] = d.Node, d.Version
+	}
 	out := archive.NewWriter(w, func(name string) bool { return changed[name] != nil })
 	for _, at := range slices.Sorted(maps.Keys(changed)) {
 		n := changed[at]
@@ -35,7 +47,8 @@ func (in *Inspector) CheckpointPending(ctx context.Context, w io.Writer) (api.Ch
 			Typeflag: tarTypes[n.Kind], Name: at, Linkname: n.Target,
 			Mode: int64(n.Mode), Uid: int(n.UID), Gid: int(n.GID), ModTime: n.Mtime.Time(),
 		}
-		outcome, err := out.Add(header, &builtContent{file: n.Content, load: in.Supply.Open(n, n.Content).Loader(ctx)})
+		source := func(file content.Ref) content.Loader { return in.Supply.Open(n, file).Loader(ctx) }
+		outcome, err := out.Add(header, &fileContent{file: n.Content, draft: drafts[at], source: source})
 		// Once the call is cancelled, everything seems to be out of reach.
 		if err = cmp.Or(ctx.Err(), err); err != nil {
 			return result, fmt.Errorf("%s: %w", at, err)

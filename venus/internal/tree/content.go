@@ -225,19 +225,18 @@ type Draft struct {
 	*draft.Version
 }
 
-// EachDraft visits the files that have writes which the outbox does not have.
-func (t *Tree) EachDraft(visit func(Draft) error) error {
-	return t.files.each(func(h *handle, f *openFile) error {
+// Drafts returns the files that have writes which the outbox does not have. The caller releases each.
+func (t *Tree) Drafts() (drafts []Draft) {
+	_ = t.files.each(func(h *handle, f *openFile) error {
 		f.mu.Lock()
+		defer f.mu.Unlock()
 		n, _, err := t.files.describe(h, f)
-		if err != nil || f.draft == nil || n.unlinked {
-			f.mu.Unlock()
-			return err
+		if err == nil && f.draft != nil && !n.unlinked {
+			d := Draft{n.node.Clone(), f.draft.Look()}
+			d.Node.Mtime = n.mtime
+			drafts = append(drafts, d)
 		}
-		d := Draft{n.node.Clone(), f.draft.Look()}
-		f.mu.Unlock()
-		defer d.Release()
-		d.Node.Mtime = n.mtime
-		return visit(d)
+		return nil
 	})
+	return drafts
 }
