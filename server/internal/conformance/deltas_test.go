@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"testing"
 
@@ -57,4 +58,49 @@ func historyCostsAboutWhatChanged(t *testing.T, s subject) {
 	_, err := s.reclaim(t.Context())
 	check(t, err)
 	wantKept(versions[gone:])
+}
+
+// The garbage has more deltas than one section deletes. Before each section in turn, a sender comes to rely on one.
+func deltasNeverOutlastTheirBases(t *testing.T, s subject) {
+	const size, wanted = 4000, 0b1010101
+	count, moments := 1100, []int{1, 2, 3, 4}
+	if !s.one.Alone() {
+		// So many would take seconds there.
+		count, moments = 100, []int{2}
+	}
+	log, store := noise(0, size+count), &interrupted{Shared: s.one}
+	for _, moment := range moments {
+		check(t, home.Purge(t.Context(), s.one, prefix))
+		v, _ := newVolume(t, subject{one: store, other: store})
+		in, refs := v.Blocks.Intake(), []content.Ref{{}}
+		for i := range count {
+			refs = append(refs, content.ChunkRef(log[:size+i]))
+			check(t, in.Take(refs[i+1], log[:size+i], refs[i]))
+		}
+		check(t, in.Flush())
+		sections, spared := 0, false
+		wantWhole := func() {
+			held := slices.Collect(maps.Keys(blocksOf(t, s.one, v)))
+			for i, got := range v.Blocks.ReadAll(held) {
+				if got.Err != nil || !held[i].Matches(got.Value) {
+					t.Fatalf("after %d sections, %v is held but gives %v", sections, held[i], got.Err)
+				}
+			}
+		}
+		store.between = func() {
+			wantWhole()
+			sections++
+			if sections == moment {
+				held, err := v.Blocks.Spare(refs[wanted+1:][:1])
+				check(t, err)
+				spared = held[0]
+			}
+		}
+		collectAll(t, v)
+		store.between = nil
+		wantWhole()
+		if held := blocksOf(t, s.one, v); held[refs[wanted+1]] != spared || len(held) > 5 {
+			t.Errorf("%d blocks stay, and the one that was asked for at section %d was spared: %v", len(held), moment, spared)
+		}
+	}
 }

@@ -41,6 +41,7 @@ var suite = map[string]func(*testing.T, subject){
 	"PromisesHoldUntilCollected":           promisesHoldUntilCollected,
 	"CollectionKeepsWhatItMustAndNoMore":   collectionKeepsWhatItMustAndNoMore,
 	"HistoryCostsAboutWhatChanged":         historyCostsAboutWhatChanged,
+	"DeltasNeverOutlastTheirBases":         deltasNeverOutlastTheirBases,
 	"ReadOfACollectedStateIsNotConfirmed":  readOfACollectedStateIsNotConfirmed,
 }
 
