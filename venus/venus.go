@@ -191,7 +191,10 @@ func (v *Venus) startWorkers(ctx context.Context, o *Options) error {
 		Everything: func() bool { return p.Steward.Policy() == volume.Mobile && !o.Metered && o.Snapshot == "" },
 	}
 	v.Dispatcher = &transfers.Dispatcher{Parts: p, Fetcher: fetcher}
-	v.Repairer = &repair.Repairer{View: p.View, Author: p.Author, Lister: p.Lister, Tree: p.Tree, Syncer: s, LearnLog: b.LearnLog}
+	v.Repairer = &repair.Repairer{
+		View: p.View, Author: p.Author, Lister: p.Lister, Tree: p.Tree, Cache: p.Cache, Supply: files,
+		Syncer: s, LearnLog: b.LearnLog,
+	}
 	v.History = &snapshots.History{View: p.View, Author: p.Author, Lister: p.Lister, Tree: p.Tree, Syncer: s}
 	v.Custody = &custody.Custody{
 		Cache: p.Cache, View: p.View, Author: p.Author, Link: p.Link, Sources: p.Sources, Fetcher: fetcher,

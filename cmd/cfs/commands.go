@@ -19,8 +19,8 @@ func commandGroups() []commandGroup {
 	return []commandGroup{
 		{"Start", []*cobra.Command{demoCommand(), serveCommand(), loginCommand(), mountCommand(), unmountCommand()}},
 		{"Keep work safe", []*cobra.Command{
-			statusCommand(), syncCommand(), conflictsCommand(), repairCommand(), strongCommand(),
-			adaptiveCommand(), checkpointCommand(), checkCommand(),
+			statusCommand(), syncCommand(), conflictsCommand(), diffCommand(), repairCommand(),
+			strongCommand(), adaptiveCommand(), checkpointCommand(), checkCommand(),
 		}},
 		{"Use a slow link", []*cobra.Command{transfersCommand(), limitCommand()}},
 		{"Work offline", []*cobra.Command{

@@ -25,6 +25,7 @@ func conflictsCommand() *cobra.Command {
 			t.printf("No conflicts.\n")
 		} else {
 			t.printf("Settle each with: cfs repair PATH --keep %s\n", keepChoices)
+			t.printf("For text, cfs diff PATH shows the edits, and cfs repair PATH --merge joins them.\n")
 		}
 	})
 }

@@ -19,7 +19,7 @@ const keepChoices = "mine|theirs|both|current|other"
 func repairCommand() *cobra.Command {
 	r := &repairer{done: venus.Repairs{Settled: []venus.Conflict{}, Left: []venus.Refusal{}}, named: map[string]bool{}}
 	r.mountTarget = aboutMount(&cobra.Command{
-		Use:   "repair PATH... --keep " + keepChoices,
+		Use:   "repair PATH... {--keep " + keepChoices + " | --merge | --tool COMMAND}",
 		Short: "Settle conflicts",
 		Long: `Settle conflicts. PATH is a file or its conflict copy; with --all, a folder.
 
@@ -30,15 +30,25 @@ func repairCommand() *cobra.Command {
   both          Leave the files as they are.
 
 The side that you keep gets the original name. The other is deleted, and stays in the
-history. A version that was saved after the conflict arose is never deleted.`,
-		Example: "  cfs repair notes.txt --keep mine\n  cfs repair --all --keep current",
+history. A version that was saved after the conflict arose is never deleted.
+
+--merge joins the edits of two versions of a text, and changes nothing if they clash.
+--tool runs a shell command on copies: $BASE, $CURRENT, $OTHER, and $MERGED, which starts
+as the current side. A command that names none is given "$MERGED" "$BASE" "$OTHER".
+If it saves $MERGED and exits 0, that file takes the place of both sides.`,
+		Example: "  cfs repair notes.txt --keep mine\n  cfs repair notes.txt --merge\n  cfs repair --all --keep current",
 	})
 	r.Flags().StringVar((*string)(&r.keep), "keep", "", "the side to keep: `"+keepChoices+"`")
+	r.Flags().BoolVar(&r.merge, "merge", false, "join the two sides' edits, unless they clash")
+	r.Flags().StringVar(&r.tool, "tool", "", "merge the two sides with the shell `COMMAND`")
 	r.Flags().BoolVar(&r.all, "all", false, "settle every conflict in the folders given, or else in the volume")
 	reportOne, reportAll := reporter[venus.Conflict](r, nil), reporter(r, r.describe)
 	return r.does(func() error {
-		if r.keep.Check() != nil {
-			return cli.Usagef("add --keep with one of mine, theirs, both, current or other")
+		r.merge = r.merge || r.tool != ""
+		if r.merge && r.keep != "" {
+			return cli.Usagef("--keep goes with neither --merge nor --tool")
+		} else if !r.merge && r.keep.Check() != nil {
+			return cli.Usagef("add --keep with one of mine, theirs, both, current or other; or --merge, or --tool")
 		} else if len(r.args) == 0 && !r.all {
 			return cli.Usagef("name a path, or add --all")
 		} else if len(r.args) != 1 || r.all {
@@ -55,8 +65,11 @@ history. A version that was saved after the conflict arose is never deleted.`,
 type repairer struct {
 	*mountTarget
 	keep venus.Keep
-	all  bool
-	done venus.Repairs
+	// merge is for --tool too.
+	merge bool
+	tool  string
+	all   bool
+	done  venus.Repairs
 	// named has the paths of the sides of the settled conflicts.
 	named map[string]bool
 }
@@ -102,7 +115,12 @@ func (r *repairer) repairPath(path string) error {
 		// A pattern such as f* names both sides of one conflict.
 		return nil
 	}
-	conflict, err := control.Repair(r.ctx, r.mount, control.Choice{Path: within, Keep: r.keep})
+	var conflict venus.Conflict
+	if r.merge {
+		conflict, err = r.mergeSides(within)
+	} else {
+		conflict, err = control.Repair(r.ctx, r.mount, control.Choice{Path: within, Keep: r.keep})
+	}
 	if err == nil {
 		r.note(conflict)
 	}
@@ -110,6 +128,9 @@ func (r *repairer) repairPath(path string) error {
 }
 
 func (r *repairer) repairAll(folder string) error {
+	if r.merge {
+		return r.mergeAll(folder)
+	}
 	done, err := control.RepairAll(r.ctx, r.mount, control.Choice{Path: folder, Keep: r.keep})
 	for _, conflict := range done.Settled {
 		r.note(conflict)
@@ -125,6 +146,10 @@ func (r *repairer) note(conflict venus.Conflict) {
 	}
 	if conflict.Kind == "" {
 		r.printf("%s: the rejected change is dismissed.\n", r.path(conflict.Path))
+		return
+	}
+	if r.merge {
+		r.printf("%s: merged. Both sides stay in the history.\n", r.path(conflict.Path))
 		return
 	}
 	r.printf("%s: settled, keeping %s.\n", r.path(conflict.Path), r.keep)

@@ -47,7 +47,9 @@ var (
 		func(v *venus.Venus, ctx context.Context, c Choice) (venus.Conflict, error) {
 			return v.Repair(ctx, c.Path, c.Keep)
 		})
-	RepairAll = socket.NewCall(Calls, "repair-all",
+	ReadConflict = socket.NewCall(Calls, "read-conflict", (*venus.Venus).ReadConflict)
+	RepairWith   = socket.NewCall(Calls, "repair-with", (*venus.Venus).RepairWith)
+	RepairAll    = socket.NewCall(Calls, "repair-all",
 		func(v *venus.Venus, ctx context.Context, c Choice) (venus.Repairs, error) {
 			return v.RepairAll(ctx, c.Path, c.Keep)
 		})

@@ -3,6 +3,7 @@ package api
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -75,6 +76,11 @@ func (k Keep) Check() error {
 		return fmt.Errorf("cannot keep %.40q; choose mine, theirs, both, current or other", string(k))
 	}
 	return nil
+}
+
+// Within reports whether a path is a folder or lies below it. The top folder is "." or empty.
+func Within(folder, at string) bool {
+	return folder == "" || folder == "." || at == folder || strings.HasPrefix(at, folder+"/")
 }
 
 // Repairs says what RepairAll has done.

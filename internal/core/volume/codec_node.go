@@ -46,7 +46,8 @@ const (
 	isSucceeded
 	hasMissedBits
 	hasOriginal
-	allNodeBits = hasOriginal<<1 - 1
+	hasAncestor
+	allNodeBits = hasAncestor<<1 - 1
 )
 
 // MaxNodesPerMessage bounds what one encoded list can make its reader allocate.
@@ -104,7 +105,8 @@ func nodeMask(n, prev *Node) uint64 {
 		bit(!slices.Equal(n.Dropped, n.usuallyDropped()), hasDropped) |
 		bit(n.Succeeded, isSucceeded) |
 		bit(n.MissedBits != 0, hasMissedBits) |
-		bit(!n.Original.IsZero(), hasOriginal)
+		bit(!n.Original.IsZero(), hasOriginal) |
+		bit(n.Ancestor != nil, hasAncestor)
 }
 
 // usuallyDropped is what a record that does not say has dropped: a deleted node's version.
@@ -221,6 +223,9 @@ func (e *nodeEncoder) encodeHistory(n *Node, mask uint64) {
 	}
 	if mask&hasOriginal != 0 {
 		writeID(w, n.Original, n.ID)
+	}
+	if mask&hasAncestor != 0 {
+		WriteRef(w, *n.Ancestor)
 	}
 }
 
@@ -398,6 +403,9 @@ func (d *nodeDecoder) decodeHistory(n *Node, mask uint64) {
 	if mask&hasOriginal != 0 {
 		n.Original = readID(r, n.ID)
 	}
+	if mask&hasAncestor != 0 {
+		n.Ancestor = new(ReadRef(r))
+	}
 }
 
 // Fingerprint is a short, non-zero hash of n's record. Unlike Seq, it can be
@@ -428,6 +436,9 @@ func (n *Node) Weight() int {
 		weight += len(l.Name)
 	}
 	weight += xattrsWeight(n.Xattrs)
+	if n.Ancestor != nil {
+		weight += perItem + content.DigestSize
+	}
 	for _, d := range n.Deletions {
 		weight += 2*perItem + d.weight()
 	}

@@ -42,7 +42,8 @@ var (
 		Attrs: fullAttrs, Ctime: Time{3, 4}, Version: Version{ID{6, 7}, text("x")}, SHA1: content.SHA1{1}, Target: "t", Rdev: 8,
 		Xattrs: []Xattr{{"user.a", "\x00"}}, Conflicts: []Conflict{fullConflict}, MergedInto: ID{8, 8},
 		Maker: ana, Editor: ben, Namer: Author{Host: "h"}, Born: Time{7, 8}, Succeeded: true, MissedBits: 0o44, Original: ID{9, 9},
-		Stakes: Stakes{[]ID{{6, 8}}, []ID{{6, 7}}, []ID{{4, 4}, {5, 5}}, []Side{{ID{2, 9}, ben}}},
+		Ancestor: new(content.ChunkRef([]byte("base"))),
+		Stakes:   Stakes{[]ID{{6, 8}}, []ID{{6, 7}}, []ID{{4, 4}, {5, 5}}, []Side{{ID{2, 9}, ben}}},
 	}
 	ana, ben     = Author{"ana", "desk"}, Author{"ben", "laptop"}
 	fullConflict = Conflict{

@@ -9,6 +9,8 @@ import (
 	"time"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
 // maxConflicts bounds a record. Past it the oldest goes, and the node is still listed.
@@ -129,10 +131,34 @@ func (t *txn) mark(n *Node, c Conflict) *Node {
 	if c.ID.IsZero() {
 		c.ID = t.op.Mark()
 	}
+	ancestor := n.Ancestor
+	if ancestor == nil && c.Beside() && n.Kind == File {
+		ancestor = t.ancestor()
+	}
 	return t.amend(n, func(n *Node) {
-		c.Version = n.Writer
+		c.Version, n.Ancestor = n.Writer, ancestor
 		n.addConflict(c)
 	})
+}
+
+// ancestor returns the content that a write or a save started from, or nil if that was empty. A host that
+// has not heard of a conflict saves over its own conflict copy, which the other side never had.
+func (t *txn) ancestor() *content.Ref {
+	replaced := t.op.Other
+	if t.op.Follows != nil {
+		replaced = *t.op.Follows
+	}
+	if t.op.Kind == OpUpdate {
+		replaced = t.op.Subject()
+	} else if !replaced.Node.IsZero() {
+		if old, _ := t.meant(replaced); old != nil && old.Ancestor != nil {
+			return old.Ancestor
+		}
+	}
+	if replaced.Base.Content.Size == 0 {
+		return nil
+	}
+	return new(replaced.Base.Content)
 }
 
 func (n *Node) addConflict(c Conflict) {
@@ -175,6 +201,9 @@ func (t *txn) settle(n *Node, s Sighting, at Link) *Node {
 	for _, c := range n.Conflicts {
 		if !settled(c) || !c.Beside() {
 			continue
+		}
+		if n.Ancestor != nil {
+			t.amend(t.node(n.ID), func(n *Node) { n.Ancestor = nil })
 		}
 		// A save that replaces a file is a deletion and a new name, but only one conflict.
 		if rival := t.child(c.Wanted); rival != nil {

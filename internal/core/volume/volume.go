@@ -147,6 +147,9 @@ type Node struct {
 	MissedBits uint32
 	// Original is the file of which this one began as a conflict copy.
 	Original ID
+	// Ancestor is the content that a file and its rival both started from, while a conflict keeps the file
+	// beside that rival. It outlasts the conflict's note, so that the file's successor can inherit it.
+	Ancestor *content.Ref
 	// MergedInto makes the record an alias: operations that name it mean that node.
 	MergedInto ID
 }

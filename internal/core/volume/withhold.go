@@ -13,6 +13,7 @@ var withheld = content.Digest(bytes.Repeat([]byte{0xff}, content.DigestSize))
 // WithoutHashes returns n for one who may only list it. Extended attributes go too: they often hold checksums.
 func (n *Node) WithoutHashes() *Node {
 	shown := *n
+	shown.Ancestor = nil
 	if shown.SHA1, shown.Xattrs = (content.SHA1{}), nil; n.Content.Size > 0 {
 		shown.Content.Digest = withheld
 	}

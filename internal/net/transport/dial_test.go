@@ -64,3 +64,36 @@ func TestSilentServerIsDeadAfterFifteenSecondsOrTheTimeGiven(t *testing.T) {
 		})
 	}
 }
+
+func TestCapHoldsEachWayAndNeverSeemsSilent(t *testing.T) {
+	const perSecond, size = 2000, 200_000
+	for _, way := range []string{"up", "down"} {
+		synctest.Test(t, func(t *testing.T) {
+			near, far := net.Pipe()
+			defer func() { _ = near.Close() }()
+			conn := &meteredConn{Conn: near, meter: new(Meter)}
+			conn.patience.Store(int64(DeadAfter))
+			want, start := size, time.Now()
+			if way == "up" {
+				// The request takes far longer than the patience, and only its end draws an answer.
+				want = 1
+				conn.meter.Up.Set(perSecond)
+				go func() { _, _ = conn.Write(make([]byte, size)) }()
+			} else {
+				conn.meter.Down.Set(perSecond)
+			}
+			go func() {
+				if way == "up" {
+					_, _ = io.CopyN(io.Discard, far, size)
+				}
+				_, _ = far.Write(make([]byte, want))
+			}()
+			_, err := io.ReadFull(conn, make([]byte, want))
+			if took := time.Since(start).Round(time.Second); err != nil || took != size/perSecond*time.Second {
+				t.Errorf("%s: %v after %v", way, err, took)
+			}
+			// The writer is still waiting out its last portion.
+			time.Sleep(time.Second)
+		})
+	}
+}

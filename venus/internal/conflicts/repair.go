@@ -97,15 +97,20 @@ func (c Case) plan(now *volume.Overlay, keep api.Keep, me Self, sign func(volume
 	default:
 		p.restoreAttribute(d)
 	}
+	p.acceptRest(c)
+	if len(p.Op.Parts) > volume.MaxGroupSize {
+		return Repair{}, errors.New("it has too many names or copies to settle at once; move or delete some by hand")
+	}
+	return p.Repair, p.err
+}
+
+// acceptRest settles those of a case's disputes that the steps so far have not ended.
+func (p *planner) acceptRest(c Case) {
 	for _, d := range c {
 		if n := p.node(d.Node.ID); n.InConflict() && slices.ContainsFunc(n.Conflicts, d.is) {
 			p.accept(d)
 		}
 	}
-	if len(p.Op.Parts) > volume.MaxGroupSize {
-		return Repair{}, errors.New("it has too many names or copies to settle at once; move or delete some by hand")
-	}
-	return p.Repair, p.err
 }
 
 func (p *planner) node(id volume.ID) *volume.Node {

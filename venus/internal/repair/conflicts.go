@@ -11,9 +11,11 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
+	"github.com/caravanfs/caravanfs/venus/internal/supply"
 	"github.com/caravanfs/caravanfs/venus/internal/syncer"
 	"github.com/caravanfs/caravanfs/venus/internal/tree"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -25,6 +27,8 @@ type Repairer struct {
 	Author *outbox.Author
 	Lister *names.Lister
 	Tree   *tree.Tree
+	Cache  *cache.Cache
+	Supply *supply.Supply
 	Syncer *syncer.Syncer
 	// LearnLog brings here the log that a forked host has stayed behind, if the home cannot just be asked for it.
 	LearnLog func(context.Context) error

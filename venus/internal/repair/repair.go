@@ -37,9 +37,7 @@ func (r *Repairer) RepairAll(ctx context.Context, folder string, keep api.Keep) 
 	if err := keep.Check(); err != nil {
 		return done, err
 	}
-	within := func(at string) bool {
-		return folder == "" || folder == "." || at == folder || strings.HasPrefix(at, folder+"/")
-	}
+	within := func(at string) bool { return api.Within(folder, at) }
 	tried := map[string]bool{}
 	// Settling one conflict can show another that was listed as part of it.
 	for more := true; more; {
@@ -71,28 +69,31 @@ func (r *Repairer) RepairAll(ctx context.Context, folder string, keep api.Keep) 
 	return done, cmp.Or(err, r.Tree.Drain(ctx))
 }
 
-func (r *Repairer) repair(ctx context.Context, at string, keep api.Keep) (api.Conflict, error) {
-	name, err := r.linkAt(ctx, at)
+// prepare finds the name at a path and its first dispute, and brings into the view all that settling it needs.
+func (r *Repairer) prepare(ctx context.Context, at string) (name volume.Link, first conflicts.Dispute, err error) {
+	name, err = r.linkAt(ctx, at)
 	if err != nil {
-		return api.Conflict{}, err
+		return name, first, err
 	}
-	var (
-		first  conflicts.Dispute
-		wanted []volume.Link
-	)
+	var wanted []volume.Link
 	r.View.Read(func(tx *view.Tx) { first, wanted, err = survey(tx, name) })
+	for _, l := range wanted {
+		// The rival must be known, and so must the folder that it is in.
+		if _, err := r.Lister.Node(ctx, l.Dir); err != nil {
+			return name, first, err
+		} else if _, err := r.Lister.Lookup(ctx, l); err != nil {
+			return name, first, err
+		}
+	}
+	return name, first, err
+}
+
+func (r *Repairer) repair(ctx context.Context, at string, keep api.Keep) (api.Conflict, error) {
+	name, first, err := r.prepare(ctx, at)
 	if err != nil {
 		return api.Conflict{}, err
 	}
 	settled := r.describe(ctx, first)
-	for _, l := range wanted {
-		// The rival must be known, and so must the folder that it is in.
-		if _, err := r.Lister.Node(ctx, l.Dir); err != nil {
-			return settled, err
-		} else if _, err := r.Lister.Lookup(ctx, l); err != nil {
-			return settled, err
-		}
-	}
 	var dropped []volume.Link
 	err = r.View.With(func(tx *view.Tx) error {
 		dropped, err = r.settle(tx, name, keep)
@@ -151,11 +152,18 @@ func (r *Repairer) settle(tx *view.Tx, name volume.Link, keep api.Keep) (dropped
 	}
 	repairs, err := request.Plan(tx.Records())
 	for _, repair := range repairs {
-		outcome, err := tx.Announce(r.Author.Sign(repair.Op))
-		if err != nil || outcome == volume.Refused {
-			return dropped, cmp.Or[error](err, syscall.ESTALE)
+		if err := r.announce(tx, repair); err != nil {
+			return dropped, err
 		}
 		dropped = append(dropped, repair.Dropped...)
 	}
 	return dropped, err
+}
+
+func (r *Repairer) announce(tx *view.Tx, repair conflicts.Repair) error {
+	outcome, err := tx.Announce(r.Author.Sign(repair.Op))
+	if err == nil && outcome == volume.Refused {
+		return syscall.ESTALE
+	}
+	return err
 }

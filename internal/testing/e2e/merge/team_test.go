@@ -44,9 +44,9 @@ func newTeam(t *testing.T) *team {
 
 func (s *team) key(user string) string { return filepath.Join(s.server.Home, user+".key") }
 
-func (s *team) join(user, name string) *host {
+func (s *team) join(user, name string, flags ...string) *host {
 	h := &host{t: s.t}
-	h.Mount = s.Mount(s.server, rig.MountOptions{Key: s.key(user), Name: name})
+	h.Mount = s.Mount(s.server, rig.MountOptions{Key: s.key(user), Name: name, Flags: flags})
 	var err error
 	h.control, _, err = client.Find(h.Dir)
 	cfstest.Check(s.t, err)

@@ -1,0 +1,63 @@
+package repair
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/core/api"
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/venus/internal/conflicts"
+	"github.com/caravanfs/caravanfs/venus/internal/fetch"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// RepairWith settles a conflict by giving the file merged content and deleting the copy. That is one
+// operation, so a crash leaves either both sides or the result. It refuses if a side has changed since it was read.
+func (r *Repairer) RepairWith(ctx context.Context, m api.Merged) (settled api.Conflict, err error) {
+	name, err := r.prepareMerge(ctx, m.Path)
+	if err != nil {
+		return settled, err
+	}
+	if int64(len(m.Data)) > r.Cache.Usage().Room() {
+		return settled, fetch.ErrNoRoom
+	}
+	// The blocks stay pinned here until the outbox has pinned them.
+	var kept []content.Piece
+	defer func() { r.Cache.ReleaseAll(kept) }()
+	merged, err := content.Split(bytes.NewReader(m.Data), func(ref content.Ref, block []byte) error {
+		err := r.Cache.Keep(ref, bytes.Clone(block))
+		if err == nil {
+			kept = append(kept, content.Piece{Ref: ref})
+		}
+		return err
+	})
+	if err != nil {
+		return settled, err
+	}
+	var dispute conflicts.Dispute
+	err = r.View.With(func(tx *view.Tx) error {
+		pair, err := pairAt(tx, name)
+		if err != nil {
+			return err
+		} else if sidesOf(pair) != m.From {
+			return errors.New("a side has changed meanwhile, so nothing is merged; try again")
+		}
+		dispute = pair.Dispute
+		repair, err := pair.Merge(tx.Records(), merged.Ref, volume.TimeOf(time.Now()), r.Author.Sign)
+		if err != nil {
+			return err
+		}
+		return r.announce(tx, repair)
+	})
+	if err != nil {
+		return settled, err
+	}
+	settled = r.describe(ctx, dispute)
+	settled.Dropped = []string{settled.Path, settled.Copy}
+	// The caller is about to delete what may be the only other copy of the user's work.
+	return settled, cmp.Or(r.Syncer.Store.Sync(), r.Tree.Drain(ctx))
+}
