@@ -13,7 +13,7 @@ import (
 	"github.com/caravanfs/caravanfs/client/internal/mounts"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/control/socket"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 var (
@@ -78,7 +78,7 @@ func (c *Control) Dial() (net.Conn, error) {
 
 // Sync waits until the server has all of this host's work, and this host all of the server's changes.
 // It gives up after the timeout, unless that is zero. The status is valid also beside an error.
-func (c *Control) Sync(ctx context.Context, timeout time.Duration) (venus.Status, error) {
+func (c *Control) Sync(ctx context.Context, timeout time.Duration) (api.Status, error) {
 	return control.Sync(ctx, c, timeout)
 }
 
@@ -90,7 +90,7 @@ var (
 
 // Unmount returns the last status once the daemon has let go of the cache. It
 // also clears a dead mount away, and then fails with ErrDead.
-func (c *Control) Unmount(ctx context.Context) (venus.Status, error) {
+func (c *Control) Unmount(ctx context.Context) (api.Status, error) {
 	s, err := unmount(ctx, c)
 	if errors.Is(err, ErrDead) {
 		if err := c.mount.Detach(); err != nil {

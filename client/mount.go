@@ -24,6 +24,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/control/socket"
 	"github.com/caravanfs/caravanfs/internal/core/access"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -62,7 +63,7 @@ type daemon struct {
 	// unmounting is held by a request to unmount, which must get its answer.
 	unmounting sync.Mutex
 	// finish runs once the kernel has let go, and returns the last status.
-	finish func() (venus.Status, error)
+	finish func() (api.Status, error)
 }
 
 // Serve mounts, calls ready once the mount answers, and returns when it has
@@ -80,7 +81,7 @@ func Serve(ctx context.Context, o Options, ready func()) error {
 	d := &daemon{venus: v, released: make(chan struct{}), dismissed: make(chan struct{})}
 	watching, stopWatching := context.WithCancel(context.Background())
 	defer stopWatching()
-	d.finish = sync.OnceValues(func() (venus.Status, error) {
+	d.finish = sync.OnceValues(func() (api.Status, error) {
 		stopWatching()
 		if s := v.Status(); s.Connected && s.Problem == "" && (s.Pending > 0 || s.Golden.Files > 0) {
 			ctx, cancel := context.WithTimeout(context.Background(), lastUpload)
@@ -266,11 +267,11 @@ func (d *daemon) announce() error {
 	return d.calls.Listen(path)
 }
 
-func (d *daemon) unmount(context.Context) (venus.Status, error) {
+func (d *daemon) unmount(context.Context) (api.Status, error) {
 	d.unmounting.Lock()
 	defer d.unmounting.Unlock()
 	if err := d.mount.Unmount(); err != nil {
-		return venus.Status{}, fmt.Errorf("%s: it is in use; close the programs and shells that are in it (fuser -vm lists them)", d.mount.Point)
+		return api.Status{}, fmt.Errorf("%s: it is in use; close the programs and shells that are in it (fuser -vm lists them)", d.mount.Point)
 	}
 	d.awaitRelease()
 	d.dismiss.Do(func() { close(d.dismissed) })

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
@@ -144,7 +145,7 @@ func TestReadOrderOfOneHostFetchesTheSameChunksOnAnother(t *testing.T) {
 		must(t, err)
 	}
 	order, err := a.Tree().ReadOrder(ctx, []string{"image"})
-	want := []Extent{{Path: "image", Offset: 9 * chunk, Length: chunk}, {Path: "image", Offset: 2 * chunk, Length: chunk}, {Path: "image", Offset: 14 * chunk, Length: chunk}}
+	want := []api.Extent{{Path: "image", Offset: 9 * chunk, Length: chunk}, {Path: "image", Offset: 2 * chunk, Length: chunk}, {Path: "image", Offset: 14 * chunk, Length: chunk}}
 	if must(t, err); !slices.Equal(order, want) {
 		t.Fatalf("got %v, want %v", order, want)
 	}

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
@@ -85,7 +86,7 @@ func TestStationaryContentStaysWhereItWasWritten(t *testing.T) {
 	ana, ben, data := w.host("ana", sharing), w.host("ben"), noise(1, 3*content.ChunkSize)
 	must(t, ana.write("f", data))
 	ana.sync()
-	if s := ana.Status(); s.Pending != 0 || s.Golden != (Holding{Files: 1, Bytes: int64(len(data))}) || s.BytesToServer > 20_000 || ana.serverHas(data) {
+	if s := ana.Status(); s.Pending != 0 || s.Golden != (api.Holding{Files: 1, Bytes: int64(len(data))}) || s.BytesToServer > 20_000 || ana.serverHas(data) {
 		t.Fatalf("%+v", s)
 	}
 	// Neither a flush nor a power cut takes a golden copy.
@@ -284,7 +285,7 @@ func TestALostHostsFilesGoBackToWhatCanBeHad(t *testing.T) {
 		t.Fatal("a dry run changed the volume: ", err)
 	}
 	loss, err := ben.GiveUp(ctx, "ana", false)
-	if must(t, err); len(loss.Reversions) != 3 || loss.Reversions[1] != (Reversion{Path: "fresh"}) {
+	if must(t, err); len(loss.Reversions) != 3 || loss.Reversions[1] != (api.Reversion{Path: "fresh"}) {
 		t.Fatal(loss)
 	}
 	got := fmt.Sprint(w.host("new").snapshot().contents())

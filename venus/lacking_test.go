@@ -4,6 +4,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 )
 
@@ -24,7 +25,7 @@ func (h *host) awaitLacking(files int64) {
 	h.t.Helper()
 	h.until("told the server what it lacks", func() bool {
 		keepers, _ := h.Keepers(patiently(h.t))
-		return slices.ContainsFunc(keepers, func(k Keeper) bool { return k.This && k.Lacking == files })
+		return slices.ContainsFunc(keepers, func(k api.Keeper) bool { return k.This && k.Lacking == files })
 	})
 }
 

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/store/va"
@@ -177,7 +178,7 @@ func TestSnapshotsMountCannotSettleTheVolumesConflicts(t *testing.T) {
 		h.sync()
 	}
 	mounted.sync()
-	if _, err := mounted.Repair(ctx, "file", KeepMine); err == nil || mounted.Status().Conflicts != 0 || ben.Status().Conflicts != 1 {
+	if _, err := mounted.Repair(ctx, "file", api.KeepMine); err == nil || mounted.Status().Conflicts != 0 || ben.Status().Conflicts != 1 {
 		t.Fatal(err)
 	}
 }

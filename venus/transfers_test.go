@@ -85,7 +85,7 @@ func TestPauseHoldsTheHoardButNoProgram(t *testing.T) {
 	a.sync()
 	b := w.host("b")
 	must(t, b.PauseTransfers(ctx, true))
-	rules := []HoardRule{{Path: "d", Priority: 1, Scope: Descendants}, {Path: "d/two", Priority: 1, Scope: Itself}}
+	rules := []api.HoardRule{{Path: "d", Priority: 1, Scope: api.Descendants}, {Path: "d/two", Priority: 1, Scope: api.Itself}}
 	must(t, b.ChangeHoard(nil, rules))
 	b.awaitTransfers("the hoard's files", func(all api.Transfers) bool { return len(all.Downloads) == 2 })
 	must(t, b.TransferFirst(ctx, "d/two"))

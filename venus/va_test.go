@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
@@ -110,7 +111,7 @@ func TestHostWithoutRoomDoesNotAcknowledge(t *testing.T) {
 	must(t, ana.write("large", large))
 	r.goTo(ben)
 	wantError(t, ben.ReplayVA(patiently(t)), "no room")
-	if s := ben.Status().VA; s.Hosts[1].Needs.Bytes < 4<<20 || s.Used < s.Hosts[1].Needs.Bytes || s.OneCopy != (Amount{}) {
+	if s := ben.Status().VA; s.Hosts[1].Needs.Bytes < 4<<20 || s.Used < s.Hosts[1].Needs.Bytes || s.OneCopy != (api.Amount{}) {
 		t.Fatalf("%+v", s)
 	}
 	ben.wantFile("large", large)

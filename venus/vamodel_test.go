@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
@@ -49,7 +50,7 @@ func TestModelVAMovesAndLosesNothingThatHadTwoCopies(t *testing.T) {
 		j.route.settle()
 		j.checkEnd(j.route.hosts[0], j.route.checkAlike())
 		for _, h := range j.route.hosts {
-			if s := h.Status().VA; s.OneCopy != (Amount{}) {
+			if s := h.Status().VA; s.OneCopy != (api.Amount{}) {
 				t.Errorf("%s ends with one copy of %+v", h.options.Host, s.OneCopy)
 			}
 		}
@@ -230,7 +231,7 @@ func (j *journey) hearReports() {
 	for _, h := range j.route.hosts {
 		position := h.parts.View.Position()
 		s := h.Status().VA
-		if s.OneCopy != (Amount{}) {
+		if s.OneCopy != (api.Amount{}) {
 			continue
 		}
 		// A host cannot know of a loss until the key has told it.

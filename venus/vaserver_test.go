@@ -5,6 +5,7 @@ import (
 	"maps"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
@@ -25,7 +26,7 @@ func TestOfflineWorkIsOnTheNextHostAndIsDeliveredOnce(t *testing.T) {
 	office.put("a/b/notes", "offline")
 	office.put("a/new", "office")
 	r.goTo(home)
-	if s := office.Status(); s.Pending == 0 || s.VA.OneCopy != (Amount{}) {
+	if s := office.Status(); s.Pending == 0 || s.VA.OneCopy != (api.Amount{}) {
 		t.Fatalf("%d pending, %+v", s.Pending, s.VA)
 	}
 	if differences := home.snapshot().differences(office.snapshot()); differences != nil {
@@ -93,7 +94,7 @@ func TestDeliveredWorkMakesWayOnAFullVA(t *testing.T) {
 		office.Disconnect()
 		r.goTo(office)
 		must(t, office.write("file", noise(round, 2<<20)))
-		if r.leave(); office.Status().VA.Unrecorded != (Amount{}) {
+		if r.leave(); office.Status().VA.Unrecorded != (api.Amount{}) {
 			t.Fatalf("round %d: %+v", round, office.Status().VA)
 		}
 		if round < 2 {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
 )
@@ -21,7 +22,7 @@ func TestVAOnAHostsOwnDiskCountsOnlyOnceAnotherDiskHasTheWork(t *testing.T) {
 		t.Fatalf("%+v", s)
 	}
 	r.stay(ben)
-	if s := ben.Status().VA; s.SameDisk || s.OneCopy != (Amount{}) {
+	if s := ben.Status().VA; s.SameDisk || s.OneCopy != (api.Amount{}) {
 		t.Fatalf("%+v", s)
 	}
 }
@@ -35,7 +36,7 @@ func TestPendingWorkOnAVAOnTheSameDiskHasOneCopy(t *testing.T) {
 	r.goTo(office)
 	office.put("f", "12345")
 	r.leave()
-	if s := office.Status().VA; s.Unrecorded != (Amount{}) || s.OneCopy != (Amount{Changes: 1, Bytes: 5}) {
+	if s := office.Status().VA; s.Unrecorded != (api.Amount{}) || s.OneCopy != (api.Amount{Changes: 1, Bytes: 5}) {
 		t.Fatalf("%+v", s)
 	}
 }

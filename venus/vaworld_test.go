@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/store/seglog/faultdisk"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
@@ -127,7 +128,7 @@ func (r *route) settle() int {
 			r.leave()
 			s := h.Status().VA
 			for _, other := range s.Hosts {
-				quiet = quiet && s.Unrecorded == Amount{} && other.Needs == Amount{}
+				quiet = quiet && s.Unrecorded == api.Amount{} && other.Needs == api.Amount{}
 			}
 		}
 		if quiet {

@@ -208,7 +208,7 @@ func (v *Venus) startWorkers(ctx context.Context, o *Options) error {
 	if err := p.Tree.Recover(ctx); err != nil {
 		return fmt.Errorf("%s: %w", o.CacheDir, err)
 	}
-	v.Hoard.Start(p.Start)
+	v.Keep(p.Start)
 	for _, run := range []func(context.Context){p.Cache.Run, u.Run, p.Steward.Run, s.Run} {
 		p.Start(run)
 	}

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/importer"
 	"github.com/caravanfs/caravanfs/server"
@@ -345,7 +346,7 @@ func TestHoardIsSparedFromTheMomentOfMounting(t *testing.T) {
 	}
 	world.importTree(files)
 	ana := world.host("ana")
-	must(t, ana.ChangeHoard(nil, []HoardRule{{Path: "hoarded", Priority: 1, Scope: Itself}}))
+	must(t, ana.ChangeHoard(nil, []api.HoardRule{{Path: "hoarded", Priority: 1, Scope: api.Itself}}))
 	_, err := ana.WalkHoard(context.Background())
 	must(t, err)
 	ana.expect(files)

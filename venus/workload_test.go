@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/testing/judge"
@@ -102,7 +103,7 @@ func (w *workload) repair(h *host) {
 			return
 		}
 		at, keep := w.actor.Repair(shown.Conflicts)
-		_, refusal := h.Repair(ctx, at, Keep(keep))
+		_, refusal := h.Repair(ctx, at, api.Keep(keep))
 		w.note(h, "repairs %s, keeping %s: %v", at, keep, refusal)
 		if shown, whole := w.look(h); whole && !unreachable(refusal) {
 			w.passes(h, shown, w.judge.Repair(w.number(h), at, keep, refusal, shown))

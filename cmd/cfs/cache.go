@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/sys/atomicfile"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func listCacheCommand() *cobra.Command {
@@ -25,14 +25,14 @@ func listCacheCommand() *cobra.Command {
 		Example: "  cfs listcache ~/work/thesis | grep -v ^cached",
 		Args:    cobra.MaximumNArgs(1),
 	})
-	return reports(t, func() ([]venus.CacheItem, error) {
+	return reports(t, func() ([]api.CacheItem, error) {
 		typed := append(t.args, ".")[0]
 		path, err := t.locate(typed)
 		if err != nil {
 			return nil, err
 		}
-		items := []venus.CacheItem{}
-		err = control.ListCache(t.ctx, t.mount, path, func(item venus.CacheItem) error {
+		items := []api.CacheItem{}
+		err = control.ListCache(t.ctx, t.mount, path, func(item api.CacheItem) error {
 			items = append(items, item)
 			return nil
 		})
@@ -40,17 +40,17 @@ func listCacheCommand() *cobra.Command {
 	}, t.describeCache)
 }
 
-func (t *mountTarget) describeCache(items []venus.CacheItem) {
+func (t *mountTarget) describeCache(items []api.CacheItem) {
 	absent := 0
 	for _, item := range items {
 		name := t.path(item.Path)
 		if item.Folder {
 			name += "/"
-		} else if item.Presence == venus.Partial {
+		} else if item.Presence == api.Partial {
 			name += fmt.Sprintf(" (%s of %s)", size(item.Cached), size(item.Size))
 		}
 		t.printf("%-8s %s\n", item.Presence, name)
-		if item.Presence == venus.Missing || item.Presence == venus.Partial {
+		if item.Presence == api.Missing || item.Presence == api.Partial {
 			absent++
 		}
 	}
@@ -72,7 +72,7 @@ func flushCommand() *cobra.Command {
 
 type checkpoint struct {
 	File string `json:"file"`
-	venus.Checkpoint
+	api.Checkpoint
 }
 
 func checkpointCommand() *cobra.Command {

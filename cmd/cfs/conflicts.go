@@ -10,14 +10,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 func conflictsCommand() *cobra.Command {
 	t := onMount(&cobra.Command{
 		Use: "conflicts [PATH]", Short: "List the volume's conflicts", Example: "  cfs conflicts",
 	})
-	return reports(t, ask(t, control.Conflicts), func(conflicts []venus.Conflict) {
+	return reports(t, ask(t, control.Conflicts), func(conflicts []api.Conflict) {
 		for _, conflict := range conflicts {
 			t.describeConflict(conflict)
 		}
@@ -30,30 +30,30 @@ func conflictsCommand() *cobra.Command {
 	})
 }
 
-func (t *mountTarget) describeConflict(conflict venus.Conflict) {
+func (t *mountTarget) describeConflict(conflict api.Conflict) {
 	later := fmt.Sprintf("%s, %s", conflict.Host, localTime(conflict.Time))
 	what, current, other := "", t.path(conflict.Path), t.path(cmp.Or(conflict.Copy, conflict.Wanted))
 	switch conflict.Kind {
-	case venus.BothChanged:
+	case api.BothChanged:
 		what = "changed on two hosts; both versions are kept"
 		if conflict.Vacant {
 			what, current = "a version of it is kept under a conflict name", "nothing has the name now"
 		}
-	case venus.ChangedAndDeleted:
+	case api.ChangedAndDeleted:
 		what, other = "changed on one host and deleted on another; it is kept", "the deletion"
-	case venus.BothMoved:
+	case api.BothMoved:
 		what = "moved on two hosts; the file has both names"
-	case venus.NotMoved:
+	case api.NotMoved:
 		what = "a move of this folder gave way to another host's move"
-	case venus.BothSet:
+	case api.BothSet:
 		what, current, other = "its "+conflict.Attribute+" was set on two hosts", "the later value", "the earlier value"
 	}
 	t.printf("%s\n  %s (the later arrival: %s)\n", t.path(conflict.Path), what, later)
-	t.printf("  current: %s%s\n", current, describeSide(conflict, venus.KeepCurrent, conflict.Current))
-	t.printf("  other:   %s%s\n", other, describeSide(conflict, venus.KeepOther, conflict.Other))
+	t.printf("  current: %s%s\n", current, describeSide(conflict, api.KeepCurrent, conflict.Current))
+	t.printf("  other:   %s%s\n", other, describeSide(conflict, api.KeepOther, conflict.Other))
 }
 
-func describeSide(conflict venus.Conflict, which venus.Keep, side venus.Side) string {
+func describeSide(conflict api.Conflict, which api.Keep, side api.Side) string {
 	var notes []string
 	if conflict.MineIs == which {
 		notes = append(notes, "mine")

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -41,7 +42,7 @@ changed names have arrived. With --wait, this command waits instead of them.`,
 		Example: "  cfs refresh",
 	})
 	t.Flags().BoolVar(&wait, "wait", false, "return only once the changed names have arrived")
-	return reports(t, func() (venus.Status, error) { return control.Refresh(t.ctx, t.mount, wait) }, nil)
+	return reports(t, func() (api.Status, error) { return control.Refresh(t.ctx, t.mount, wait) }, nil)
 }
 
 func forkCommand() *cobra.Command {
@@ -55,10 +56,10 @@ still fetched as they are needed. Until the merge, your changes are only on this
 		Example: "  cfs fork && make && cfs merge --dry-run",
 		Args:    cobra.MaximumNArgs(1),
 	})
-	return reports(t, func() (venus.Status, error) {
+	return reports(t, func() (api.Status, error) {
 		t.watch(t.describeUpload)
 		return control.Fork(t.ctx, t.mount, cmp.Or(t.args...))
-	}, func(s venus.Status) {
+	}, func(s api.Status) {
 		t.printf("Forked from %s. Changes go neither way until cfs merge.\n",
 			t.path(fmt.Sprint(".snapshots/@", s.Sequence)))
 	})
@@ -73,7 +74,7 @@ func mergeCommand() *cobra.Command {
 	})
 	t.Flags().BoolVar(&dryRun, "dry-run", false, "only list the conflicts that it would make")
 	reportClashes := reporter(t, t.describeClashes)
-	reportMerge := reporter(t, func(s venus.Status) {
+	reportMerge := reporter(t, func(s api.Status) {
 		t.printf("Merged.\n")
 		t.mention("The volume has %s to settle; see cfs conflicts.", s.Conflicts, "conflict")
 	})
@@ -86,7 +87,7 @@ func mergeCommand() *cobra.Command {
 	})
 }
 
-func (t *mountTarget) describeClashes(clashes []venus.Clash) {
+func (t *mountTarget) describeClashes(clashes []api.Clash) {
 	side := func(path string) string {
 		if path == "" {
 			return "(none)"

@@ -15,7 +15,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/hoarding"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func hoardCommand() *cobra.Command {
@@ -120,7 +119,7 @@ func (f *tracedFlags) read(t *mountTarget) (*hoarding.WorkingSet, error) {
 }
 
 func hoardAddCommand() *cobra.Command {
-	rule := venus.HoardRule{Scope: venus.Descendants}
+	rule := api.HoardRule{Scope: api.Descendants}
 	var traced tracedFlags
 	var set *hoarding.WorkingSet
 	t := aboutMount(&cobra.Command{
@@ -130,7 +129,7 @@ func hoardAddCommand() *cobra.Command {
   cfs hoard add --from-trace build.trace`,
 		Args: traced.checkArguments,
 	})
-	t.Flags().IntVar(&rule.Priority, "priority", venus.DefaultPriority,
+	t.Flags().IntVar(&rule.Priority, "priority", api.DefaultPriority,
 		"evict it after what has a lower `N`, from 1 to 1000")
 	t.Flags().BoolVar(&rule.NamesOnly, "names-only", false,
 		"keep only names and hashes, so that files open offline from a device")
@@ -143,8 +142,8 @@ func hoardAddCommand() *cobra.Command {
 		}
 	})
 	return t.does(func() (err error) {
-		if rule.Priority < venus.MinPriority || rule.Priority > venus.MaxPriority {
-			return cli.Usagef("--priority goes from %d to %d", venus.MinPriority, venus.MaxPriority)
+		if rule.Priority < api.MinPriority || rule.Priority > api.MaxPriority {
+			return cli.Usagef("--priority goes from %d to %d", api.MinPriority, api.MaxPriority)
 		}
 		if traced.file == "" {
 			return t.eachPath(func(_, path string) error {
@@ -211,7 +210,7 @@ func listHoard(t *mountTarget) func() error {
 
 // walkHoard returns the body of cfs hoard walk, or unless it is to fetch, that of cfs hoard verify.
 func walkHoard(t *mountTarget, fetch bool) func() error {
-	report := reporter(t, func(r venus.HoardReport) {
+	report := reporter(t, func(r api.HoardReport) {
 		for _, path := range r.Absent {
 			t.printf("no such path  %s\n", t.path(path))
 		}

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 func hostCommand() *cobra.Command {
@@ -23,18 +23,18 @@ copy until the server or another host has taken it. See cfs volume policy.`,
 	}, hostListCommand(), hostTakeCommand(), hostRetireCommand(), hostLostCommand())
 }
 
-func describeGolden(s venus.Status) string {
+func describeGolden(s api.Status) string {
 	return count(s.Golden.Files, "file version") + " (" + size(s.Golden.Bytes) + ") that this host keeps"
 }
 
-func (t *mountTarget) describeVersion(v venus.FileVersion) string {
+func (t *mountTarget) describeVersion(v api.FileVersion) string {
 	if v.Sequence == 0 {
 		return t.path(v.Path)
 	}
 	return fmt.Sprintf("%s as of @%d", t.path(v.Path), v.Sequence)
 }
 
-func describeKeeper(k venus.Keeper) string {
+func describeKeeper(k api.Keeper) string {
 	var remarks []string
 	if k.Lost {
 		remarks = append(remarks, "lost")
@@ -51,15 +51,15 @@ func hostListCommand() *cobra.Command {
 	t := onMount(&cobra.Command{
 		Use: "list [PATH]", Short: "List the hosts that have golden copies", Example: "  cfs host list",
 	})
-	return reports(t, ask(t, control.Keepers), func(keepers []venus.Keeper) {
+	return reports(t, ask(t, control.Keepers), func(keepers []api.Keeper) {
 		const none = "The server has all content."
-		t.tableOr(none, "HOST\tUSER\tID\tVERSIONS\tSIZE\t", each(keepers, func(k venus.Keeper) row {
+		t.tableOr(none, "HOST\tUSER\tID\tVERSIONS\tSIZE\t", each(keepers, func(k api.Keeper) row {
 			return row{k.Host, k.User, k.ID, k.Files, size(k.Bytes), describeKeeper(k)}
 		}))
 	})
 }
 
-func describeKept(s venus.Status) string {
+func describeKept(s api.Status) string {
 	return size(s.Golden.Bytes) + " kept here; " + describeLink(s)
 }
 
@@ -74,10 +74,10 @@ Whatever is taken, the volume's other readers can have from this host.`,
 		Example: "  cfs host take old-laptop",
 		Args:    cobra.ExactArgs(1),
 	})
-	return reports(t, func() (venus.Status, error) {
+	return reports(t, func() (api.Status, error) {
 		t.watch(describeKept)
 		return control.TakeFrom(t.ctx, t.mount, t.args[0])
-	}, func(s venus.Status) { t.printf("There are now %s.\n", describeGolden(s)) })
+	}, func(s api.Status) { t.printf("There are now %s.\n", describeGolden(s)) })
 }
 
 func hostRetireCommand() *cobra.Command {
@@ -91,10 +91,10 @@ cfs host take, and now reads and finds sound. It exits 1 if the server counts
 on a copy that is damaged or missing here.`,
 		Example: "  cfs host retire && cfs unmount ~/work",
 	})
-	return reports(t, func() (venus.Status, error) {
+	return reports(t, func() (api.Status, error) {
 		t.watch(describeKept)
 		return control.Retire(t.ctx, t.mount)
-	}, func(venus.Status) { t.printf("Nothing is only on this host, until it writes again.\n") })
+	}, func(api.Status) { t.printf("Nothing is only on this host, until it writes again.\n") })
 }
 
 func hostLostCommand() *cobra.Command {
@@ -116,12 +116,12 @@ its files come back, and any that others have changed since become conflicts.`,
 	})
 	t.Flags().BoolVar(&dryRun, "dry-run", false,
 		"only list what this mount would supply, and what no other host has promised to keep")
-	return reports(t, func() (venus.Loss, error) {
+	return reports(t, func() (api.Loss, error) {
 		return control.GiveUp(t.ctx, t.mount, control.LostHost{Host: t.args[0], DryRun: dryRun})
-	}, func(loss venus.Loss) { t.describeLoss(loss, dryRun) })
+	}, func(loss api.Loss) { t.describeLoss(loss, dryRun) })
 }
 
-func (t *mountTarget) describeLoss(loss venus.Loss, dryRun bool) {
+func (t *mountTarget) describeLoss(loss api.Loss, dryRun bool) {
 	for _, v := range loss.Salvaged {
 		t.printf("%s: kept, from this host's cache or devices\n", t.describeVersion(v))
 	}

@@ -6,13 +6,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 // linkCommand acts on the link, and reports its state. Only a probe fails because the server is out of reach.
 func linkCommand(action control.LinkAction, cmd *cobra.Command) *cobra.Command {
 	t := onMount(cmd)
-	return reports(t, func() (venus.Status, error) {
+	return reports(t, func() (api.Status, error) {
 		status, err := control.Link(t.ctx, t.mount, action)
 		if status.Server == "" {
 			return status, err
@@ -20,7 +20,7 @@ func linkCommand(action control.LinkAction, cmd *cobra.Command) *cobra.Command {
 			return status, about(status.Server, err)
 		}
 		return status, nil
-	}, func(s venus.Status) { t.printf("%s: %s\n", s.Server, describeLink(s)) })
+	}, func(s api.Status) { t.printf("%s: %s\n", s.Server, describeLink(s)) })
 }
 
 func disconnectCommand() *cobra.Command {

@@ -17,6 +17,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/core/access"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/recorder"
 	"github.com/caravanfs/caravanfs/internal/net/logins"
 	"github.com/caravanfs/caravanfs/internal/sys/daemon"
@@ -192,7 +193,7 @@ func unmountCommand() *cobra.Command {
 	})
 }
 
-func (t *mountTarget) describeUnmount(s venus.Status) {
+func (t *mountTarget) describeUnmount(s api.Status) {
 	switch {
 	case len(s.Lost) > 0:
 		t.printf("Unmounted %s.\n", t.path(""))

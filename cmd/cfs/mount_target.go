@@ -15,8 +15,8 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/control/socket"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A mountTarget is a command about a mount.
@@ -126,7 +126,7 @@ func (t *mountTarget) eachPath(act func(typed, within string) error) error {
 func (t *mountTarget) path(within string) string { return filepath.Join(t.mount.MountPoint(), within) }
 
 // watch keeps a line about the mount's status on a terminal, until the command reports or ends.
-func (t *mountTarget) watch(describe func(venus.Status) string) {
+func (t *mountTarget) watch(describe func(api.Status) string) {
 	ctx, cancel := context.WithCancel(t.ctx)
 	t.stopWatching = cancel
 	t.watching.Go(func() {

@@ -11,13 +11,13 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 const keepChoices = "mine|theirs|both|current|other"
 
 func repairCommand() *cobra.Command {
-	r := &repairer{done: venus.Repairs{Settled: []venus.Conflict{}, Left: []venus.Refusal{}}, named: map[string]bool{}}
+	r := &repairer{done: api.Repairs{Settled: []api.Conflict{}, Left: []api.Refusal{}}, named: map[string]bool{}}
 	r.mountTarget = aboutMount(&cobra.Command{
 		Use:   "repair PATH... {--keep " + keepChoices + " | --merge | --tool COMMAND}",
 		Short: "Settle conflicts",
@@ -42,7 +42,7 @@ If it saves $MERGED and exits 0, that file takes the place of both sides.`,
 	r.Flags().BoolVar(&r.merge, "merge", false, "join the two sides' edits, unless they clash")
 	r.Flags().StringVar(&r.tool, "tool", "", "merge the two sides with the shell `COMMAND`")
 	r.Flags().BoolVar(&r.all, "all", false, "settle every conflict in the folders given, or else in the volume")
-	reportOne, reportAll := reporter[venus.Conflict](r, nil), reporter(r, r.describe)
+	reportOne, reportAll := reporter[api.Conflict](r, nil), reporter(r, r.describe)
 	return r.does(func() error {
 		r.merge = r.merge || r.tool != ""
 		if r.merge && r.keep != "" {
@@ -64,12 +64,12 @@ If it saves $MERGED and exits 0, that file takes the place of both sides.`,
 
 type repairer struct {
 	*mountTarget
-	keep venus.Keep
+	keep api.Keep
 	// merge is for --tool too.
 	merge bool
 	tool  string
 	all   bool
-	done  venus.Repairs
+	done  api.Repairs
 	// named has the paths of the sides of the settled conflicts.
 	named map[string]bool
 }
@@ -84,7 +84,7 @@ func (r *repairer) repairEach(paths []string) error {
 	}
 	for _, path := range paths {
 		if err := r.repairPath(path); err != nil {
-			r.done.Left = append(r.done.Left, venus.Refusal{Path: path, Reason: err.Error()})
+			r.done.Left = append(r.done.Left, api.Refusal{Path: path, Reason: err.Error()})
 		}
 	}
 	if left := r.done.Left; len(left) > 0 {
@@ -94,7 +94,7 @@ func (r *repairer) repairEach(paths []string) error {
 	return nil
 }
 
-func (r *repairer) describe(done venus.Repairs) {
+func (r *repairer) describe(done api.Repairs) {
 	for _, left := range done.Left {
 		r.printf("NOT SETTLED %s: %s\n", left.Path, left.Reason)
 	}
@@ -115,7 +115,7 @@ func (r *repairer) repairPath(path string) error {
 		// A pattern such as f* names both sides of one conflict.
 		return nil
 	}
-	var conflict venus.Conflict
+	var conflict api.Conflict
 	if r.merge {
 		conflict, err = r.mergeSides(within)
 	} else {
@@ -139,7 +139,7 @@ func (r *repairer) repairAll(folder string) error {
 	return err
 }
 
-func (r *repairer) note(conflict venus.Conflict) {
+func (r *repairer) note(conflict api.Conflict) {
 	r.done.Settled = append(r.done.Settled, conflict)
 	for _, side := range append([]string{conflict.Path, conflict.Copy}, conflict.Dropped...) {
 		r.named[r.path(side)] = side != ""

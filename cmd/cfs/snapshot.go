@@ -10,8 +10,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func snapshotCommand() *cobra.Command {
@@ -38,13 +38,13 @@ func onSnapshot(verb, short string) *mountTarget {
 
 func snapshotCreateCommand() *cobra.Command {
 	t := onSnapshot("create", "Sync, and name the volume's state")
-	return reports(t, func() (venus.Snapshot, error) {
+	return reports(t, func() (api.Snapshot, error) {
 		if err := volume.CheckSnapshotName(t.args[0]); err != nil {
-			return venus.Snapshot{}, cli.Usage(err)
+			return api.Snapshot{}, cli.Usage(err)
 		}
 		t.watch(t.describeUpload)
 		return control.CreateSnapshot(t.ctx, t.mount, t.args[0])
-	}, func(s venus.Snapshot) { t.printf("Made %s.\n", t.path(s.Path)) })
+	}, func(s api.Snapshot) { t.printf("Made %s.\n", t.path(s.Path)) })
 }
 
 func snapshotDeleteCommand() *cobra.Command {
@@ -57,10 +57,10 @@ func snapshotDeleteCommand() *cobra.Command {
 
 func snapshotRestoreCommand() *cobra.Command {
 	t := onSnapshot("restore", "Make the whole volume as it was then, on every host")
-	return reports(t, func() (venus.Snapshot, error) {
+	return reports(t, func() (api.Snapshot, error) {
 		t.watch(t.describeUpload)
 		return control.RestoreSnapshot(t.ctx, t.mount, t.args[0])
-	}, func(before venus.Snapshot) {
+	}, func(before api.Snapshot) {
 		t.printf("Restored %s. What it replaced is in %s; to undo, run cfs snapshot restore %s\n",
 			t.args[0], t.path(before.Path), before.Name)
 	})
@@ -70,9 +70,9 @@ func snapshotListCommand() *cobra.Command {
 	t := onMount(&cobra.Command{
 		Use: "list [PATH]", Short: "List the snapshots, oldest first", Example: "  cfs snapshot list",
 	})
-	return reports(t, ask(t, control.Snapshots), func(snapshots []venus.Snapshot) {
+	return reports(t, ask(t, control.Snapshots), func(snapshots []api.Snapshot) {
 		const none = "No snapshots; make one with cfs snapshot create NAME."
-		t.tableOr(none, "NAME\tSTATE\tMADE", each(snapshots, func(s venus.Snapshot) row {
+		t.tableOr(none, "NAME\tSTATE\tMADE", each(snapshots, func(s api.Snapshot) row {
 			return row{s.Name, fmt.Sprint("@", s.Sequence), localTime(s.Time)}
 		}))
 	})
@@ -90,7 +90,7 @@ It also works for a file that has been deleted. Changes that are still pending a
 		Args:    cobra.ExactArgs(1),
 	})
 	t.Flags().Uint16VarP(&most, "max-count", "n", 100, "list at most `N` versions")
-	return reports(t, func() ([]venus.Version, error) {
+	return reports(t, func() ([]api.Version, error) {
 		path, err := t.locate(t.args[0])
 		if err != nil {
 			return nil, err
@@ -100,8 +100,8 @@ It also works for a file that has been deleted. Changes that are still pending a
 			err = errors.New("the volume has never had it; if it is new, run cfs sync")
 		}
 		return versions, about(t.args[0], err)
-	}, func(versions []venus.Version) {
-		t.table("STATE\tMODIFIED\tSIZE\tPATH", each(versions, func(v venus.Version) row {
+	}, func(versions []api.Version) {
+		t.table("STATE\tMODIFIED\tSIZE\tPATH", each(versions, func(v api.Version) row {
 			if v.Path == "" {
 				return row{fmt.Sprint("@", v.Sequence), "", "", "(deleted or moved away)"}
 			}

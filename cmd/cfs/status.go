@@ -13,8 +13,8 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/core/access"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/doctor"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func statusCommand() *cobra.Command {
@@ -25,7 +25,7 @@ func statusCommand() *cobra.Command {
 		Example: "  cfs status --watch",
 	})
 	t.Flags().BoolVar(&watch, "watch", false, "report again every second")
-	report := reporter(t, func(s venus.Status) {
+	report := reporter(t, func(s api.Status) {
 		if watch && isTerminal(os.Stdout) {
 			t.printf("\x1b[H\x1b[2J")
 		}
@@ -45,7 +45,7 @@ func statusCommand() *cobra.Command {
 	})
 }
 
-func describeLink(s venus.Status) string {
+func describeLink(s api.Status) string {
 	switch {
 	case s.Connected && s.Paused:
 		return "connected, but transfers are paused; run cfs transfers resume"
@@ -61,7 +61,7 @@ func describeLink(s venus.Status) string {
 	return "offline: " + s.Problem
 }
 
-func describePending(s venus.Status) string {
+func describePending(s api.Status) string {
 	pending := count(s.Pending, "change") + " (" + size(s.PendingBytes) + ") pending, "
 	switch {
 	case len(s.Lost) > 0:
@@ -78,7 +78,7 @@ func describePending(s venus.Status) string {
 	return pending + humanize.Comma(int64(s.VA.OneCopy.Changes)) + " of them only on this host"
 }
 
-func describeHoard(h venus.HoardStatus) string {
+func describeHoard(h api.HoardStatus) string {
 	switch {
 	case h.Walking:
 		return "the hoard is being fetched; cfs hoard walk waits for it"
@@ -92,7 +92,7 @@ func describeHoard(h venus.HoardStatus) string {
 	return "the hoard is complete: " + count(h.Files, "file") + ", " + size(h.Bytes)
 }
 
-func describeRejection(r venus.Rejection) string {
+func describeRejection(r api.Rejection) string {
 	const dismissal = "; to dismiss this, run cfs repair PATH --keep both"
 	if r.Lost {
 		return "the server has lost the version of " + localTime(r.Time) + ", and this host cannot give it back" + dismissal
@@ -109,7 +109,7 @@ func mountedReadOnly(dir string) bool {
 	return unix.Statfs(dir, &fs) == nil && fs.Flags&unix.ST_RDONLY != 0
 }
 
-func (t *mountTarget) describeStatus(s venus.Status) {
+func (t *mountTarget) describeStatus(s api.Status) {
 	line := func(label, text string) { t.printf("  %-10s %s\n", label, text) }
 	if s.VA != nil && !s.VA.WithServer {
 		t.printf("%s is %s\n", t.path(""), s.Server)

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 func syncCommand() *cobra.Command {
@@ -28,7 +28,7 @@ only the names: see cfs host.`,
 	})
 	t.Flags().Var((*durationFlag)(&timeout), "timeout",
 		"keep trying for `DURATION`, such as 30s or 10m, and then fail")
-	return reports(t, func() (venus.Status, error) {
+	return reports(t, func() (api.Status, error) {
 		t.watch(t.describeUpload)
 		s, err := t.mount.Sync(t.ctx, timeout)
 		if err != nil && s.Pending > 0 {
@@ -36,7 +36,7 @@ only the names: see cfs host.`,
 				t.path(""), err, count(s.Pending, "change"))
 		}
 		return s, err
-	}, func(s venus.Status) {
+	}, func(s api.Status) {
 		if s.Golden.Files > 0 {
 			t.printf("The server has only the names of %s; cfs host retire gives it the content.\n", describeGolden(s))
 		}
@@ -48,7 +48,7 @@ only the names: see cfs host.`,
 	})
 }
 
-func (t *mountTarget) describeUpload(s venus.Status) string {
+func (t *mountTarget) describeUpload(s api.Status) string {
 	all, err := control.Transfers(t.ctx, t.mount)
 	if err != nil || all.Up.Count == 0 {
 		all.Up.BytesLeft = s.PendingBytes

@@ -12,6 +12,8 @@ import (
 	"github.com/caravanfs/caravanfs/internal/cli"
 	"github.com/caravanfs/caravanfs/internal/control"
 	"github.com/caravanfs/caravanfs/internal/control/socket"
+	"github.com/caravanfs/caravanfs/internal/core/api"
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus"
 )
 
@@ -40,7 +42,7 @@ to take offline work from one of your hosts to another.`,
 }
 
 // askVA makes a call with progress, and returns the state of the mount's VA after it.
-func (t *mountTarget) askVA(call func() (venus.Status, error)) (*venus.VAStatus, error) {
+func (t *mountTarget) askVA(call func() (api.Status, error)) (*api.VAStatus, error) {
 	t.watch(describeVAProgress)
 	status, err := call()
 	if err == nil && status.VA == nil {
@@ -51,8 +53,8 @@ func (t *mountTarget) askVA(call func() (venus.Status, error)) (*venus.VAStatus,
 }
 
 // reportsVA is reports for a command that is one such call.
-func reportsVA(t *mountTarget, call func() (venus.Status, error), describe func(*venus.VAStatus)) *cobra.Command {
-	return reports(t, func() (*venus.VAStatus, error) { return t.askVA(call) }, describe)
+func reportsVA(t *mountTarget, call func() (api.Status, error), describe func(*api.VAStatus)) *cobra.Command {
+	return reports(t, func() (*api.VAStatus, error) { return t.askVA(call) }, describe)
 }
 
 func vaInitCommand() *cobra.Command {
@@ -62,7 +64,7 @@ func vaInitCommand() *cobra.Command {
 		Hosts  []string `json:"hosts"`
 	}
 	var (
-		spec    venus.VASpec
+		spec    va.Spec
 		keyFile string
 	)
 	t := aboutMount(&cobra.Command{
@@ -86,7 +88,7 @@ is sealed with your key to the server.`,
 		t.printf("  cfs mount %s MOUNTPOINT --key %s --host %s\n",
 			quoted(vaPrefix+m.Device), quoted(m.Key), quoted(m.Hosts[0]))
 	})
-	reportAttached := reporter(t, func(*venus.VAStatus) {
+	reportAttached := reporter(t, func(*api.VAStatus) {
 		t.printf("Made a VA on %s. On each other host, run cfs va connect DEVICE once.\n", spec.Device)
 	})
 	return t.does(func() (err error) {
@@ -128,7 +130,7 @@ func vaConnectCommand() *cobra.Command {
 		Example: "  cfs va connect /media/KEY",
 		Args:    cobra.MaximumNArgs(1),
 	})
-	return reportsVA(t, func() (status venus.Status, err error) {
+	return reportsVA(t, func() (status api.Status, err error) {
 		device := ""
 		if len(t.args) > 0 {
 			if device, err = absolute(cmp.Or(strings.TrimPrefix(t.args[0], vaPrefix), ".")); err != nil {
@@ -136,7 +138,7 @@ func vaConnectCommand() *cobra.Command {
 			}
 		}
 		return control.ConnectVA(t.ctx, t.mount, device)
-	}, func(s *venus.VAStatus) { t.printf("%s\n", describeDock(s)) })
+	}, func(s *api.VAStatus) { t.printf("%s\n", describeDock(s)) })
 }
 
 func vaDisconnectCommand() *cobra.Command {
@@ -150,7 +152,7 @@ The VA can be unplugged all the same.`,
 		Example: "  cfs va disconnect && umount /media/KEY",
 		Args:    cobra.MaximumNArgs(1),
 	})
-	return reports(t, func() (*venus.VAStatus, error) {
+	return reports(t, func() (*api.VAStatus, error) {
 		s, err := t.askVA(ask(t, control.DisconnectVA))
 		if err != nil {
 			return nil, err
@@ -166,8 +168,8 @@ func vaReplayCommand() *cobra.Command {
 		Example: "  cfs va replay && cfs va disconnect",
 		Args:    cobra.MaximumNArgs(1),
 	})
-	return reportsVA(t, ask(t, control.ReplayVA), func(s *venus.VAStatus) {
-		if needs := ownNeeds(s); needs != (venus.Amount{}) {
+	return reportsVA(t, ask(t, control.ReplayVA), func(s *api.VAStatus) {
+		if needs := ownNeeds(s); needs != (api.Amount{}) {
 			t.printf("This host still needs %s, which did not fit on the VA; bring it from another host again.\n",
 				describeAmount(needs))
 		}
@@ -190,11 +192,11 @@ and come back.`,
 	t.Flags().BoolVar(&r.Force, "force", false, "merge two copies of the VA even if this host's snapshots are lost")
 	t.Flags().Var((*sizeFlag)(&r.Size), "size", "take at most `SIZE` of the device (default: as much as the lost VA)")
 	t.Flags().Lookup("size").DefValue = ""
-	return reports(t, func() (s *venus.VAStatus, err error) {
+	return reports(t, func() (s *api.VAStatus, err error) {
 		if r.Device, err = absolute(t.args[0]); err != nil {
 			return nil, err
 		}
-		s, err = t.askVA(func() (venus.Status, error) { return control.RebuildVA(t.ctx, t.mount, r) })
+		s, err = t.askVA(func() (api.Status, error) { return control.RebuildVA(t.ctx, t.mount, r) })
 		if err != nil {
 			return nil, err
 		}
@@ -202,11 +204,11 @@ and come back.`,
 	}, t.describeVA)
 }
 
-func vaHostCommand(change socket.Call[control.VAHost, venus.Status], cmd *cobra.Command) *cobra.Command {
+func vaHostCommand(change socket.Call[control.VAHost, api.Status], cmd *cobra.Command) *cobra.Command {
 	cmd.Args = cobra.ExactArgs(1)
 	t := inMount(cmd)
 	force := t.Flags().Bool("force", false, "go ahead even if that host has the only copy of something")
-	return reportsVA(t, func() (venus.Status, error) {
+	return reportsVA(t, func() (api.Status, error) {
 		return change(t.ctx, t.mount, control.VAHost{Name: t.args[0], Force: *force})
 	}, t.describeVA)
 }

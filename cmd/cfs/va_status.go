@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
-func describeAmount(a venus.Amount) string {
+func describeAmount(a api.Amount) string {
 	switch {
 	case a.Changes == 0:
 		return size(a.Bytes)
@@ -19,16 +19,16 @@ func describeAmount(a venus.Amount) string {
 	return count(a.Changes, "change") + " and " + size(a.Bytes)
 }
 
-func ownNeeds(s *venus.VAStatus) venus.Amount {
+func ownNeeds(s *api.VAStatus) api.Amount {
 	for _, h := range s.Hosts {
 		if h.Here {
 			return h.Needs
 		}
 	}
-	return venus.Amount{}
+	return api.Amount{}
 }
 
-func describeDock(s *venus.VAStatus) string {
+func describeDock(s *api.VAStatus) string {
 	if !s.Connected {
 		return "away: " + s.Problem
 	}
@@ -42,13 +42,13 @@ func describeDock(s *venus.VAStatus) string {
 	return text
 }
 
-func describeCopies(s *venus.VAStatus) string {
+func describeCopies(s *api.VAStatus) string {
 	switch {
-	case !s.WithServer && slices.ContainsFunc(s.Hosts, func(h venus.VAHost) bool { return h.Awaited }):
+	case !s.WithServer && slices.ContainsFunc(s.Hosts, func(h api.VAHost) bool { return h.Awaited }):
 		return "some may have only one copy until the rebuild has seen every host"
-	case s.OneCopy == venus.Amount{} && s.WithServer:
+	case s.OneCopy == api.Amount{} && s.WithServer:
 		return "nothing is only on this host"
-	case s.OneCopy == venus.Amount{}:
+	case s.OneCopy == api.Amount{}:
 		return "everything has at least two copies"
 	case s.SameDisk:
 		return describeAmount(s.OneCopy) + " with only one copy: the VA is on the same disk as the cache"
@@ -58,14 +58,14 @@ func describeCopies(s *venus.VAStatus) string {
 	return describeAmount(s.OneCopy) + " with only one copy for now"
 }
 
-func describeVAProgress(s venus.Status) string {
+func describeVAProgress(s api.Status) string {
 	if s.VA == nil {
 		return ""
 	}
 	return describeAmount(s.VA.Unrecorded) + " to record, " + describeAmount(ownNeeds(s.VA)) + " to replay"
 }
 
-func (t *target) describeVA(s *venus.VAStatus) {
+func (t *target) describeVA(s *api.VAStatus) {
 	line := func(label, text string) { t.printf("%-12s %s\n", label, text) }
 	line("VA", describeDock(s))
 	if s.Connected {
@@ -74,7 +74,7 @@ func (t *target) describeVA(s *venus.VAStatus) {
 	line("Copies", describeCopies(s))
 	for _, h := range s.Hosts {
 		notes := []string{"has everything"}
-		if h.Needs != (venus.Amount{}) {
+		if h.Needs != (api.Amount{}) {
 			notes[0] = "needs " + describeAmount(h.Needs)
 		}
 		if !h.Here && h.Unrecorded.Changes > 0 {
@@ -91,24 +91,24 @@ func (t *target) describeVA(s *venus.VAStatus) {
 	}
 }
 
-func (t *target) describeDeparture(s *venus.VAStatus) {
+func (t *target) describeDeparture(s *api.VAStatus) {
 	t.printf("The VA is disconnected, and can be unplugged.\n")
 	if s.SameDisk {
 		t.printf("It is on the same disk as the cache, so it is no second copy.\n")
 	}
-	if needs := ownNeeds(s); needs != (venus.Amount{}) {
+	if needs := ownNeeds(s); needs != (api.Amount{}) {
 		t.printf("This host has yet to get %s, and does without until the VA is back.\n", describeAmount(needs))
 	}
 }
 
 // leftBehind fails for work that only this host has, and that the VA does not take along.
-func leftBehind(amounts ...venus.Amount) error {
-	var left venus.Amount
+func leftBehind(amounts ...api.Amount) error {
+	var left api.Amount
 	for _, a := range amounts {
 		left.Changes += a.Changes
 		left.Bytes += a.Bytes
 	}
-	if left == (venus.Amount{}) {
+	if left == (api.Amount{}) {
 		return nil
 	}
 	return shortfallf("the VA lacks work that only this host has: %s; if it is full, "+

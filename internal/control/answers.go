@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/venus"
@@ -16,7 +17,7 @@ import (
 // A Choice settles the conflict at a path, or all those under it.
 type Choice struct {
 	Path string
-	Keep venus.Keep
+	Keep api.Keep
 }
 
 // A VersionQuery asks for the newest versions of a path.
@@ -85,7 +86,7 @@ func changeLink(v *venus.Venus, ctx context.Context, action LinkAction) error {
 // An ArchivePart has some of the bytes of a checkpoint's archive, or at the end its summary.
 type ArchivePart struct {
 	Data    []byte
-	Summary venus.Checkpoint
+	Summary api.Checkpoint
 }
 
 func checkpoint(v *venus.Venus, ctx context.Context, _ bool, emit func(ArchivePart) error) error {
@@ -101,10 +102,10 @@ func checkpoint(v *venus.Venus, ctx context.Context, _ bool, emit func(ArchivePa
 // A HoardChange removes the rules of some paths, and then adds others.
 type HoardChange struct {
 	Remove []string
-	Add    []venus.HoardRule
+	Add    []api.HoardRule
 }
 
-func changeHoard(v *venus.Venus, _ context.Context, c HoardChange) ([]venus.HoardRule, error) {
+func changeHoard(v *venus.Venus, _ context.Context, c HoardChange) ([]api.HoardRule, error) {
 	if len(c.Remove)+len(c.Add) > 0 {
 		if err := v.ChangeHoard(c.Remove, c.Add); err != nil {
 			return nil, err
@@ -113,7 +114,7 @@ func changeHoard(v *venus.Venus, _ context.Context, c HoardChange) ([]venus.Hoar
 	return v.HoardRules()
 }
 
-func walkHoard(v *venus.Venus, ctx context.Context, fetch bool) (venus.HoardReport, error) {
+func walkHoard(v *venus.Venus, ctx context.Context, fetch bool) (api.HoardReport, error) {
 	if fetch {
 		return v.WalkHoard(ctx)
 	}

@@ -44,13 +44,13 @@ var (
 var (
 	Conflicts = socket.NewQuery(Calls, "conflicts", (*venus.Venus).Conflicts)
 	Repair    = socket.NewCall(Calls, "repair",
-		func(v *venus.Venus, ctx context.Context, c Choice) (venus.Conflict, error) {
+		func(v *venus.Venus, ctx context.Context, c Choice) (api.Conflict, error) {
 			return v.Repair(ctx, c.Path, c.Keep)
 		})
 	ReadConflict = socket.NewCall(Calls, "read-conflict", (*venus.Venus).ReadConflict)
 	RepairWith   = socket.NewCall(Calls, "repair-with", (*venus.Venus).RepairWith)
 	RepairAll    = socket.NewCall(Calls, "repair-all",
-		func(v *venus.Venus, ctx context.Context, c Choice) (venus.Repairs, error) {
+		func(v *venus.Venus, ctx context.Context, c Choice) (api.Repairs, error) {
 			return v.RepairAll(ctx, c.Path, c.Keep)
 		})
 )
@@ -78,7 +78,7 @@ var (
 	DeleteSnapshot  = socket.NewAction(Calls, "snapshot delete", (*venus.Venus).DeleteSnapshot)
 	RestoreSnapshot = socket.NewCall(Calls, "snapshot restore", (*venus.Venus).RestoreSnapshot)
 	Versions        = socket.NewCall(Calls, "versions",
-		func(v *venus.Venus, ctx context.Context, q VersionQuery) ([]venus.Version, error) {
+		func(v *venus.Venus, ctx context.Context, q VersionQuery) ([]api.Version, error) {
 			return v.Versions(ctx, q.Path, q.Most)
 		})
 	// Refresh waits for the changed names if its argument is true.
@@ -94,7 +94,7 @@ var (
 	TakeFrom = statusAfterCall("host take", (*venus.Venus).TakeFrom)
 	Retire   = statusAfter("host retire", (*venus.Venus).Retire)
 	GiveUp   = socket.NewCall(Calls, "host lost",
-		func(v *venus.Venus, ctx context.Context, l LostHost) (venus.Loss, error) {
+		func(v *venus.Venus, ctx context.Context, l LostHost) (api.Loss, error) {
 			return v.GiveUp(ctx, l.Host, l.DryRun)
 		})
 )
@@ -140,16 +140,16 @@ var (
 // statusAfterCall declares a call whose reply is the status once act has returned, even with an error.
 func statusAfterCall[A any](
 	name string, act func(*venus.Venus, context.Context, A) error,
-) socket.Call[A, venus.Status] {
-	return socket.NewCall(Calls, name, func(v *venus.Venus, ctx context.Context, arg A) (venus.Status, error) {
+) socket.Call[A, api.Status] {
+	return socket.NewCall(Calls, name, func(v *venus.Venus, ctx context.Context, arg A) (api.Status, error) {
 		err := act(v, ctx, arg)
 		return v.Status(), err
 	})
 }
 
 // statusAfter is statusAfterCall with no argument.
-func statusAfter(name string, act func(*venus.Venus, context.Context) error) socket.Query[venus.Status] {
-	return socket.NewQuery(Calls, name, func(v *venus.Venus, ctx context.Context) (venus.Status, error) {
+func statusAfter(name string, act func(*venus.Venus, context.Context) error) socket.Query[api.Status] {
+	return socket.NewQuery(Calls, name, func(v *venus.Venus, ctx context.Context) (api.Status, error) {
 		err := act(v, ctx)
 		return v.Status(), err
 	})

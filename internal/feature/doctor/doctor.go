@@ -17,10 +17,10 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/net/logins"
 	"github.com/caravanfs/caravanfs/internal/sys/homedir"
 	"github.com/caravanfs/caravanfs/rpc"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A Diagnosis is the result of one check. Its problem says what to do, and is empty if all is well.
@@ -153,7 +153,7 @@ func (e *examination) mounts(ctx context.Context, only string) {
 }
 
 // troubles lists what will not pass by itself. Being offline does.
-func troubles(s venus.Status) (all []error) {
+func troubles(s api.Status) (all []error) {
 	if s.Problem != "" && (s.Refused || s.Connected && !s.Forked) {
 		all = append(all, errors.New(s.Problem))
 	}
@@ -187,7 +187,7 @@ func troubles(s venus.Status) (all []error) {
 }
 
 // CacheLoss says what has become of a mount's cache, and which work that puts at risk.
-func CacheLoss(s venus.Status) string {
+func CacheLoss(s api.Status) string {
 	if len(s.Lost) == 0 {
 		return s.CacheLost
 	}

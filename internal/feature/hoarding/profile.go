@@ -14,7 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 // A Profile is a hoard profile that has been read.
@@ -78,8 +78,8 @@ func resolveLine(line *Command, locate Locator) (absent bool, err error) {
 	line.Path = path
 	if line.Verb != Add {
 		return false, nil
-	} else if line.Priority > venus.MaxPriority {
-		return false, fmt.Errorf("a priority goes up to %d", venus.MaxPriority)
+	} else if line.Priority > api.MaxPriority {
+		return false, fmt.Errorf("a priority goes up to %d", api.MaxPriority)
 	}
 	_, err = os.Lstat(filepath.Join(c.MountPoint(), path))
 	if err != nil && !utf8.ValidString(path) {
@@ -102,19 +102,19 @@ func (p *Profile) Apply(ctx context.Context, mount *client.Control) error {
 	return change(ctx, mount, old, edited(rules, p.Lines)...)
 }
 
-func edited(rules []venus.HoardRule, commands []Command) []venus.HoardRule {
+func edited(rules []api.HoardRule, commands []Command) []api.HoardRule {
 	for _, line := range commands {
-		rules = slices.DeleteFunc(rules, func(r venus.HoardRule) bool {
+		rules = slices.DeleteFunc(rules, func(r api.HoardRule) bool {
 			return line.Verb == Clear || r.Path == line.Path
 		})
 		if line.Verb != Add {
 			continue
 		}
-		rule := venus.HoardRule{Path: line.Path, Priority: cmp.Or(line.Priority, venus.DefaultPriority), Scope: venus.Itself}
+		rule := api.HoardRule{Path: line.Path, Priority: cmp.Or(line.Priority, api.DefaultPriority), Scope: api.Itself}
 		if line.Children {
-			rule.Scope = venus.Children
+			rule.Scope = api.Children
 		} else if line.Descendants {
-			rule.Scope = venus.Descendants
+			rule.Scope = api.Descendants
 		}
 		rules = append(rules, rule)
 	}

@@ -11,9 +11,9 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/snapshot"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracefile"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A WorkingSet is a trace's paths in one mount.
@@ -22,7 +22,7 @@ type WorkingSet struct {
 	// Top is the folder in the volume that they count from.
 	Top   string
 	mount *client.Control
-	rules map[string]venus.HoardRule
+	rules map[string]api.HoardRule
 }
 
 // OfTrace finds the files that a trace opens, and the folders that it searches.
@@ -31,7 +31,7 @@ func OfTrace(ctx context.Context, trace *tracefile.File, mount *client.Control, 
 	if err != nil {
 		return nil, err
 	}
-	w := &WorkingSet{used, top, mount, map[string]venus.HoardRule{}}
+	w := &WorkingSet{used, top, mount, map[string]api.HoardRule{}}
 	rules, err := control.Hoard(ctx, mount, control.HoardChange{})
 	for _, rule := range rules {
 		w.rules[rule.Path] = rule
@@ -40,22 +40,22 @@ func OfTrace(ctx context.Context, trace *tracefile.File, mount *client.Control, 
 }
 
 // each gives the rule for every path of the trace, and says whether the mount has that path.
-func (w *WorkingSet) each(like venus.HoardRule, take func(rule venus.HoardRule, present bool)) {
+func (w *WorkingSet) each(like api.HoardRule, take func(rule api.HoardRule, present bool)) {
 	for _, at := range w.Folders {
 		// The names say offline what is not there, too.
-		rule := venus.HoardRule{Priority: like.Priority, Scope: venus.Children, NamesOnly: true}
+		rule := api.HoardRule{Priority: like.Priority, Scope: api.Children, NamesOnly: true}
 		present := w.resolve(at, true, &rule)
 		take(rule, present)
 	}
 	for _, at := range w.Files {
-		rule := venus.HoardRule{Priority: like.Priority, Scope: venus.Itself, NamesOnly: like.NamesOnly}
+		rule := api.HoardRule{Priority: like.Priority, Scope: api.Itself, NamesOnly: like.NamesOnly}
 		present := w.resolve(at, false, &rule)
 		take(rule, present)
 	}
 }
 
 // resolve sets a rule's path. Rules follow no symbolic links, and programs do.
-func (w *WorkingSet) resolve(at string, folder bool, rule *venus.HoardRule) (present bool) {
+func (w *WorkingSet) resolve(at string, folder bool, rule *api.HoardRule) (present bool) {
 	rule.Path = filepath.Join(w.Top, at)
 	actual, err := filepath.EvalSymlinks(filepath.Join(w.mount.MountPoint(), rule.Path))
 	if err != nil {
@@ -79,8 +79,8 @@ type Counts struct {
 	Absent int `json:"absent"`
 }
 
-func (c *Counts) count(rule venus.HoardRule) {
-	if rule.Scope == venus.Itself {
+func (c *Counts) count(rule api.HoardRule) {
+	if rule.Scope == api.Itself {
 		c.Files++
 	} else {
 		c.Folders++
@@ -88,12 +88,12 @@ func (c *Counts) count(rule venus.HoardRule) {
 }
 
 // Add hoards the paths that the mount has, with the priority and the NamesOnly of like.
-func (w *WorkingSet) Add(ctx context.Context, like venus.HoardRule, progress func(path string)) (c Counts, _ error) {
-	var rules []venus.HoardRule
+func (w *WorkingSet) Add(ctx context.Context, like api.HoardRule, progress func(path string)) (c Counts, _ error) {
+	var rules []api.HoardRule
 	seen := map[string]bool{}
-	w.each(like, func(rule venus.HoardRule, present bool) {
+	w.each(like, func(rule api.HoardRule, present bool) {
 		progress(rule.Path)
-		if !present && rule.Scope == venus.Itself {
+		if !present && rule.Scope == api.Itself {
 			c.Absent++
 		}
 		if present && !seen[rule.Path] {
@@ -111,24 +111,24 @@ func (w *WorkingSet) Add(ctx context.Context, like venus.HoardRule, progress fun
 }
 
 // widest never lets a trace take away from what a path's rule keeps already.
-func widest(old, rule venus.HoardRule) venus.HoardRule {
+func widest(old, rule api.HoardRule) api.HoardRule {
 	if old.Path == "" {
 		return rule
-	} else if old.Scope == venus.Descendants || old.Scope == venus.Children && !old.NamesOnly {
-		if rule.Scope == venus.Children {
+	} else if old.Scope == api.Descendants || old.Scope == api.Children && !old.NamesOnly {
+		if rule.Scope == api.Children {
 			return old
 		}
 		rule.Scope = old.Scope
 	}
 	rule.Priority = max(old.Priority, rule.Priority)
-	rule.NamesOnly = rule.NamesOnly && (old.NamesOnly || rule.Scope == venus.Children)
+	rule.NamesOnly = rule.NamesOnly && (old.NamesOnly || rule.Scope == api.Children)
 	return rule
 }
 
 // Delete removes the rules that Add makes, and leaves those that cfs hoard add PATH has made.
 func (w *WorkingSet) Delete(ctx context.Context) (c Counts, _ error) {
 	var paths []string
-	w.each(venus.HoardRule{}, func(rule venus.HoardRule, _ bool) {
+	w.each(api.HoardRule{}, func(rule api.HoardRule, _ bool) {
 		if old := w.rules[rule.Path]; old.Scope == rule.Scope && (old.NamesOnly || !rule.NamesOnly) {
 			delete(w.rules, rule.Path)
 			c.count(rule)

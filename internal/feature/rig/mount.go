@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/lookaside/peer"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // MountOptions vary a mount. The zero value mounts the default volume directly,
@@ -126,12 +126,12 @@ func (m *Mount) Run(args ...string) (string, error) {
 }
 
 // Status returns what `cfs status --json` reports.
-func (m *Mount) Status() (venus.Status, error) { return reported[venus.Status](m, "status") }
+func (m *Mount) Status() (api.Status, error) { return reported[api.Status](m, "status") }
 
 // Peers returns what `cfs peers --json` reports.
 func (m *Mount) Peers() (peer.Report, error) { return reported[peer.Report](m, "peers") }
 
-func reported[T venus.Status | peer.Report](m *Mount, command string) (report T, err error) {
+func reported[T api.Status | peer.Report](m *Mount, command string) (report T, err error) {
 	text, err := m.Run(command, "--json")
 	if err != nil {
 		return report, err

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 // A Checkout says which host has a VM. It is stored as a symbolic link's
@@ -75,7 +75,7 @@ func (v *VM) take(ctx context.Context, force bool) (t taking, err error) {
 	if err != nil {
 		return t, err
 	}
-	claim := venus.Claim{Path: v.inVolume(checkoutLink), New: fmt.Sprintf("1 %s %d %s", v.host.id, time.Now().Unix(), v.status.Host)}
+	claim := api.Claim{Path: v.inVolume(checkoutLink), New: fmt.Sprintf("1 %s %d %s", v.host.id, time.Now().Unix(), v.status.Host)}
 	for {
 		if claim.Old, t = "", (taking{}); held != nil && held.Here {
 			claim.Old, t.again = held.target, true
@@ -101,6 +101,6 @@ func (v *VM) release(ctx context.Context) error {
 	if held == nil || !held.Here {
 		return err
 	}
-	_, err = control.Claim(context.WithoutCancel(ctx), v.mount, venus.Claim{Path: v.inVolume(checkoutLink), Old: held.target})
+	_, err = control.Claim(context.WithoutCancel(ctx), v.mount, api.Claim{Path: v.inVolume(checkoutLink), Old: held.target})
 	return err
 }

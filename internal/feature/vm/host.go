@@ -15,7 +15,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 // A host is what one cache keeps about a VM, outside the volume. It lies in the
@@ -27,7 +27,7 @@ type host struct {
 	dir, prefix string
 }
 
-func openHost(s venus.Status, inode uint64) (host, error) {
+func openHost(s api.Status, inode uint64) (host, error) {
 	h := host{dir: filepath.Join(s.CacheDir, "vm"), prefix: fmt.Sprintf("%x", inode)}
 	if err := os.MkdirAll(h.dir, 0o700); err != nil {
 		return h, err

@@ -8,9 +8,9 @@ import (
 	"github.com/zeebo/blake3"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // Carry writes the current version's blocks to the job's device, most urgent first.
@@ -48,16 +48,16 @@ func (p *packing) plan(ctx context.Context) error {
 	}
 	small, memory := p.outline(ctx, always, first...), p.outline(ctx, always, n.file(memoryFile))
 	diskPath := p.inVolume(n.file(diskFile))
-	disk := p.outline(ctx, func(b venus.Block) bool {
-		return b.Offset == 0 || slices.ContainsFunc(order, func(e venus.Extent) bool {
+	disk := p.outline(ctx, func(b api.Block) bool {
+		return b.Offset == 0 || slices.ContainsFunc(order, func(e api.Extent) bool {
 			return e.Path == diskPath && e.Offset >= b.Offset && e.Offset < b.End()
 		})
 	}, n.file(diskFile))
 	large := slices.Concat(memory, disk)
-	recipes := only(large, func(b venus.Block) bool { return b.IsRecipe() && b.Cached })
+	recipes := only(large, func(b api.Block) bool { return b.IsRecipe() && b.Cached })
 	needed := slices.Concat(small, recipes, inOrder(large, order), memory)
 	// What must be fetched waits, since the user may not.
-	p.add(only(needed, func(b venus.Block) bool { return b.Cached }), true)
+	p.add(only(needed, func(b api.Block) bool { return b.Cached }), true)
 	p.add(needed, true)
 
 	// An image as it was installed may be had from another device.
@@ -65,22 +65,22 @@ func (p *packing) plan(ctx context.Context) error {
 	for _, b := range p.outline(ctx, never, all[0].file(diskFile)) {
 		installed[b.Ref] = true
 	}
-	p.add(only(disk, func(b venus.Block) bool { return !installed[b.Ref] }), false)
+	p.add(only(disk, func(b api.Block) bool { return !installed[b.Ref] }), false)
 	p.add(slices.Concat(p.outline(ctx, never, boot...), disk), false)
 	return ctx.Err()
 }
 
-func always(venus.Block) bool { return true }
-func never(venus.Block) bool  { return false }
+func always(api.Block) bool { return true }
+func never(api.Block) bool  { return false }
 
-func only(blocks []venus.Block, keep func(venus.Block) bool) []venus.Block {
-	return slices.DeleteFunc(slices.Clone(blocks), func(b venus.Block) bool { return !keep(b) })
+func only(blocks []api.Block, keep func(api.Block) bool) []api.Block {
+	return slices.DeleteFunc(slices.Clone(blocks), func(b api.Block) bool { return !keep(b) })
 }
 
 // outline lists the blocks of those files that exist. It fetches the recipes worth that, if it can.
-func (p *packing) outline(ctx context.Context, worth func(venus.Block) bool, names ...string) (all []venus.Block) {
+func (p *packing) outline(ctx context.Context, worth func(api.Block) bool, names ...string) (all []api.Block) {
 	for _, name := range names {
-		var blocks []venus.Block
+		var blocks []api.Block
 		for tried, more := map[content.Ref]bool{}, true; more; {
 			blocks, _ = control.Blocks(ctx, p.mount, p.inVolume(name))
 			more = false
@@ -96,11 +96,11 @@ func (p *packing) outline(ctx context.Context, worth func(venus.Block) bool, nam
 	return all
 }
 
-func inOrder(blocks []venus.Block, order []venus.Extent) (ordered []venus.Block) {
-	chunks := map[venus.Extent]venus.Block{}
+func inOrder(blocks []api.Block, order []api.Extent) (ordered []api.Block) {
+	chunks := map[api.Extent]api.Block{}
 	for _, b := range blocks {
 		if !b.IsRecipe() {
-			chunks[venus.Extent{Path: b.Path, Offset: b.Offset, Length: content.ChunkSize}] = b
+			chunks[api.Extent{Path: b.Path, Offset: b.Offset, Length: content.ChunkSize}] = b
 		}
 	}
 	for _, e := range order {
@@ -111,7 +111,7 @@ func inOrder(blocks []venus.Block, order []venus.Extent) (ordered []venus.Block)
 	return ordered
 }
 
-func (p *packing) add(blocks []venus.Block, needed bool) {
+func (p *packing) add(blocks []api.Block, needed bool) {
 	for _, b := range blocks {
 		if !p.listed[b.Ref] {
 			p.blocks, p.listed[b.Ref] = append(p.blocks, carry.Wanted{Block: b, Needed: needed}), true

@@ -8,27 +8,27 @@ import (
 	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // An order file has a line for each chunk that a run needed, as in "memory 12".
 const mostOrder = 2 << 20
 
 // parseOrder passes over bad lines, since an order is only a hint. Its paths are file names.
-func parseOrder(data []byte) (order []venus.Extent) {
+func parseOrder(data []byte) (order []api.Extent) {
 	for line := range strings.Lines(string(data)) {
 		name, number, _ := strings.Cut(strings.TrimSpace(line), " ")
 		chunk, err := strconv.ParseInt(number, 10, 64)
 		if err == nil && chunk >= 0 && chunk < content.MaxSize/content.ChunkSize && (name == diskFile || name == memoryFile) {
-			order = append(order, venus.Extent{Path: name, Offset: chunk * content.ChunkSize, Length: content.ChunkSize})
+			order = append(order, api.Extent{Path: name, Offset: chunk * content.ChunkSize, Length: content.ChunkSize})
 		}
 	}
 	return order
 }
 
 // order returns the chunks of a version that its start will probably need first.
-func (v *VM) order(n version, m manifest) (order []venus.Extent) {
+func (v *VM) order(n version, m manifest) (order []api.Extent) {
 	data, _ := v.files.read(n.file(orderFile), mostOrder)
 	for _, e := range parseOrder(data) {
 		if e.Path == diskFile || m.Guest != nil {
@@ -60,7 +60,7 @@ func (v *VM) saveOrder(ctx context.Context, m manifest) error {
 // would not survive the loss of the link. It waits until the link has been idle,
 // so as not to slow the resume.
 type topUp struct {
-	rest     []venus.Extent
+	rest     []api.Extent
 	received int64
 	looks    int
 }

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // ResumeOptions vary a resume.
@@ -124,7 +124,7 @@ func (r *runner) resume(ctx context.Context, o ResumeOptions) (resumed Resumed, 
 		return resumed, err
 	}
 	if resumed.Booted, resumed.KVM = r.booted, r.config.KVM; !r.booted {
-		r.topUp.rest = []venus.Extent{{Path: r.inVolume(n.file(memoryFile)), Length: r.config.Memory}}
+		r.topUp.rest = []api.Extent{{Path: r.inVolume(n.file(memoryFile)), Length: r.config.Memory}}
 	}
 	return resumed, nil
 }

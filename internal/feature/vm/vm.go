@@ -19,7 +19,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
-	"github.com/caravanfs/caravanfs/venus"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 )
 
 // The names in a VM's folder.
@@ -38,7 +38,7 @@ type VM struct {
 	Dir string
 
 	mount  *client.Control
-	status venus.Status
+	status api.Status
 	files  folder
 	// within is the folder's path in the volume, and inode its number on every host.
 	within string

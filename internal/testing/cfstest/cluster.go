@@ -11,10 +11,10 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // logTail is how much of each log a failed test shows.
@@ -178,7 +178,7 @@ func (m *Mount) Shell(script string) string {
 }
 
 // Status returns what `cfs status --json` reports.
-func (m *Mount) Status() venus.Status {
+func (m *Mount) Status() api.Status {
 	m.t.Helper()
 	status, err := m.Mount.Status()
 	Check(m.t, err)
@@ -186,7 +186,7 @@ func (m *Mount) Status() venus.Status {
 }
 
 // AwaitStatus waits for a status of which done holds, and returns it.
-func (m *Mount) AwaitStatus(what string, done func(venus.Status) bool) (status venus.Status) {
+func (m *Mount) AwaitStatus(what string, done func(api.Status) bool) (status api.Status) {
 	m.t.Helper()
 	// Starting cfs for each look would keep a core busy for as long as the wait lasts.
 	mount, _, err := client.Find(m.Dir)

@@ -8,10 +8,10 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // An office is a server, and the means to mount its volume on new hosts.
@@ -96,8 +96,8 @@ func settle(t *testing.T, hosts ...*cfstest.Mount) {
 	}
 }
 
-func online(s venus.Status) bool  { return s.Connected }
-func offline(s venus.Status) bool { return !s.Connected }
+func online(s api.Status) bool  { return s.Connected }
+func offline(s api.Status) bool { return !s.Connected }
 
 // reported runs a command with --json.
 func reported[T any](t *testing.T, m *cfstest.Mount, args ...string) (value T) {
@@ -109,7 +109,7 @@ func reported[T any](t *testing.T, m *cfstest.Mount, args ...string) (value T) {
 func wantNoConflicts(t *testing.T, hosts ...*cfstest.Mount) {
 	t.Helper()
 	for _, m := range hosts {
-		if conflicts := reported[[]venus.Conflict](t, m, "conflicts"); len(conflicts) > 0 {
+		if conflicts := reported[[]api.Conflict](t, m, "conflicts"); len(conflicts) > 0 {
 			t.Fatalf("%s has conflicts: %+v", m.Name, conflicts)
 		}
 	}

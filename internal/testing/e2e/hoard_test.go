@@ -8,21 +8,21 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
-func wantRules(t *testing.T, m *cfstest.Mount, want ...venus.HoardRule) {
+func wantRules(t *testing.T, m *cfstest.Mount, want ...api.HoardRule) {
 	t.Helper()
-	if got := reported[[]venus.HoardRule](t, m, "hoard", "list"); !slices.Equal(got, want) {
+	if got := reported[[]api.HoardRule](t, m, "hoard", "list"); !slices.Equal(got, want) {
 		t.Fatalf("the hoard is %+v, want %+v", got, want)
 	}
 }
 
-func presences(t *testing.T, m *cfstest.Mount) map[string]venus.Presence {
+func presences(t *testing.T, m *cfstest.Mount) map[string]api.Presence {
 	t.Helper()
-	all := map[string]venus.Presence{}
-	for _, item := range reported[[]venus.CacheItem](t, m, "listcache") {
+	all := map[string]api.Presence{}
+	for _, item := range reported[[]api.CacheItem](t, m, "listcache") {
 		all[item.Path] = item.Presence
 	}
 	return all
@@ -32,7 +32,7 @@ func TestHoardedTreeIsThereOfflineAndStaysCurrent(t *testing.T) {
 	thesis := noiseFiles("thesis/a/b", 5, 20*kib).with(files{"thesis/large": noise("large", mib)})
 	o := newOffice(t, thesis.with(files{"other": noise("other", kib)}))
 	a, b := o.mount(), o.mount()
-	a.AwaitStatus("an empty hoard", func(s venus.Status) bool { return s.Hoard == venus.HoardStatus{} })
+	a.AwaitStatus("an empty hoard", func(s api.Status) bool { return s.Hoard == api.HoardStatus{} })
 	a.Run("hoard", "add", a.Path("thesis"))
 	wantText(t, a.Run("hoard", "walk"), "complete", "6 files")
 	wantText(t, a.Run("status"), "the hoard is complete: 6 files")
@@ -50,7 +50,7 @@ func TestHoardedTreeIsThereOfflineAndStaysCurrent(t *testing.T) {
 func TestHoardRulesAreListedRememberedAndDeleted(t *testing.T) {
 	m := newOffice(t, files{"low/f": "1", "high/f": "2"}).mount()
 	goOffline(t, m)
-	low, high := venus.HoardRule{Path: "low", Priority: 10, Scope: venus.Descendants}, venus.HoardRule{Path: "high", Priority: 600, Scope: venus.Descendants}
+	low, high := api.HoardRule{Path: "low", Priority: 10, Scope: api.Descendants}, api.HoardRule{Path: "high", Priority: 600, Scope: api.Descendants}
 	m.Run("hoard", "add", "low/")
 	m.Run("hoard", "add", m.Path("high"), "--priority", "600")
 	wantRefusal(t, attempt(m, "hoard", "verify"), 1, "lacks", "hoard walk")
@@ -80,8 +80,8 @@ func TestCodaHoardProfileIsAppliedWholeOrNotAtAll(t *testing.T) {
 	profile := filepath.Join(m.Home, "laptop.hoard")
 	write(t, profile, "# for the train\nclear\nadd "+m.Path("all")+" 600:d+\na top 50:c+\nadd my notes\nwalk\n")
 	m.Run("hoard", "-f", profile)
-	rules := []venus.HoardRule{
-		{Path: "all", Priority: 600, Scope: venus.Descendants}, {Path: "top", Priority: 50, Scope: venus.Children}, {Path: "my notes", Priority: 10, Scope: venus.Itself},
+	rules := []api.HoardRule{
+		{Path: "all", Priority: 600, Scope: api.Descendants}, {Path: "top", Priority: 50, Scope: api.Children}, {Path: "my notes", Priority: 10, Scope: api.Itself},
 	}
 	wantRules(t, m, rules...)
 	m.Run("disconnect")
@@ -121,13 +121,13 @@ func TestListcacheTellsWhatIsThereAndFlushobjectSparesPendingWork(t *testing.T) 
 	goOffline(t, m)
 	write(t, m.Path("written"), "only here")
 	got := presences(t, m)
-	for path, want := range map[string]venus.Presence{"read": venus.Cached, "unread": venus.Missing, "begun": venus.Partial, "written": venus.Pending} {
+	for path, want := range map[string]api.Presence{"read": api.Cached, "unread": api.Missing, "begun": api.Partial, "written": api.Pending} {
 		wantEqual(t, "the state of "+path, got[path], want)
 	}
 	wantText(t, m.Run("listcache"), "2 will not")
 
 	m.Run("flushobject", m.Dir)
-	wantEqual(t, "the flushed file's state", presences(t, m)["read"], venus.Missing)
+	wantEqual(t, "the flushed file's state", presences(t, m)["read"], api.Missing)
 	wantUnreadable(t, m.Path("read"), syscall.EHOSTDOWN)
 	wantContent(t, m.Path("written"), "only here")
 	wantRefusal(t, attempt(m, "flushobject", "absent"), 1, "absent")

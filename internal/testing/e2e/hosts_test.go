@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func TestBothEditsSurviveWhenOneHostUploadsLate(t *testing.T) {
@@ -179,9 +179,9 @@ func TestFsyncPublishesAFileThatStaysOpen(t *testing.T) {
 	cfstest.AwaitContent(t, b.Path("f"), "so far")
 }
 
-func onlyConflict(t *testing.T, m *cfstest.Mount) venus.Conflict {
+func onlyConflict(t *testing.T, m *cfstest.Mount) api.Conflict {
 	t.Helper()
-	conflicts := reported[[]venus.Conflict](t, m, "conflicts")
+	conflicts := reported[[]api.Conflict](t, m, "conflicts")
 	if len(conflicts) != 1 {
 		t.Fatalf("%s lists %+v, want one conflict", m.Name, conflicts)
 	}

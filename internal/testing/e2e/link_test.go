@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // modem is the slowest link that must work.
@@ -96,7 +96,7 @@ func TestWhatIsNotCachedFailsOfflineAndIsListedAsMissed(t *testing.T) {
 	}
 	_, err := open(t, m.Path("large"), os.O_WRONLY).WriteAt([]byte("part"), 5)
 	wantErrno(t, err, syscall.EHOSTDOWN)
-	if misses := m.Status().Misses; !slices.ContainsFunc(misses, func(miss venus.Miss) bool { return miss.Path == "small" }) {
+	if misses := m.Status().Misses; !slices.ContainsFunc(misses, func(miss api.Miss) bool { return miss.Path == "small" }) {
 		t.Fatalf("the misses are %v", misses)
 	}
 	wantText(t, m.Run("status"), "offline", "Missed", m.Path("large"))

@@ -11,9 +11,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func TestRenameOverAnEmptyFileBeforeAnyUploadGivesEveryHostTheNewBytes(t *testing.T) {
@@ -153,7 +153,7 @@ func TestDeletedOpenFileWorksUntilClosedAndThenFreesItsSpace(t *testing.T) {
 	wantNames(t, m.Dir)
 	wantBelow(t, "the room while it is open", m.Status().CacheRoom, 8*mib)
 	check(t, f.Close())
-	m.AwaitStatus("its space", func(s venus.Status) bool { return s.PendingBytes == 0 })
+	m.AwaitStatus("its space", func(s api.Status) bool { return s.PendingBytes == 0 })
 	write(t, m.Path("next"), noise("next", 10*mib))
 }
 

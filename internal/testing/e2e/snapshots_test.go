@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func TestSnapshotsForksAndRefreshesThroughRealMounts(t *testing.T) {
@@ -33,7 +33,7 @@ func TestSnapshotsForksAndRefreshesThroughRealMounts(t *testing.T) {
 	old := c.Mount(server, rig.MountOptions{Volume: "main@day 1"})
 	cfstest.SameTrees(t, ana.Path(".snapshots/day 1"), old.Dir)
 	want(old, "rm link 2>&1 | grep -c Read-only", "1")
-	var versions []venus.Version
+	var versions []api.Version
 	cfstest.Check(t, json.Unmarshal([]byte(ben.Run("log", "dir/file", "--json")), &versions))
 	want(ben, "cat "+versions[0].Path+" "+versions[1].Path, "two one")
 
@@ -41,7 +41,7 @@ func TestSnapshotsForksAndRefreshesThroughRealMounts(t *testing.T) {
 	ben.Shell("echo ben >dir/file")
 	ana.Run("snapshot", "restore", "day 1")
 	cfstest.SameTrees(t, old.Dir, ana.Dir)
-	var clashes []venus.Clash
+	var clashes []api.Clash
 	cfstest.Check(t, json.Unmarshal([]byte(ben.Run("merge", "--dry-run", "--json")), &clashes))
 	if len(clashes) != 1 {
 		t.Fatal(clashes)

@@ -9,9 +9,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A smallDisk is a file system that a test can fill.
@@ -225,7 +225,7 @@ func TestFullServerLeavesWorkPendingUntilThereIsRoom(t *testing.T) {
 	a.Sync()
 	disk.fillUp()
 	late.writeTo(t, a.Dir)
-	a.AwaitStatus("the server's refusal", func(s venus.Status) bool { return s.Problem != "" })
+	a.AwaitStatus("the server's refusal", func(s api.Status) bool { return s.Problem != "" })
 	// A sync tries afresh, and may run out of time before the server has refused again.
 	var refusal error
 	cfstest.Eventually(t, "a sync to name the cause", func() bool {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/lookaside/device"
 	"github.com/caravanfs/caravanfs/rpc"
@@ -26,7 +27,7 @@ func _() {
 	mount, inside, err := client.Find("")
 	is[string](inside)
 	is[error](err)
-	is[func(context.Context, time.Duration) (venus.Status, error)](mount.Sync)
+	is[func(context.Context, time.Duration) (api.Status, error)](mount.Sync)
 }
 
 func _(built *index.Index, report index.Report, entry index.Entry) {

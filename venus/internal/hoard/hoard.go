@@ -83,8 +83,8 @@ func (h *Hoard) now() moment {
 	return m
 }
 
-// Start ranks the hoard's blocks, and keeps the hoard from then on, in a task.
-func (h *Hoard) Start(start func(func(context.Context))) {
+// Keep ranks the hoard's blocks, and keeps the hoard from then on, in a task.
+func (h *Hoard) Keep(start func(func(context.Context))) {
 	// Until they are ranked, they would be the first to go.
 	resume := h.Cache.Pause()
 	start(func(ctx context.Context) {

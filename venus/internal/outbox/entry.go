@@ -98,20 +98,19 @@ type attempt struct {
 type route uint8
 
 const (
-	sendChanged route = iota
+	// The zero route sends the blocks that have changed.
 	// sendAll is for an entry whose commit found that the home lacks some of the older content too.
-	sendAll
+	sendAll route = iota + 1
 	// keepHere makes the content a golden copy.
 	keepHere
 )
 
-// A search says how looking for content on other hosts has gone.
+// A search says how looking for content on other hosts has gone. The zero search has not begun.
 type search uint8
 
 const (
-	notSought search = iota
 	// missedOnce says that no host had the content. A second miss marks the entry damaged.
-	missedOnce
+	missedOnce search = iota + 1
 	found
 )
 

@@ -23,7 +23,7 @@ type Summary struct {
 	Waiting error
 }
 
-// Summary costs the same however many entries there are.
+// Summary looks at no entry, unless some lack content and the jam must be brought up to date.
 func (o *Outbox) Summary() Summary {
 	o.mu.Lock()
 	defer o.mu.Unlock()

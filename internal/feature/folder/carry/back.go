@@ -15,9 +15,9 @@ import (
 	"github.com/zeebo/blake3"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry/record"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // returningPrefix starts the name that a file has in the mount while it is copied back.
@@ -119,7 +119,7 @@ func (r *returning) bringBack(ctx context.Context, h holding) ([]record.Entry, e
 	if err != nil {
 		return nil, err
 	}
-	delivery := venus.Delivery{Draft: path.Join(r.Folder, draft), Name: path.Base(origin), Existed: h[0].Base.Valid}
+	delivery := api.Delivery{Draft: path.Join(r.Folder, draft), Name: path.Base(origin), Existed: h[0].Base.Valid}
 	mode, same := fs.FileMode(0o644), false
 	if !r.device.portable {
 		mode = info.Mode()
@@ -188,7 +188,7 @@ func (r *returning) copyIn(ctx context.Context, h holding, draft string) (copied
 
 // compare reports whether the volume has the copied version already. If it has
 // the one that was carried instead, the delivery may replace that.
-func (r *returning) compare(ctx context.Context, theirs *sourceFile, h holding, copied []content.Ref, d *venus.Delivery) (same bool, err error) {
+func (r *returning) compare(ctx context.Context, theirs *sourceFile, h holding, copied []content.Ref, d *api.Delivery) (same bool, err error) {
 	carried, edited := make([]record.Version, len(h)), make([]record.Version, len(h))
 	for i, p := range h {
 		carried[i], edited[i] = p.Base, record.Version{Valid: true, Content: copied[i]}
@@ -220,7 +220,7 @@ func (f *sourceFile) consistsOf(ctx context.Context, pieces []record.Version) (b
 	return true, nil
 }
 
-func (r *returning) deliver(ctx context.Context, origin string, d venus.Delivery) error {
+func (r *returning) deliver(ctx context.Context, origin string, d api.Delivery) error {
 	conflict, err := control.Deliver(ctx, r.Mount, d)
 	if conflict {
 		r.report.Conflicts = append(r.report.Conflicts, origin)

@@ -6,8 +6,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func TestBackCopiesEditsAndAdditionsAndDeletesNothing(t *testing.T) {
@@ -95,11 +95,11 @@ func TestBackMakesConflictsThatRepairSettles(t *testing.T) {
 	tr.beforeChange = nil
 	tr.mustBack()
 	tr.mount.Sync()
-	var kinds []venus.ConflictKind
+	var kinds []api.ConflictKind
 	for _, c := range tr.conflicts() {
 		kinds = append(kinds, c.Kind)
 	}
-	tr.equal("kinds", kinds, []venus.ConflictKind{venus.BothChanged, venus.BothChanged, venus.ChangedAndDeleted, venus.ChangedAndDeleted, venus.BothChanged})
+	tr.equal("kinds", kinds, []api.ConflictKind{api.BothChanged, api.BothChanged, api.ChangedAndDeleted, api.ChangedAndDeleted, api.BothChanged})
 	other.Sync()
 	tr.equal("conflicts on another host", other.Status().Conflicts, 5)
 

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 const (
@@ -25,7 +25,7 @@ type mark struct {
 	pending      int
 	pendingBytes int64
 	connected    bool
-	rules        []venus.HoardRule
+	rules        []api.HoardRule
 }
 
 func (j Job) mark(ctx context.Context) (mark, error) {

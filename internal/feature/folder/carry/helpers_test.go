@@ -15,10 +15,10 @@ import (
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/index"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/sys/media"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 type files = map[string]string
@@ -155,7 +155,7 @@ func (tr *trip) refuses(why string) {
 	}
 }
 
-func (tr *trip) conflicts() []venus.Conflict {
+func (tr *trip) conflicts() []api.Conflict {
 	tr.Helper()
 	conflicts, err := control.Conflicts(tr.Context(), tr.Mount)
 	tr.check(err)

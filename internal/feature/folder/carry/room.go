@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/index"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A claim is one item's need for space.
@@ -62,9 +62,9 @@ func ration(claims []*claim, free int64) {
 }
 
 // priorities finds the hoard priority of paths in the volume.
-type priorities map[string]venus.HoardRule
+type priorities map[string]api.HoardRule
 
-func newPriorities(rules []venus.HoardRule) priorities {
+func newPriorities(rules []api.HoardRule) priorities {
 	p := priorities{}
 	for _, rule := range rules {
 		p[rule.Path] = rule
@@ -75,7 +75,7 @@ func newPriorities(rules []venus.HoardRule) priorities {
 // of returns the highest priority of the rules that cover a path, or zero.
 func (p priorities) of(at string) (priority int) {
 	for depth := 0; len(p) > 0; depth, at = depth+1, path.Dir(at) {
-		if rule := p[at]; depth == 0 || rule.Scope == venus.Descendants || rule.Scope == venus.Children && depth == 1 {
+		if rule := p[at]; depth == 0 || rule.Scope == api.Descendants || rule.Scope == api.Children && depth == 1 {
 			priority = max(priority, rule.Priority)
 		}
 		if at == "." {

@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry/record"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 const (
@@ -33,7 +33,7 @@ var blockName = regexp.MustCompile(`^[0-9a-f]{2}/[0-9a-f]{64}(\.recipe)?$`)
 
 // Wanted is a block for a stash. One that is not cached is fetched only if it is Needed.
 type Wanted struct {
-	venus.Block
+	api.Block
 	Needed bool
 }
 
@@ -130,7 +130,7 @@ func (s *stash) beneath(blocks []Wanted) (under []Wanted) {
 	for _, b := range blocks {
 		if b.IsRecipe() && !b.Cached {
 			for child := range b.Children(s.recipe(b.Ref)) {
-				under = append(under, Wanted{Block: venus.Block{Path: b.Path, Piece: child}})
+				under = append(under, Wanted{Block: api.Block{Path: b.Path, Piece: child}})
 			}
 		}
 	}

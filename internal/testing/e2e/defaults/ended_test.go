@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func (s *site) mountAsBob() *cfstest.Mount {
@@ -22,7 +22,7 @@ func (s *site) mountAsBob() *cfstest.Mount {
 	return s.Mount(s.server, rig.MountOptions{Key: key, Volume: "photos"})
 }
 
-func refused(status venus.Status) bool { return status.Refused }
+func refused(status api.Status) bool { return status.Refused }
 
 func TestMoveIntoAnEndedMountKeepsItsSource(t *testing.T) {
 	t.Parallel()
@@ -61,7 +61,7 @@ func TestMountTakesWorkWhileSuspendedAndOnceItsRightIsBack(t *testing.T) {
 	bob.Shell("echo suspended >f")
 	s.server.Run("acl", "set", "photos", "bob", "none")
 	s.server.Run("user", "resume", "bob")
-	bob.AwaitStatus("the end", func(status venus.Status) bool { return status.Ended })
+	bob.AwaitStatus("the end", func(status api.Status) bool { return status.Ended })
 	s.server.Run("acl", "set", "photos", "bob", "write")
 	bob.Sync()
 	bob.Shell("echo back >>f")

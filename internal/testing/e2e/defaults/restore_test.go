@@ -4,9 +4,9 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // backUp returns a function that serves a restore of the volume as it is now.
@@ -91,7 +91,7 @@ func TestRestoreDrawsNoFileFromADevice(t *testing.T) {
 	s := newSite(t)
 	s.server.Run("volume", "policy", "main", "stationary")
 	restore := s.backUp()
-	s.b.AwaitStatus("the policy", func(status venus.Status) bool { return status.Policy == "stationary" })
+	s.b.AwaitStatus("the policy", func(status api.Status) bool { return status.Policy == "stationary" })
 	// The server gets only the hash, which is all that a writer needs to know.
 	s.b.Shell("echo secret >named")
 	s.a.Shell("mkdir ~/device; echo secret >~/device/private")

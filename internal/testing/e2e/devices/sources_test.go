@@ -12,9 +12,9 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/lookaside"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func TestIndexesFromCodasOwnToolGiveHits(t *testing.T) {
@@ -107,7 +107,7 @@ func TestMeteredMountReadsLessAhead(t *testing.T) {
 	}
 	thrifty, lavish := start("--metered"), start()
 	// The one that began first has had longer to read ahead.
-	lavish.AwaitStatus("read-ahead", func(status venus.Status) bool { return status.BytesFromServer > 4*wanted })
+	lavish.AwaitStatus("read-ahead", func(status api.Status) bool { return status.BytesFromServer > 4*wanted })
 	if got := thrifty.Status().BytesFromServer; got > 5*wanted/2 {
 		t.Errorf("reading %d bytes fetched %d", wanted, got)
 	}

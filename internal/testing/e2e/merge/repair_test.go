@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // quarrel has two hosts work apart in a new folder that holds f, and then meet.
@@ -131,7 +131,7 @@ func TestWhatRepairDropsIsInTheHistory(t *testing.T) {
 	// Ben hears of Ana's edit and gives way, all before the server has seen his own.
 	s.server.Run("volume", "quota", "main", "1")
 	s.studio.Run("reconnect")
-	s.studio.AwaitStatus("the conflict", func(status venus.Status) bool { return status.Conflicts == 1 })
+	s.studio.AwaitStatus("the conflict", func(status api.Status) bool { return status.Conflicts == 1 })
 	s.studio.Run("disconnect")
 	s.server.Run("volume", "quota", "main", "1G")
 	said := s.studio.Run(s.studio.keep("theirs", "f")...)
@@ -142,7 +142,7 @@ func TestWhatRepairDropsIsInTheHistory(t *testing.T) {
 	if dropped == nil {
 		t.Fatalf("it does not say where to look:\n%s", said)
 	}
-	var versions []venus.Version
+	var versions []api.Version
 	cfstest.Check(t, json.Unmarshal([]byte(s.desk.Run("log", s.desk.Path(dropped[1]), "--json")), &versions))
 	wantWords(t, s.desk.Shell(fmt.Sprintf("cat .snapshots/@%d/%s", versions[len(versions)-1].Sequence, dropped[1])), "ben")
 }

@@ -10,9 +10,9 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A team is two users on three hosts: ana on desk and laptop, and ben on studio.
@@ -79,7 +79,7 @@ func (s *team) meet(order ...*host) {
 }
 
 // conflicts returns those in a folder, with paths that count from it.
-func (h *host) conflicts(folder string) (found []venus.Conflict) {
+func (h *host) conflicts(folder string) (found []api.Conflict) {
 	h.t.Helper()
 	all, err := control.Conflicts(context.Background(), h.control)
 	cfstest.Check(h.t, err)

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func (h *host) reconnect() {
@@ -57,7 +57,7 @@ func TestMergeFindsTheBaseHoweverTheSidesWereSaved(t *testing.T) {
 	edit(s.studio, 9)
 	// Those two go as one. The third goes by itself, from a host that has not heard of the conflict.
 	s.studio.reconnect()
-	s.studio.AwaitStatus("the upload", func(status venus.Status) bool { return status.Pending == 0 })
+	s.studio.AwaitStatus("the upload", func(status api.Status) bool { return status.Pending == 0 })
 	edit(s.studio, 11)
 	s.meet()
 	s.laptop.reconnect()

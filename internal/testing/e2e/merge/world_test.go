@@ -16,9 +16,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/judge"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A world plays the judge's scripts in one folder of a team's volume, with real system calls.
@@ -99,7 +99,7 @@ func (w *world) write(h int, at string, c judge.Call) error {
 }
 
 func (w *world) Repair(h int, at, keep string) error {
-	choice := control.Choice{Path: path.Join(w.folder, at), Keep: venus.Keep(keep)}
+	choice := control.Choice{Path: path.Join(w.folder, at), Keep: api.Keep(keep)}
 	_, err := control.Repair(context.Background(), w.hosts()[h].control, choice)
 	return err
 }

@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func contains(t *testing.T, got string, wants ...string) {
@@ -37,7 +37,7 @@ func TestGoldenCopiesAreReportedTakenRetiredAndLost(t *testing.T) {
 	ana.Shell("echo old >notes")
 	ana.Sync()
 	server.Run("volume", "policy", "main", "stationary")
-	ana.AwaitStatus("the policy", func(s venus.Status) bool { return s.Policy == "stationary" })
+	ana.AwaitStatus("the policy", func(s api.Status) bool { return s.Policy == "stationary" })
 	ana.Shell("echo taken >taken")
 	contains(t, ana.Run("sync"), "only the names of 1 file version (6 B)")
 	cfstest.Eventually(t, "taking ana's file", func() bool {

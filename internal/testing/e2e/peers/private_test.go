@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // addWriter returns the key of a new user.
@@ -50,7 +50,7 @@ func TestWriterWhoNamesAHashCannotDrawTheFileFromAnotherUsersDevice(t *testing.T
 	ana.Shell("cmp read '" + device + "/read'")
 	ana.Run("hoard", "add", ana.Path("in"))
 	ana.Run("hoard", "walk")
-	ana.AwaitStatus("the hoard", func(s venus.Status) bool { return s.Hoard.Files == 1 && s.Hoard.Missing == 0 })
+	ana.AwaitStatus("the hoard", func(s api.Status) bool { return s.Hoard.Files == 1 && s.Hoard.Missing == 0 })
 	s.read(ana, "a")
 	ana.Run("check", "--repair")
 	ana.Restart()

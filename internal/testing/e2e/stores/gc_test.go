@@ -13,10 +13,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/need"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func TestHistoryLastsItsTimeAndSnapshotsLonger(t *testing.T) {
@@ -153,7 +153,7 @@ func TestCollectionMakesRoomOnAFullDisk(t *testing.T) {
 	write(t, m, "a", nil)
 	m.Sync()
 	write(t, m, "b", noise(2, 3*mib))
-	m.AwaitStatus("the disk to fill", func(status venus.Status) bool { return strings.Contains(status.Problem, "no space") })
+	m.AwaitStatus("the disk to fill", func(status api.Status) bool { return strings.Contains(status.Problem, "no space") })
 	// The work that waits for room must not hold back the history that takes it.
 	gcAll(t, s)
 	m.Sync()

@@ -8,9 +8,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A site is a server whose volume main has the files plan and docs/report.
@@ -91,4 +91,4 @@ func (s *site) wantRefusal(err error, status int, words string) {
 	}
 }
 
-func refused(s venus.Status) bool { return s.Refused }
+func refused(s api.Status) bool { return s.Refused }

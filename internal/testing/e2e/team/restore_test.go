@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // backUp returns a function that puts the server back to now.
@@ -38,7 +38,7 @@ func TestWorkWaitsIfARestoreTakesAwayTheRightToWrite(t *testing.T) {
 	ana.Sync()
 	restore()
 	s.Run("user", "resume", "ana")
-	ana.AwaitStatus("the work to be pending again", func(s venus.Status) bool { return s.Pending > 0 })
+	ana.AwaitStatus("the work to be pending again", func(s api.Status) bool { return s.Pending > 0 })
 	s.Run("acl", "set", "main", "ana", "write")
 	ana.Sync()
 	if got := c.Mount(s, rig.MountOptions{}).Shell("cat new/file"); got != "only copy\n" {

@@ -8,15 +8,15 @@ import (
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/core/access"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func (s *site) setRight(m *cfstest.Mount, user string, right access.Right) {
 	s.t.Helper()
 	s.server.Run("acl", "set", "main", user, right.String())
-	m.AwaitStatus("the new right", func(s venus.Status) bool { return s.Right == right && s.Connected })
+	m.AwaitStatus("the new right", func(s api.Status) bool { return s.Right == right && s.Connected })
 }
 
 func TestMountFollowsItsUsersRight(t *testing.T) {
@@ -76,7 +76,7 @@ func TestWorkOutlivesTheLossOfARightAndOfTheKey(t *testing.T) {
 	wantWork(m.Dir)
 
 	s.server.Run("user", "revoke", "ana")
-	m.AwaitStatus("the revocation", func(s venus.Status) bool { return s.Refused && !s.Connected })
+	m.AwaitStatus("the revocation", func(s api.Status) bool { return s.Refused && !s.Connected })
 	_, err = m.Mount.Run("sync", "--timeout", "100ms")
 	s.wantRefusal(err, 1, "revoked")
 	m.Restart()
@@ -111,14 +111,14 @@ func TestWorkOverTheQuotaWaitsForRoom(t *testing.T) {
 	s.write(m.Path("large"), string(large))
 	m.AwaitStatus("the refusal", refused)
 	s.server.Run("volume", "quota", "main", "2M")
-	m.AwaitStatus("the upload", func(s venus.Status) bool { return s.Pending == 0 && !s.Refused })
+	m.AwaitStatus("the upload", func(s api.Status) bool { return s.Pending == 0 && !s.Refused })
 }
 
 func TestWorkOutlivesItsVolume(t *testing.T) {
 	s := newSite(t)
 	m := s.Mount(s.server, rig.MountOptions{})
 	s.server.Run("volume", "policy", "main", "stationary")
-	m.AwaitStatus("the policy", func(s venus.Status) bool { return s.Policy == "stationary" })
+	m.AwaitStatus("the policy", func(s api.Status) bool { return s.Policy == "stationary" })
 	s.write(m.Path("kept"), "only its name has gone")
 	m.Sync()
 	m.Run("disconnect")

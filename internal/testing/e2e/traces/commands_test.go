@@ -7,13 +7,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/trace/tracetest"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func (w *world) rules() (lines []string) {
-	var rules []venus.HoardRule
+	var rules []api.HoardRule
 	cfstest.Check(w.t, json.Unmarshal([]byte(w.Run("hoard", "list", "--json")), &rules))
 	for _, r := range rules {
 		lines = append(lines, fmt.Sprintf("%s %d %s %t", r.Path, r.Priority, r.Scope, r.NamesOnly))

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 // A town has hosts, and a key that is a folder. Each host has a path of its own
@@ -102,7 +102,7 @@ func (w *town) settle() {
 		w.pull()
 		quiet++
 		for _, other := range s.Hosts {
-			if s.Unrecorded != (venus.Amount{}) || other.Here && other.Needs != (venus.Amount{}) || other.Needs.Bytes > 0 {
+			if s.Unrecorded != (api.Amount{}) || other.Here && other.Needs != (api.Amount{}) || other.Needs.Bytes > 0 {
 				quiet = 0
 			}
 		}
@@ -118,18 +118,18 @@ func (w *town) checkAlike(want string) {
 	}
 }
 
-func (h *host) va(args ...string) (s venus.VAStatus) {
+func (h *host) va(args ...string) (s api.VAStatus) {
 	h.t.Helper()
 	cfstest.Check(h.t, json.Unmarshal([]byte(h.Run(append(append([]string{"va"}, args...), "--json")...)), &s))
 	return s
 }
 
 // disconnect wants the exit status 1 if work has stayed behind, and else 0.
-func (h *host) disconnect() venus.VAStatus {
+func (h *host) disconnect() api.VAStatus {
 	h.t.Helper()
 	_, err := h.Mount.Mount.Run("va", "disconnect")
 	s := h.va("status")
-	if s.Unrecorded == (venus.Amount{}) && s.Unshared == (venus.Amount{}) {
+	if s.Unrecorded == (api.Amount{}) && s.Unshared == (api.Amount{}) {
 		cfstest.Check(h.t, err)
 	} else {
 		refuses(h.t, err, 1, "only this host has")

@@ -8,10 +8,10 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 	"github.com/caravanfs/caravanfs/internal/testing/mediatest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func TestExFATKeyRevealsNothingAndCanBePulledOrFrozen(t *testing.T) {
@@ -62,7 +62,7 @@ func TestExFATKeyRevealsNothingAndCanBePulledOrFrozen(t *testing.T) {
 		write(t, fmt.Sprint("while pulled/", i), noise(byte(10+i), 200<<10), want, second.Dir)
 	}
 	key.Pull()
-	second.AwaitStatus("the key to be missed", func(s venus.Status) bool { return !s.Connected })
+	second.AwaitStatus("the key to be missed", func(s api.Status) bool { return !s.Connected })
 	if left, _ := os.ReadDir(key.Point); len(left) > 0 {
 		t.Errorf("the empty mount point has %v", left)
 	}
@@ -72,7 +72,7 @@ func TestExFATKeyRevealsNothingAndCanBePulledOrFrozen(t *testing.T) {
 	key.PlugElsewhere()
 	for _, h := range []*host{first, second, first} {
 		h.Start()
-		h.AwaitStatus("the key to be found", func(s venus.Status) bool { return s.Connected })
+		h.AwaitStatus("the key to be found", func(s api.Status) bool { return s.Connected })
 		h.Sync()
 		h.Run("va", "replay")
 		if _, err := os.Stat(h.Path("while frozen")); err != nil {

@@ -5,8 +5,8 @@ import (
 	"os"
 	"testing"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 func TestThreeHostsShareAVolumeFiveTimesTheVAAndOutliveAnyLoss(t *testing.T) {
@@ -97,7 +97,7 @@ func TestChangesMadeApartMergeAndKeepBothSides(t *testing.T) {
 	}
 	for _, h := range []*host{office, home, office} {
 		w.plug(h)
-		h.AwaitStatus("plugging in to connect", func(s venus.Status) bool { return s.Connected })
+		h.AwaitStatus("plugging in to connect", func(s api.Status) bool { return s.Connected })
 		h.Sync()
 	}
 	if got := office.Shell("cat plan.txt plan.conflict-home-*.txt"); got != "office\nhome\n" {

@@ -11,13 +11,13 @@ import (
 
 	"github.com/caravanfs/caravanfs/client"
 	"github.com/caravanfs/caravanfs/internal/control"
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/folder/carry"
 	"github.com/caravanfs/caravanfs/internal/feature/rig"
 	"github.com/caravanfs/caravanfs/internal/feature/vm"
 	"github.com/caravanfs/caravanfs/internal/feature/vm/qemu"
 	"github.com/caravanfs/caravanfs/internal/net/testbed"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
-	"github.com/caravanfs/caravanfs/venus"
 )
 
 const patience = 2 * time.Minute
@@ -142,7 +142,7 @@ func (h host) cached(file string) (bytes int64) {
 	h.t.Helper()
 	c, within, err := client.Find(file)
 	cfstest.Check(h.t, err)
-	cfstest.Check(h.t, control.ListCache(h.t.Context(), c, within, func(item venus.CacheItem) error {
+	cfstest.Check(h.t, control.ListCache(h.t.Context(), c, within, func(item api.CacheItem) error {
 		bytes += item.Cached
 		return nil
 	}))

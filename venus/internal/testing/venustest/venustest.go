@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus"
 	"github.com/caravanfs/caravanfs/venus/internal/testing/hosttest"
 )
@@ -25,7 +26,7 @@ type Volume struct {
 // New makes an empty volume for some hosts.
 func New(t *testing.T, hosts ...string) *Volume {
 	v, keyPath := &Volume{t: t, Device: t.TempDir()}, filepath.Join(t.TempDir(), "key")
-	errCreate := venus.CreateVA(Patiently(t), venus.VASpec{Device: v.Device, Hosts: hosts, Size: 64 << 20}, keyPath)
+	errCreate := venus.CreateVA(Patiently(t), va.Spec{Device: v.Device, Hosts: hosts, Size: 64 << 20}, keyPath)
 	key, errLoad := venus.LoadVAKey(keyPath)
 	hosttest.Must(t, errCreate, errLoad)
 	v.key = key
