@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"strings"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/control"
@@ -52,7 +53,8 @@ type manifest struct {
 	Guest *guest `json:"guest,omitempty"`
 }
 
-// parts has each file's digest and size.
+// parts has each file's digest and size. A file that was written offline over parts that
+// the host lacks has no digest yet, so its time of modification stands for that.
 type parts struct {
 	Disk    string `json:"disk"`
 	Memory  string `json:"memory,omitempty"`
@@ -101,18 +103,28 @@ func (m manifest) files() []string {
 	return []string{diskFile, memoryFile, devicesFile}
 }
 
-// partsIn names the saved content of the files that m has, in a folder.
+func (p *parts) places() []*string { return []*string{&p.Disk, &p.Memory, &p.Devices} }
+
+const timedPart = "modified "
+
+// partsIn names the saved content of the files that m has, in a folder. It names each as m does, if m has a name for it.
 func (v *VM) partsIn(ctx context.Context, dir string, m manifest) (p parts, err error) {
-	places := []*string{&p.Disk, &p.Memory, &p.Devices}
 	for i, name := range m.files() {
-		if _, err := v.files.Lstat(path.Join(dir, name)); err != nil {
+		info, err := v.files.Lstat(path.Join(dir, name))
+		if err != nil {
 			return p, err
 		}
+		known, place := *m.Content.places()[i], p.places()[i]
+		*place = fmt.Sprintf("%s%d/%d", timedPart, info.ModTime().UnixNano(), info.Size())
+		if strings.HasPrefix(known, timedPart) {
+			continue
+		}
 		ref, err := control.Content(ctx, v.mount, v.inVolume(dir, name))
-		if err != nil {
+		if err == nil {
+			*place = fmt.Sprintf("%s/%d", ref.Digest, ref.Size)
+		} else if known != "" || ctx.Err() != nil {
 			return p, fmt.Errorf("%s: %w", path.Join(dir, name), err)
 		}
-		*places[i] = fmt.Sprintf("%s/%d", ref.Digest, ref.Size)
 	}
 	return p, nil
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"strings"
 	"sync"
 )
 
@@ -116,12 +117,27 @@ func (v *VM) salvage(ctx context.Context) (m manifest, changed bool, err error) 
 		// No guest has run on it.
 		return m, false, nil
 	}
+	if err := v.dropHalfWritten(); err != nil {
+		return m, false, err
+	}
 	m = v.next(Crashed, origin.Parent, origin.Earlier)
 	now, err := v.partsIn(ctx, v.work(), m)
 	if err != nil || now.Disk == origin.Content.Disk {
 		return m, false, unlessMissing(err)
 	}
 	return m, true, v.seal(ctx, m)
+}
+
+// dropHalfWritten removes what a mount that died has kept beside the disk and the memory.
+// That is the writes which the guest had not flushed, and which a power cut loses too.
+func (v *VM) dropHalfWritten() error {
+	names, err := v.files.names(v.work())
+	for _, name := range names {
+		if strings.HasPrefix(name, diskFile+".conflict-") || strings.HasPrefix(name, memoryFile+".conflict-") {
+			err = cmp.Or(err, v.files.Remove(v.work(name)))
+		}
+	}
+	return err
 }
 
 // acquire takes the checkout, and settles what a crash has left. Meanwhile it
