@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"slices"
 	"strings"
 	"sync"
 )
@@ -30,8 +31,13 @@ func (v *VM) copyIn(ctx context.Context, from string, names []string) error {
 // copyVersion makes a working copy of a version, which must be as it was saved.
 func (v *VM) copyVersion(ctx context.Context, n version, m manifest) error {
 	err := v.copyIn(ctx, n.dir(), m.files())
+	checked := v.work()
+	if slices.ContainsFunc(m.Content.places(), func(part *string) bool { return strings.HasPrefix(*part, timedPart) }) {
+		// A copy has a time of its own.
+		checked = n.dir()
+	}
 	if err == nil {
-		err = v.verify(ctx, v.work(), m)
+		err = v.verify(ctx, checked, m)
 	}
 	if errors.Is(err, errMixed) || errors.Is(err, fs.ErrNotExist) {
 		return inFile(n.dir(), errMixed, tryAnother)
