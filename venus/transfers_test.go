@@ -50,6 +50,8 @@ func TestUploadsCanBeWatchedPausedAndReordered(t *testing.T) {
 		t.Fatalf("a paused sync gave %v", err)
 	}
 	must(t, a.TransferFirst(ctx, "d"))
+	// A later save of the file keeps its place.
+	a.writeNoise("d/report", 8<<20)
 	a.limit(api.LimitChange{Limits: api.Limits{Up: 500_000}, SetUp: true})
 	must(t, a.PauseTransfers(ctx, false))
 	begun := func(u api.Transfer) bool { return u.SentBytes > 0 }

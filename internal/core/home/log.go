@@ -182,7 +182,8 @@ func removesAny(ops []*volume.Op) bool {
 // An entry keeps only its last records, and what a repair drops must be in the history.
 func hidesHistory(op *volume.Op, entry *volume.Overlay) bool {
 	return slices.ContainsFunc(op.Parts, func(part *volume.Op) bool {
-		return part.Kind == volume.OpRemove && (entry.Has(part.Node) || entry.Has(part.Base.Writer))
+		drops := part.Kind == volume.OpRemove || part.Kind == volume.OpUpdate && part.WritesContent()
+		return drops && (entry.Has(part.Node) || entry.Has(part.Base.Writer))
 	})
 }
 

@@ -146,3 +146,10 @@ func FuzzDecodeLists(f *testing.F) {
 		}
 	})
 }
+
+func TestAncestorsHashIsWithheldToo(t *testing.T) {
+	n := &Node{Kind: File, Ancestor: new(content.ChunkRef([]byte("base")))}
+	if shown := n.WithoutHashes(); shown.Ancestor != nil || n.Ancestor == nil {
+		t.Errorf("the record has %v, and is shown with %v", n.Ancestor, shown.Ancestor)
+	}
+}

@@ -68,7 +68,7 @@ func (o *Outbox) rewritten(e *Entry, change func(*volume.Op)) *Entry {
 	return &Entry{op: &op, path: e.path, since: e.since, state: queued, forecast: forecast}
 }
 
-// inherit makes the new entries answer for all that the plan's work touched.
+// inherit makes the new entries answer for all that the plan's work touched, and keep its urgency.
 func (p *plan) inherit(touched []volume.ID) {
 	touched = slices.Clone(touched)
 	for _, gone := range p.gone {
@@ -79,8 +79,9 @@ func (p *plan) inherit(touched []volume.ID) {
 		}
 	}
 	touched = slices.DeleteFunc(touched, func(id volume.ID) bool { return id == p.erased })
+	urgent := slices.ContainsFunc(p.gone, func(e *Entry) bool { return e.urgent })
 	for _, e := range p.added {
-		e.forecast.Touched = touched
+		e.forecast.Touched, e.urgent = touched, urgent
 	}
 }
 

@@ -54,6 +54,7 @@ func (d *Dispatcher) Limit(_ context.Context, c api.LimitChange) (api.Limits, er
 	err := cmp.Or(api.CheckLimit(c.Up), api.CheckLimit(c.Down))
 	if err == nil && c.SetUp {
 		err = d.Parts.Store.SetSetting(settingUp, strconv.AppendInt(nil, c.Up, 10))
+		d.Parts.Uploader.Speed.Reset()
 	}
 	if err == nil && c.SetDown {
 		err = d.Parts.Store.SetSetting(settingDown, strconv.AppendInt(nil, c.Down, 10))

@@ -34,3 +34,10 @@ func (g *Gauge) Rate() float64 {
 	}
 	return g.bytes / g.seconds
 }
+
+// Reset forgets what has been measured.
+func (g *Gauge) Reset() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.bytes, g.seconds = 0, 0
+}

@@ -76,7 +76,8 @@ func TestMergeChangesNothingUnlessItIsSafe(t *testing.T) {
 	write(s.desk, "a\r\n\tb\r\nc")
 	s.meet()
 	s.desk.Shell("cd d; sed -i 1s/1/one/ binary clash huge late deleted; echo A >new")
-	s.studio.Shell("cd d; printf '\\0' >>binary; sed -i 1s/1/eins/ clash; truncate -s 9M huge; echo 6 >>late; rm deleted; echo B >new")
+	s.studio.Shell(`cd d; printf '\0' >>binary; sed -i 1s/1/eins/ clash; truncate -s 9M huge
+		echo 6 >>late; rm deleted; echo B >new`)
 	write(s.desk, "\xe9\x1b[0m\r\n\tb\r\nc")
 	write(s.studio, "a\r\n\tb\r\nC")
 	s.meet(s.desk, s.studio)
@@ -85,12 +86,17 @@ func TestMergeChangesNothingUnlessItIsSafe(t *testing.T) {
 	h := s.studio
 	shown := h.Run("diff", "d/"+odd)
 	wantWords(t, shown, `+++ current: d/\x1b[2J\n$(x).txt`, "-a\\r\n+\\xe9\\x1b[0m\\r\n \tb\\r\n", "+C\n")
+	write(h, "\xe8\r\n\tb\r\nc")
 	h.Run("repair", "d/"+odd, "--merge")
 	h.Kill()
 	h.Start()
-	cfstest.AwaitContent(t, h.Path("d/"+odd), "\xe9\x1b[0m\r\n\tb\r\nC")
+	cfstest.AwaitContent(t, h.Path("d/"+odd), "\xe8\r\n\tb\r\nC")
 
 	h.Sync()
+	versions, err := control.Versions(t.Context(), h.control, control.VersionQuery{Path: "d/" + odd, Most: 10})
+	if len(versions) != 4 {
+		t.Errorf("the history has %v (%v), want the base, two edits and the merge", versions, err)
+	}
 	before := fmt.Sprint(h.texts("d"))
 	for name, why := range map[string]string{
 		"binary": "is not text", "clash": "at line 1", "huge": "up to 8.0 MB",
@@ -109,7 +115,7 @@ func TestMergeChangesNothingUnlessItIsSafe(t *testing.T) {
 		t.TempDir(), cfstest.Binary(t)))
 	cfstest.AwaitContent(t, h.Path("d/late"), "one\n2\n3\n4\n5\n7\n")
 	s.meet()
-	cfstest.AwaitContent(t, s.laptop.Path("d/"+odd), "\xe9\x1b[0m\r\n\tb\r\nC")
+	cfstest.AwaitContent(t, s.laptop.Path("d/"+odd), "\xe8\r\n\tb\r\nC")
 	if left := s.laptop.conflicts("d"); len(left) != 6 {
 		t.Errorf("the conflicts are %v, want all six that were refused", left)
 	}
