@@ -54,7 +54,12 @@ func (t *txn) remove(s Sighting, from Link) {
 		}
 	}
 	n = t.removeFrom(t.node(n.ID), s, from)
-	if heir := t.successor(n, s, from); heir != nil && !found {
+	lost := from
+	if found && t.op.Kind == OpRemove && t.op.To != (Link{}) {
+		// The name that the user deleted may be one under which another host has saved the file.
+		lost, found = t.op.To, false
+	}
+	if heir := t.successor(n, s, lost); heir != nil && !found {
 		t.mark(heir, Conflict{Kind: Undeleted, Loser: t.side(), Winner: heir.editor()})
 	}
 }

@@ -25,7 +25,7 @@ const (
 	OpUpdate
 	// OpLink gives Node the further name To.
 	OpLink
-	// OpRemove takes the name From away from Node.
+	// OpRemove takes the name From away from Node. To, if set, is where the host had moved that name first.
 	OpRemove
 	// OpRename moves Node from From to To, and replaces Other there, if set.
 	OpRename

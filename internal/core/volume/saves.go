@@ -95,18 +95,24 @@ func (t *txn) diverge(edited, heir *Node, name Link) {
 	})
 }
 
-// passModeOn is for an update to n, whose host may not know that n has lost its name.
+// passModeOn is for an update to n, whose host may not know that n has lost some of its names.
 func (t *txn) passModeOn(n *Node) {
 	op := t.op
 	if op.ModeBits() == 0 || op.Seen == nil || n.Kind == Dir {
 		return
 	}
-	if _, ok := t.held(n, op.Subject(), op.To); ok {
-		return
+	names := op.Seen.Names
+	if len(names) == 0 {
+		names = []Link{op.To}
 	}
-	t.amend(n, func(n *Node) { n.MissedBits |= op.ModeBits() })
-	if heir := t.successor(n, op.Subject(), op.To); heir != nil && heir.Kind == n.Kind {
-		t.note(Adjusted)
-		t.edit(heir, func(heir *Node) { heir.Mode = blend(heir.Mode, op.New.Mode, op.ModeBits()) })
+	for _, name := range names {
+		if _, ok := t.held(n, op.Subject(), name); ok {
+			continue
+		}
+		t.amend(n, func(n *Node) { n.MissedBits |= op.ModeBits() })
+		if heir := t.successor(n, op.Subject(), name); heir != nil && heir.Kind == n.Kind {
+			t.note(Adjusted)
+			t.edit(heir, func(heir *Node) { heir.Mode = blend(heir.Mode, op.New.Mode, op.ModeBits()) })
+		}
 	}
 }

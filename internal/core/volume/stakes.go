@@ -42,7 +42,7 @@ type Seen struct {
 	Mode, UID, GID uint32
 	// Xattrs has the earlier values of those that the operation changes.
 	Xattrs []Xattr
-	// Names has all of them, if the operation moves one of several.
+	// Names has all of them, if there are several and the operation moves one or sets the mode.
 	Names []Link
 	// Original is set for a conflict copy that the home has yet to make. If the
 	// home orders things otherwise, the version is in that file instead.
@@ -64,15 +64,15 @@ func (n *Node) Sighting() Sighting {
 // On returns op as made by a host that shows n.
 func (op Op) On(n *Node) Op {
 	op.SetSubject(n.Sighting())
-	switch {
-	case op.Kind == OpUpdate && len(n.Links) > 0:
+	if op.Kind == OpUpdate && len(n.Links) > 0 {
 		op.To = n.Links[0]
 		for _, x := range op.New.Xattrs {
 			if i, found := n.Xattr(x.Name); found {
 				op.Seen.Xattrs = append(op.Seen.Xattrs, n.Xattrs[i])
 			}
 		}
-	case op.Linked && (op.Kind == OpRename || op.Kind == OpExchange):
+	}
+	if op.Linked && (op.Kind == OpRename || op.Kind == OpExchange || op.Set&SetMode != 0) {
 		op.Seen.Names = n.Links
 	}
 	return op

@@ -99,7 +99,13 @@ func (t *txn) write(n *Node, rerouted bool) {
 		v := n.Values()
 		v.Absorb(op)
 		t.fork(n, v)
-		t.bury(t.amend(n, func(n *Node) { n.setWriters(others) }))
+		t.bury(t.amend(n, func(n *Node) {
+			if len(seen.writersSeen(n)) > 0 && len(n.Names()) == 1 {
+				// The stakes that the host had seen were in its own version, which goes on in the copy.
+				n.Namers = seen.namersUnseen(n)
+			}
+			n.setWriters(others)
+		}))
 		return
 	}
 	if len(others) > 0 {

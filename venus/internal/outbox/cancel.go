@@ -7,9 +7,15 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
-// open reports whether an entry may be rewritten: nobody else has seen it, and
-// it does just what it says.
-func (e *Entry) open() bool { return !e.sealed && e.forecast.Clean && e.op.Kind != volume.OpGroup }
+// open reports whether an entry may be rewritten: nobody else has seen it, it does just
+// what it says, and no later entry has had to make way for what it did.
+func (o *Outbox) open(e *Entry) bool {
+	metLater := func(id volume.ID) bool {
+		list := o.meeting[id]
+		return len(list) > 0 && list[len(list)-1].number > e.number
+	}
+	return !e.sealed && e.forecast.Clean && e.op.Kind != volume.OpGroup && !slices.ContainsFunc(named(e.op), metLater)
+}
 
 // mostPassed is how many changes of a node's names an update may be folded across. Each is rewritten.
 const mostPassed = 8
@@ -19,14 +25,14 @@ const mostPassed = 8
 func (o *Outbox) merge(p *plan, e *Entry, earlier []*Entry) *Entry {
 	update := e.op
 	passable := func(other *Entry) bool {
-		return other.open() && other.op.Node == update.Node && other.op.Kind != volume.OpCreate && other.op.Kind != volume.OpUpdate
+		return o.open(other) && other.op.Node == update.Node && other.op.Kind != volume.OpCreate && other.op.Kind != volume.OpUpdate
 	}
 	i := len(earlier) - 1
 	for i >= 0 && passable(earlier[i]) && len(earlier)-i <= mostPassed {
 		i--
 	}
 	// A folder's time depends on the order of its updates and its entries.
-	if i < 0 || passable(earlier[i]) || !canMerge(earlier[i], e) || o.inDir[update.Node] > 0 {
+	if i < 0 || passable(earlier[i]) || !o.canMerge(earlier[i], e) || o.inDir[update.Node] > 0 {
 		return e
 	}
 	target, passed := earlier[i], earlier[i+1:]
@@ -35,6 +41,10 @@ func (o *Outbox) merge(p *plan, e *Entry, earlier []*Entry) *Entry {
 			op.To = update.To
 		}
 		fold(op, update)
+		if len(passed) > 0 && op.Kind == volume.OpUpdate && op.Seen != nil {
+			// The update now comes before the names that it knew were given.
+			op.Seen.Names = target.op.Seen.Names
+		}
 	})
 	merged.state = min(target.state, queued)
 	if target.state == unsaved && e.isHeld() {
@@ -58,11 +68,11 @@ func (o *Outbox) merge(p *plan, e *Entry, earlier []*Entry) *Entry {
 	return nil
 }
 
-func canMerge(target, e *Entry) bool {
+func (o *Outbox) canMerge(target, e *Entry) bool {
 	const xattrs = volume.SetXattrs | volume.RemoveXattrs
 	a, b := target.op.Set, e.op.Set
 	switch {
-	case !target.open(), target.op.Node != e.op.Node, e.isHeld() && !target.isHeld(), (a|b)&volume.Settle != 0:
+	case !o.open(target), target.op.Node != e.op.Node, e.isHeld() && !target.isHeld(), (a|b)&volume.Settle != 0:
 		return false
 	case target.attempt.started && target.state != damaged && e.op.WritesContent():
 		// A file that is rewritten faster than it uploads would otherwise never arrive.
@@ -80,7 +90,7 @@ func (o *Outbox) retire(p *plan, e *Entry, n *volume.Node) *Entry {
 		return o.erase(p, e, list)
 	}
 	first := len(list)
-	for first > 0 && list[first-1].open() {
+	for first > 0 && o.open(list[first-1]) {
 		first--
 	}
 	aside := movedAside(e, n, list[first:])
@@ -102,7 +112,8 @@ func (o *Outbox) retire(p *plan, e *Entry, n *volume.Node) *Entry {
 	if aside != nil {
 		p.replace(aside, o.rewritten(e, func(op *volume.Op) {
 			forget(op)
-			op.From, op.Seen, op.Stamp = aside.op.From, op.Seen.With(aside.op.Seen), aside.op.Mark()
+			op.From, op.To = aside.op.From, aside.op.To
+			op.Seen, op.Stamp = op.Seen.With(aside.op.Seen), aside.op.Mark()
 		}))
 		return nil
 	} else if cancelled == nil {
@@ -134,7 +145,7 @@ func movedAside(e *Entry, n *volume.Node, open []*Entry) *Entry {
 func (o *Outbox) unborn(id volume.ID, list []*Entry) bool {
 	return len(list) > 0 && list[0].op.Kind == volume.OpCreate && o.inDir[id] == 0 &&
 		!slices.ContainsFunc(list, func(e *Entry) bool {
-			return !e.open() || e.op.Node != id || e.op.Kind == volume.OpExchange
+			return !o.open(e) || e.op.Node != id || e.op.Kind == volume.OpExchange
 		})
 }
 

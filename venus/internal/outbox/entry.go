@@ -77,6 +77,8 @@ type Forecast struct {
 	Clean, Deletes bool
 	// Touched lists the nodes that it changes.
 	Touched []volume.ID
+	// Met lists, unless it is clean, the nodes that its outcome may depend on.
+	Met []volume.ID
 }
 
 // An attempt is what has been done for an entry on the present connection.

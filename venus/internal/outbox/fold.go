@@ -46,7 +46,7 @@ func seenBeforeBoth(first, second *volume.Op) *volume.Seen {
 	if second.Set&volume.SetMode != 0 {
 		seen.Mode ^= first.ModeBits()
 	} else if first.Set&volume.SetMode != 0 {
-		seen.Mode = first.Seen.Mode
+		seen.Mode, seen.Names = first.Seen.Mode, first.Seen.Names
 	}
 	if first.Set&volume.SetUID != 0 {
 		seen.UID = first.Seen.UID

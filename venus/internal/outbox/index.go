@@ -46,6 +46,8 @@ type index struct {
 	atName counts[volume.Link]
 	// touching counts the entries that are forecast to change a node, and troubling those of them that are not clean.
 	touching, troubling counts[volume.ID]
+	// meeting lists, in order, the entries that are forecast to meet a node.
+	meeting map[volume.ID][]*Entry
 	// places has those that are kept. Each is in awaited or in stalled, and unbuilt counts the first by node.
 	places           map[*Place]bool
 	awaited, stalled btree.Map[uint64, *Place]
@@ -81,7 +83,7 @@ func newIndex() index {
 	return index{
 		byOp: map[volume.ID]*Entry{}, byNode: map[volume.ID][]*Entry{}, vacating: map[volume.Link][]*Entry{},
 		inDir: counts[volume.ID]{}, atName: counts[volume.Link]{}, naming: counts[content.Ref]{},
-		touching: counts[volume.ID]{}, troubling: counts[volume.ID]{},
+		touching: counts[volume.ID]{}, troubling: counts[volume.ID]{}, meeting: map[volume.ID][]*Entry{},
 		places: map[*Place]bool{}, unbuilt: counts[volume.ID]{},
 	}
 }
@@ -148,6 +150,9 @@ func (x *index) countForecast(e *Entry, by int) {
 		if !e.forecast.Clean {
 			x.troubling.add(id, by)
 		}
+	}
+	for _, id := range e.forecast.Met {
+		fileUnder(x.meeting, id, e, by)
 	}
 }
 

@@ -103,7 +103,7 @@ func (o *Outbox) takePlace(p *plan, e *Entry, place *Place) {
 	case !e.forecast.Clean:
 		o.append(p, e)
 		return
-	case !followed || list[0].op.Kind == volume.OpCreate && list[0].open():
+	case !followed || list[0].op.Kind == volume.OpCreate && o.open(list[0]):
 		e = o.merge(p, e, list)
 	}
 	if e != nil {

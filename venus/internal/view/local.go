@@ -107,11 +107,11 @@ func (tx *Tx) unorderedRival(op *volume.Op) *named {
 func (tx *Tx) do(a outbox.Addition) (Done, error) {
 	op := a.Op
 	tx.complete(op)
-	nodes, outcome, err := volume.Apply(tx.overlay, op)
+	nodes, outcome, f, err := forecast(tx.overlay, op)
 	if err != nil || outcome == volume.Refused {
 		return Done{Outcome: outcome}, err
 	}
-	done, forecast := Done{Outcome: outcome}, forecastOf(nodes, outcome)
+	done := Done{Outcome: outcome}
 	for _, n := range nodes {
 		old, err := tx.overlay.Node(n.ID)
 		if err != nil {
@@ -122,8 +122,8 @@ func (tx *Tx) do(a outbox.Addition) (Done, error) {
 			done.Deleted = n
 		}
 	}
-	forecast.Deletes = done.Deleted != nil
-	a.Path, a.Forecast, a.Deleted = tx.pathOf(op), forecast, done.Deleted
+	f.Deletes = done.Deleted != nil
+	a.Path, a.Forecast, a.Deleted = tx.pathOf(op), f, done.Deleted
 	effect, err := tx.outbox.Add(a)
 	if err != nil {
 		return Done{}, err

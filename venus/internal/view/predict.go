@@ -9,24 +9,41 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
-func forecastOf(nodes []*volume.Node, outcome volume.Outcome) outbox.Forecast {
+// A witness notes which nodes the rules read.
+type witness struct {
+	volume.Records
+	read []volume.ID
+}
+
+func (w *witness) Node(id volume.ID) (*volume.Node, error) {
+	w.read = append(w.read, id)
+	return w.Records.Node(id)
+}
+
+// forecast is volume.Apply, and also sums up the result for the outbox.
+func forecast(records volume.Records, op *volume.Op) ([]*volume.Node, volume.Outcome, outbox.Forecast, error) {
+	w := &witness{Records: records}
+	nodes, outcome, err := volume.Apply(w, op)
 	f := outbox.Forecast{Clean: outcome == volume.Applied}
+	if !f.Clean {
+		f.Met = w.read
+	}
 	for _, n := range nodes {
 		f.Touched, f.Deletes = append(f.Touched, n.ID), f.Deletes || n.Deleted
 	}
-	return f
+	return nodes, outcome, f, err
 }
 
 // predict builds the overlay again from the mirror and the pending operations.
 func (tx *Tx) predict() error {
 	overlay, whole := volume.NewOverlay(tx.mirror), true
 	err := tx.outbox.Forecast(func(op *volume.Op) (outbox.Forecast, error) {
-		nodes, outcome, err := volume.Apply(overlay, op)
+		nodes, _, f, err := forecast(overlay, op)
 		for _, n := range nodes {
 			overlay.Set(n)
 		}
 		whole = err == nil
-		return forecastOf(nodes, outcome), err
+		return f, err
 	})
 	if whole {
 		tx.overlay = overlay
