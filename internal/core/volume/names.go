@@ -102,8 +102,10 @@ func (t *txn) removeFrom(n *Node, s Sighting, from Link) *Node {
 		} else if !gaveWay {
 			return n
 		}
-	case !found && !last, repeated:
+	case !found && !last:
 		return n
+	case repeated:
+		return t.amend(n, func(n *Node) { n.noteDeletion(t.side()) })
 	case !last:
 		// Each host has taken a different name, and none meant to delete the file.
 		deletion.Known = at

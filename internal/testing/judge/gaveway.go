@@ -92,17 +92,24 @@ func (t *trial) deletionGaveWay(s *step) bool {
 		// That repair has deleted the same version, and put another in its place.
 		return false
 	}
+	// Hosts that each move a file to one name, as for a backup copy, have not seen each other's name.
+	savedOver := func(other *step) bool {
+		ownName := func(move *step) bool {
+			return move.host == other.host && other.saw(move) && !s.maySee(move) && slices.Contains(move.gave, s.took[0])
+		}
+		return t.savedOver(other, at, data) && !t.some(ownName)
+	}
 	linksIt := func(other *step) bool {
 		return (other.call.Verb == Link || other.linked && other.host != s.host) && t.sameFile(s, other) && !s.saw(other)
 	}
 	if t.some(linksIt) {
 		// A link, new or moved, keeps the file by a name of its own, which its host is free to move to this one.
-		return t.rival(s, func(other *step) bool { return t.savedOver(other, at, data) })
+		return t.rival(s, savedOver)
 	}
 	return t.rival(s, func(other *step) bool {
 		stays := t.Tree[at] != nil && !t.adrift(at) && t.related(t.Tree[at].Data, data)
 		moved := other.call.Verb == Rename && !other.linked && other.call.Path == at && len(other.gave) > 0 && t.related(other.gave[0].data, data) && t.stands(other.gave[0])
-		return stays && t.sameFile(s, other) || moved || t.savedOver(other, at, data)
+		return stays && t.sameFile(s, other) || moved || savedOver(other)
 	})
 }
 

@@ -129,6 +129,20 @@ var rareHistories = map[string]judge.Script{
 		happens(1, judge.Plug),
 		repairs(1, "g", "other"),
 	},
+	"a second deletion of a file that a link has kept arrives in the middle of a save": {
+		by(0, judge.Unlink, "d/f", ""),
+		by(1, judge.Unlink, "d/f", ""),
+		by(2, judge.Link, "d/f", "h"),
+		by(0, judge.Link, "f", "d/f"),
+		happens(0, judge.SendSome),
+		happens(2, judge.Send),
+		happens(1, judge.Send),
+	},
+	"two hosts delete their backup copies, and one makes another": {
+		{Happening: judge.Calls, Host: 0, Calls: judge.SaveWithBackup("f", "A", false)},
+		{Happening: judge.Calls, Host: 1, Calls: judge.SaveWithBackup("f", "the same", false)},
+		{Happening: judge.Calls, Host: 0, Calls: judge.SaveWithBackup("f", "the same", true)},
+	},
 }
 
 func TestRareHistories(t *testing.T) {
