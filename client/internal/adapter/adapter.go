@@ -35,9 +35,10 @@ type FS struct {
 	// owner, if set, is shown as the owner of everything.
 	owner *fuse.Owner
 	// control is what ControlXattr holds.
-	control func() string
-	dirs    dirTable
-	server  *fuse.Server
+	control  func() string
+	dirs     dirTable
+	refusals refusals
+	server   *fuse.Server
 	// generation is part of every file handle. Each mount numbers its nodes afresh, and must not take another's handles.
 	generation uint32
 }

@@ -87,11 +87,17 @@ func (fs *FS) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint
 			return 0, fs.status(err)
 		}
 	}
-	write := fs.tree.Write
+	file, offset := node(&in.InHeader), int64(in.Offset)
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
-		write = fs.tree.WriteBack
+		fs.refusals.noteWriteBack(in.NodeId)
+		return uint32(len(data)), fs.status(fs.tree.WriteBack(ctx, file, data, offset))
 	}
-	return uint32(len(data)), fs.status(write(ctx, node(&in.InHeader), data, int64(in.Offset)))
+	err := fs.tree.Write(ctx, file, data, offset)
+	if err != nil && !fs.takeBack(in.NodeId, offset, int64(len(data))) {
+		// It is too late to refuse.
+		err = fs.tree.WriteBack(ctx, file, data, offset)
+	}
+	return uint32(len(data)), fs.status(err)
 }
 
 func (fs *FS) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {

@@ -106,13 +106,7 @@ func (t *Tree) Find(ctx context.Context, node Handle, offset int64, hole bool) (
 
 // Write writes all of p to an open file, or none of it. It needs nothing of what the file held.
 func (t *Tree) Write(ctx context.Context, node Handle, p []byte, offset int64) error {
-	err := t.write(ctx, node, p, offset, false)
-	if err != nil {
-		// The kernel keeps the pages of a write that has failed.
-		defer t.handles.lock()()
-		t.handles.invalidate(Invalidation{Handle: node, Content: true})
-	}
-	return err
+	return t.write(ctx, node, p, offset, false)
 }
 
 // WriteBack is Write for the pages of a memory mapping, whose program cannot be told of an error.

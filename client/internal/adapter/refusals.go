@@ -1,0 +1,103 @@
+package adapter
+
+import (
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// The kernel copies a write into its cached pages before it sends the request, and
+// leaves the bytes there if that fails. So a refusal first has it drop those pages.
+
+const (
+	// lockedPatience is the wait for a page that the kernel may keep locked until the write is answered.
+	// It does so with a last page that it had not cached, which therefore needs no dropping.
+	lockedPatience = 100 * time.Millisecond
+	// unlockedPatience only guards against a kernel that locks other pages too.
+	unlockedPatience = 10 * time.Second
+)
+
+// A refusal is a failed write whose pages are being dropped.
+type refusal struct {
+	dropped chan struct{}
+	// writtenBack says that the kernel has written back some of the file meanwhile.
+	writtenBack atomic.Bool
+}
+
+// refusals has each node's refusal. The kernel sends one cached write to a file at a time.
+type refusals struct {
+	mu sync.Mutex
+	of map[uint64]*refusal
+}
+
+func (rs *refusals) find(node uint64) *refusal {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	return rs.of[node]
+}
+
+func (rs *refusals) begin(node uint64) *refusal {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	if rs.of == nil {
+		rs.of = map[uint64]*refusal{}
+	}
+	r := &refusal{dropped: make(chan struct{})}
+	rs.of[node] = r
+	return r
+}
+
+func (rs *refusals) end(node uint64, r *refusal) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	if rs.of[node] == r {
+		delete(rs.of, node)
+	}
+	close(r.dropped)
+}
+
+func (rs *refusals) noteWriteBack(node uint64) {
+	if r := rs.find(node); r != nil {
+		r.writtenBack.Store(true)
+	}
+}
+
+// await returns once the kernel has dropped the pages of a node's last refusal.
+func (rs *refusals) await(cancel <-chan struct{}, node uint64) {
+	if r := rs.find(node); r != nil {
+		select {
+		case <-r.dropped:
+		case <-cancel:
+		}
+	}
+}
+
+// takeBack drops the pages of a failed write, and reports whether that has undone it. It has not if a mapping
+// had changed them too: the kernel then writes them back first, and what the write has covered is gone.
+func (fs *FS) takeBack(node uint64, offset, length int64) (undone bool) {
+	r, unlockedDropped := fs.refusals.begin(node), make(chan struct{})
+	end := offset + length
+	lastPage := max(offset, end-end%int64(os.Getpagesize()))
+	drop := func(from, to int64) {
+		if from < to {
+			fs.server.InodeNotify(node, from, to-from)
+		}
+	}
+	go func() {
+		drop(offset, lastPage)
+		close(unlockedDropped)
+		drop(lastPage, end)
+		fs.refusals.end(node, r)
+	}()
+	awaitUpTo(unlockedDropped, unlockedPatience)
+	awaitUpTo(r.dropped, lockedPatience)
+	return !r.writtenBack.Load()
+}
+
+func awaitUpTo(done <-chan struct{}, patience time.Duration) {
+	select {
+	case <-done:
+	case <-time.After(patience):
+	}
+}
