@@ -71,7 +71,7 @@ func (fs *files) build(ctx context.Context, n *volume.Node, v *draft.Version, of
 	}
 	var (
 		base    = fs.tree.supply.Open(n, v.Base())
-		slice   = int(min(max(room/4, content.ChunkSize), offloadSlice) / content.ChunkSize)
+		slice   = int(min(max(room/8, content.ChunkSize), offloadSlice) / content.ChunkSize)
 		patched = plan.Patched
 		made    []outbox.Block
 	)
