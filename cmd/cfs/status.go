@@ -5,6 +5,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -16,6 +17,9 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/feature/doctor"
 )
+
+const tornAdvice = "a write through a memory mapping was lost, so the file is not published; " +
+	"write it anew or delete it, or keep what is left with cfs check --repair"
 
 func statusCommand() *cobra.Command {
 	var watch bool
@@ -33,7 +37,12 @@ func statusCommand() *cobra.Command {
 	})
 	return t.does(func() error {
 		for {
-			if err := report(control.Status(t.ctx, t.mount)); err != nil || !watch {
+			status, err := control.Status(t.ctx, t.mount)
+			err = report(status, err)
+			if err == nil && !watch && len(status.Torn) > 0 {
+				err = fmt.Errorf("%s: %s", t.path(status.Torn[0]), tornAdvice)
+			}
+			if err != nil || !watch {
 				return err
 			}
 			select {
@@ -172,7 +181,11 @@ func (t *mountTarget) describeStatus(s api.Status) {
 		line("AT RISK", t.path(path))
 	}
 	for _, path := range s.Damaged {
-		line("DAMAGED", t.path(path)+": a pending change is damaged, or rests on content that the server no longer has")
+		why := "a pending change is damaged, or rests on content that the server no longer has"
+		if slices.Contains(s.Torn, path) {
+			why = tornAdvice
+		}
+		line("DAMAGED", t.path(path)+": "+why)
 	}
 	for _, r := range firstFew(s.Rejected) {
 		line(map[bool]string{false: "REJECTED", true: "LOST"}[r.Lost], t.path(r.Path)+": "+describeRejection(r))

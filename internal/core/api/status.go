@@ -55,6 +55,8 @@ type Status struct {
 	Rejected []Rejection `json:"rejected"`
 	// Damaged lists pending changes that the cache's disk has damaged.
 	Damaged []string `json:"damaged"`
+	// Torn lists those of them that have lost a store through a memory mapping, and so are not published.
+	Torn []string `json:"torn,omitempty"`
 	// CacheLost says what has been deleted of the cache, and Lost lists the pending changes that are no longer safe in it.
 	CacheLost string      `json:"cache_lost,omitempty"`
 	Lost      []string    `json:"lost,omitempty"`

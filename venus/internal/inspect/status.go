@@ -81,7 +81,7 @@ func (in *Inspector) describePending(s *api.Status) {
 func (in *Inspector) describeLosses(s *api.Status) {
 	s.Damaged = append(append([]string{}, outbox.LostPaths(in.Store.Damaged())...), in.View.Outbox.Damaged()...)
 	torn, why := in.Tree.Torn()
-	s.Damaged = append(s.Damaged, torn...)
+	s.Damaged, s.Torn = append(s.Damaged, torn...), torn
 	if why != nil && s.Problem == "" {
 		s.Problem = why.Error()
 	}
