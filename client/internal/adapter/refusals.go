@@ -77,17 +77,21 @@ func (rs *refusals) await(cancel <-chan struct{}, node uint64) {
 // had changed them too: the kernel then writes them back first, and what the write has covered is gone.
 func (fs *FS) takeBack(node uint64, offset, length int64) (undone bool) {
 	r, unlockedDropped := fs.refusals.begin(node), make(chan struct{})
-	end := offset + length
-	lastPage := max(offset, end-end%int64(os.Getpagesize()))
+	end, page := offset+length, int64(os.Getpagesize())
+	// The pages up to here have been written whole, or were cached.
+	unlocked := max(offset, end-end%page)
+	if length < page && end%page == 0 {
+		unlocked = offset
+	}
 	drop := func(from, to int64) {
 		if from < to {
 			fs.server.InodeNotify(node, from, to-from)
 		}
 	}
 	go func() {
-		drop(offset, lastPage)
+		drop(offset, unlocked)
 		close(unlockedDropped)
-		drop(lastPage, end)
+		drop(unlocked, end)
 		fs.refusals.end(node, r)
 	}()
 	awaitUpTo(unlockedDropped, unlockedPatience)
