@@ -30,6 +30,16 @@ func (o *Outbox) Reserve(node volume.ID, path string, number uint64) *Place {
 	return p
 }
 
+// Renew keeps a place at the end for the newest save, when an older one is about to take p. Whoever waits for p waits for both.
+func (o *Outbox) Renew(p *Place) *Place {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.last++
+	next := &Place{node: p.node, path: p.path, number: o.last, since: p.since}
+	o.filePlace(next, +1)
+	return next
+}
+
 // Postpone moves a place to the end, for a newer save, and returns its number.
 func (o *Outbox) Postpone(p *Place) uint64 {
 	o.mu.Lock()

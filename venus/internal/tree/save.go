@@ -181,7 +181,7 @@ func (fs *files) record(h *handle, f *openFile, built *draft.Built, s stamp, pub
 		}
 	}
 	if later != nil && add.Place != nil {
-		later.place = box.Reserve(n.node.ID, path, 0)
+		later.place = box.Renew(add.Place)
 	}
 	var label draft.Label
 	if n.edits != s.edits || n.torn {
