@@ -13,7 +13,7 @@ import (
 const (
 	// lockedPatience is the wait for a page that the kernel may keep locked until the write is answered.
 	// It does so with a last page that it had not cached, which therefore needs no dropping.
-	lockedPatience = 100 * time.Millisecond
+	lockedPatience = 10 * time.Millisecond
 	// unlockedPatience only guards against a kernel that locks other pages too.
 	unlockedPatience = 10 * time.Second
 )
