@@ -11,9 +11,9 @@ import (
 // leaves the bytes there if that fails. So a refusal first has it drop those pages.
 
 const (
-	// lockedPatience is the wait for a page that the kernel may keep locked until the write is answered.
-	// It does so with a last page that it had not cached, which therefore needs no dropping.
-	lockedPatience = 10 * time.Millisecond
+	// answerTime is left for the answer, before a last page is dropped that the write covers only in part. The kernel
+	// may keep that page locked until it has the answer, and a daemon that is killed while it waits for the lock never ends.
+	answerTime = time.Millisecond
 	// unlockedPatience only guards against a kernel that locks other pages too.
 	unlockedPatience = 10 * time.Second
 )
@@ -91,17 +91,18 @@ func (fs *FS) takeBack(node uint64, offset, length int64) (undone bool) {
 	go func() {
 		drop(offset, unlocked)
 		close(unlockedDropped)
+	}()
+	select {
+	case <-unlockedDropped:
+	case <-time.After(unlockedPatience):
+	}
+	if r.writtenBack.Load() || unlocked == end {
+		fs.refusals.end(node, r)
+		return !r.writtenBack.Load()
+	}
+	time.AfterFunc(answerTime, func() {
 		drop(unlocked, end)
 		fs.refusals.end(node, r)
-	}()
-	awaitUpTo(unlockedDropped, unlockedPatience)
-	awaitUpTo(r.dropped, lockedPatience)
-	return !r.writtenBack.Load()
-}
-
-func awaitUpTo(done <-chan struct{}, patience time.Duration) {
-	select {
-	case <-done:
-	case <-time.After(patience):
-	}
+	})
+	return true
 }
