@@ -4,8 +4,11 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"strings"
 	"testing"
+	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
@@ -102,5 +105,82 @@ func TestAnUnbuiltWriteFollowsARenameAndGoesWithADeletion(t *testing.T) {
 		if s := ana.Status(); s.Pending != 0 || s.PendingBytes != 0 || s.Conflicts != 0 {
 			t.Errorf("%d changes and %d bytes are still pending, with %d conflicts", s.Pending, s.PendingBytes, s.Conflicts)
 		}
+	}
+}
+
+// scribble overwrites a part of a file and closes it, and returns what it should hold now.
+func (h *host) scribble(at string, old []byte, text string) []byte {
+	file, err := h.create(h.t.Context(), at)
+	must(h.t, err)
+	now := h.overwrite(file, old, text, 9)
+	must(h.t, h.closeFile(h.t.Context(), file))
+	return now
+}
+
+func TestWorkAfterAnUnbuiltWriteGoesToThatSideOfAConflict(t *testing.T) {
+	for _, deleted := range []bool{false, true} {
+		w, ana, image := uncachedImage(t)
+		must(t, ana.write("kept", []byte("old")))
+		must(t, ana.Reconnect(t.Context()))
+		ana.sync()
+		ana.Disconnect()
+		want := map[string]string{"kept": string(ana.scribble("image", image, "ana"))}
+		must(t, ana.rename(t.Context(), "image", "kept", Replace))
+		ben := w.host("ben")
+		if deleted {
+			must(t, ben.remove(t.Context(), "image"))
+		} else {
+			want["image"] = string(ben.scribble("image", image, "ben"))
+		}
+		ben.sync()
+		must(t, ana.Reconnect(t.Context()))
+		ana.sync()
+		ben.sync()
+		ana.expect(want)
+		ben.expect(want)
+	}
+}
+
+func TestATimeSetOnAnUnbuiltWriteSurvivesACrash(t *testing.T) {
+	_, ana, image := uncachedImage(t)
+	want, then := ana.scribble("image", image, "patch"), time.Unix(1e9, 0)
+	a, err := ana.find(t.Context(), "image")
+	must(t, err)
+	_, err = ana.Tree().SetAttr(t.Context(), a.Handle, Change{Mtime: &then})
+	must(t, err)
+	ana.crash(false)
+	ana.sync()
+	ana.wantFile("image", want)
+	if a, err = ana.find(t.Context(), "image"); err != nil || !a.Mtime.Equal(then) {
+		t.Errorf("the time is %v (%v)", a.Mtime, err)
+	}
+}
+
+func TestRepairDoesNotDropASideWithAnUnbuiltWrite(t *testing.T) {
+	w, ana, image := uncachedImage(t)
+	ana.scribble("image", image, "ana")
+	ben := w.host("ben")
+	must(t, ben.write("image", scrambled(4, len(image))))
+	ben.sync()
+	must(t, ana.Reconnect(t.Context()))
+	ana.sync()
+	ana.Disconnect()
+	ana.scribble("image", image, "later")
+	if _, err := ana.Repair(t.Context(), "image", api.KeepOther); err == nil || !strings.Contains(err.Error(), "saved after") {
+		t.Errorf("the repair gave %v", err)
+	}
+}
+
+func TestAForkLooksAheadAtUnbuiltWrites(t *testing.T) {
+	w, ana, image := uncachedImage(t)
+	must(t, ana.Reconnect(t.Context()))
+	err := ana.Fork(t.Context(), "")
+	must(t, err)
+	ben := w.host("ben")
+	ben.scribble("image", image, "ben")
+	ben.sync()
+	ana.scribble("image", image, "ana")
+	if clashes, err := ana.Clashes(t.Context()); len(clashes) != 1 {
+		t.Errorf("the clashes are %+v (%v)", clashes, err)
 	}
 }

@@ -27,6 +27,8 @@ type planner struct {
 	now  *volume.Overlay
 	sign func(volume.Op) *volume.Op
 	err  error
+	// edited is the request's.
+	edited map[volume.ID]bool
 }
 
 // ErrNone says that a name is in no conflict.
@@ -39,6 +41,8 @@ type Request struct {
 	Disputing []*volume.Node
 	Keep      api.Keep
 	Me        Self
+	// Edited has the files with writes that their records do not show yet.
+	Edited map[volume.ID]bool
 	// Sign completes an operation as this host's next.
 	Sign func(volume.Op) *volume.Op
 }
@@ -62,7 +66,7 @@ func (r Request) Plan(records volume.Records) (repairs []Repair, err error) {
 		case len(c) == 0:
 			return repairs, nil
 		}
-		repair, err := c.plan(now, r.Keep, r.Me, r.Sign)
+		repair, err := c.plan(now, r)
 		if err != nil {
 			return nil, err
 		}
@@ -71,13 +75,13 @@ func (r Request) Plan(records volume.Records) (repairs []Repair, err error) {
 }
 
 // plan works out how to settle a case, and leaves the result in now.
-func (c Case) plan(now *volume.Overlay, keep api.Keep, me Self, sign func(volume.Op) *volume.Op) (Repair, error) {
-	p := &planner{Repair: Repair{Op: volume.Op{Kind: volume.OpGroup}}, now: now, sign: sign}
-	if keep == api.KeepBoth {
+func (c Case) plan(now *volume.Overlay, r Request) (Repair, error) {
+	p := &planner{Repair: Repair{Op: volume.Op{Kind: volume.OpGroup}}, now: now, sign: r.Sign, edited: r.Edited}
+	if r.Keep == api.KeepBoth {
 		p.keepBoth(c)
 		return p.Repair, p.err
 	}
-	place, err := c.choose(keep, me)
+	place, err := c.choose(r.Keep, r.Me)
 	if err != nil {
 		return Repair{}, err
 	}
@@ -208,7 +212,8 @@ func (p *planner) remove(id volume.ID, name volume.Link) {
 
 // drop is remove for a side of a conflict, unless that has been saved again since.
 func (p *planner) drop(n *volume.Node, name volume.Link, inConflict volume.ID, instead string) {
-	if now := p.node(n.ID); len(now.Names()) == 1 && !now.WrittenBy(inConflict) && p.err == nil {
+	now := p.node(n.ID)
+	if len(now.Names()) == 1 && (!now.WrittenBy(inConflict) || p.edited[n.ID]) && p.err == nil {
 		p.err = fmt.Errorf("that would drop %q, which was saved after the conflict arose; %s", name.Name, instead)
 	}
 	p.remove(n.ID, name)

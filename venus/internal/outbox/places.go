@@ -104,22 +104,82 @@ func (x *index) awaitsBuild(e *Entry) bool {
 	return some && !e.sealed && (e.number > first || e.op.Kind == volume.OpCreate && x.unbuilt[e.op.Node] > 0)
 }
 
-// takePlace plans to add an update where a place was kept for it.
+// followers lists the entries that name a node and come after a place, unless some of those have passed it.
+func (o *Outbox) followers(node volume.ID, place *Place) []*Entry {
+	list := o.byNode[node]
+	first := slices.IndexFunc(list, func(e *Entry) bool { return e.number > place.number })
+	if first < 0 || !o.places[place] || slices.ContainsFunc(list[first:], func(e *Entry) bool { return e.sealed }) {
+		return nil
+	}
+	return list[first:]
+}
+
+// Followed reports whether an update that takes a place, which may be nil, will go before other work on its node.
+func (o *Outbox) Followed(node volume.ID, place *Place) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return place != nil && len(o.followers(node, place)) > 0
+}
+
+// takePlace plans to add an update where a place was kept for it. The result is as if it had been added back then.
 func (o *Outbox) takePlace(p *plan, e *Entry, place *Place) {
-	list := o.byNode[e.op.Node]
+	update, list := *e.op, o.byNode[e.op.Node]
 	followed := len(list) > 0 && list[len(list)-1].number > place.number
-	e.since, p.place = place.since, place
+	followers := o.followers(update.Node, place)
+	update.To = nameBefore(followers, &update)
+	e.op, e.since, p.place = &update, place.since, place
 	switch {
-	case !e.forecast.Clean:
+	case !e.forecast.Clean && len(followers) == 0:
 		o.append(p, e)
 		return
-	case !followed || list[0].op.Kind == volume.OpCreate && o.open(list[0]):
+	case e.forecast.Clean && (!followed || list[0].op.Kind == volume.OpCreate && o.open(list[0])):
 		e = o.merge(p, e, list)
 	}
-	if e != nil {
-		e.since = min(e.since, place.since)
-		o.appendAt(p, e, place.number)
+	if e == nil {
+		return
 	}
+	e.since = min(e.since, place.since)
+	o.appendAt(p, e, place.number)
+	for _, later := range followers {
+		o.showUpdate(p, later, &update)
+	}
+}
+
+// nameBefore returns a name that an update's file had before some entries.
+func nameBefore(entries []*Entry, update *volume.Op) volume.Link {
+	given := map[volume.Link]bool{}
+	for _, e := range entries {
+		for _, op := range e.op.Steps() {
+			from, to := op.From, op.To
+			if op.Node != update.Node {
+				from, to = to, from
+			}
+			if op.Kind == volume.OpUpdate || !slices.Contains(named(op), update.Node) {
+				continue
+			} else if from != (volume.Link{}) && !given[from] {
+				return from
+			}
+			given[to] = true
+		}
+	}
+	return update.To
+}
+
+// showUpdate plans to tell a later entry of an update that its host had made, but not built.
+// If the update meets a conflict, a rename or a new mode then goes to this host's side of it.
+func (o *Outbox) showUpdate(p *plan, later *Entry, update *volume.Op) {
+	seen := later.op.Other
+	if later.op.Node == update.Node {
+		seen = later.op.Subject()
+	}
+	if seen.Node != update.Node || seen.Base != update.Base || later.op.WritesContent() || slices.Contains(p.gone, later) {
+		return
+	}
+	told := o.rewritten(later, func(op *volume.Op) {
+		resight(op, update.Node, func(s volume.Sighting) volume.Sighting { return afterUpdate(s, update) })
+	})
+	told.forecast = later.forecast
+	p.replace(later, told)
 }
 
 // InTransit reports whether an earlier version of a node is on its way to the home.

@@ -21,6 +21,8 @@ func (r *Repairer) Clashes(ctx context.Context) (clashes []api.Clash, err error)
 			return err
 		} else if err := r.LearnLog(ctx); err != nil {
 			return err
+		} else if err := r.Tree.BuildAll(ctx); err != nil {
+			return err
 		}
 		since, head, err := r.Syncer.LogSince(ctx, r.View.Position())
 		if errors.Is(err, remote.ErrFarBehind) {

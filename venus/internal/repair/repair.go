@@ -94,9 +94,10 @@ func (r *Repairer) repair(ctx context.Context, at string, keep api.Keep) (api.Co
 		return api.Conflict{}, err
 	}
 	settled := r.describe(ctx, first)
+	request := conflicts.Request{Name: name, Keep: keep, Me: r.self(), Sign: r.Author.Sign, Edited: r.Tree.Edited()}
 	var dropped []volume.Link
 	err = r.View.With(func(tx *view.Tx) error {
-		dropped, err = r.settle(tx, name, keep)
+		dropped, err = r.settle(tx, request)
 		return err
 	})
 	for _, l := range dropped {
@@ -144,9 +145,8 @@ func survey(tx *view.Tx, name volume.Link) (first conflicts.Dispute, wanted []vo
 }
 
 // settle settles all the conflicts about a name or none, and returns the names of what it has dropped.
-func (r *Repairer) settle(tx *view.Tx, name volume.Link, keep api.Keep) (dropped []volume.Link, err error) {
-	request := conflicts.Request{Name: name, Keep: keep, Me: r.self(), Sign: r.Author.Sign}
-	request.Disputing, err = tx.Disputing(name)
+func (r *Repairer) settle(tx *view.Tx, request conflicts.Request) (dropped []volume.Link, err error) {
+	request.Disputing, err = tx.Disputing(request.Name)
 	if err != nil {
 		return nil, err
 	}

@@ -2,6 +2,7 @@ package repair
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -53,7 +54,12 @@ func (r *Repairer) prepareMerge(ctx context.Context, at string) (volume.Link, er
 	if err != nil {
 		return name, err
 	}
-	return name, r.Tree.SaveAll(false)
+	var pair conflicts.Pair
+	r.View.Read(func(tx *view.Tx) { pair, err = pairAt(tx, name) })
+	if err != nil {
+		return name, err
+	}
+	return name, cmp.Or(r.Tree.SaveAll(false), r.Tree.Build(ctx, pair.Current.ID), r.Tree.Build(ctx, pair.Node.ID))
 }
 
 func pairAt(tx *view.Tx, name volume.Link) (conflicts.Pair, error) {

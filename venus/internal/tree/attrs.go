@@ -22,7 +22,11 @@ type Change struct {
 // SetAttr changes a node's attributes, and returns the new ones.
 func (t *Tree) SetAttr(ctx context.Context, node Handle, c Change) (Attr, error) {
 	if c.Size == nil {
-		return t.setAttr(node, c)
+		a, err := t.setAttr(node, c)
+		if err == nil && c.Mtime != nil {
+			err = t.files.retimeCut(node)
+		}
+		return a, err
 	}
 	if err := t.Open(node, true); err != nil {
 		return Attr{}, err

@@ -241,6 +241,11 @@ func (t *Tree) Build(ctx context.Context, id volume.ID) error {
 	return nil
 }
 
+// BuildAll is Build for every file.
+func (t *Tree) BuildAll(ctx context.Context) error {
+	return t.files.each(func(h *handle, f *openFile) error { return t.files.buildCut(ctx, h, f) })
+}
+
 // Hurry skips the pauses between versions and before uploads, until the result is called.
 func (t *Tree) Hurry() (done func()) {
 	fs := t.files

@@ -223,6 +223,18 @@ func (t *Tree) Unsaved() (u Unsaved) {
 	return u
 }
 
+// Edited returns the nodes whose present versions have changes that the outbox does not have.
+func (t *Tree) Edited() map[volume.ID]bool {
+	defer t.handles.lock()()
+	edited := map[volume.ID]bool{}
+	for h := range t.files.open {
+		if h.isDirty() && h.frozen == nil {
+			edited[h.id] = true
+		}
+	}
+	return edited
+}
+
 // Buffered counts the written bytes that are still in memory.
 func (t *Tree) Buffered() int64 { return t.files.drafts.Buffered() }
 

@@ -127,6 +127,30 @@ func (fs *files) cutPresent(h *handle, f *openFile, publish, paced bool) error {
 	return nil
 }
 
+// retimeCut saves a time that has just been set on a whole version which is not built yet.
+func (fs *files) retimeCut(node Handle) error {
+	h, f := fs.find(node)
+	if f == nil {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	s, changed, _ := fs.unsaved(h, f)
+	if !changed || f.cut == nil || f.cut.edits+1 != s.edits {
+		return nil
+	}
+	c := &cut{stamp: s, place: f.cut.place, due: f.cut.due}
+	n, path, err := fs.subject(h, f)
+	if err == nil {
+		err = f.draft.Cut(fs.label(n, path, c))
+	}
+	if err != nil {
+		return err
+	}
+	f.cut, f.logged = c, c.edits
+	return nil
+}
+
 // logCut needs the file's lock.
 func (fs *files) logCut(h *handle, f *openFile, c *cut, publish bool) error {
 	box, d, fresh := fs.tree.view.Outbox, fs.draftOf(h, f), c.place == nil

@@ -124,9 +124,14 @@ func (tx *Tx) do(a outbox.Addition) (Done, error) {
 	}
 	f.Deletes = done.Deleted != nil
 	a.Path, a.Forecast, a.Deleted = tx.pathOf(op), f, done.Deleted
+	// The forecast is for the end of the outbox. Among conflicts it does not hold for an earlier place.
+	misplaced := tx.outbox.Followed(op.Node, a.Place) && (!f.Clean || tx.outbox.Troubled(op.Node))
 	effect, err := tx.outbox.Add(a)
 	if err != nil {
 		return Done{}, err
+	}
+	if misplaced {
+		return Done{Outcome: max(outcome, volume.Adjusted), Changes: tx.predictAfresh(), Orphans: effect.Orphans}, nil
 	}
 	for _, n := range nodes {
 		tx.overlay.Set(n)

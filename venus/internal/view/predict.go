@@ -62,6 +62,23 @@ func (tx *Tx) predictAgain(before map[volume.ID]*volume.Node) error {
 	return err
 }
 
+// predictAfresh is for an outbox whose order has changed, and returns what that changes in the view.
+func (tx *Tx) predictAfresh() (changes feed.Event) {
+	before := map[volume.ID]*volume.Node{}
+	for _, id := range tx.overlay.IDs() {
+		before[id], _ = tx.overlay.Node(id)
+	}
+	// The work is stored either way, and its conflict has it predicted again when the home answers.
+	_ = tx.predictAgain(before)
+	for id, old := range before {
+		if n, _ := tx.overlay.Node(id); n != old {
+			changes = append(changes, feed.Change{Old: old, New: n})
+		}
+	}
+	tx.moved.Raise()
+	return changes
+}
+
 // uncover shows the committed records of nodes that no pending work changes any more.
 func (tx *Tx) uncover(ids []volume.ID) {
 	var changes feed.Event
