@@ -190,6 +190,24 @@ func TestWritesAcceptedBeforeAnotherProgramFillsTheDiskAreSavedAndDelivered(t *t
 	write(t, a.Path("after"), "there is room again")
 }
 
+func TestScatteredWritesToAnUncachedFileAreDeliveredWhileTheDiskStaysFull(t *testing.T) {
+	image := []byte(noise("image", 8*mib))
+	o := newOffice(t, files{"image": string(image)})
+	disk := newSmallDisk(o, 16*mib)
+	a, b := o.mount("--cache", disk.path("cache")), o.mount()
+	f := open(t, a.Path("image"), os.O_WRONLY)
+	goOffline(t, a)
+	for offset := 100; offset < len(image); offset += 256 * kib {
+		copy(image[offset:], "patch")
+		_, err := f.WriteAt([]byte("patch"), int64(offset))
+		check(t, err)
+	}
+	disk.fillUp()
+	check(t, f.Close())
+	settle(t, a, b)
+	files{"image": string(image)}.wantIn(t, b.Dir)
+}
+
 func TestDeletingPendingFilesMakesRoomOnAFullDiskOffline(t *testing.T) {
 	o := newOffice(t, nil)
 	disk := newSmallDisk(o, 64*mib)

@@ -187,6 +187,15 @@ func (c *Cache) Keep(ref content.Ref, block []byte) error { return c.keep(ref, b
 // KeepIfRoom is Keep for a block that was not admitted. It leaves the held room alone.
 func (c *Cache) KeepIfRoom(ref content.Ref, block []byte) error { return c.keep(ref, block, 0) }
 
+// KeepBriefly is KeepIfRoom for a block that is about to be sent, and can be made again.
+// If the disk has no room, the block is only held in memory for a while.
+func (c *Cache) KeepBriefly(ref content.Ref, block []byte) {
+	if c.KeepIfRoom(ref, block) != nil {
+		c.Pin(ref)
+		c.memory.put(ref, bytes.Clone(block))
+	}
+}
+
 func (c *Cache) keep(ref content.Ref, block []byte, need kv.Need) error {
 	c.Pin(ref)
 	if held, err := c.log.Get(key(ref)); err == nil && bytes.Equal(held, block) {

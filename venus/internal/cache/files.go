@@ -63,7 +63,9 @@ func (c *Cache) Around(older content.Ref, chunk content.Piece) (bases []content.
 		return nil
 	}
 	for at := max(0, chunk.Offset-content.ChunkSize); at <= chunk.Offset+content.ChunkSize && at < older.Size; at += content.ChunkSize {
-		if p, err := content.Locate(older, at, c.Get); err == nil && !p.IsHole() && c.Has(p.Ref) {
+		p, err := content.Locate(older, at, c.Get)
+		// On a full disk only memory has what was just fetched.
+		if err == nil && !p.IsHole() && (c.Has(p.Ref) || c.memory.get(p.Ref) != nil) {
 			bases = append(bases, p.Ref)
 		}
 	}

@@ -49,11 +49,10 @@ type Built struct {
 }
 
 // Build makes the version's chunks and recipes. It tells made of each new chunk, once that is in the cache.
-// With admitted they may use the room that is held on a full disk.
-func (v *Version) Build(source Source, admitted bool, made func(content.Piece) error) (b *Built, err error) {
+func (v *Version) Build(source Source, room Room, made func(content.Piece) error) (b *Built, err error) {
 	b, source = &Built{version: v}, rememberRecipes(source)
 	keep := func(ref content.Ref, block []byte) error {
-		err := v.draft.Pins.keep(ref, block, admitted)
+		err := v.draft.Pins.keep(ref, block, room)
 		if err == nil {
 			b.blocks = append(b.blocks, ref)
 		}

@@ -112,7 +112,7 @@ func (d *Draft) writeWithinChunk(p []byte, offset int64) {
 // keepAsChunk spares a stream from being written twice. On a full disk the bytes stay in memory.
 func (d *Draft) keepAsChunk(r *record, chunk []byte) bool {
 	ref := content.ChunkRef(chunk)
-	if !ref.IsHole() && d.Pins.keep(ref, chunk, true) != nil {
+	if !ref.IsHole() && d.Pins.keep(ref, chunk, Held) != nil {
 		return false
 	}
 	d.unbuffer(r)

@@ -100,7 +100,7 @@ var label = Label{Path: "f", Note: []byte("note")}
 func (b *bench) build(v *Version) content.Ref {
 	defer v.Release()
 	made, bound := int64(0), v.Plan().Bytes
-	built, err := v.Build(b.source, false, func(p content.Piece) error {
+	built, err := v.Build(b.source, Spare, func(p content.Piece) error {
 		made += p.Size
 		return nil
 	})
@@ -268,7 +268,7 @@ func TestSharingAWholeFileInStepsLoadsNothing(t *testing.T) {
 	for at := int64(0); at < size; at += step {
 		d.Share(source, at, min(step, size-at), at)
 	}
-	built, err := d.Freeze().Build(b.source, false, nil)
+	built, err := d.Freeze().Build(b.source, Spare, nil)
 	if err != nil || built.Ref != source || b.loads > 0 {
 		t.Errorf("got %v after %d loads, want %v (%v)", built, b.loads, source, err)
 	}

@@ -20,17 +20,32 @@ type Pins struct {
 	fresh int
 }
 
-// keep may use the room that is held on a full disk only for what has been admitted.
-func (k *Pins) keep(ref content.Ref, block []byte, admitted bool) error {
-	keep := k.cache.KeepIfRoom
-	if admitted {
-		keep = k.cache.Keep
+// A Room is where new blocks may go.
+type Room int
+
+const (
+	// Spare leaves the room that is held on a full disk alone.
+	Spare Room = iota
+	// Held may use that room, and is for bytes that have been admitted.
+	Held
+	// Passing is for chunks that go to the home as they are made. They may be far larger than the
+	// writes that were admitted, so on a full disk they stay in memory. Their recipes are Held.
+	Passing
+)
+
+func (k *Pins) keep(ref content.Ref, block []byte, room Room) (err error) {
+	switch {
+	case room == Spare:
+		err = k.cache.KeepIfRoom(ref, block)
+	case room == Held || ref.IsRecipe():
+		err = k.cache.Keep(ref, block)
+	default:
+		k.cache.KeepBriefly(ref, block)
 	}
-	if err := keep(ref, block); err != nil {
-		return err
+	if err == nil {
+		k.Adopt(ref)
 	}
-	k.Adopt(ref)
-	return nil
+	return err
 }
 
 // Adopt takes over a pin that the caller has made.

@@ -43,7 +43,11 @@ func (fs *files) buildFromCache(h *handle, f *openFile, v *draft.Version, s stam
 		return errCostly
 	}
 	cached := func(content.Ref) content.Loader { return fs.cache.Get }
-	built, err := v.Build(cached, bytes <= v.Buffered(), func(content.Piece) error { return nil })
+	where := draft.Spare
+	if bytes <= v.Buffered() {
+		where = draft.Held
+	}
+	built, err := v.Build(cached, where, func(content.Piece) error { return nil })
 	if err != nil {
 		return err
 	}
@@ -91,7 +95,11 @@ func (fs *files) build(ctx context.Context, n *volume.Node, v *draft.Version, of
 		}
 	}
 	askAhead(-1)
-	built, err := v.Build(fs.sourceOf(ctx, n), offload, func(p content.Piece) error {
+	where := draft.Spare
+	if offload {
+		where = draft.Passing
+	}
+	built, err := v.Build(fs.sourceOf(ctx, n), where, func(p content.Piece) error {
 		askAhead(p.Offset)
 		if !offload {
 			return context.Cause(ctx)
