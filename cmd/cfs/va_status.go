@@ -112,5 +112,6 @@ func leftBehind(amounts ...api.Amount) error {
 		return nil
 	}
 	return shortfallf("the VA lacks work that only this host has: %s; if it is full, "+
-		"take it to the other hosts and bring it back", describeAmount(left))
+		"take it to the other hosts and bring it back; a write to an uncached part of a file, "+
+		"and the work after it, must wait for the server", describeAmount(left))
 }
