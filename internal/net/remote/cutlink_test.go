@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -14,9 +15,10 @@ import (
 
 // A cutLink leads to a server in the test's own process, and can be cut.
 type cutLink struct {
-	// Data is the server's folder, and Delay is added to each write. Set them before Start or Connect.
-	Data  string
-	Delay time.Duration
+	// Data is the server's folder. Set it before Start.
+	Data string
+	// Delay is the time.Duration that is added to each write.
+	Delay atomic.Int64
 
 	t      *testing.T
 	server *server.Server
@@ -136,7 +138,7 @@ func (c conn) Read(p []byte) (int, error) {
 }
 
 func (c conn) Write(p []byte) (int, error) {
-	time.Sleep(c.link.Delay)
+	time.Sleep(time.Duration(c.link.Delay.Load()))
 	if !c.link.carry(len(p)) {
 		_ = c.Close()
 	}

@@ -107,7 +107,7 @@ func TestEditedFileIsImportedAsDeltas(t *testing.T) {
 	tr.write("f", old)
 	tr.imports()
 	// Over a LAN, deltas would not pay.
-	tr.Delay = 5 * time.Millisecond
+	tr.Delay.Store(int64(5 * time.Millisecond))
 	tr.write("f", slices.Concat(old[:1000], []byte("moves all that follows"), old[1000:]))
 	before := tr.Carried()
 	tr.imports()
