@@ -25,7 +25,7 @@ GO_TEST := MAKEFLAGS= $(CHECKED) GORACE=$(RACE) go test -vet=off -count=1 -timeo
 
 E2E := internal/testing/e2e
 
-.PHONY: build dist promise samples test test-ceph judge soak soak-together fuzz lint cross demo bench generate clean
+.PHONY: build dist promise samples test test-ceph judge fsx soak soak-together fuzz lint cross demo bench generate clean
 .PHONY: test-programs test-race test-merges vet
 
 # Builds the programs into bin/.
@@ -78,6 +78,11 @@ judge:
 	@scripts/setup go test
 	go test ./venus/internal/merging -count=1 -timeout 0 -run Random -runs "$${RUNS:-1000000}" -first-seed "$${SEED:-1}"
 	go test ./internal/testing/e2e/merge -count=1 -timeout 0 -run Random -runs "$${MOUNT_RUNS:-2000}" -first-seed "$${SEED:-1}"
+
+# make fsx [OPS=1000000] [SEED=1] checks random writes through real mounts against a shadow copy, under faults.
+fsx:
+	@scripts/setup go test
+	go test ./internal/testing/e2e/writes -v -failfast -count=1 -timeout 0 -run RandomCalls -ops "$${OPS:-1000000}" -first-seed "$${SEED:-1}"
 
 # The long runs: 1,000 seeds of the model, and 200 kills of real processes.
 soak: soak-together
