@@ -184,3 +184,20 @@ func TestAForkLooksAheadAtUnbuiltWrites(t *testing.T) {
 		t.Errorf("the clashes are %+v (%v)", clashes, err)
 	}
 }
+
+func TestACheckNamesAFileThatHasLostAWrite(t *testing.T) {
+	_, ana, _ := uncachedImage(t)
+	file, err := ana.create(t.Context(), "image")
+	must(t, err)
+	if ana.Tree().WriteBack(t.Context(), file, []byte("lost"), content.MaxSize) == nil {
+		t.Fatal("a write past the largest size was accepted")
+	}
+	for _, repair := range []bool{false, true} {
+		if left, _ := ana.check(repair); len(left) != 1 || left[0].Path != "image" {
+			t.Errorf("with repair %v, the check found %+v", repair, left)
+		}
+	}
+	if left, _ := ana.check(false); len(left) != 0 {
+		t.Errorf("after the repair, the check found %+v", left)
+	}
+}

@@ -82,9 +82,10 @@ func (d *Draft) replay(h storedHead, records []*record) {
 			cutHere()
 		}
 		d.lay(r, r.offset, r.offset+r.length)
-		if r.kind == chunked {
+		switch r.kind {
+		case chunked:
 			r.pinned = !r.file.IsHole() && d.Pins.adoptCached(content.Piece{Ref: r.file})
-		} else if r.kind == shared {
+		case shared:
 			d.pinShared(r.file, r.from, r.length)
 		}
 	}

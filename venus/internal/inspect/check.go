@@ -20,7 +20,16 @@ func (in *Inspector) Check(ctx context.Context, repair bool, emit func(check.Eve
 		Suppliers: check.Suppliers{in.supplyBlock}, Stuck: in.View.Outbox.Damaged()}
 	if err := a.Run(ctx); err != nil {
 		return err
-	} else if repair {
+	}
+	torn, _ := in.Tree.Torn()
+	for _, path := range torn {
+		problem := "a write to it was lost; cfs check --repair keeps what is left as a conflict"
+		if repair {
+			problem = "a write to it was lost; what is left is kept beside it, as a conflict"
+		}
+		a.Tally.Found(check.Finding{Path: path, Problem: problem})
+	}
+	if repair {
 		in.View.Outbox.RetryDamaged()
 		if err := cmp.Or(in.Tree.KeepTorn(), in.Store.Dismiss()); err != nil {
 			return err
