@@ -89,7 +89,7 @@ func (fs *FS) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint
 	}
 	file, offset := node(&in.InHeader), int64(in.Offset)
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
-		fs.refusals.noteWriteBack(in.NodeId)
+		fs.refusals.noteWriteBack(in.NodeId, offset, int64(len(data)))
 		return uint32(len(data)), fs.status(fs.tree.WriteBack(ctx, file, data, offset))
 	}
 	err := fs.tree.Write(ctx, file, data, offset)
@@ -97,6 +97,7 @@ func (fs *FS) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint
 		// It is too late to refuse.
 		err = fs.tree.WriteBack(ctx, file, data, offset)
 	}
+	fs.refusals.takeWriteBack(in.NodeId)
 	return uint32(len(data)), fs.status(err)
 }
 

@@ -24,7 +24,10 @@ func (fs *FS) Lookup(cancel <-chan struct{}, h *fuse.InHeader, name string, out 
 	return fuse.OK
 }
 
-func (fs *FS) Forget(id, references uint64) { fs.tree.Forget(venus.Handle(id), references) }
+func (fs *FS) Forget(id, references uint64) {
+	fs.refusals.takeWriteBack(id)
+	fs.tree.Forget(venus.Handle(id), references)
+}
 
 func spec(h *fuse.InHeader, mode uint32) venus.Spec {
 	return venus.Spec{Mode: mode, UID: h.Uid, GID: h.Gid}

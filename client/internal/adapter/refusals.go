@@ -3,7 +3,6 @@ package adapter
 import (
 	"os"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -16,19 +15,25 @@ const (
 	answerTime = time.Millisecond
 	// unlockedPatience only guards against a kernel that locks other pages too.
 	unlockedPatience = 10 * time.Second
+	// writeBackLead is how long before a write a write-back of its bytes may arrive. The kernel copies
+	// a write even into pages that are being written back, and sends it once those have been answered.
+	writeBackLead = time.Second
 )
 
 // A refusal is a failed write whose pages are being dropped.
-type refusal struct {
-	dropped chan struct{}
-	// writtenBack says that the kernel has written back some of the file meanwhile.
-	writtenBack atomic.Bool
+type refusal struct{ dropped chan struct{} }
+
+// A writeBack spans the pages of a file that the kernel has written back since the last write, up to some time.
+type writeBack struct {
+	from, to int64
+	at       time.Time
 }
 
-// refusals has each node's refusal. The kernel sends one cached write to a file at a time.
+// refusals has each node's refusal and write-back. The kernel sends one cached write to a file at a time.
 type refusals struct {
-	mu sync.Mutex
-	of map[uint64]*refusal
+	mu          sync.Mutex
+	of          map[uint64]*refusal
+	writtenBack map[uint64]writeBack
 }
 
 func (rs *refusals) find(node uint64) *refusal {
@@ -57,10 +62,31 @@ func (rs *refusals) end(node uint64, r *refusal) {
 	close(r.dropped)
 }
 
-func (rs *refusals) noteWriteBack(node uint64) {
-	if r := rs.find(node); r != nil {
-		r.writtenBack.Store(true)
+func (rs *refusals) noteWriteBack(node uint64, offset, length int64) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	if rs.writtenBack == nil {
+		rs.writtenBack = map[uint64]writeBack{}
 	}
+	span := writeBack{offset, offset + length, time.Now()}
+	if old, found := rs.writtenBack[node]; found && time.Since(old.at) < writeBackLead {
+		span.from, span.to = min(span.from, old.from), max(span.to, old.to)
+	}
+	rs.writtenBack[node] = span
+}
+
+// takeWriteBack returns a node's write-back, and forgets it.
+func (rs *refusals) takeWriteBack(node uint64) writeBack {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	span := rs.writtenBack[node]
+	delete(rs.writtenBack, node)
+	return span
+}
+
+// mayCarry reports whether the write-back may have had bytes of a write that has only now arrived.
+func (w writeBack) mayCarry(from, to int64) bool {
+	return w.from < to && from < w.to && time.Since(w.at) < writeBackLead
 }
 
 // await returns once the kernel has dropped the pages of a node's last refusal.
@@ -96,9 +122,10 @@ func (fs *FS) takeBack(node uint64, offset, length int64) (undone bool) {
 	case <-unlockedDropped:
 	case <-time.After(unlockedPatience):
 	}
-	if r.writtenBack.Load() || unlocked == end {
+	undone = !fs.refusals.takeWriteBack(node).mayCarry(offset, end)
+	if !undone || unlocked == end {
 		fs.refusals.end(node, r)
-		return !r.writtenBack.Load()
+		return undone
 	}
 	time.AfterFunc(answerTime, func() {
 		drop(unlocked, end)
