@@ -21,8 +21,8 @@ type Place struct {
 func (o *Outbox) Reserve(node volume.ID, path string, number uint64) *Place {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if number == 0 || o.entries.from(number) != nil && o.entries.from(number).number == number {
-		number = o.last + 1
+	if number == 0 || o.isTaken(number) {
+		number = o.nextPlace()
 	}
 	p := &Place{node: node, path: path, number: number, since: number}
 	o.last = max(o.last, number)
@@ -30,26 +30,59 @@ func (o *Outbox) Reserve(node volume.ID, path string, number uint64) *Place {
 	return p
 }
 
-// Renew keeps a place at the end for the newest save, when an older one is about to take p. Whoever waits for p waits for both.
-func (o *Outbox) Renew(p *Place) *Place {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.last++
-	next := &Place{node: p.node, path: p.path, number: o.last, since: p.since}
-	o.filePlace(next, +1)
-	return next
+// nextPlace leaves the number before it free, for Split.
+func (o *Outbox) nextPlace() uint64 {
+	o.last += 2
+	return o.last
 }
 
-// Postpone moves a place to the end, for a newer save, and returns its number.
-func (o *Outbox) Postpone(p *Place) uint64 {
+func (x *index) isTaken(number uint64) bool {
+	_, entry := x.entries.Get(number)
+	_, awaited := x.awaited.Get(number)
+	_, stalled := x.stalled.Get(number)
+	return entry || awaited || stalled
+}
+
+// Split makes two places of p, which is one of them: one for a save that has been built, and one for a newer save that
+// came meanwhile. The older has all that was saved up to a mark. Work that came after the newer stays behind it.
+func (o *Outbox) Split(p *Place, mark uint64) (older, newer *Place) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	other, since := new(*p), p.since
+	other.why, other.number = nil, p.number-1
+	older, newer = other, p
+	if other.number == 0 || o.isTaken(other.number) {
+		other.number, older, newer = o.nextPlace(), p, other
+	}
+	if p.number > mark {
+		// Otherwise a file that is saved faster than it is built would keep a sync waiting for ever.
+		newer.since = max(since, mark+1)
+	}
+	o.filePlace(other, +1)
+	return older, newer
+}
+
+// Rejoin undoes a Split of p.
+func (o *Outbox) Rejoin(p, older, newer *Place) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	p.since = older.since
+	for _, part := range []*Place{older, newer} {
+		if part != p {
+			o.filePlace(part, -1)
+		}
+	}
+	o.moved.Raise()
+}
+
+// Postpone moves a place to the end, for a newer save.
+func (o *Outbox) Postpone(p *Place) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.filePlace(p, -1)
-	o.last++
-	p.number = o.last
+	p.number = o.nextPlace()
 	o.filePlace(p, +1)
 	o.moved.Raise()
-	return p.number
 }
 
 // NumberOf returns the number of a place.

@@ -128,7 +128,8 @@ func (o *Outbox) perform(p *plan) (Effect, error) {
 
 // carryOut makes a plan so, once it is stored and the content of its new entries is pinned.
 func (o *Outbox) carryOut(p *plan) (effect Effect) {
-	if o.places[p.place] {
+	// A save that has joined a held entry keeps its place until that is published.
+	if o.places[p.place] && !slices.ContainsFunc(p.added, (*Entry).isHeld) {
 		o.filePlace(p.place, -1)
 	}
 	var touched []volume.ID

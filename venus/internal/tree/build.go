@@ -223,7 +223,7 @@ func (fs *files) withCut(h *handle, f *openFile, use func(*volume.Node, *draft.V
 	c := f.cut
 	var v *draft.Version
 	if c != nil {
-		v = f.draft.LastCut()
+		v, f.builtUpTo = f.draft.LastCut(), fs.tree.view.Outbox.Mark()
 	}
 	if v == nil {
 		fs.dropCut(f)

@@ -34,6 +34,8 @@ type openFile struct {
 	draft *draft.Draft
 	// cut is nil unless the draft has a whole version that is not built yet.
 	cut *cut
+	// builtUpTo is the outbox's mark from when the version that is being built was taken.
+	builtUpTo uint64
 	// whole is the size at the last whole version, and overwritten says that a byte before that has changed since.
 	whole       int64
 	overwritten bool

@@ -73,7 +73,7 @@ func (fs *files) buildPresent(h *handle, f *openFile, publish bool) error {
 	s, changed, err := fs.unsaved(h, f)
 	var v *draft.Version
 	if changed {
-		v = fs.draftOf(h, f).Freeze()
+		v, f.builtUpTo = fs.draftOf(h, f).Freeze(), fs.tree.view.Outbox.Mark()
 		defer v.Release()
 	}
 	f.mu.Unlock()
@@ -205,7 +205,7 @@ func (fs *files) record(h *handle, f *openFile, built *draft.Built, s stamp, pub
 		}
 	}
 	if later != nil && add.Place != nil {
-		later.place = box.Renew(add.Place)
+		add.Place, later.place = box.Split(f.cut.place, f.builtUpTo)
 	}
 	var label draft.Label
 	if n.edits != s.edits || n.torn {
@@ -224,12 +224,13 @@ func (fs *files) record(h *handle, f *openFile, built *draft.Built, s stamp, pub
 		})
 	})
 	if err != nil {
-		if later != nil {
-			box.Cancel(later.place)
+		if later != nil && later.place != nil {
+			box.Rejoin(f.cut.place, add.Place, later.place)
 		}
 		return err
 	}
-	fs.dropCut(f)
+	// Until the version is published, its place is all that holds back later work and a sync.
+	defer box.Cancel(add.Place)
 	f.cut, f.logged = later, n.edits
 	if later == nil && label.Note != nil && built.Size != f.whole {
 		// Which of the edits since have overwritten this version is not known, so a crash keeps both.
