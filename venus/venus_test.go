@@ -190,18 +190,21 @@ func TestDeletedOpenFileStaysDeleted(t *testing.T) {
 func (h *host) flip(needle []byte) {
 	names, err := h.disk.List()
 	must(h.t, err)
+	found := false
 	for _, name := range names {
 		f, err := h.disk.Open(name)
 		must(h.t, err)
 		data := make([]byte, 4<<20)
 		n, _ := f.ReadAt(data, 0)
-		if at := bytes.Index(data[:n], needle); at >= 0 {
+		for at := bytes.Index(data[:n], needle); at >= 0; at = bytes.Index(data[:n], needle) {
 			h.disk.FlipBit(name, int64(at+len(needle)/2)*8)
 			h.disk.FlipBit(name, int64(at+len(needle)/2)*8+9)
-			return
+			data[at], found = ^data[at], true
 		}
 	}
-	h.t.Fatalf("%.20q is not on the disk", needle)
+	if !found {
+		h.t.Fatalf("%.20q is not on the disk", needle)
+	}
 }
 
 func TestDamagedPendingFileIsNamedAndBlocksNothing(t *testing.T) {

@@ -146,7 +146,7 @@ func diskUsage(dir string) (total int64) {
 	return total
 }
 
-// flipBit damages the first copy of marker in each file under dir, and fails if there is none.
+// flipBit damages every copy of marker in each file under dir, and fails if there is none.
 func flipBit(t *testing.T, dir, marker string) {
 	t.Helper()
 	flipped := false
@@ -154,7 +154,8 @@ func flipBit(t *testing.T, dir, marker string) {
 		if err != nil || !entry.Type().IsRegular() {
 			return err
 		}
-		if at := strings.Index(read(t, path), marker); at >= 0 {
+		// A slow write is stored twice: as it was written, and as chunks.
+		for at := strings.Index(read(t, path), marker); at >= 0; at = strings.Index(read(t, path), marker) {
 			writeAt(t, open(t, path, os.O_WRONLY), int64(at), string([]byte{marker[0] ^ 1}))
 			flipped = true
 		}

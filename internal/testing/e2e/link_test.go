@@ -94,8 +94,9 @@ func TestWhatIsNotCachedFailsOfflineAndIsListedAsMissed(t *testing.T) {
 		wantUnreadable(t, m.Path("small"), syscall.EHOSTDOWN)
 		wantUnreadable(t, m.Path("large"), syscall.EHOSTDOWN)
 	}
-	_, err := open(t, m.Path("large"), os.O_WRONLY).WriteAt([]byte("part"), 5)
-	wantErrno(t, err, syscall.EHOSTDOWN)
+	// A write needs nothing of what the file held.
+	writeAt(t, open(t, m.Path("large"), os.O_WRONLY), 5, "part")
+	data["large"] = data["large"][:5] + "part" + data["large"][9:]
 	if misses := m.Status().Misses; !slices.ContainsFunc(misses, func(miss api.Miss) bool { return miss.Path == "small" }) {
 		t.Fatalf("the misses are %v", misses)
 	}
