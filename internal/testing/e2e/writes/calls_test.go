@@ -146,7 +146,10 @@ func (r *run) refused(s *subject, at, length int, err error, reasons ...unix.Err
 	if r.roomIsScarce() {
 		reasons = append(reasons, unix.ENOSPC)
 	}
-	if err := r.unless(err, reasons...); err != nil || r.dying {
+	if r.dying {
+		// A part of a last page is taken back just after the answer, and asking for the size waits for that.
+		return r.verify(s, at, 0)
+	} else if err := r.unless(err, reasons...); err != nil {
 		return err
 	}
 	r.counts["refusals"]++

@@ -23,16 +23,13 @@ const (
 )
 
 var (
-	ops       = flag.Int("ops", 0, "how many random calls to make; 1,000 are a quick run")
+	ops       = flag.Int("ops", quickOps, "how many random calls to make")
 	firstSeed = flag.Int("first-seed", 1, "the seed of the first run; each 20,000 calls take the next")
 )
 
 // This test is not parallel, since the programs that other tests start would save its files.
 // A seed fixes the choices, but not how they interleave with uploads and write-back.
 func TestRandomCallsAgreeWithAShadowCopy(t *testing.T) {
-	if *ops == 0 {
-		t.Skip("it runs only with -ops, as in make fsx")
-	}
 	for done, seed := 0, *firstSeed; done < *ops; done, seed = done+opsPerSeed, seed+1 {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { newRun(t, seed).play(min(opsPerSeed, *ops-done)) })
 	}
