@@ -132,5 +132,8 @@ func (t *mountTarget) checkpoint(output string) (c checkpoint, err error) {
 	if len(lacks) > 0 {
 		return c, shortfallf("%s; if the server is out of reach, try again when it is back", strings.Join(lacks, "; "))
 	}
+	if len(c.Torn) > 0 {
+		return c, shortfallf("saved what is left of %s: %s", t.path(c.Torn[0]), tornAdvice)
+	}
 	return c, nil
 }

@@ -90,4 +90,6 @@ type Checkpoint struct {
 	Skipped []string `json:"skipped,omitempty"`
 	// Partial names files of which only some is. They are saved as NAME.partial, and Files does not count them.
 	Partial []string `json:"partial,omitempty"`
+	// Torn names files that are saved as they stand, but have lost a store through a memory mapping.
+	Torn []string `json:"torn,omitempty"`
 }

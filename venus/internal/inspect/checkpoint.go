@@ -25,6 +25,7 @@ func (in *Inspector) CheckpointPending(ctx context.Context, w io.Writer) (api.Ch
 	if err := in.Tree.SaveAll(false); err != nil {
 		return result, err
 	}
+	result.Torn, _ = in.Tree.Torn()
 	changed := map[string]*volume.Node{}
 	in.View.Read(func(tx *view.Tx) { in.addPendingNodes(tx, changed) })
 	if err := in.addGoldenNodes(changed); err != nil {

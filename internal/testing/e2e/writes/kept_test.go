@@ -117,8 +117,8 @@ func TestLostStoreIsToldAndNotPublished(t *testing.T) {
 	cfstest.Check(t, errors.Join(err, m.close()))
 
 	a.reconnect()
-	for _, command := range []string{"status", "sync"} {
-		out, err := a.Mount.Mount.Run(command)
+	for _, command := range [][]string{{"status"}, {"sync"}, {"checkpointml", "-o", t.TempDir()}} {
+		out, err := a.Mount.Mount.Run(command...)
 		if said := out + cfstest.Failure(t, err).Stderr; !strings.Contains(said, "memory") {
 			t.Errorf("cfs %s does not name the file:\n%s", command, said)
 		}
