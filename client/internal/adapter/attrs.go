@@ -19,7 +19,7 @@ const capabilityXattr = "security.capability"
 func (fs *FS) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	ctx := call(cancel, &in.InHeader)
 	defer ctx.answer()
-	fs.refusals.await(cancel, in.NodeId)
+	fs.refusals.await(in.NodeId)
 	// The kernel asks this of each folder on a path, to check permissions, before it trusts the names that it has cached.
 	if err := fs.tree.Settle(ctx, node(&in.InHeader)); err != nil {
 		return fs.status(err)

@@ -90,11 +90,12 @@ func (w writeBack) mayCarry(from, to int64) bool {
 }
 
 // await returns once the kernel has dropped the pages of a node's last refusal.
-func (rs *refusals) await(cancel <-chan struct{}, node uint64) {
+// It does not heed an interruption, since a harmless signal would then let the program read them.
+func (rs *refusals) await(node uint64) {
 	if r := rs.find(node); r != nil {
 		select {
 		case <-r.dropped:
-		case <-cancel:
+		case <-time.After(unlockedPatience):
 		}
 	}
 }

@@ -88,8 +88,10 @@ func (r *run) target(s *subject) (at, length int) {
 
 func (r *run) newBytes(length int) []byte {
 	data := make([]byte, length)
-	if r.random.IntN(20) > 0 {
-		_, _ = r.source.Read(data)
+	// Even zeros are written to memory first, since the kernel splits a write where its source has no page yet.
+	_, _ = r.source.Read(data)
+	if r.random.IntN(20) == 0 {
+		clear(data)
 	}
 	return data
 }
