@@ -86,6 +86,37 @@ func TestACrashKeepsAnUnbuiltSyncedVersionApartFromTheWritesAfterIt(t *testing.T
 	ben.wantFile(conflicts[0].Copy, halfDone)
 }
 
+func TestACrashOnAFullDiskKeepsTheSyncedVersionToo(t *testing.T) {
+	w, ana, synced := uncachedImage(t)
+	file, err := ana.create(t.Context(), "image")
+	must(t, err)
+	// Parts of chunks stay as they were written, and these are more than the disk holds in reserve.
+	part := scrambled(4, content.ChunkSize-1)
+	synced = append(synced, make([]byte, 28*content.ChunkSize)...)
+	for at := 1; at < len(synced); at += content.ChunkSize {
+		must(t, ana.Tree().Write(t.Context(), file, part, int64(at)))
+		copy(synced[at:], part)
+	}
+	must(t, ana.Tree().Fsync(file))
+	logged := ana.Status().PendingBytes
+	halfDone := ana.overwrite(file, synced, "half done", 2*content.ChunkSize)
+	ana.await("the write is logged", func() bool { return ana.Tree().Buffered() == 0 && ana.Status().PendingBytes > logged })
+	ana.partition(true)
+	ana.disk.SetCapacity(ana.disk.Used())
+	ana.crash(false)
+
+	ana.disk.SetCapacity(0)
+	ana.partition(false)
+	ana.sync()
+	ben := w.host("ben")
+	conflicts, err := ben.Conflicts(t.Context())
+	if must(t, err); len(conflicts) != 1 {
+		t.Fatalf("the conflicts are %+v", conflicts)
+	}
+	ben.wantFile("image", synced)
+	ben.wantFile(conflicts[0].Copy, halfDone)
+}
+
 func TestAnUnbuiltWriteFollowsARenameAndGoesWithADeletion(t *testing.T) {
 	for _, deleted := range []bool{false, true} {
 		w, ana, image := uncachedImage(t)

@@ -56,6 +56,7 @@ func (s *Syncer) awaitGolden(ctx context.Context) error {
 // SendAll publishes open files, and uses await to wait until the home has all
 // work so far. It also says why some change of this host's cannot go, if so.
 func (s *Syncer) SendAll(ctx context.Context, await func(context.Context, func() bool) error) (unsent, err error) {
+	heldBack := s.Tree.HoldsBack()
 	if err := s.Tree.SaveAll(true); err != nil {
 		return nil, err
 	}
@@ -71,6 +72,9 @@ func (s *Syncer) SendAll(ctx context.Context, await func(context.Context, func()
 		drained, unsent = s.View.Outbox.Drained(mark)
 		return drained
 	})
+	if heldBack && err == nil && !s.Tree.HoldsBack() {
+		return s.SendAll(ctx, await)
+	}
 	_, torn := s.Tree.Torn()
 	return cmp.Or(torn, unsent), err
 }

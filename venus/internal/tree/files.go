@@ -65,6 +65,8 @@ type openFile struct {
 	stamp
 	// torn says that a write has been lost which no program could be told of, so the content is not published.
 	torn bool
+	// cutFirst says that the edits since the cut are to be set aside, which must wait until the cut has been built.
+	cutFirst bool
 	// unconfirmed says that a strong close has something to wait for.
 	unconfirmed bool
 	// written counts the bytes written since the file was last published.

@@ -249,29 +249,58 @@ func (fs *files) setAside(h *handle, f *openFile) {
 			t.handles.invalidateName(l)
 		}
 	}
-	// A base that no version has makes it a conflict.
-	h.frozen, f.torn = n.node.Clone(), false
-	h.frozen.Version = volume.Version{Writer: t.author.NextID(), Content: content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}}
+	h.frozen, f.torn, f.cutFirst = n.node.Clone(), false, true
 	t.handles.unlock()
+	if fs.copyCut(f, n, path) != nil {
+		// The disk has no room for a copy. Building needs little, since the chunks can go straight to the home.
+		fs.tend(h, f, true)
+		return
+	}
+	defer t.handles.lock()()
+	fs.estrange(h, f)
+}
+
+// copyCut moves a file's cut, if it has one, to a new file. It needs the file's lock.
+func (fs *files) copyCut(f *openFile, n note, path string) error {
 	v, c := f.draft.LastCut(), f.cut
 	if v == nil {
-		return
+		return nil
 	}
 	defer v.Release()
+	if c.place == nil {
+		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, path, 0)
+	}
 	n.stamp, n.whole, n.overwritten, n.torn = c.stamp, v.Size(), false, false
 	whole, err := fs.drafts.Copy(v, fs.label(n, path, c))
-	f.draft.DropCut()
 	if err != nil {
-		// The conflict copy has all of it too, with the later writes.
-		fs.dropCut(f)
-		return
+		return err
 	}
+	f.draft.DropCut()
 	f.cut = nil
 	other, otherFile := fs.reopen(whole, n)
 	otherFile.mu.Lock()
 	defer otherFile.mu.Unlock()
 	otherFile.cut = c
 	fs.tend(other, otherFile, true)
+	return nil
+}
+
+// estrange gives a frozen handle a base that no version has, which makes its next save a conflict. It needs the tree's lock.
+func (fs *files) estrange(h *handle, f *openFile) {
+	unheardOf := content.Ref{Size: content.MaxSize, Digest: content.Digest{1}}
+	h.frozen.Version, f.cutFirst = volume.Version{Writer: fs.tree.author.NextID(), Content: unheardOf}, false
+	fs.edited.Raise()
+}
+
+// HoldsBack reports whether some file has writes that cannot be saved until an earlier version of it has been built.
+func (t *Tree) HoldsBack() bool {
+	defer t.handles.lock()()
+	for h := range t.files.open {
+		if h.file.cutFirst {
+			return true
+		}
+	}
+	return false
 }
 
 // KeepTorn saves what is left of each torn file beside it, as a conflict.

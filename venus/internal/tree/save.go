@@ -51,8 +51,10 @@ func (fs *files) unsaved(h *handle, f *openFile) (s stamp, changed bool, err err
 	defer fs.tree.handles.lock()()
 	if f.torn && !h.unlinked {
 		return s, false, errTorn
+	} else if f.cutFirst && f.writers > 0 {
+		return s, false, syscall.ENOSPC
 	}
-	return f.stamp, f.dirty && !h.unlinked, nil
+	return f.stamp, f.dirty && !h.unlinked && !f.cutFirst, nil
 }
 
 // save makes a file's changes survive the death of this process as a whole version, and with publish lets them go.
@@ -220,6 +222,9 @@ func (fs *files) record(h *handle, f *openFile, built *draft.Built, s stamp, pub
 			err := fs.update(tx, h, op, add)
 			finished = err == nil && f.edits == n.edits && label.Note == nil
 			f.dirty = f.dirty && !finished
+			if err == nil && f.cutFirst {
+				fs.estrange(h, f)
+			}
 			return err
 		})
 	})
