@@ -3,18 +3,14 @@ package content
 import (
 	"bytes"
 	"crypto/sha1"
-	"errors"
 	"math/rand/v2"
 	"testing"
 
 	"github.com/zeebo/blake3"
 )
 
-// blocks is a store that counts how often each block is kept.
-type blocks struct {
-	data  map[Ref][]byte
-	loads int
-}
+// blocks is a store that checks what it is given.
+type blocks struct{ data map[Ref][]byte }
 
 func newBlocks() *blocks { return &blocks{data: map[Ref][]byte{}} }
 
@@ -24,14 +20,6 @@ func (b *blocks) save(r Ref, block []byte) error {
 	}
 	b.data[r] = bytes.Clone(block)
 	return nil
-}
-
-func (b *blocks) load(p Piece) ([]byte, error) {
-	b.loads++
-	if block, ok := b.data[p.Ref]; ok {
-		return block, nil
-	}
-	return nil, errors.New("no such block")
 }
 
 func noise(seed uint64, size int) []byte {
