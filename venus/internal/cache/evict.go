@@ -45,7 +45,9 @@ func (c *Cache) Usage() Usage {
 		limit += retained + c.pinned
 	}
 	limit = max(0, min(limit, used+free-reserve))
-	return Usage{Limit: limit, Used: used, Pinned: c.pinned, Retained: retained, spare: min(limit, c.limit) / 8}
+	// The room that the log holds counts towards the size too, and in a small cache would take most of the eighth.
+	spare := min(limit, c.limit)/8 + min(2*c.margin, min(limit, c.limit)/16)
+	return Usage{Limit: limit, Used: used, Pinned: c.pinned, Retained: retained, spare: spare}
 }
 
 func useKey(ref content.Ref) uint64 { return binary.LittleEndian.Uint64(ref.Digest[:]) }
