@@ -62,7 +62,7 @@ test-programs:
 # The longest packages start first, so that no core is idle at the end.
 test-race:
 	$(GO_TEST) -p 3 -skip EveryPair ./venus ./server/internal/conformance $$(go list ./... | grep -v $(E2E))
-	$(GO_TEST) -p 3 $(addprefix ./$(E2E),/. /vm /stores /peers /va /guides /devices /...)
+	$(GO_TEST) -p 2 $(addprefix ./$(E2E),/. /vm /stores /peers /va /guides /devices /...)
 
 # The judge's 400,000 merges share no memory, and would take ten minutes under the race detector.
 test-merges:
