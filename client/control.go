@@ -53,27 +53,41 @@ func Mine() ([]*Control, error) {
 // MountPoint is the absolute path of the mount.
 func (c *Control) MountPoint() string { return c.mount.Point }
 
+// current returns what is mounted at the mount point now. A socket is named for its mount's
+// device number, which another mount may have taken since this one was mounted again.
+func (c *Control) current() mounts.Mount {
+	now := c.mount
+	all, _ := mounts.All()
+	for _, m := range all {
+		if m.Point == now.Point {
+			now = m
+		}
+	}
+	return now
+}
+
 // Dial connects to the daemon, for one call.
 func (c *Control) Dial() (net.Conn, error) {
-	for _, path := range c.mount.Sockets() {
-		if conn, err := socket.Dial(path, c.mount.Owner); err == nil {
+	m := c.current()
+	for _, path := range m.Sockets() {
+		if conn, err := socket.Dial(path, m.Owner); err == nil {
 			return conn, nil
 		}
 	}
 	// A daemon started with other XDG folders says where it listens.
 	path := make([]byte, 4096)
-	if n, err := syscall.Getxattr(c.mount.Point, adapter.ControlXattr, path); err == nil {
-		if conn, err := socket.Dial(string(path[:n]), c.mount.Owner); err == nil {
+	if n, err := syscall.Getxattr(m.Point, adapter.ControlXattr, path); err == nil {
+		if conn, err := socket.Dial(string(path[:n]), m.Owner); err == nil {
 			return conn, nil
 		}
 	}
 	switch uid := os.Geteuid(); {
-	case uid != 0 && uid != c.mount.Owner:
-		return nil, fmt.Errorf("%s: the mount is another user's; only they and root can control it", c.mount.Point)
-	case c.mount.Dead():
-		return nil, fmt.Errorf("%s: %w", c.mount.Point, ErrDead)
+	case uid != 0 && uid != m.Owner:
+		return nil, fmt.Errorf("%s: the mount is another user's; only they and root can control it", m.Point)
+	case m.Dead():
+		return nil, fmt.Errorf("%s: %w", m.Point, ErrDead)
 	}
-	return nil, fmt.Errorf("%s: the mount's control socket is missing; unmount it with fusermount3 -u, and mount it again", c.mount.Point)
+	return nil, fmt.Errorf("%s: the mount's control socket is missing; unmount it with fusermount3 -u, and mount it again", m.Point)
 }
 
 // Sync waits until the server has all of this host's work, and this host all of the server's changes.
