@@ -58,8 +58,9 @@ func Connect(ctx context.Context, dialer rpc.Dialer, volumeName string, patience
 		return nil, context.Cause(c.life)
 	}
 	if state.Problem != nil {
-		c.Close()
-		return nil, state.Problem
+		// A refusal has ended the client already, and stays the cause: a link that has stopped only says that it is offline.
+		c.end(state.Problem)
+		return nil, context.Cause(c.life)
 	}
 	return c, nil
 }
