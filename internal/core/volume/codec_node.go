@@ -47,7 +47,8 @@ const (
 	hasMissedBits
 	hasOriginal
 	hasAncestor
-	allNodeBits = hasAncestor<<1 - 1
+	hasTurn
+	allNodeBits = hasTurn<<1 - 1
 )
 
 // MaxNodesPerMessage bounds what one encoded list can make its reader allocate.
@@ -106,7 +107,8 @@ func nodeMask(n, prev *Node) uint64 {
 		bit(n.Succeeded, isSucceeded) |
 		bit(n.MissedBits != 0, hasMissedBits) |
 		bit(!n.Original.IsZero(), hasOriginal) |
-		bit(n.Ancestor != nil, hasAncestor)
+		bit(n.Ancestor != nil, hasAncestor) |
+		bit(n.Turn != Turn{} || len(n.Sides) > 0, hasTurn)
 }
 
 // usuallyDropped is what a record that does not say has dropped: a deleted node's version.
@@ -226,6 +228,13 @@ func (e *nodeEncoder) encodeHistory(n *Node, mask uint64) {
 	}
 	if mask&hasAncestor != 0 {
 		WriteRef(w, *n.Ancestor)
+	}
+	if mask&hasTurn != 0 {
+		w.Uint(uint64(n.Turn.Kind))
+		w.Uint(n.Turn.Cache)
+		writeID(w, n.Turn.Last, n.Writer)
+		writeID(w, n.Turn.Before, ID{})
+		writeIDList(w, n.Sides, n.ID)
 	}
 }
 
@@ -406,6 +415,10 @@ func (d *nodeDecoder) decodeHistory(n *Node, mask uint64) {
 	if mask&hasAncestor != 0 {
 		n.Ancestor = new(ReadRef(r))
 	}
+	if mask&hasTurn != 0 {
+		n.Turn = Turn{SetKind(r.UpTo(uint64(NamedFolder))), r.Uint(), readID(r, n.Writer), readID(r, ID{})}
+		n.Sides = readIDList(r, n.ID)
+	}
 }
 
 // Fingerprint is a short, non-zero hash of n's record. Unlike Seq, it can be
@@ -436,6 +449,9 @@ func (n *Node) Weight() int {
 		weight += len(l.Name)
 	}
 	weight += xattrsWeight(n.Xattrs)
+	if n.Turn != (Turn{}) || len(n.Sides) > 0 {
+		weight += perItem * (3 + len(n.Sides))
+	}
 	if n.Ancestor != nil {
 		weight += perItem + content.DigestSize
 	}

@@ -26,7 +26,9 @@ const (
 	opIsAside
 	opIsOutdated
 	opIsStrict
-	allOpBits = opIsStrict<<1 - 1
+	opHasSet
+	opKeepsSet
+	allOpBits = opKeepsSet<<1 - 1
 )
 
 // EncodeOps packs operations for a store or a message.
@@ -39,7 +41,7 @@ func EncodeOps(ops ...*Op) []byte {
 }
 
 func (op *Op) mask(prev *Op) uint64 {
-	v := &op.New
+	v, sameSet := &op.New, op.In != nil && prev.In != nil && *op.In == *prev.In
 	return bit(op.Author() != prev.Author(), opHasAuthor) |
 		bit(op.After != prev.After, opHasAfter) |
 		bit(op.Subject() != Sighting{Node: op.ID}, opHasSubject) |
@@ -54,7 +56,9 @@ func (op *Op) mask(prev *Op) uint64 {
 		bit(v.Target != "" || v.Rdev != 0 || len(v.Xattrs) > 0, opHasRare) |
 		bit(op.Aside, opIsAside) |
 		bit(op.Outdated, opIsOutdated) |
-		bit(op.Strict, opIsStrict)
+		bit(op.Strict, opIsStrict) |
+		bit(op.In != nil && !sameSet, opHasSet) |
+		bit(sameSet, opKeepsSet)
 }
 
 func writeOps(w *wire.Writer, ops []*Op, prev *Op) {
@@ -96,6 +100,13 @@ func writeHead(w *wire.Writer, op, prev *Op, mask uint64) {
 	}
 	if mask&opHasFollows != 0 {
 		writeSighting(w, *op.Follows, op.Other.Node)
+	}
+	if mask&opHasSet != 0 {
+		writeID(w, op.In.Anchor, op.Node)
+		w.Uint(uint64(op.In.Kind))
+		w.Uint(op.In.Cache)
+		writeID(w, op.In.Seen, ID{})
+		w.Bool(op.In.Pooled)
 	}
 }
 
@@ -199,6 +210,11 @@ func readHead(r *wire.Reader, op, prev *Op, mask uint64) {
 	}
 	if mask&opHasFollows != 0 {
 		op.Follows = new(readSighting(r, op.Other.Node))
+	}
+	if mask&opHasSet != 0 {
+		op.In = &SetMark{readID(r, op.Node), SetKind(r.UpTo(uint64(NamedFolder))), r.Uint(), readID(r, ID{}), r.Bool()}
+	} else if mask&opKeepsSet != 0 {
+		op.In = prev.In
 	}
 }
 

@@ -100,6 +100,8 @@ type Op struct {
 	Aside bool
 	// Outdated says that a program wrote to a version that its host knew to be superseded.
 	Outdated bool
+	// In is nil unless the operation changes a set of files. It is shared: change only a copy.
+	In *SetMark
 
 	Parts []*Op
 	// Strict makes a group's failure a refusal instead of a conflict.
@@ -134,6 +136,9 @@ func (op *Op) mentions() []ID {
 	if op.Follows != nil {
 		ids = append(ids, op.Follows.mentions()...)
 	}
+	if op.In != nil {
+		ids = append(ids, op.In.Anchor)
+	}
 	return ids
 }
 
@@ -153,6 +158,9 @@ func (op *Op) Steps() []*Op {
 // Check says why no volume could accept op, if so.
 func (op *Op) Check() error {
 	if op.ID.Origin == 0 || op.Mark().Origin == 0 || len(op.Host) > MaxHost || len(op.User) > MaxUser {
+		return syscall.EINVAL
+	}
+	if m := op.In; m != nil && (op.Kind == OpGroup || op.touchesPast() || m.Anchor.Origin == 0 || m.Anchor.ReadOnly()) {
 		return syscall.EINVAL
 	}
 	if op.touchesPast() {
@@ -185,7 +193,7 @@ func (op *Op) checkGroup() error {
 		return syscall.EINVAL
 	}
 	for _, part := range op.Parts {
-		if part.Kind == OpGroup || part.touchesPast() {
+		if part.Kind == OpGroup || part.touchesPast() || part.In != nil {
 			return syscall.EINVAL
 		}
 		if err := part.Check(); err != nil {

@@ -8,13 +8,25 @@ func NewRoot(attrs Attrs) *Node {
 // Apply returns the records that op changes, with their Seq left as it was.
 // Whatever other hosts have done since op was made, it keeps a valid tree and
 // drops no content that op's host had not seen. Its only errors are r's.
+// What a Late operation does to its side is left to the home, which has the history.
 func Apply(r Records, op *Op) ([]*Node, Outcome, error) {
 	if op.Check() != nil {
 		return nil, Refused, nil
 	}
+	late, err := Late(r, op)
+	if err != nil {
+		return nil, Refused, err
+	} else if late && !op.In.Pooled {
+		return nil, Conflicted, nil
+	}
 	t := &txn{records: NewOverlay(r)}
 	for _, t.op = range op.Steps() {
 		t.step()
+	}
+	if late {
+		t.outcome = Conflicted
+	} else if op.In != nil {
+		t.takeTurn(op)
 	}
 	if op.Strict && t.outcome != Applied {
 		t.outcome = Refused

@@ -152,6 +152,9 @@ type Node struct {
 	Ancestor *content.Ref
 	// MergedInto makes the record an alias: operations that name it mean that node.
 	MergedInto ID
+	// Turn is zero unless the node is the anchor of a set. Sides then has the last few copies that the home has made of it.
+	Turn  Turn
+	Sides []ID
 }
 
 // Clone returns a copy that can be changed.

@@ -11,6 +11,8 @@ import (
 type Place struct {
 	node volume.ID
 	path string
+	// set is the anchor of the file's set, or zero.
+	set volume.ID
 	// number and since are as in an Entry.
 	number, since uint64
 	// why says that the save cannot be built for now. Then the rest may pass, as it passes a jam.
@@ -18,13 +20,13 @@ type Place struct {
 }
 
 // Reserve keeps a place at the end, or with a number that a place had before a restart.
-func (o *Outbox) Reserve(node volume.ID, path string, number uint64) *Place {
+func (o *Outbox) Reserve(node, set volume.ID, path string, number uint64) *Place {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if number == 0 || o.isTaken(number) {
 		number = o.nextPlace()
 	}
-	p := &Place{node: node, path: path, number: number, since: number}
+	p := &Place{node: node, set: set, path: path, number: number, since: number}
 	o.last = max(o.last, number)
 	o.filePlace(p, +1)
 	return p

@@ -37,7 +37,7 @@ func (h *host) leaving() (paths []string) {
 func TestASaveThatJoinsAHeldEntryKeepsASyncWaiting(t *testing.T) {
 	h := newHost(t, 1)
 	file := h.create("data", WhenPublished)
-	place := h.box.Reserve(file, "data", 0)
+	place := h.box.Reserve(file, volume.ID{}, "data", 0)
 	mark := h.box.Mark()
 	h.saveAt(file, place)
 	if drained, _ := h.box.Drained(mark); drained {
@@ -48,7 +48,7 @@ func TestASaveThatJoinsAHeldEntryKeepsASyncWaiting(t *testing.T) {
 func TestWorkStaysBehindASaveThatCameWhileAnOlderOneWasBuilt(t *testing.T) {
 	h := newHost(t, 1)
 	file := h.create("data", AtOnce)
-	place := h.box.Reserve(file, "data", 0)
+	place := h.box.Reserve(file, volume.ID{}, "data", 0)
 	built := h.box.Mark()
 	h.box.Postpone(place)
 	h.create("marker", AtOnce)
@@ -66,7 +66,7 @@ func TestWorkStaysBehindASaveThatCameWhileAnOlderOneWasBuilt(t *testing.T) {
 
 func TestASyncDoesNotWaitForSavesThatCameAfterIt(t *testing.T) {
 	h := newHost(t, 1)
-	place := h.box.Reserve(volume.Root, "data", 0)
+	place := h.box.Reserve(volume.Root, volume.ID{}, "data", 0)
 	before := h.box.Mark()
 	h.box.Postpone(place)
 	after := h.box.Mark()

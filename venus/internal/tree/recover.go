@@ -170,7 +170,7 @@ func (t *Tree) Recover(ctx context.Context) error {
 		if v := d.LastCut(); v != nil && !d.Damaged {
 			cuts[i] = &cut{stamp: notes[i].cutStamp}
 			if notes[i].place != 0 {
-				cuts[i].place = t.view.Outbox.Reserve(notes[i].node.ID, d.Path, notes[i].place)
+				cuts[i].place = t.view.Outbox.Reserve(notes[i].node.ID, volume.ID{}, d.Path, notes[i].place)
 			}
 			v.Release()
 		} else if v != nil {
@@ -188,7 +188,7 @@ func (t *Tree) Recover(ctx context.Context) error {
 func (fs *files) recover(found draft.Found, n note, c *cut) {
 	h, f := fs.reopen(found.Draft, n)
 	if c != nil && c.place == nil {
-		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, found.Path, 0)
+		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, volume.ID{}, found.Path, 0)
 	}
 	f.building.Lock()
 	f.cut = c
@@ -268,7 +268,7 @@ func (fs *files) copyCut(f *openFile, n note, path string) error {
 	}
 	defer v.Release()
 	if c.place == nil {
-		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, path, 0)
+		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, volume.ID{}, path, 0)
 	}
 	n.stamp, n.whole, n.overwritten, n.torn = c.stamp, v.Size(), false, false
 	whole, err := fs.drafts.Copy(v, fs.label(n, path, c))

@@ -163,7 +163,7 @@ func (fs *files) logCut(h *handle, f *openFile, c *cut, publish bool) error {
 	if !fresh {
 		box.Postpone(c.place)
 	} else if publish {
-		c.place = box.Reserve(n.node.ID, path, 0)
+		c.place = box.Reserve(n.node.ID, volume.ID{}, path, 0)
 	}
 	n.overwritten, n.whole = false, d.Size()
 	if err := d.Cut(fs.label(n, path, c)); err != nil {

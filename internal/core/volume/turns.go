@@ -1,0 +1,68 @@
+package volume
+
+// Some files mean something only together, as those of a git folder or a database do. Hosts take
+// turns with such a set. An operation that has missed another host's turn does not mix with it:
+// the home applies it to a copy of the set as its host knew it, which is called a side.
+
+// A SetKind says which program's files a set has.
+type SetKind uint8
+
+// The kinds of set. The anchor of a database is its main file, and that of any other set its folder.
+const (
+	Git SetKind = iota + 1
+	Mercurial
+	SQLite
+	NamedFolder
+)
+
+// A SetMark says to which state of which set an operation belongs.
+type SetMark struct {
+	Anchor ID
+	Kind   SetKind
+	// Cache tells the operation's host from others, which may have the same label.
+	Cache uint64
+	// Seen is the last operation of another host's in the set that this host knew of.
+	Seen ID
+	// Pooled says that the operation adds content that is named by its hash, and so suits every side.
+	Pooled bool
+}
+
+// A Turn says, on a set's anchor, who has changed the set last.
+type Turn struct {
+	Kind  SetKind
+	Cache uint64
+	// Last is that host's last operation, and Before the last of any other's.
+	Last, Before ID
+}
+
+// SeenBy returns the last operation in the set that did not come from a cache.
+func (t Turn) SeenBy(cache uint64) ID {
+	if t.Cache == cache {
+		return t.Before
+	}
+	return t.Last
+}
+
+// Fits reports whether the mark's host had seen all that others did to the set of an anchor, which may be nil.
+func (m *SetMark) Fits(anchor *Node) bool {
+	return anchor.Live() && anchor.Turn.SeenBy(m.Cache) == m.Seen
+}
+
+// Late reports whether op has missed a turn, and so belongs on a side. A set
+// that the records do not know has nothing to copy, and falls to the rules for single files.
+func Late(r Records, op *Op) (bool, error) {
+	if op.In == nil {
+		return false, nil
+	}
+	anchor, err := Resolve(r, op.In.Anchor)
+	return anchor != nil && !op.In.Fits(anchor), err
+}
+
+// takeTurn notes the operation on its set's anchor.
+func (t *txn) takeTurn(op *Op) {
+	anchor, err := Resolve(t.records, op.In.Anchor)
+	t.fail(err)
+	if anchor != nil {
+		t.amend(anchor, func(n *Node) { n.Turn = Turn{op.In.Kind, op.In.Cache, op.ID, op.In.Seen} })
+	}
+}
