@@ -13,7 +13,6 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -56,7 +55,9 @@ type daemon struct {
 	server *fuse.Server
 	mount  mounts.Mount
 	calls  socket.Server
-	socket atomic.Pointer[string]
+	// socket is where calls are answered. It is final once announced is closed.
+	socket    string
+	announced chan struct{}
 	// released is closed when the kernel lets go, and dismissed on request.
 	released, dismissed chan struct{}
 	dismiss             sync.Once
@@ -78,7 +79,7 @@ func Serve(ctx context.Context, o Options, ready func()) error {
 	if err != nil {
 		return err
 	}
-	d := &daemon{venus: v, released: make(chan struct{}), dismissed: make(chan struct{})}
+	d := &daemon{venus: v, announced: make(chan struct{}), released: make(chan struct{}), dismissed: make(chan struct{})}
 	watching, stopWatching := context.WithCancel(context.Background())
 	defer stopWatching()
 	d.finish = sync.OnceValues(func() (api.Status, error) {
@@ -210,7 +211,7 @@ func (d *daemon) attach(ctx context.Context, o Options) (err error) {
 	if o.Privileged {
 		options.Options = append(options.Options, "suid", "dev")
 	}
-	files := adapter.New(d.venus, owner, func() string { return *cmp.Or(d.socket.Load(), new(string)) }, o.Logger)
+	files := adapter.New(d.venus, owner, d.awaitSocket, o.Logger)
 	var front fuse.RawFileSystem = files
 	if o.Layer != nil {
 		front = o.Layer(ctx, files, d.venus, &d.calls)
@@ -239,6 +240,10 @@ func (d *daemon) serve(ctx context.Context, ready func()) error {
 		return nil
 	case <-ctx.Done():
 		defer d.awaitRelease()
+		// After a lazy unmount, another mount may have the mount point.
+		if now, err := mounts.At(d.mount.Point); err == nil && now != d.mount {
+			return nil
+		}
 		return d.mount.Detach()
 	}
 }
@@ -252,19 +257,34 @@ func (d *daemon) awaitRelease() {
 	}
 }
 
+// announce starts to answer calls.
 func (d *daemon) announce() error {
+	defer close(d.announced)
 	// The top folder's mode may keep even its owner out, and the mount is no worse for it.
 	if err := d.server.WaitMount(); err != nil && !errors.Is(err, syscall.EACCES) {
 		return err
 	}
-	m, _, found, err := mounts.Holding(d.mount.Point)
-	if !found {
-		return cmp.Or(err, errors.New("the new mount is not in the kernel's table"))
+	m, err := mounts.At(d.mount.Point)
+	if err != nil {
+		return err
 	}
-	path := m.Sockets()[0]
-	d.mount = m
-	d.socket.Store(&path)
-	return d.calls.Listen(path)
+	for _, path := range m.Sockets() {
+		socket.RemoveIfDead(path)
+	}
+	d.mount, d.socket = m, m.NewSocket()
+	return d.calls.Listen(d.socket)
+}
+
+// awaitSocket makes a command wait that comes between the mount and its announcement.
+func (d *daemon) awaitSocket() string {
+	<-d.announced
+	return d.socket
+}
+
+// isMounted reports whether the mount still has its device number. The kernel forgets the top folder before it
+// frees that number, whereas released is closed some time after.
+func (d *daemon) isMounted(context.Context) (bool, error) {
+	return d.server.InodeNotify(fuse.FUSE_ROOT_ID, -1, 0).Ok(), nil
 }
 
 func (d *daemon) unmount(context.Context) (api.Status, error) {

@@ -3,6 +3,7 @@
 package mounts
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
@@ -21,6 +22,9 @@ import (
 
 // Name is the file system's type, after "fuse.".
 const Name = "caravanfs"
+
+// ErrNone says that a path is not in a mount.
+var ErrNone = errors.New("not in a CaravanFS mount")
 
 // A Mount is one line of the table.
 type Mount struct {
@@ -46,6 +50,18 @@ func All() ([]Mount, error) {
 		all = append(all, m)
 	}
 	return all, err
+}
+
+// At returns the mount that is on top at a mount point. It sends that mount no request.
+func At(point string) (Mount, error) {
+	all, err := All()
+	if err != nil {
+		return Mount{}, err
+	}
+	if m, within, _ := holding(all, point); within == "." {
+		return m, nil
+	}
+	return Mount{}, fmt.Errorf("%s: %w", point, ErrNone)
 }
 
 // Holding returns the mount that a path lies in, and the path within it. The
@@ -82,9 +98,26 @@ func Resolve(path string) string {
 	return filepath.Join(Resolve(filepath.Dir(path)), filepath.Base(path))
 }
 
-// Sockets returns where the mount's control socket may be. A daemon uses the first.
-func (m Mount) Sockets() []string {
-	var folders []string
+// NewSocket returns a path for the mount's control socket that no other daemon has had, or will have.
+func (m Mount) NewSocket() string {
+	return filepath.Join(m.socketFolders()[0], m.device+"."+rand.Text()+".sock")
+}
+
+// Sockets returns the control sockets of the mount and of earlier ones that had its device number.
+func (m Mount) Sockets() (paths []string) {
+	for _, folder := range m.socketFolders() {
+		entries, _ := os.ReadDir(folder)
+		for _, entry := range entries {
+			if strings.HasPrefix(entry.Name(), m.device+".") {
+				paths = append(paths, filepath.Join(folder, entry.Name()))
+			}
+		}
+	}
+	return paths
+}
+
+// socketFolders returns where the owner's daemons listen, the best place first.
+func (m Mount) socketFolders() (folders []string) {
 	if dir := os.Getenv("XDG_RUNTIME_DIR"); filepath.IsAbs(dir) && ownedBy(dir, m.Owner) {
 		folders = append(folders, filepath.Join(dir, Name))
 	}
@@ -95,11 +128,7 @@ func (m Mount) Sockets() []string {
 	if dir := fmt.Sprintf("/run/user/%d", m.Owner); ownedBy(dir, m.Owner) {
 		folders = append(folders, filepath.Join(dir, Name))
 	}
-	folders = append(folders, fmt.Sprintf("/tmp/%s-%d", Name, m.Owner))
-	for i := range folders {
-		folders[i] = filepath.Join(folders[i], m.device+".sock")
-	}
-	return folders
+	return append(folders, fmt.Sprintf("/tmp/%s-%d", Name, m.Owner))
 }
 
 func ownedBy(path string, uid int) bool {

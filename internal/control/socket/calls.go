@@ -25,7 +25,9 @@ func (t Table[S]) Offer(s *Server, state S) {
 }
 
 // A Dialer connects to a Server, once for each call.
-type Dialer interface{ Dial() (net.Conn, error) }
+type Dialer interface {
+	Dial(context.Context) (net.Conn, error)
+}
 
 // The kinds of call, as their callers see them.
 type (
@@ -112,7 +114,7 @@ func NewAction[S, A any](t Table[S], name string, answer func(S, context.Context
 }
 
 func send[A, R any](ctx context.Context, to Dialer, name string, arg A, take func(R) error) error {
-	conn, err := to.Dial()
+	conn, err := to.Dial(ctx)
 	if err != nil {
 		return err
 	}

@@ -4,16 +4,11 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 )
-
-type address string
-
-func (a address) Dial() (net.Conn, error) { return Dial(string(a), os.Geteuid()) }
 
 func serve(t *testing.T, table Table[string]) Dialer {
 	t.Helper()
@@ -24,7 +19,7 @@ func serve(t *testing.T, table Table[string]) Dialer {
 		t.Fatal(err)
 	}
 	t.Cleanup(s.Close)
-	return address(path)
+	return Address{Path: path, Owner: os.Geteuid()}
 }
 
 func TestReplyArrivesBesideAnError(t *testing.T) {

@@ -3,6 +3,7 @@
 package socket
 
 import (
+	"context"
 	"encoding/gob"
 	"errors"
 	"fmt"
@@ -19,11 +20,10 @@ type Server struct {
 	answers  map[string]func(net.Conn, *gob.Decoder)
 	listener *net.UnixListener
 	path     string
-	bound    os.FileInfo
 	calls    sync.WaitGroup
 }
 
-// Listen starts to answer at path, in a folder that it keeps private.
+// Listen starts to answer at path, in a folder that it keeps private. No other Server may ever use that path.
 func (s *Server) Listen(path string) error {
 	dir := filepath.Dir(path)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -32,7 +32,6 @@ func (s *Server) Listen(path string) error {
 	if info, err := os.Lstat(dir); err != nil || !info.IsDir() || int(info.Sys().(*syscall.Stat_t).Uid) != os.Geteuid() {
 		return fmt.Errorf("%s: the folder for control sockets is not this user's; remove it, or set XDG_RUNTIME_DIR", dir)
 	}
-	_ = os.Remove(path)
 	err := shortened(path, func(address *net.UnixAddr) (err error) {
 		s.listener, err = net.ListenUnix("unix", address)
 		return err
@@ -42,7 +41,6 @@ func (s *Server) Listen(path string) error {
 	}
 	s.listener.SetUnlinkOnClose(false)
 	s.path = path
-	s.bound, _ = os.Stat(path)
 	s.calls.Go(s.accept)
 	return nil
 }
@@ -94,10 +92,7 @@ func (s *Server) Close() {
 	if s.listener == nil {
 		return
 	}
-	// A new mount may have taken the name already.
-	if now, err := os.Stat(s.path); err == nil && os.SameFile(now, s.bound) {
-		_ = os.Remove(s.path)
-	}
+	_ = os.Remove(s.path)
 	_ = s.listener.Close()
 	done := make(chan struct{})
 	go func() {
@@ -110,15 +105,39 @@ func (s *Server) Close() {
 	}
 }
 
-// Dial connects to the socket at path, which must be served by owner or root.
-func Dial(path string, owner int) (conn *net.UnixConn, err error) {
+// An Address is the path of a socket, and the user who must be serving it unless root is.
+type Address struct {
+	Path  string
+	Owner int
+}
+
+// Dial connects to the socket. It never waits.
+func (a Address) Dial(context.Context) (net.Conn, error) {
+	conn, err := dial(a.Path)
+	if err != nil {
+		return nil, err
+	}
+	if !peerIs(conn, a.Owner) {
+		_ = conn.Close()
+		return nil, os.ErrPermission
+	}
+	return conn, nil
+}
+
+func dial(path string) (conn *net.UnixConn, err error) {
 	err = shortened(path, func(address *net.UnixAddr) error {
 		conn, err = net.DialUnix("unix", nil, address)
 		return err
 	})
-	if err == nil && !peerIs(conn, owner) {
-		_ = conn.Close()
-		return nil, os.ErrPermission
-	}
 	return conn, err
+}
+
+// RemoveIfDead removes a socket that a killed process has left behind.
+func RemoveIfDead(path string) {
+	conn, err := dial(path)
+	if err == nil {
+		_ = conn.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		_ = os.Remove(path)
+	}
 }
