@@ -78,24 +78,12 @@ func (lg *Log) commit(ops []*volume.Op, check contentCheck, record recorder) (vo
 
 // admit drops repeated operations, and checks the content of the others.
 func (s *section) admit(ops []*volume.Op, check contentCheck) ([]*volume.Op, error) {
-	var (
-		fresh          []*volume.Op
-		files, missing []content.Ref
-		keys           = make([][]byte, len(ops))
-		seen           = make(map[volume.ID]bool, len(ops))
-	)
-	for i, op := range ops {
-		keys[i] = s.opKey(op.ID)
-	}
-	applied, err := kv.HasAll(s.store, keys)
+	fresh, err := s.unordered(ops)
 	if err != nil {
 		return nil, err
 	}
-	for i, op := range ops {
-		if applied[i] || seen[op.ID] {
-			continue
-		}
-		fresh, seen[op.ID] = append(fresh, op), true
+	var files, missing []content.Ref
+	for _, op := range fresh {
 		for _, step := range op.Steps() {
 			files = append(files, step.New.Content)
 		}
@@ -111,6 +99,24 @@ func (s *section) admit(ops []*volume.Op, check contentCheck) ([]*volume.Op, err
 	}
 	if len(missing) > 0 {
 		return nil, &MissingError{missing}
+	}
+	return fresh, nil
+}
+
+// unordered returns, once each, those of some operations that the log does not have.
+func (s *section) unordered(ops []*volume.Op) (fresh []*volume.Op, err error) {
+	keys, seen := make([][]byte, len(ops)), make(map[volume.ID]bool, len(ops))
+	for i, op := range ops {
+		keys[i] = s.opKey(op.ID)
+	}
+	applied, err := kv.HasAll(s.store, keys)
+	if err != nil {
+		return nil, err
+	}
+	for i, op := range ops {
+		if !applied[i] && !seen[op.ID] {
+			fresh, seen[op.ID] = append(fresh, op), true
+		}
 	}
 	return fresh, nil
 }
@@ -132,10 +138,18 @@ func (s *section) appendEntry(ops []*volume.Op, record recorder) ([]*volume.Op, 
 	all := ops
 	entry.Note = volume.Note{Author: ops[0].Author(), Time: volume.TimeOf(time.Now().Truncate(time.Microsecond))}
 	for ; len(ops) > 0 && size < entryBytes && len(entry.Results) < volume.MaxOpsPerMessage; ops = ops[1:] {
-		if ops[0].Author() != entry.Author || hidesHistory(ops[0], after) {
+		if ops[0].Author() != entry.Author || hidesHistory(ops[0], after) || takesOver(ops[0], after) {
 			break
 		}
-		nodes, outcome, err := volume.Apply(after, ops[0])
+		d, err := s.detourFor(after, ops[0])
+		if err != nil {
+			return nil, err
+		} else if len(d.missing) > 0 && len(entry.Results) > 0 {
+			break
+		} else if len(d.missing) > 0 {
+			return append(d.missing, ops...), nil
+		}
+		nodes, outcome, err := d.apply(after, ops[0])
 		if err != nil {
 			return nil, err
 		}

@@ -234,6 +234,7 @@ func (e *nodeEncoder) encodeHistory(n *Node, mask uint64) {
 		w.Uint(n.Turn.Cache)
 		writeID(w, n.Turn.Last, n.Writer)
 		writeID(w, n.Turn.Before, ID{})
+		authors.write(w, n.Turn.By)
 		writeIDList(w, n.Sides, n.ID)
 	}
 }
@@ -416,7 +417,7 @@ func (d *nodeDecoder) decodeHistory(n *Node, mask uint64) {
 		n.Ancestor = new(ReadRef(r))
 	}
 	if mask&hasTurn != 0 {
-		n.Turn = Turn{SetKind(r.UpTo(uint64(NamedFolder))), r.Uint(), readID(r, n.Writer), readID(r, ID{})}
+		n.Turn = Turn{SetKind(r.UpTo(uint64(NamedFolder))), r.Uint(), readID(r, n.Writer), readID(r, ID{}), authors.read(r)}
 		n.Sides = readIDList(r, n.ID)
 	}
 }
@@ -450,7 +451,7 @@ func (n *Node) Weight() int {
 	}
 	weight += xattrsWeight(n.Xattrs)
 	if n.Turn != (Turn{}) || len(n.Sides) > 0 {
-		weight += perItem * (3 + len(n.Sides))
+		weight += perItem*(3+len(n.Sides)) + n.Turn.By.weight()
 	}
 	if n.Ancestor != nil {
 		weight += perItem + content.DigestSize

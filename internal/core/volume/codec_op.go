@@ -102,12 +102,22 @@ func writeHead(w *wire.Writer, op, prev *Op, mask uint64) {
 		writeSighting(w, *op.Follows, op.Other.Node)
 	}
 	if mask&opHasSet != 0 {
-		writeID(w, op.In.Anchor, op.Node)
-		w.Uint(uint64(op.In.Kind))
-		w.Uint(op.In.Cache)
-		writeID(w, op.In.Seen, ID{})
-		w.Bool(op.In.Pooled)
+		op.In.Write(w)
 	}
+}
+
+// Write appends the mark.
+func (m *SetMark) Write(w *wire.Writer) {
+	writeID(w, m.Anchor, ID{})
+	w.Uint(uint64(m.Kind))
+	w.Uint(m.Cache)
+	writeID(w, m.Seen, ID{})
+	w.Bool(m.Pooled)
+}
+
+// ReadSetMark reverses Write.
+func ReadSetMark(r *wire.Reader) *SetMark {
+	return &SetMark{readID(r, ID{}), SetKind(r.UpTo(uint64(NamedFolder))), r.Uint(), readID(r, ID{}), r.Bool()}
 }
 
 func writeBody(w *wire.Writer, op, prev *Op, mask uint64) {
@@ -212,7 +222,7 @@ func readHead(r *wire.Reader, op, prev *Op, mask uint64) {
 		op.Follows = new(readSighting(r, op.Other.Node))
 	}
 	if mask&opHasSet != 0 {
-		op.In = &SetMark{readID(r, op.Node), SetKind(r.UpTo(uint64(NamedFolder))), r.Uint(), readID(r, ID{}), r.Bool()}
+		op.In = ReadSetMark(r)
 	} else if mask&opKeepsSet != 0 {
 		op.In = prev.In
 	}

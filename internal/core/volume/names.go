@@ -220,7 +220,7 @@ func (t *txn) moveAll(moves ...*move) {
 	}
 	for _, m := range moves {
 		if !m.stays {
-			m.goal = t.destination(m.to)
+			m.goal = t.inTrash(t.destination(m.to))
 		}
 	}
 	// A folder that has come back may have been merged into one that is to move.

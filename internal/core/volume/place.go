@@ -89,6 +89,9 @@ func (t *txn) displace(n *Node, l Link, kind ConflictKind) (*Node, Link) {
 		if kind == Diverged || slices.ContainsFunc(there.Conflicts, deletionBy(t.op.Author())) && !there.isDropped() {
 			c.Winner = there.editor()
 		}
+		if there.Turn != (Turn{}) {
+			c.Winner = there.Turn.side()
+		}
 	}
 	return t.mark(t.link(n, c.At), c), c.At
 }

@@ -13,19 +13,25 @@ func Apply(r Records, op *Op) ([]*Node, Outcome, error) {
 	if op.Check() != nil {
 		return nil, Refused, nil
 	}
-	late, err := Late(r, op)
-	if err != nil {
-		return nil, Refused, err
-	} else if late && !op.In.Pooled {
-		return nil, Conflicted, nil
-	}
 	t := &txn{records: NewOverlay(r)}
-	for _, t.op = range op.Steps() {
+	late, err := Late(r, op)
+	if t.fail(err); late && !t.suitsEverySide(op) {
+		return nil, Conflicted, t.err
+	}
+	for _, step := range op.Steps() {
+		t.op = t.besideDatabase(step)
 		t.step()
 	}
-	if late {
+	switch {
+	case late && t.outcome >= Conflicted:
+		// The set has the same content under that name already.
+		return nil, Conflicted, t.err
+	case late:
 		t.outcome = Conflicted
-	} else if op.In != nil {
+	case t.outcome >= Conflicted && op.isOnOfficeLock():
+		// The lock that came first stands, and its own program will remove it.
+		return nil, Adjusted, t.err
+	case op.In != nil:
 		t.takeTurn(op)
 	}
 	if op.Strict && t.outcome != Applied {

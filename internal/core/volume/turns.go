@@ -1,5 +1,7 @@
 package volume
 
+import "slices"
+
 // Some files mean something only together, as those of a git folder or a database do. Hosts take
 // turns with such a set. An operation that has missed another host's turn does not mix with it:
 // the home applies it to a copy of the set as its host knew it, which is called a side.
@@ -33,7 +35,10 @@ type Turn struct {
 	Cache uint64
 	// Last is that host's last operation, and Before the last of any other's.
 	Last, Before ID
+	By           Author
 }
+
+func (t Turn) side() Side { return Side{t.Last, t.By} }
 
 // SeenBy returns the last operation in the set that did not come from a cache.
 func (t Turn) SeenBy(cache uint64) ID {
@@ -63,6 +68,33 @@ func (t *txn) takeTurn(op *Op) {
 	anchor, err := Resolve(t.records, op.In.Anchor)
 	t.fail(err)
 	if anchor != nil {
-		t.amend(anchor, func(n *Node) { n.Turn = Turn{op.In.Kind, op.In.Cache, op.ID, op.In.Seen} })
+		t.amend(anchor, func(n *Node) { n.Turn = Turn{op.In.Kind, op.In.Cache, op.ID, op.In.Seen, op.Author()} })
 	}
+}
+
+// suitsEverySide reports whether a late operation is also applied to the set itself. A program that
+// was running when its host learned of the other's turn may go on to use what it has put in the pool.
+func (t *txn) suitsEverySide(op *Op) bool {
+	return op.In.Pooled && (op.Kind == OpRemove || t.node(op.To.Dir) != nil) && (op.Kind == OpCreate || t.node(op.Node) != nil)
+}
+
+// besideDatabase returns an operation on a companion as it is for the name that the database has now.
+func (t *txn) besideDatabase(op *Op) *Op {
+	suffix, _ := CompanionSuffix(op.To.Name)
+	if op.In == nil || op.In.Kind != SQLite || suffix == "" || op.Kind == OpRemove {
+		return op
+	}
+	database, subject := t.node(op.In.Anchor), t.node(op.Node)
+	if !database.Live() || subject != nil && subject.ID == database.ID {
+		return op
+	}
+	named := func(l Link) bool { return t.resolved(op.To) == Link{l.Dir, l.Name + suffix} }
+	to := Link{database.Parent(), database.Links[0].Name + suffix}
+	if slices.ContainsFunc(database.Links, named) || CheckName(to.Name) != nil {
+		return op
+	}
+	t.note(Adjusted)
+	op = new(*op)
+	op.To = to
+	return op
 }

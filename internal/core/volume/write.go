@@ -25,6 +25,7 @@ func (t *txn) create() {
 		t.displace(n, to, Displaced)
 		return
 	}
+	to = t.inTrash(to)
 	placed, at := t.place(n, to, Displaced)
 	t.succeed(placed, at == to && placed.ID == n.ID)
 }

@@ -137,7 +137,7 @@ func (s *server) awaitFirstContact(ctx context.Context) error {
 		_ = s.View.Moved.Until(wait, func() bool {
 			return s.View.Position().Seq >= s.Follower.Greeted.Load() || s.Syncer.Forked()
 		})
-	case errors.Is(state.Problem, remote.ErrDenied) && golden+s.Tree.Unsaved().Files+s.View.Outbox.Len() > 0:
+	case errors.Is(state.Problem, remote.ErrDenied) && golden+s.Tree.Unsaved().Files+s.View.Outbox.Summary().Entries > 0:
 		// Only a mount can get out the work that the home lacks.
 	case errors.Is(state.Problem, remote.ErrRefused):
 		return state.Problem

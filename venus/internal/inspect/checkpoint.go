@@ -93,6 +93,15 @@ func (in *Inspector) addGoldenNodes(nodes map[string]*volume.Node) (err error) {
 
 func (in *Inspector) addPendingNodes(tx *view.Tx, nodes map[string]*volume.Node) {
 	for _, e := range in.View.Outbox.All() {
+		if op := e.Op(); in.View.Outbox.Stays(e) {
+			continue
+		} else if op.WritesContent() && !tx.Fits(op.In) {
+			// Its side of a set shows nowhere until the home has made that.
+			late := &volume.Node{ID: op.Node, Kind: volume.File, Version: volume.Version{Content: op.New.Content}}
+			late.Mode, late.Mtime = 0o600, op.Time
+			nodes[e.Path()+".late"] = late
+			continue
+		}
 		for _, op := range e.Op().Steps() {
 			// A conflict copy has the id of the operation that made it.
 			for _, id := range []volume.ID{op.Node, op.ID} {

@@ -62,6 +62,9 @@ func (in *Inspector) Status() api.Status {
 	s.Golden, s.Sequence = api.Holding{Files: int64(files), Bytes: bytes}, in.View.Position().Seq
 	s.Conflicts, s.Rejected = in.Repairer.CountConflicts(), in.Repairer.Rejections()
 	in.describeLosses(&s)
+	if _, problem := in.View.SetList(); problem != nil && s.Problem == "" {
+		s.Problem = problem.Error()
+	}
 	in.Backend.Describe(&s)
 	return s
 }
@@ -70,6 +73,10 @@ func (in *Inspector) describePending(s *api.Status) {
 	unsaved := in.Tree.Unsaved()
 	pending := unsaved.Saved
 	s.Pending, s.PendingBytes = unsaved.Files+pending.Entries, in.Cache.Usage().Pinned+in.Tree.Buffered()
+	if s.Pending == 0 && pending.Staying > 0 {
+		// What stays on this host is pinned too.
+		s.PendingBytes = 0
+	}
 	if in.Follower.Hold.Held() || in.Tree.Expecting() {
 		s.Pending -= pending.Committed
 	}

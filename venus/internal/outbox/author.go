@@ -21,6 +21,8 @@ type Author struct {
 
 	// noted is the origin that the store was last told of.
 	noted atomic.Uint64
+	// cache is zero until it is first needed.
+	cache atomic.Uint64
 }
 
 func originKey(origin uint64) []byte {
@@ -41,6 +43,22 @@ func (a *Author) NextID() volume.ID {
 		}
 	}
 	return id
+}
+
+// Cache returns the id of this cache, which is the origin that it had when it was first asked.
+func (a *Author) Cache() uint64 {
+	if id := a.cache.Load(); id != 0 {
+		return id
+	}
+	if stored, _ := a.Store.Get(table.Key(table.Cache)); len(stored) == 8 {
+		a.cache.Store(binary.BigEndian.Uint64(stored))
+	} else if a.cache.CompareAndSwap(0, a.NextID().Origin) {
+		b := kv.Batch{Need: kv.Promised}
+		b.Put(table.Key(table.Cache), binary.BigEndian.AppendUint64(nil, a.cache.Load()))
+		// Without it, work from before a restart would only count as another host's.
+		_ = a.Store.Write(&b)
+	}
+	return a.cache.Load()
 }
 
 // Sign completes op as this host's next.

@@ -41,6 +41,7 @@ func (o *Outbox) merge(p *plan, e *Entry, earlier []*Entry) *Entry {
 			op.To = update.To
 		}
 		fold(op, update)
+		op.In = cmp.Or(op.In, update.In)
 		if len(passed) > 0 && op.Kind == volume.OpUpdate && op.Seen != nil {
 			// The update now comes before the names that it knew were given.
 			op.Seen.Names = target.op.Seen.Names
@@ -170,7 +171,7 @@ func (o *Outbox) erase(p *plan, e *Entry, list []*Entry) *Entry {
 			continue
 		}
 		p.replace(earlier, o.rewritten(earlier, func(op *volume.Op) {
-			*op = volume.Op{Stamp: op.Stamp, Kind: volume.OpRemove, User: op.User, Host: op.Host, After: op.After, Time: op.Time, From: op.To}
+			*op = volume.Op{Stamp: op.Stamp, Kind: volume.OpRemove, User: op.User, Host: op.Host, After: op.After, Time: op.Time, From: op.To, In: op.In}
 			op.SetSubject(was.Other)
 		}))
 	}

@@ -70,6 +70,7 @@ func (o *Outbox) Apply(c Change, b *kv.Batch, write func() error) (Effect, error
 	}
 	for _, e := range o.entriesFor(c.Adopted) {
 		o.append(p, e)
+		o.takeBack(p, e.op.In)
 		// The taker of a VA has pinned the blocks that came on it.
 		if !e.carried {
 			much[e] = pinChanged
@@ -107,8 +108,9 @@ func (o *Outbox) entriesFor(work []Work) (entries []*Entry) {
 }
 
 // Forecast asks again what each operation that is shown will do, in order.
-// A held one that will not apply as meant is published, as Add would have done.
-func (o *Outbox) Forecast(predict func(*volume.Op) (Forecast, error)) error {
+// A held one that will not apply as meant is published, as Add would have done. What stays
+// in a set is taken back if any of it gives way, and it then reports that all must be asked again.
+func (o *Outbox) Forecast(predict func(*volume.Op) (Forecast, error)) (again bool, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	p := new(plan)
@@ -118,17 +120,20 @@ func (o *Outbox) Forecast(predict func(*volume.Op) (Forecast, error)) error {
 		}
 		f, err := predict(e.op)
 		if err != nil {
-			return err
+			return false, err
 		}
 		o.countForecast(e, -1)
 		e.forecast = f
 		o.countForecast(e, +1)
-		if e.isHeld() && !f.Clean {
+		if e.stay != Goes && f.GivesWay {
+			o.takeBack(p, e.op.In)
+		} else if e.awaitsRelease() && !f.Clean {
 			p.published = append(p.published, e)
 		}
 	}
-	_, err := o.perform(p)
-	return err
+	effect, err := o.perform(p)
+	o.cache.ReleaseAll(effect.Orphans)
+	return len(p.gone) > 0 && err == nil, err
 }
 
 // ForecastOf returns the last forecast for an entry.

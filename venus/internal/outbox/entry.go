@@ -44,6 +44,7 @@ type Entry struct {
 	source        source
 
 	state state
+	stay  Stay
 	// sealed says that another host or the home may have seen the operation, so it cannot be rewritten.
 	sealed bool
 	// carried says that a VA has the operation, for a volume whose home is a server.
@@ -75,6 +76,8 @@ const (
 type Forecast struct {
 	// Clean says that it applies exactly as meant, and Deletes that it takes some node's last name.
 	Clean, Deletes bool
+	// GivesWay says that it meets a conflict, or is refused.
+	GivesWay bool
 	// Touched lists the nodes that it changes.
 	Touched []volume.ID
 	// Met lists, unless it is clean, the nodes that its outcome may depend on.
@@ -137,6 +140,8 @@ func (e *Entry) Files() (files []content.Ref) {
 }
 
 func (e *Entry) isHeld() bool { return e.state <= held }
+
+func (e *Entry) awaitsRelease() bool { return e.isHeld() && e.stay == Goes }
 
 func (e *Entry) lacksContent() bool { return e.state == seeking || e.state == stranded }
 

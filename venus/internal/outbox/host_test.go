@@ -116,7 +116,8 @@ func (h *host) lay(records *volume.Overlay, op *volume.Op) Forecast {
 
 func (h *host) predict() {
 	h.shown = volume.NewOverlay(h.home)
-	h.must(h.box.Forecast(func(op *volume.Op) (Forecast, error) { return h.lay(h.shown, op), nil }))
+	_, err := h.box.Forecast(func(op *volume.Op) (Forecast, error) { return h.lay(h.shown, op), nil })
+	h.must(err)
 }
 
 func (h *host) node(id volume.ID) *volume.Node {

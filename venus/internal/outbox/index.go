@@ -54,7 +54,10 @@ type index struct {
 	unbuilt          counts[volume.ID]
 
 	// The rest follow the entries' states.
-	byState [stateCount]ordered
+	// staying lists by their sets' anchors the entries that stay, which are in none of the other lists.
+	staying      map[volume.ID][]*Entry
+	stayingCount int
+	byState      [stateCount]ordered
 	// line and jammed have between them the entries that await their commit.
 	line, jammed ordered
 	// uncarried has the entries that a VA could take.
@@ -84,7 +87,7 @@ func newIndex() index {
 		byOp: map[volume.ID]*Entry{}, byNode: map[volume.ID][]*Entry{}, vacating: map[volume.Link][]*Entry{},
 		inDir: counts[volume.ID]{}, atName: counts[volume.Link]{}, naming: counts[content.Ref]{},
 		touching: counts[volume.ID]{}, troubling: counts[volume.ID]{}, meeting: map[volume.ID][]*Entry{},
-		places: map[*Place]bool{}, unbuilt: counts[volume.ID]{},
+		staying: map[volume.ID][]*Entry{}, places: map[*Place]bool{}, unbuilt: counts[volume.ID]{},
 	}
 }
 
@@ -158,6 +161,11 @@ func (x *index) countForecast(e *Entry, by int) {
 
 // list is file for the parts of the index that follow an entry's state.
 func (x *index) list(e *Entry, by int) {
+	if e.stay != Goes {
+		fileUnder(x.staying, e.op.In.Anchor, e, by)
+		x.stayingCount += by
+		return
+	}
 	x.byState[e.state].file(e, by)
 	if e.awaitsCommit() && e.behind == nil {
 		x.line.file(e, by)

@@ -27,6 +27,8 @@ type Addition struct {
 	Op   *volume.Op
 	Path string
 	When Release
+	// Stay, unless it is Goes, counts in place of When. The operation must then be in a set.
+	Stay Stay
 	// Place is the one that was kept for an update, and Also is what must be written together with it. Either may be nil.
 	Place *Place
 	Also  *kv.Batch
@@ -42,6 +44,11 @@ func (o *Outbox) Add(a Addition) (Effect, error) {
 	defer o.mu.Unlock()
 	p, e := &plan{also: a.Also}, &Entry{op: a.Op, path: a.Path, state: firstStates[a.When], forecast: a.Forecast}
 	switch {
+	case a.Stay != Goes:
+		e.state = unsaved
+		o.addStaying(p, e, a)
+		p.inherit(a.Forecast.Touched)
+		return o.perform(p)
 	case o.places[a.Place]:
 		e.state = queued
 		o.takePlace(p, e, a.Place)
@@ -57,14 +64,25 @@ func (o *Outbox) Add(a Addition) (Effect, error) {
 	if e != nil {
 		o.append(p, e)
 	}
+	o.bringAlong(p, a)
 	p.inherit(a.Forecast.Touched)
 	return o.perform(p)
 }
 
-// Save stores a node's creation if that is not on disk yet. It stays held.
-func (o *Outbox) Save(node volume.ID) error {
+// Save stores what a write to a node rests on: the looks of its set, which may be nil, and its creation. That stays held.
+func (o *Outbox) Save(node volume.ID, set *volume.SetMark) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	for _, e := range o.byNode[node] {
+		if e.stay == Look && e.op.Kind == volume.OpCreate {
+			o.update(e, func() { e.stay = Goes })
+		}
+	}
+	looks := new(plan)
+	o.publishLooks(looks, set)
+	if _, err := o.perform(looks); err != nil {
+		return err
+	}
 	e := o.heldEntry(node)
 	if e == nil || e.state != unsaved {
 		return nil
@@ -80,7 +98,7 @@ func (o *Outbox) Save(node volume.ID) error {
 
 // heldEntry returns a node's last entry if that is held, and else nil.
 func (o *Outbox) heldEntry(node volume.ID) *Entry {
-	if list := o.byNode[node]; len(list) > 0 && list[len(list)-1].isHeld() {
+	if list := o.byNode[node]; len(list) > 0 && list[len(list)-1].awaitsRelease() {
 		return list[len(list)-1]
 	}
 	return nil

@@ -16,6 +16,8 @@ type plan struct {
 	gone, added []*Entry
 	// published lists held entries that may now go.
 	published []*Entry
+	// looks lists entries that stay, and now do so as looks.
+	looks []*Entry
 	// erased is a node that the home will now never hear of.
 	erased volume.ID
 	// place is one that the plan takes, and also is what must be written together with it. Either may be nil.
@@ -129,7 +131,7 @@ func (o *Outbox) perform(p *plan) (Effect, error) {
 // carryOut makes a plan so, once it is stored and the content of its new entries is pinned.
 func (o *Outbox) carryOut(p *plan) (effect Effect) {
 	// A save that has joined a held entry keeps its place until that is published.
-	if o.places[p.place] && !slices.ContainsFunc(p.added, (*Entry).isHeld) {
+	if o.places[p.place] && !slices.ContainsFunc(p.added, (*Entry).awaitsRelease) {
 		o.filePlace(p.place, -1)
 	}
 	var touched []volume.ID
@@ -150,7 +152,10 @@ func (o *Outbox) carryOut(p *plan) (effect Effect) {
 		o.noteTraveller(e)
 	}
 	for _, e := range p.published {
-		o.setState(e, queued)
+		o.update(e, func() { e.state, e.stay = queued, Goes })
+	}
+	for _, e := range p.looks {
+		o.update(e, func() { e.stay = Look })
 	}
 	effect.Untouched = slices.DeleteFunc(touched, func(id volume.ID) bool { return o.touching[id] > 0 })
 	return effect

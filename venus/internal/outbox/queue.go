@@ -48,7 +48,7 @@ func (o *Outbox) Queue(most int) Queue {
 			choose(&o.byState[s])
 		}
 	}
-	q := Queue{Entries: len(o.byOp) - o.byState[committed].Len(), Bytes: o.uncommittedBytes}
+	q := Queue{Entries: len(o.byOp) - o.stayingCount - o.byState[committed].Len(), Bytes: o.uncommittedBytes}
 	for e := range chosen {
 		q.Front = append(q.Front, e.progress())
 	}

@@ -10,7 +10,8 @@ import (
 
 // A Summary counts the entries.
 type Summary struct {
-	Entries int
+	// Entries leaves out those that stay on this host, which Staying counts.
+	Entries, Staying int
 	// Committed counts those that only wait for the log, Jammed those that wait
 	// for content from another host, and Carried those that a VA has.
 	Committed, Jammed, Carried int
@@ -29,9 +30,10 @@ func (o *Outbox) Summary() Summary {
 	defer o.mu.Unlock()
 	o.sortOutJam()
 	s := Summary{
-		Entries: len(o.byOp), Committed: o.byState[committed].Len(), Jammed: o.jammed.Len(), Carried: o.carried,
+		Entries: len(o.byOp) - o.stayingCount, Committed: o.byState[committed].Len(), Jammed: o.jammed.Len(), Carried: o.carried,
 		Unrecorded: int(o.unrecorded.changes), UnrecordedBytes: o.unrecorded.bytes,
-		Moving: o.line.Len()+o.awaited.Len()+o.committedPins > 0,
+		Staying: o.stayingCount,
+		Moving:  o.line.Len()+o.awaited.Len()+o.committedPins > 0,
 	}
 	if e := o.byState[stranded].from(0); e != nil {
 		s.Waiting = fmt.Errorf("%s: %w", e.path, e.attempt.why)
@@ -158,7 +160,7 @@ func (o *Outbox) All() []*Entry { return o.pick(func(*Entry) bool { return true 
 
 // Uncommitted returns the entries that the home is not known to have.
 func (o *Outbox) Uncommitted() []*Entry {
-	return o.pick(func(e *Entry) bool { return e.state != committed })
+	return o.pick(func(e *Entry) bool { return e.state != committed && e.stay == Goes })
 }
 
 // Sealed returns the entries that the home may have ordered.

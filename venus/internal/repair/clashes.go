@@ -44,6 +44,9 @@ func (r *Repairer) rehearse(tx *view.Tx, since []*volume.Node, head uint64) ([]a
 	}
 	merged, meant := volume.NewOverlay(theirs), map[volume.ID]volume.ID{}
 	for _, e := range r.View.Outbox.All() {
+		if r.View.Outbox.Stays(e) {
+			continue
+		}
 		nodes, _, err := volume.Apply(merged, e.Op())
 		if err != nil {
 			return nil, err

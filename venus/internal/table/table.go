@@ -18,9 +18,11 @@ const (
 	Pending    = 'p' // number, path hint → operation
 	Sealed     = 'S' // → the last number that may have been sent, and those before it that have not
 	Origins    = 'g' // origin → nothing; this cache has used it
+	Cache      = 'C' // → the id by which sets tell this cache's turns from others'
 	Blocks     = 'b' // ref → block
 	Hoard      = 'h' // path → how it is hoarded
 	Settings   = 's' // name → value
+	SetList    = 'Z' // → the text of the file that names sets, as it was last read
 	Tail       = 'T' // seq, size → one of the log's last entries
 	VA         = 'V' // name → what this host knows of its Virtual-A
 	Carried    = 'c' // op → nothing; this pending operation is on the VA

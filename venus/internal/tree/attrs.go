@@ -86,7 +86,7 @@ func (t *Tree) update(tx *view.Tx, h *handle, change volume.Op) (*volume.Node, e
 		return nil, err
 	}
 	if h.frozen == nil {
-		if err := t.do(tx, op, outbox.AtOnce); err != nil {
+		if err := t.do(tx, outbox.Addition{Op: op, Stay: t.files.stayOfAttrs(tx, n, op)}); err != nil {
 			return nil, err
 		}
 	} else if err := t.updateFrozen(tx, h, op); err != nil {
@@ -100,7 +100,10 @@ func (t *Tree) update(tx *view.Tx, h *handle, change volume.Op) (*volume.Node, e
 }
 
 func (t *Tree) updateFrozen(tx *view.Tx, h *handle, op *volume.Op) error {
-	if !h.unlinked {
+	if h.file != nil {
+		op.In = h.file.set.mark
+	}
+	if !h.unlinked && (h.file == nil || !h.file.set.process) {
 		if _, err := tx.Announce(op); err != nil && !errors.Is(err, syscall.ENOENT) {
 			return err
 		}

@@ -28,7 +28,7 @@ func (t *Tree) Deliver(ctx context.Context, d api.Delivery) (conflict bool, err 
 			return false, err
 		}
 	}
-	if err := t.files.saveNamed(from); err != nil {
+	if err := t.files.saveNamed(ctx, from); err != nil {
 		return false, err
 	}
 	err = t.with(func(tx *view.Tx) error {

@@ -73,6 +73,7 @@ type openFile struct {
 	written int64
 	// orphans is cancelled content of a deleted file, pinned while it is open.
 	orphans []content.Piece
+	set     membership
 }
 
 // A stamp has the times of a file's changes, and counts those.
@@ -172,6 +173,7 @@ func (fs *files) forget(h *handle, f *openFile, published bool) {
 		fs.cache.ReleaseAll(f.orphans)
 		h.file = nil
 		delete(fs.open, h)
+		delete(t.handles.members, h)
 		t.handles.collect(h)
 	}
 	t.handles.unlock()
@@ -214,10 +216,10 @@ type Unsaved struct {
 // Unsaved looks at every open file.
 func (t *Tree) Unsaved() (u Unsaved) {
 	// No entry comes or goes while the view stands still.
-	_ = t.with(func(*view.Tx) error {
+	_ = t.with(func(tx *view.Tx) error {
 		for h := range t.files.open {
 			u.Unsettled = u.Unsettled || h.file.dirty || h.frozen != nil
-			if h.file.dirty && !h.unlinked && !t.view.Outbox.Pending(h.id) {
+			if h.file.dirty && !h.unlinked && !t.view.Outbox.Changes(h.id) && t.files.stayOfSave(tx, h, h.file.edits) == outbox.Goes {
 				u.Files++
 			}
 		}

@@ -51,6 +51,8 @@ type handles struct {
 	// numbers has the handle that a lookup of each node gives.
 	numbers map[volume.ID]Handle
 	folders map[Handle]bool
+	// members has the files that are open for writing in the present state of some set.
+	members map[*handle]bool
 
 	watched          bool
 	invalid          []Invalidation
@@ -61,7 +63,7 @@ type handles struct {
 }
 
 func newHandles(changes *feed.Listener) *handles {
-	t := &handles{changes: changes, numbers: map[volume.ID]Handle{}, folders: map[Handle]bool{}}
+	t := &handles{changes: changes, numbers: map[volume.ID]Handle{}, folders: map[Handle]bool{}, members: map[*handle]bool{}}
 	t.shelves, t.unlock = map[Handle]*shelf{}, t.mu.Unlock
 	t.bind(&volume.Node{ID: volume.Root, Kind: volume.Dir})
 	return t
@@ -164,6 +166,11 @@ func (t *handles) observe(changes feed.Event) {
 	}
 	for dir := range folders {
 		t.invalidate(Invalidation{Handle: dir, Content: true})
+	}
+	for _, c := range changes {
+		if c.New != nil && c.New.Turn.Kind != 0 {
+			t.leaveBehind(c.New)
+		}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
@@ -33,14 +34,17 @@ func (s Spec) values(parent *volume.Node, at volume.Time) volume.Values {
 
 // do carries out an operation that the Tree's user asked for, and so already
 // knows the effects of, unless it met a conflict.
-func (t *Tree) do(tx *view.Tx, op *volume.Op, when outbox.Release) error {
-	done, err := tx.Do(op, when)
+func (t *Tree) do(tx *view.Tx, a outbox.Addition) error {
+	done, err := tx.Add(a)
 	t.handles.catchUp()
 	if err != nil {
 		return err
 	}
 	if done.Outcome == volume.Refused {
 		return syscall.ESTALE
+	}
+	if done.Deleted != nil {
+		t.handles.disband(done.Deleted.ID)
 	}
 	if n := done.Deleted; n != nil && t.handles.current(n.ID) != nil {
 		h := t.handles.current(n.ID)
@@ -72,7 +76,13 @@ func (t *Tree) make(tx *view.Tx, dir Handle, name string, spec Spec, when outbox
 	}
 	at := t.author.Now()
 	op := t.author.Sign(volume.Op{Kind: volume.OpCreate, Time: at, To: volume.Link{Dir: parent.ID, Name: name}, New: spec.values(parent, at)})
-	if err := t.do(tx, op, when); err != nil {
+	add := outbox.Addition{Op: op, When: when}
+	if when == outbox.WhenSaved {
+		if add.Stay, err = t.files.stayOfNew(tx, op.To); err != nil {
+			return nil, nil, err
+		}
+	}
+	if err := t.do(tx, add); err != nil {
 		return nil, nil, err
 	}
 	n, err := tx.Node(op.Node)
@@ -99,6 +109,7 @@ func (t *Tree) Create(dir Handle, name string, spec Spec) (Attr, error) {
 			f := t.files.acquire(h, true)
 			t.files.noteEdit(f)
 			f.mtime, f.ctime = n.Mtime, n.Ctime
+			t.files.join(tx, h, n)
 		}
 		return h, n, err
 	})
@@ -149,7 +160,7 @@ func (t *Tree) link(node Handle, to volume.Link) error {
 		if err != nil {
 			return err
 		}
-		return t.do(tx, t.author.Sign(volume.Op{Kind: volume.OpLink, To: to}.On(n)), outbox.AtOnce)
+		return t.do(tx, outbox.Addition{Op: t.author.Sign(volume.Op{Kind: volume.OpLink, To: to}.On(n))})
 	})
 }
 
@@ -178,9 +189,17 @@ func (t *Tree) Remove(ctx context.Context, dir Handle, name string, folder bool)
 		case !folder && n.Kind == volume.Dir:
 			return syscall.EISDIR
 		default:
-			return t.do(tx, t.author.Sign(volume.Op{Kind: volume.OpRemove, From: link}.On(n)), outbox.AtOnce)
+			return t.remove(tx, n, link)
 		}
 	})
+}
+
+func (t *Tree) remove(tx *view.Tx, n *volume.Node, name volume.Link) error {
+	stay, err := t.files.stayOfRemoval(tx, n, name)
+	if err != nil {
+		return err
+	}
+	return t.do(tx, outbox.Addition{Op: t.author.Sign(volume.Op{Kind: volume.OpRemove, From: name}.On(n)), Stay: stay})
 }
 
 // A RenameMode says what becomes of a node that already has the new name.
@@ -204,13 +223,14 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 		return err
 	}
 	// What takes another's place must bring along all that was written to it.
-	err = t.files.saveNamed(from)
+	err = t.files.saveNamed(ctx, from)
 	if err == nil && mode == Exchange {
-		err = t.files.saveNamed(to)
+		err = t.files.saveNamed(ctx, to)
 	}
 	if err != nil {
 		return err
 	}
+	refreshed := t.restaged(from, to)
 	defer t.files.dropDeleted()
 	return t.with(func(tx *view.Tx) error {
 		if t.handles.finished < t.handles.queued {
@@ -218,11 +238,12 @@ func (t *Tree) Rename(ctx context.Context, fromDir Handle, fromName string, toDi
 			t.handles.invalidate(Invalidation{Handle: toDir, Name: toName})
 			t.handles.invalidate(Invalidation{Handle: fromDir, Name: fromName})
 		}
-		return t.rename(tx, from, to, mode)
+		return t.rename(tx, from, to, mode, refreshed)
 	})
 }
 
-func (t *Tree) rename(tx *view.Tx, from, to volume.Link, mode RenameMode) error {
+// rename is a look if it puts the first of two versions in place of the second.
+func (t *Tree) rename(tx *view.Tx, from, to volume.Link, mode RenameMode, refreshed [2]content.Ref) error {
 	n, err := tx.Child(from)
 	if n == nil {
 		return orErrno(err, syscall.ENOENT)
@@ -243,5 +264,9 @@ func (t *Tree) rename(tx *view.Tx, from, to volume.Link, mode RenameMode) error 
 	default:
 		op.Other = other.Sighting()
 	}
-	return t.do(tx, t.author.Sign(op), outbox.AtOnce)
+	add := outbox.Addition{Op: t.author.Sign(op)}
+	if op.Kind == volume.OpRename && n.Content.Size > 0 && refreshed == [...]content.Ref{n.Content, op.Other.Base.Content} {
+		add.Stay = outbox.Look
+	}
+	return t.do(tx, add)
 }

@@ -24,11 +24,18 @@ func (t *Tree) Open(node Handle, write bool) error {
 		if err == nil {
 			err = t.mayOpen(h, record, write)
 		}
-		if err == nil {
-			f, n = t.files.acquire(h, write), record
-			priming = f.priming
+		if err == nil && write && h.frozen == nil {
+			err = t.files.mayWriteBeside(tx, record.Links[0])
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		f, n = t.files.acquire(h, write), record
+		priming = f.priming
+		if write {
+			t.files.join(tx, h, n)
+		}
+		return nil
 	})
 	if write && priming != nil {
 		<-priming

@@ -13,6 +13,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/draft"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
@@ -29,8 +30,11 @@ type note struct {
 	// cutStamp and place belong to the cut, if the draft has one. Place is zero unless that was to be published.
 	cutStamp stamp
 	place    uint64
-	// unlinked is not stored, since such a file has no note.
-	unlinked bool
+	// mark is nil unless the file is in a set.
+	mark *volume.SetMark
+	// The rest is not stored. A file that is unlinked, or whose creation stays, has no note.
+	unlinked, fleeting bool
+	stay               outbox.Stay
 }
 
 func (n note) encode() []byte {
@@ -47,6 +51,9 @@ func (n note) encode() []byte {
 	w.Bool(n.overwritten)
 	w.Bool(n.torn)
 	w.Uint(n.place)
+	if n.mark != nil {
+		n.mark.Write(&w)
+	}
 	return w.Buf
 }
 
@@ -59,6 +66,9 @@ func decodeNote(data []byte) (note, error) {
 		node: node, stamp: readStamp(), cutStamp: readStamp(),
 		whole: r.Int(), overwritten: r.Bool(), torn: r.Bool(), place: r.Uint(),
 	}
+	if r.More() {
+		n.mark = volume.ReadSetMark(r)
+	}
 	return n, cmp.Or(err, r.Close())
 }
 
@@ -66,6 +76,8 @@ func decodeNote(data []byte) (note, error) {
 func (fs *files) describe(h *handle, f *openFile) (n note, path string, err error) {
 	err = fs.tree.with(func(tx *view.Tx) error {
 		n = note{stamp: f.stamp, whole: f.whole, overwritten: f.overwritten, torn: f.torn, unlinked: h.unlinked}
+		n.mark, n.stay = f.set.mark, fs.stayOfSave(tx, h, f.edits)
+		n.fleeting = n.stay == outbox.Process || n.stay == outbox.Look && f.set.blank
 		if _, n.node, err = fs.tree.handles.get(tx, h.number); err == nil {
 			path, _ = tx.Path(n.node)
 		}
@@ -77,14 +89,14 @@ func (fs *files) describe(h *handle, f *openFile) (n note, path string, err erro
 // subject is describe for a draft that is about to be stored, which is of no use without its file's creation.
 func (fs *files) subject(h *handle, f *openFile) (n note, path string, err error) {
 	n, path, err = fs.describe(h, f)
-	if err == nil && !n.unlinked {
-		err = fs.tree.view.Outbox.Save(n.node.ID)
+	if err == nil && !n.unlinked && n.stay == outbox.Goes {
+		err = fs.tree.view.Outbox.Save(n.node.ID, n.mark)
 	}
 	return n, path, err
 }
 
 func (fs *files) label(n note, path string, c *cut) draft.Label {
-	if n.unlinked {
+	if n.unlinked || n.fleeting {
 		return draft.Label{}
 	}
 	if c != nil {
@@ -170,7 +182,7 @@ func (t *Tree) Recover(ctx context.Context) error {
 		if v := d.LastCut(); v != nil && !d.Damaged {
 			cuts[i] = &cut{stamp: notes[i].cutStamp}
 			if notes[i].place != 0 {
-				cuts[i].place = t.view.Outbox.Reserve(notes[i].node.ID, volume.ID{}, d.Path, notes[i].place)
+				cuts[i].place = t.view.Outbox.Reserve(notes[i].node.ID, notes[i].anchor(), d.Path, notes[i].place)
 			}
 			v.Release()
 		} else if v != nil {
@@ -188,11 +200,12 @@ func (t *Tree) Recover(ctx context.Context) error {
 func (fs *files) recover(found draft.Found, n note, c *cut) {
 	h, f := fs.reopen(found.Draft, n)
 	if c != nil && c.place == nil {
-		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, volume.ID{}, found.Path, 0)
+		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, n.anchor(), found.Path, 0)
 	}
 	f.building.Lock()
 	f.cut = c
-	halfDone := n.overwritten && !n.torn
+	// SQLite mends a half-written database by itself, from the journal that it had synced before.
+	halfDone := n.overwritten && !n.torn && (n.mark == nil || n.mark.Kind != volume.SQLite)
 	if halfDone || n.torn {
 		// The last whole version must not be mixed with what came after it.
 		_ = fs.withCut(h, f, func(_ *volume.Node, v *draft.Version, c *cut) error {
@@ -220,13 +233,14 @@ func (fs *files) reopen(d *draft.Draft, n note) (h *handle, f *openFile) {
 	f.everWritable, f.dirty, f.size, f.stamp, f.torn = true, true, d.Size(), n.stamp, n.torn
 	_ = t.with(func(tx *view.Tx) error {
 		now, _ := tx.Node(n.node.ID)
-		if now.Live() && now.Content == n.node.Content && !t.handles.current(now.ID).isDirty() {
+		if now.Live() && now.Content == n.node.Content && tx.Fits(n.mark) && !t.handles.current(now.ID).isDirty() {
 			h = t.handles.bind(now)
 			h.lookups--
 		} else {
 			h = t.handles.add(handle{id: n.node.ID, content: n.node.Content, frozen: n.node})
 		}
 		h.file, h.opened, fs.open[h] = f, true, true
+		fs.enlist(tx, h, n.node, n.mark)
 		return nil
 	})
 	return h, f
@@ -268,7 +282,7 @@ func (fs *files) copyCut(f *openFile, n note, path string) error {
 	}
 	defer v.Release()
 	if c.place == nil {
-		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, volume.ID{}, path, 0)
+		c.place = fs.tree.view.Outbox.Reserve(n.node.ID, n.anchor(), path, 0)
 	}
 	n.stamp, n.whole, n.overwritten, n.torn = c.stamp, v.Size(), false, false
 	whole, err := fs.drafts.Copy(v, fs.label(n, path, c))

@@ -2,6 +2,7 @@ package tree
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -163,7 +164,7 @@ func (fs *files) logCut(h *handle, f *openFile, c *cut, publish bool) error {
 	if !fresh {
 		box.Postpone(c.place)
 	} else if publish {
-		c.place = box.Reserve(n.node.ID, volume.ID{}, path, 0)
+		c.place = box.Reserve(n.node.ID, n.anchor(), path, 0)
 	}
 	n.overwritten, n.whole = false, d.Size()
 	if err := d.Cut(fs.label(n, path, c)); err != nil {
@@ -219,6 +220,7 @@ func (fs *files) record(h *handle, f *openFile, built *draft.Built, s stamp, pub
 	err = f.draft.Rebase(built, label, func(b *kv.Batch) error {
 		add.Also = b
 		return t.with(func(tx *view.Tx) error {
+			op.In, add.Stay = f.set.mark, fs.stayOfSave(tx, h, s.edits)
 			err := fs.update(tx, h, op, add)
 			finished = err == nil && f.edits == n.edits && label.Note == nil
 			f.dirty = f.dirty && !finished
@@ -279,6 +281,8 @@ func (fs *files) update(tx *view.Tx, h *handle, change *volume.Op, add outbox.Ad
 	if h.frozen != nil {
 		h.frozen = h.frozen.Clone()
 		h.frozen.Absorb(add.Op)
+	} else if h.file.set.mark != nil {
+		_, h.file.set.last, _ = t.handles.get(tx, h.number)
 	}
 	fs.cache.ReleaseAll(done.Orphans)
 	return nil
@@ -296,7 +300,7 @@ func (fs *files) name(node Handle, to volume.Link) (bool, error) {
 	}
 	err = t.with(func(tx *view.Tx) error {
 		op := t.author.Sign(volume.Op{Kind: volume.OpCreate, Node: h.id, To: to, New: n.Values()})
-		if err := t.do(tx, op, outbox.WhenSaved); err != nil {
+		if err := t.do(tx, outbox.Addition{Op: op, When: outbox.WhenSaved}); err != nil {
 			return err
 		}
 		h.frozen, h.unlinked, t.handles.numbers[h.id] = nil, false, h.number
@@ -316,17 +320,24 @@ func (fs *files) saveHandle(node Handle) error {
 	return nil
 }
 
-func (fs *files) saveNamed(l volume.Link) error {
-	var node Handle
+func (fs *files) saveNamed(ctx context.Context, l volume.Link) error {
+	var (
+		node     Handle
+		fleeting bool
+	)
 	err := fs.tree.with(func(tx *view.Tx) error {
 		n, err := tx.Child(l)
 		if n != nil {
-			node = fs.tree.handles.numbers[n.ID]
+			node, fleeting = fs.tree.handles.numbers[n.ID], fs.tree.view.Outbox.StayOf(n.ID) == outbox.Process
 		}
 		return err
 	})
 	if err = cmp.Or(err, fs.saveHandle(node)); errors.Is(err, errTorn) {
 		return syscall.EIO
+	}
+	if h, f := fs.find(node); err == nil && fleeting && f != nil {
+		// The cut of a lock file would not outlast a crash, and its new name will.
+		return fs.buildCut(ctx, h, f)
 	}
 	return err
 }

@@ -73,6 +73,7 @@ func New(o Options) *Tree {
 	t.files.strong.Store(o.Store.Flag(settingStrong))
 	o.Start(t.handles.follow)
 	o.Start(t.files.keepLogged)
+	o.Start(t.keepSetList)
 	return t
 }
 

@@ -148,7 +148,7 @@ func (u *Uploader) rest(ctx context.Context, problem error) {
 	case <-ctx.Done():
 	case <-time.After(2 * time.Second):
 	}
-	if u.View.Outbox.Len() == 0 {
+	if u.View.Outbox.Summary().Entries == 0 {
 		u.problem.Store(nil)
 	}
 }

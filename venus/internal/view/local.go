@@ -107,7 +107,11 @@ func (tx *Tx) unorderedRival(op *volume.Op) *named {
 func (tx *Tx) do(a outbox.Addition) (Done, error) {
 	op := a.Op
 	tx.complete(op)
+	tx.enrol(&a)
 	nodes, outcome, f, err := forecast(tx.overlay, op)
+	if a.Stay != outbox.Goes && f.GivesWay {
+		outcome = volume.Refused
+	}
 	if err != nil || outcome == volume.Refused {
 		return Done{Outcome: outcome}, err
 	}

@@ -24,7 +24,7 @@ func (w *witness) Node(id volume.ID) (*volume.Node, error) {
 func forecast(records volume.Records, op *volume.Op) ([]*volume.Node, volume.Outcome, outbox.Forecast, error) {
 	w := &witness{Records: records}
 	nodes, outcome, err := volume.Apply(w, op)
-	f := outbox.Forecast{Clean: outcome == volume.Applied}
+	f := outbox.Forecast{Clean: outcome == volume.Applied, GivesWay: outcome >= volume.Conflicted}
 	if !f.Clean {
 		f.Met = w.read
 	}
@@ -37,7 +37,7 @@ func forecast(records volume.Records, op *volume.Op) ([]*volume.Node, volume.Out
 // predict builds the overlay again from the mirror and the pending operations.
 func (tx *Tx) predict() error {
 	overlay, whole := volume.NewOverlay(tx.mirror), true
-	err := tx.outbox.Forecast(func(op *volume.Op) (outbox.Forecast, error) {
+	again, err := tx.outbox.Forecast(func(op *volume.Op) (outbox.Forecast, error) {
 		nodes, _, f, err := forecast(overlay, op)
 		for _, n := range nodes {
 			overlay.Set(n)
@@ -45,7 +45,9 @@ func (tx *Tx) predict() error {
 		whole = err == nil
 		return f, err
 	})
-	if whole {
+	if again {
+		return tx.predict()
+	} else if whole {
 		tx.overlay = overlay
 	}
 	return err

@@ -44,6 +44,10 @@ func (tx *Tx) install(at Moment, nodes []*volume.Node, listed []volume.ID) error
 		if (old == nil || old.Seq == n.Seq && old.SHA1 != n.SHA1 && n.SHA1 != content.SHA1{}) && !seen[n.ID] {
 			u.Nodes, seen[n.ID] = append(u.Nodes, n), true
 		}
+		if old == nil && slices.Contains(n.Links, setListLink) {
+			// Its content is to be fetched now.
+			tx.moved.Raise()
+		}
 	}
 	if len(u.Nodes)+len(listed) == 0 {
 		return nil

@@ -50,6 +50,8 @@ type Tx struct {
 	// epoch changes when the mirror jumps, which voids listings in flight.
 	epoch uint64
 	lost  losses
+
+	setList setList
 }
 
 // Options say what a view is made of.
@@ -98,6 +100,7 @@ func (tx *Tx) load(o Options) (err error) {
 	if tx.outbox, err = outbox.Open(o.Store, o.Cache, o.Author, tx.moved); err != nil {
 		return err
 	}
+	tx.setList.load(o.Store)
 	if tx.outbox.Len() == 0 {
 		// It only saves space, so a full disk must not stop the mount.
 		_ = tx.mirror.Sweep()

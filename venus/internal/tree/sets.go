@@ -1,0 +1,256 @@
+package tree
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"math"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
+	"github.com/caravanfs/caravanfs/venus/internal/gitindex"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
+	"github.com/caravanfs/caravanfs/venus/internal/view"
+)
+
+// A program that has a file of a set open goes on with the state of the set that it found. Once another host has
+// had a turn, its writes go to that state's side. All here needs the tree's lock, unless it says otherwise.
+
+// A membership is what an open file has to do with a set.
+type membership struct {
+	// mark is nil unless the file is open for writing in a set. Last is then its record as of its last save.
+	mark *volume.SetMark
+	last *volume.Node
+	// process says that the file describes a running program, and blank that it is a new companion.
+	process, blank bool
+	// found is another host's log or journal, which a database has met on opening. SQLite folds that into
+	// the database even to read it. Until it is written to here, the first foldedBy edits are no more than that.
+	found    *volume.Node
+	foldedBy uint64
+}
+
+// anchor returns the anchor of the file's set, or zero.
+func (n note) anchor() volume.ID {
+	if n.mark == nil {
+		return volume.ID{}
+	}
+	return n.mark.Anchor
+}
+
+// join notes which state of its set a file's first writer has found.
+func (fs *files) join(tx *view.Tx, h *handle, n *volume.Node) {
+	f := h.file
+	if f.set.mark != nil || h.frozen != nil || len(n.Links) == 0 {
+		return
+	}
+	m := tx.Member(n.Links[0])
+	fs.enlist(tx, h, n, tx.Mark(m))
+	f.set.process = fs.tree.view.Outbox.StayOf(n.ID) == outbox.Process
+	f.set.blank = fs.tree.view.Outbox.StayOf(n.ID) == outbox.Look && m.Role == volume.Companion
+	database := fs.writerOf(m.Database)
+	if database == nil || database == h {
+		return
+	}
+	// A database that has had no companion so far was not known for one when it was opened.
+	if database.file.set.mark == nil {
+		fs.enlist(tx, database, m.Database, f.set.mark)
+	}
+	if m.Role == volume.Companion && n.Content.Size > 0 && !database.file.dirty && !fs.tree.author.Wrote(n.Writer) {
+		database.file.set.found, database.file.set.foldedBy = n, math.MaxUint64
+	}
+}
+
+func (fs *files) enlist(tx *view.Tx, h *handle, n *volume.Node, mark *volume.SetMark) {
+	if mark == nil {
+		return
+	}
+	h.file.set.mark, h.file.set.last = mark, n
+	if tx.Fits(mark) {
+		fs.tree.handles.members[h] = true
+	}
+}
+
+// leaveBehind cuts off the open files of a set in which another host has had a turn.
+func (t *handles) leaveBehind(anchor *volume.Node) {
+	for h := range t.members {
+		set := h.file.set
+		if set.mark.Anchor != anchor.ID || anchor.Turn.SeenBy(set.mark.Cache) == set.mark.Seen {
+			continue
+		}
+		delete(t.members, h)
+		if h.frozen == nil && t.current(h.id) == h {
+			t.freeze(h, set.last, false)
+			for _, l := range set.last.Names() {
+				t.invalidateName(l)
+			}
+		}
+	}
+}
+
+// disband is for an anchor that this host has deleted. What is still written to its set goes by the rules for single files.
+func (t *handles) disband(anchor volume.ID) {
+	for h := range t.members {
+		if set := &h.file.set; set.mark.Anchor == anchor && !set.process {
+			delete(t.members, h)
+			*set = membership{}
+		}
+	}
+}
+
+// writerOf returns the handle through which a program has the present version of a file, which may be nil, open for writing.
+func (fs *files) writerOf(n *volume.Node) *handle {
+	if n == nil {
+		return nil
+	} else if h := fs.tree.handles.current(n.ID); h != nil && h.file != nil && h.file.writers > 0 {
+		return h
+	}
+	return nil
+}
+
+// hasStraggler reports whether a program is writing a database that another host has changed since it was opened.
+func (fs *files) hasStraggler(database *volume.Node) bool {
+	for h := range fs.open {
+		if h.id == database.ID && h.frozen != nil && !h.unlinked && h.file.writers > 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// databaseBeside returns the database whose companion or shared memory a name would be, or nil.
+func databaseBeside(tx *view.Tx, name volume.Link) *volume.Node {
+	if suffix, _ := volume.CompanionSuffix(name.Name); suffix == "" {
+		return nil
+	}
+	return tx.Member(name).Database
+}
+
+// mayWriteBeside keeps a straggler from the companions of the newer database, which it would find by their names.
+func (fs *files) mayWriteBeside(tx *view.Tx, name volume.Link) error {
+	if database := databaseBeside(tx, name); database != nil && fs.writerOf(database) == nil && fs.hasStraggler(database) {
+		return syscall.ESTALE
+	}
+	return nil
+}
+
+// stayOfNew says whether the creation of a name beside an open database stays here. An empty companion is no change yet.
+func (fs *files) stayOfNew(tx *view.Tx, name volume.Link) (outbox.Stay, error) {
+	switch _, role := volume.CompanionSuffix(name.Name); {
+	case fs.writerOf(databaseBeside(tx, name)) == nil:
+		return outbox.Goes, fs.mayWriteBeside(tx, name)
+	case role == volume.Process:
+		return outbox.Process, nil
+	}
+	return outbox.Look, nil
+}
+
+// stayOfRemoval is the same for the removal of a name of n.
+func (fs *files) stayOfRemoval(tx *view.Tx, n *volume.Node, name volume.Link) (outbox.Stay, error) {
+	beside := databaseBeside(tx, name)
+	if beside == nil {
+		return outbox.Goes, nil
+	}
+	// A straggler that closes deletes the log without having opened it. A journal's removal is a commit, and must work.
+	database := fs.writerOf(beside)
+	if (database == nil || !strings.HasSuffix(name.Name, volume.JournalSuffix)) && fs.hasStraggler(beside) {
+		return outbox.Goes, syscall.EBUSY
+	}
+	if database == nil || !fs.onlyLooks(tx, database.file) || database.file.set.found.ID != n.ID {
+		return outbox.Goes, nil
+	}
+	database.file.set.foldedBy = database.file.edits
+	return outbox.Look, nil
+}
+
+// stayOfAttrs is the same for a change of attributes. SQLite sets a companion's owner whenever root opens it.
+func (fs *files) stayOfAttrs(tx *view.Tx, n *volume.Node, op *volume.Op) outbox.Stay {
+	if len(n.Links) == 0 || fs.writerOf(databaseBeside(tx, n.Links[0])) == nil {
+		return outbox.Goes
+	}
+	changed := n.Clone()
+	changed.Absorb(op)
+	same := changed.Attrs == n.Attrs && len(op.New.Xattrs) == 0
+	blank := fs.tree.view.Outbox.StayOf(n.ID) == outbox.Look
+	if same || blank {
+		return outbox.Look
+	}
+	return outbox.Goes
+}
+
+// stayOfSave is the same for the version of an open file that has so many edits.
+func (fs *files) stayOfSave(tx *view.Tx, h *handle, edits uint64) outbox.Stay {
+	switch f := h.file; {
+	case f.set.process && !fs.tree.view.Outbox.Changes(h.id) && (h.frozen != nil || fs.tree.view.Outbox.StayOf(h.id) == outbox.Process):
+		return outbox.Process
+	case f.set.blank && f.size == 0 && !fs.tree.view.Outbox.Changes(h.id) && h.content.Size == 0:
+		return outbox.Look
+	case edits <= f.set.foldedBy && (fs.onlyLooks(tx, f) || f.set.found != nil && h.frozen != nil && f.set.foldedBy != math.MaxUint64):
+		return outbox.Look
+	}
+	return outbox.Goes
+}
+
+// onlyLooks reports whether the home has the companion that a database has found, and nothing here has changed that.
+func (fs *files) onlyLooks(tx *view.Tx, database *openFile) bool {
+	found := database.set.found
+	if found == nil || fs.tree.handles.current(found.ID).isDirty() || fs.tree.view.Outbox.Changes(found.ID) {
+		return false
+	}
+	committed, _ := tx.Mirror().Node(found.ID)
+	return committed.Live() && committed.Version == found.Version
+}
+
+// restaged returns the two versions of git's index if a rename only refreshes that, or else zeros. It takes the lock.
+func (t *Tree) restaged(from, to volume.Link) (versions [2]content.Ref) {
+	const largest = 256 << 20
+	if to.Name != "index" {
+		return versions
+	}
+	_ = t.with(func(tx *view.Tx) error {
+		fresh, _ := tx.Child(from)
+		old, _ := tx.Child(to)
+		if fresh != nil && old != nil && t.view.Outbox.StayOf(fresh.ID) == outbox.Process && tx.Member(to).Role == volume.Staging {
+			versions = [...]content.Ref{fresh.Content, old.Content}
+		}
+		return nil
+	})
+	var texts [2]bytes.Buffer
+	for i, version := range versions {
+		if version.Size > largest || content.Copy(&texts[i], version, t.files.cache.Get) != nil {
+			return [2]content.Ref{}
+		}
+	}
+	if !gitindex.StagesSame(texts[0].Bytes(), texts[1].Bytes()) {
+		return [2]content.Ref{}
+	}
+	return versions
+}
+
+// keepSetList fetches the file that names sets whenever it changes, so that it is known offline. It takes the lock.
+func (t *Tree) keepSetList(ctx context.Context) {
+	const pause = 100 * time.Millisecond
+	retry := wake.Backoff{First: pause, Longest: time.Minute}
+	for ctx.Err() == nil {
+		moved, changed := t.view.Moved.Next(), t.files.link.Changed.Next()
+		if n, _ := t.view.SetList(); n != nil && t.files.link.State().Connected {
+			if content.Copy(io.Discard, n.Content, t.supply.Open(n, n.Content).Loader(ctx)) == nil {
+				n, _ = t.view.SetList()
+			}
+			if n != nil {
+				wake.Sleep(ctx, retry.Next())
+				continue
+			}
+			retry.Reset()
+		}
+		select {
+		case <-moved:
+		case <-changed:
+		case <-ctx.Done():
+		}
+		wake.Sleep(ctx, pause)
+	}
+}
