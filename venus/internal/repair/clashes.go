@@ -42,10 +42,15 @@ func (r *Repairer) rehearse(tx *view.Tx, since []*volume.Node, head uint64) ([]a
 	for _, n := range since {
 		theirs.Set(n)
 	}
-	merged, meant := volume.NewOverlay(theirs), map[volume.ID]volume.ID{}
+	merged, meant, sets := volume.NewOverlay(theirs), map[volume.ID]volume.ID{}, map[string]bool{}
 	for _, e := range r.View.Outbox.All() {
 		if r.View.Outbox.Stays(e) {
 			continue
+		}
+		if late, _ := volume.Late(merged, e.Op()); late {
+			anchor, _ := volume.Resolve(merged, e.Op().In.Anchor)
+			at, _, _ := volume.Path(merged, anchor)
+			sets[at] = true
 		}
 		nodes, _, err := volume.Apply(merged, e.Op())
 		if err != nil {
@@ -65,6 +70,12 @@ func (r *Repairer) rehearse(tx *view.Tx, since []*volume.Node, head uint64) ([]a
 		}
 	}
 	clashes := []api.Clash{}
+	for at := range sets {
+		clashes = append(clashes, api.Clash{
+			Kind: api.BothChanged, Path: at, Mine: at,
+			Base: names.PastPath(tx.Mirror().Position().Seq, at), Theirs: names.PastPath(head, at),
+		})
+	}
 	for _, d := range conflicts.Among(merged, marked) {
 		old, _ := theirs.Node(d.Node.ID)
 		if !old.InConflict() || !slices.ContainsFunc(old.Conflicts, func(c volume.Conflict) bool { return c.ID == d.ID }) {

@@ -34,6 +34,8 @@ type handle struct {
 	unlinked bool
 	// warned says that a writer has been sent to look for the newer version.
 	warned bool
+	// swept says that the file was a database's shared memory, and has gone with its last user.
+	swept bool
 	// opened says that the caller may have some of the file's bytes already.
 	opened  bool
 	removed bool

@@ -82,7 +82,11 @@ func (t *Tree) Release(node Handle, write bool) error {
 	if write {
 		f.writers--
 	}
+	process := f.set.process
 	t.handles.unlock()
+	if process {
+		t.files.sweep(h, f)
+	}
 	err := t.files.settle(h, f)
 	if err != nil {
 		t.files.edited.Raise()
@@ -171,6 +175,8 @@ func (t *Tree) mayOpen(h *handle, n *volume.Node, write bool) error {
 		return syscall.EISDIR
 	case n.Kind != volume.File:
 		return syscall.EINVAL
+	case h.swept:
+		return syscall.ESTALE
 	case !write:
 		return t.mayRead(h)
 	case n.ID.ReadOnly():

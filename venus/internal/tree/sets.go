@@ -166,6 +166,28 @@ func (fs *files) stayOfRemoval(tx *view.Tx, n *volume.Node, name volume.Link) (o
 	return outbox.Look, nil
 }
 
+// sweep removes a database's shared memory once nobody has it open. SQLite makes it anew. It takes the lock.
+func (fs *files) sweep(h *handle, f *openFile) {
+	t := fs.tree
+	defer fs.dropDeleted()
+	_ = t.with(func(tx *view.Tx) error {
+		_, n, err := t.handles.get(tx, h.number)
+		if err != nil || f.opens > 0 || h.frozen != nil || t.view.Outbox.StayOf(h.id) != outbox.Process {
+			return err
+		}
+		name := n.Links[0]
+		if databaseBeside(tx, name) == nil {
+			return nil
+		}
+		err = t.do(tx, outbox.Addition{Op: t.author.Sign(volume.Op{Kind: volume.OpRemove, From: name}.On(n))})
+		if h.swept = err == nil; h.swept {
+			t.handles.invalidateName(name)
+			t.handles.invalidate(Invalidation{Handle: t.handles.numbers[name.Dir], Content: true})
+		}
+		return err
+	})
+}
+
 // stayOfAttrs is the same for a change of attributes. SQLite sets a companion's owner whenever root opens it.
 func (fs *files) stayOfAttrs(tx *view.Tx, n *volume.Node, op *volume.Op) outbox.Stay {
 	if len(n.Links) == 0 || fs.writerOf(databaseBeside(tx, n.Links[0])) == nil {
