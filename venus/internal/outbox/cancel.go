@@ -14,7 +14,8 @@ func (o *Outbox) open(e *Entry) bool {
 		list := o.meeting[id]
 		return len(list) > 0 && list[len(list)-1].number > e.number
 	}
-	return !e.sealed && e.forecast.Clean && e.op.Kind != volume.OpGroup && !slices.ContainsFunc(named(e.op), metLater)
+	return !e.sealed && !o.isClosed(e) && e.forecast.Clean && e.op.Kind != volume.OpGroup &&
+		!slices.ContainsFunc(named(e.op), metLater)
 }
 
 // mostPassed is how many changes of a node's names an update may be folded across. Each is rewritten.

@@ -68,7 +68,8 @@ func (o *Outbox) Apply(c Change, b *kv.Batch, write func() error) (Effect, error
 		e.number, e.since = number, number
 		p.added, much[e] = append(p.added, e), pinWhole
 	}
-	for _, e := range o.entriesFor(c.Adopted) {
+	adopted := o.entriesFor(c.Adopted)
+	for _, e := range adopted {
 		o.append(p, e)
 		o.takeBack(p, e.op.In)
 		// The taker of a VA has pinned the blocks that came on it.
@@ -83,6 +84,7 @@ func (o *Outbox) Apply(c Change, b *kv.Batch, write func() error) (Effect, error
 		much[e] = pinWhole
 	}
 	p.stage(b)
+	o.tieSets(adopted, b)
 	if err := write(); err != nil {
 		return Effect{}, err
 	}

@@ -35,6 +35,7 @@ func (o *Outbox) HasReady() bool {
 func (o *Outbox) Ready(most int, approve func(Batch) error) (b Batch, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.untie()
 	size := 0
 	for e := range o.front() {
 		if len(b.Entries) == most || size > batchBytes {

@@ -139,6 +139,16 @@ func (e *Entry) Files() (files []content.Ref) {
 	return files
 }
 
+// set returns the anchor of the set that the entry changes, or zero.
+func (e *Entry) set() volume.ID {
+	for _, op := range e.op.Steps() {
+		if op.In != nil {
+			return op.In.Anchor
+		}
+	}
+	return volume.ID{}
+}
+
 func (e *Entry) isHeld() bool { return e.state <= held }
 
 func (e *Entry) awaitsRelease() bool { return e.isHeld() && e.stay == Goes }

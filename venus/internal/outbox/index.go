@@ -48,10 +48,11 @@ type index struct {
 	touching, troubling counts[volume.ID]
 	// meeting lists, in order, the entries that are forecast to meet a node.
 	meeting map[volume.ID][]*Entry
-	// places has those that are kept. Each is in awaited or in stalled, and unbuilt counts the first by node.
-	places           map[*Place]bool
-	awaited, stalled btree.Map[uint64, *Place]
-	unbuilt          counts[volume.ID]
+	// places has those that are kept. Each is in awaited or in passed, by its reach.
+	// Unbuilt counts by node those that are being built.
+	places          map[*Place]bool
+	awaited, passed btree.Map[uint64, *Place]
+	unbuilt         counts[volume.ID]
 
 	// The rest follow the entries' states.
 	// staying lists by their sets' anchors the entries that stay, which are in none of the other lists.

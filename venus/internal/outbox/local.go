@@ -65,6 +65,10 @@ func (o *Outbox) Add(a Addition) (Effect, error) {
 		o.append(p, e)
 	}
 	o.bringAlong(p, a)
+	p.node, p.reach = a.Op.Steps()[0].Node, o.firstHalf(a.Op)
+	if a.Deleted != nil {
+		p.node = a.Deleted.ID
+	}
 	p.inherit(a.Forecast.Touched)
 	return o.perform(p)
 }
@@ -138,7 +142,7 @@ func (o *Outbox) mergePublished(p *plan, e *Entry) {
 	if merged == free {
 		return
 	}
-	p.gone = append(p.gone, e)
+	p.node, p.gone = e.op.Node, append(p.gone, e)
 	if merged != nil {
 		o.append(p, merged)
 	}

@@ -33,6 +33,7 @@ type Outbox struct {
 	last uint64
 	index
 	seal seal
+	ties ties
 	// jam is nil unless some entry lacks content, and until it is next needed.
 	jam *jam
 	// streamed has chunks that no operation names yet.
@@ -49,10 +50,11 @@ func Open(store kv.Store, blocks *cache.Cache, author *Author, moved *wake.Signa
 	entries, errEntries := readEntries(store)
 	unsure, errUnsure := readMarks(store, table.Unsure)
 	carried, errCarried := readMarks(store, table.Carried)
-	if err := errors.Join(errEntries, errUnsure, errCarried, o.seal.read(store)); err != nil {
+	if err := errors.Join(errEntries, errUnsure, errCarried, o.seal.read(store), o.ties.read(store)); err != nil {
 		return nil, err
 	}
-	o.last = max(firstNumber, o.seal.mark)
+	lastTied, _, _ := o.ties.Max()
+	o.last = max(firstNumber, o.seal.mark, lastTied)
 	for _, e := range entries {
 		e.source, e.carried = o.sourceOf(e.op, unsure[e.op.ID]), carried[e.op.ID]
 		e.sealed = e.source != thisHost || o.seal.covers(e.number)

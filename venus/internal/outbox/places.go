@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/store/kv"
 )
 
 // A Place is kept in the order for a save that is not built yet. Nothing after it leaves
@@ -13,23 +14,45 @@ type Place struct {
 	path string
 	// set is the anchor of the file's set, or zero.
 	set volume.ID
-	// number and since are as in an Entry.
-	number, since uint64
-	// why says that the save cannot be built for now. Then the rest may pass, as it passes a jam.
-	why error
+	// saves has a number for each save that the place stands for. Only the last will be built.
+	saves []uint64
+	// since is as in an Entry.
+	since uint64
+	// why says that the save cannot be built for now, and overdue that the rest has waited for it long enough.
+	// In both cases the rest may pass, except for the file's set.
+	why     error
+	overdue bool
+	// taken says that an entry has the save.
+	taken bool
 }
+
+// reach is the number of the place's first save, and number that of its last.
+func (p *Place) reach() uint64  { return p.saves[0] }
+func (p *Place) number() uint64 { return p.saves[len(p.saves)-1] }
 
 // Reserve keeps a place at the end, or with a number that a place had before a restart.
 func (o *Outbox) Reserve(node, set volume.ID, path string, number uint64) *Place {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if number == 0 || o.isTaken(number) {
+	recovered := number != 0
+	if !recovered || o.isTaken(number) {
 		number = o.nextPlace()
 	}
-	p := &Place{node: node, set: set, path: path, number: number, since: number}
+	if recovered {
+		// The numbers of its earlier saves are not stored.
+		o.tieNow(node, firstNumber, number)
+	}
+	p := &Place{node: node, set: set, path: path, saves: []uint64{number}, since: number}
 	o.last = max(o.last, number)
 	o.filePlace(p, +1)
 	return p
+}
+
+// tieNow is tie for a change that stores nothing else. If the write fails, the tie holds until a restart.
+func (o *Outbox) tieNow(node volume.ID, first, last uint64) {
+	b := kv.Batch{Need: kv.Promised}
+	o.tie(node, first, last, &b)
+	_ = o.write(&b)
 }
 
 // nextPlace leaves the number before it free, for Split.
@@ -41,8 +64,8 @@ func (o *Outbox) nextPlace() uint64 {
 func (x *index) isTaken(number uint64) bool {
 	_, entry := x.entries.Get(number)
 	_, awaited := x.awaited.Get(number)
-	_, stalled := x.stalled.Get(number)
-	return entry || awaited || stalled
+	_, passed := x.passed.Get(number)
+	return entry || awaited || passed
 }
 
 // Split makes two places of p, which is one of them: one for a save that has been built, and one for a newer save that
@@ -50,48 +73,58 @@ func (x *index) isTaken(number uint64) bool {
 func (o *Outbox) Split(p *Place, mark uint64) (older, newer *Place) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	other, since := new(*p), p.since
-	other.why, other.number = nil, p.number-1
-	older, newer = other, p
-	if other.number == 0 || o.isTaken(other.number) {
-		other.number, older, newer = o.nextPlace(), p, other
-	}
-	if p.number > mark {
+	o.filePlace(p, -1)
+	older, newer = &Place{node: p.node, set: p.set, path: p.path, since: p.since}, p
+	built, _ := slices.BinarySearch(p.saves[:len(p.saves)-1], mark+1)
+	if p.number() > mark {
 		// Otherwise a file that is saved faster than it is built would keep a sync waiting for ever.
-		newer.since = max(since, mark+1)
+		newer.since = max(p.since, mark+1)
 	}
-	o.filePlace(other, +1)
+	switch before := p.reach() - 1; {
+	case built > 0:
+		older.saves, newer.saves = slices.Clone(p.saves[:built]), p.saves[built:]
+	case before != 0 && !o.isTaken(before):
+		older.saves = []uint64{before}
+	default:
+		older.saves, newer.saves = p.saves, []uint64{o.nextPlace()}
+	}
+	newer.overdue = false
+	o.filePlace(older, +1)
+	o.filePlace(newer, +1)
 	return older, newer
 }
 
-// Rejoin undoes a Split of p.
-func (o *Outbox) Rejoin(p, older, newer *Place) {
+// Rejoin undoes a Split.
+func (o *Outbox) Rejoin(older, newer *Place) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	p.since = older.since
-	for _, part := range []*Place{older, newer} {
-		if part != p {
-			o.filePlace(part, -1)
-		}
-	}
+	o.filePlace(older, -1)
+	o.filePlace(newer, -1)
+	newer.since, newer.saves = older.since, slices.Concat(older.saves, newer.saves)
+	o.filePlace(newer, +1)
 	o.moved.Raise()
 }
 
-// Postpone moves a place to the end, for a newer save.
+// Postpone lets a place stand for a newer save too, which comes after all work so far.
 func (o *Outbox) Postpone(p *Place) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.filePlace(p, -1)
-	p.number = o.nextPlace()
-	o.filePlace(p, +1)
-	o.moved.Raise()
+	// Split looks only at the saves that came while one version was built.
+	const remembered = 1 << 16
+	if len(p.saves) == remembered {
+		p.saves = slices.Delete(p.saves, 1, remembered/2)
+	}
+	p.saves = append(p.saves, o.nextPlace())
+	if !o.places[p] {
+		o.filePlace(p, +1)
+	}
 }
 
 // NumberOf returns the number of a place.
 func (o *Outbox) NumberOf(p *Place) uint64 {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return p.number
+	return p.number()
 }
 
 // Stall says why a place cannot be taken for now. Nil says that it is being tried again.
@@ -110,39 +143,67 @@ func (o *Outbox) Stall(p *Place, why error) {
 func (o *Outbox) Cancel(p *Place) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.places[p] {
-		o.filePlace(p, -1)
-		o.moved.Raise()
+	if !o.places[p] {
+		return
 	}
+	o.filePlace(p, -1)
+	if !p.taken {
+		o.tieNow(p.node, p.reach(), o.last)
+	}
+	o.moved.Raise()
 }
 
-func (x *index) filePlace(p *Place, by int) {
-	list := &x.awaited
-	if p.why != nil {
-		list = &x.stalled
-	} else {
-		x.unbuilt.add(p.node, by)
+func (o *Outbox) filePlace(p *Place, by int) {
+	if o.places[p] == (by > 0) {
+		return
+	}
+	list := &o.awaited
+	if p.why != nil || p.overdue {
+		list = &o.passed
+		o.dissolveJam()
+	}
+	if p.why == nil {
+		o.unbuilt.add(p.node, by)
 	}
 	if by > 0 {
-		x.places[p] = true
-		list.Set(p.number, p)
+		o.places[p] = true
+		list.Set(p.reach(), p)
 	} else {
-		delete(x.places, p)
-		list.Delete(p.number)
+		delete(o.places, p)
+		list.Delete(p.reach())
 	}
 }
 
-// awaitsBuild reports whether an entry must stay here until a save has taken its place.
-// A file's creation waits too, or other hosts would see the file empty.
-func (x *index) awaitsBuild(e *Entry) bool {
-	first, _, some := x.awaited.Min()
-	return some && !e.sealed && (e.number > first || e.op.Kind == volume.OpCreate && x.unbuilt[e.op.Node] > 0)
+// awaitsBuild reports whether an entry must stay here until a save has taken its place: one
+// before it, or one that it is tied to. An empty file's creation waits too, or other hosts would see the file empty.
+func (o *Outbox) awaitsBuild(e *Entry) bool {
+	first, _, some := o.awaited.Min()
+	if !some || e.sealed {
+		return false
+	}
+	empty := e.op.Kind == volume.OpCreate && e.op.New.Content.Size == 0
+	return o.tiedUpTo(e) >= first || empty && o.unbuilt[e.op.Node] > 0
+}
+
+// awaitedBySet returns a place that other work may pass, but not this entry of the same set, or nil.
+func (o *Outbox) awaitedBySet(e *Entry) (place *Place) {
+	if e.set().IsZero() || e.sealed {
+		return nil
+	}
+	last := o.tiedUpTo(e)
+	o.passed.Scan(func(reach uint64, p *Place) bool {
+		if reach <= last && p.set == e.set() {
+			place = p
+		}
+		return reach < last && place == nil
+	})
+	return place
 }
 
 // followers lists the entries that name a node and come after a place, unless some of those have passed it.
 func (o *Outbox) followers(node volume.ID, place *Place) []*Entry {
 	list := o.byNode[node]
-	first := slices.IndexFunc(list, func(e *Entry) bool { return e.number > place.number })
+	first := slices.IndexFunc(list, func(e *Entry) bool { return e.number > place.number() })
 	if first < 0 || !o.places[place] || slices.ContainsFunc(list[first:], func(e *Entry) bool { return e.sealed }) {
 		return nil
 	}
@@ -159,7 +220,7 @@ func (o *Outbox) Followed(node volume.ID, place *Place) bool {
 // takePlace plans to add an update where a place was kept for it. The result is as if it had been added back then.
 func (o *Outbox) takePlace(p *plan, e *Entry, place *Place) {
 	update, list := *e.op, o.byNode[e.op.Node]
-	followed := len(list) > 0 && list[len(list)-1].number > place.number
+	followed := len(list) > 0 && list[len(list)-1].number > place.number()
 	followers := o.followers(update.Node, place)
 	update.To = nameBefore(followers, &update)
 	e.op, e.since, p.place = &update, place.since, place
@@ -174,7 +235,7 @@ func (o *Outbox) takePlace(p *plan, e *Entry, place *Place) {
 		return
 	}
 	e.since = min(e.since, place.since)
-	o.appendAt(p, e, place.number)
+	o.appendAt(p, e, place.number())
 	for _, later := range followers {
 		o.showUpdate(p, later, &update)
 	}
@@ -217,10 +278,14 @@ func (o *Outbox) showUpdate(p *plan, later *Entry, update *volume.Op) {
 	p.replace(later, told)
 }
 
-// InTransit reports whether an earlier version of a node is on its way to the home.
+// InTransit reports whether an earlier version of a node is on its way to the
+// home, so that the next can wait to be built. It cannot if other work waits for it.
 func (o *Outbox) InTransit(node volume.ID) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	if _, last, some := o.line.Max(); some && last.op.Node != node && o.awaitsBuild(last) {
+		return false
+	}
 	return slices.ContainsFunc(o.byNode[node], func(e *Entry) bool {
 		return e.behind == nil && !o.awaitsBuild(e) && (e.state == sending || e.state == ready)
 	})

@@ -18,6 +18,10 @@ type plan struct {
 	published []*Entry
 	// looks lists entries that stay, and now do so as looks.
 	looks []*Entry
+	// node is the one whose work the plan takes out of its order, if it does.
+	// Reach is then zero, or a number that this goes back to even if no entry leaves.
+	node  volume.ID
+	reach uint64
 	// erased is a node that the home will now never hear of.
 	erased volume.ID
 	// place is one that the plan takes, and also is what must be written together with it. Either may be nil.
@@ -119,6 +123,7 @@ func (o *Outbox) perform(p *plan) (Effect, error) {
 	b := cmp.Or(p.also, new(kv.Batch))
 	b.Need = kv.Promised
 	p.stage(b)
+	o.tiePlan(p, b)
 	if err := o.write(b); err != nil {
 		return Effect{}, err
 	}
@@ -130,6 +135,9 @@ func (o *Outbox) perform(p *plan) (Effect, error) {
 
 // carryOut makes a plan so, once it is stored and the content of its new entries is pinned.
 func (o *Outbox) carryOut(p *plan) (effect Effect) {
+	if p.place != nil {
+		p.place.taken = true
+	}
 	// A save that has joined a held entry keeps its place until that is published.
 	if o.places[p.place] && !slices.ContainsFunc(p.added, (*Entry).awaitsRelease) {
 		o.filePlace(p.place, -1)

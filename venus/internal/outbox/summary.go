@@ -33,13 +33,17 @@ func (o *Outbox) Summary() Summary {
 		Entries: len(o.byOp) - o.stayingCount, Committed: o.byState[committed].Len(), Jammed: o.jammed.Len(), Carried: o.carried,
 		Unrecorded: int(o.unrecorded.changes), UnrecordedBytes: o.unrecorded.bytes,
 		Staying: o.stayingCount,
-		Moving:  o.line.Len()+o.awaited.Len()+o.committedPins > 0,
+		Moving:  o.line.Len()+len(o.unbuilt)+o.committedPins > 0,
 	}
 	if e := o.byState[stranded].from(0); e != nil {
 		s.Waiting = fmt.Errorf("%s: %w", e.path, e.attempt.why)
-	} else if _, p, some := o.stalled.Min(); some {
-		s.Waiting = fmt.Errorf("%s: %w", p.path, p.why)
 	}
+	o.passed.Scan(func(_ uint64, p *Place) bool {
+		if s.Waiting == nil && p.why != nil {
+			s.Waiting = fmt.Errorf("%s: %w", p.path, p.why)
+		}
+		return s.Waiting == nil
+	})
 	return s
 }
 

@@ -21,9 +21,13 @@ const (
 	longestTransit = 30 * time.Second
 )
 
+var firstBeat = time.Now()
+
 // dueAfter leaves even the first version a moment, since a database's journal is deleted soon after its fsync.
+// Later versions of all files are built at the same moments, so that together they make a state that there really was.
 func dueAfter(published time.Time) time.Time {
-	if due := published.Add(pace); time.Until(due) > pace/10 {
+	due := firstBeat.Add(published.Add(pace).Sub(firstBeat).Round(pace))
+	if time.Until(due) > pace/10 {
 		return due
 	}
 	return time.Now().Add(pace / 10)

@@ -76,6 +76,10 @@ func (fs *files) buildPresent(h *handle, f *openFile, publish bool) error {
 	s, changed, err := fs.unsaved(h, f)
 	var v *draft.Version
 	if changed {
+		if f.cut != nil && f.cut.place != nil && f.cut.edits != s.edits {
+			// This version is newer than the one for which the place was kept.
+			fs.tree.view.Outbox.Postpone(f.cut.place)
+		}
 		v, f.builtUpTo = fs.draftOf(h, f).Freeze(), fs.tree.view.Outbox.Mark()
 		defer v.Release()
 	}
@@ -232,7 +236,7 @@ func (fs *files) record(h *handle, f *openFile, built *draft.Built, s stamp, pub
 	})
 	if err != nil {
 		if later != nil && later.place != nil {
-			box.Rejoin(f.cut.place, add.Place, later.place)
+			box.Rejoin(add.Place, later.place)
 		}
 		return err
 	}
