@@ -129,6 +129,7 @@ func (s *section) appendEntry(ops []*volume.Op, record recorder) ([]*volume.Op, 
 		entry  volume.Entry
 		order  []volume.ID
 		size   int
+		turns  = lastTurns{}
 	)
 	if !s.log.shared.Alone() {
 		if err := before.foresee(ops[:min(len(ops), volume.MaxOpsPerMessage)]); err != nil {
@@ -138,7 +139,7 @@ func (s *section) appendEntry(ops []*volume.Op, record recorder) ([]*volume.Op, 
 	all := ops
 	entry.Note = volume.Note{Author: ops[0].Author(), Time: volume.TimeOf(time.Now().Truncate(time.Microsecond))}
 	for ; len(ops) > 0 && size < entryBytes && len(entry.Results) < volume.MaxOpsPerMessage; ops = ops[1:] {
-		if ops[0].Author() != entry.Author || hidesHistory(ops[0], after) || takesOver(ops[0], after) {
+		if ops[0].Author() != entry.Author || hidesHistory(ops[0], after) || turns.endBefore(ops[0]) {
 			break
 		}
 		d, err := s.detourFor(after, ops[0])

@@ -74,14 +74,19 @@ func (d detour) apply(before volume.Records, late *volume.Op) (nodes []*volume.N
 	return nodes, outcome, err
 }
 
-// takesOver reports whether op would follow another host's turn within one entry.
-// An entry keeps only its last records, and a side may have to start from the state between the two.
-func takesOver(op *volume.Op, entry *volume.Overlay) bool {
+// lastTurns has an entry's last operation in each set, by its anchor.
+type lastTurns map[volume.ID]*volume.Op
+
+// endBefore reports whether the entry must end before an operation, and otherwise notes that. An entry
+// keeps only its last records, and a side may have to start from a state that some other host has seen.
+func (last lastTurns) endBefore(op *volume.Op) bool {
 	if op.In == nil {
 		return false
+	} else if before := last[op.In.Anchor]; before != nil && (before.In.Cache != op.In.Cache || before.ID == op.In.Shown) {
+		return true
 	}
-	anchor, _ := volume.Resolve(entry, op.In.Anchor)
-	return anchor != nil && entry.Has(anchor.ID) && anchor.Turn.Cache != op.In.Cache && op.In.Fits(anchor)
+	last[op.In.Anchor] = op
+	return false
 }
 
 // stateFor returns the last state in which a mark fitted a set, and the anchor that it fitted: the set's own, or that
@@ -135,8 +140,7 @@ func (s *section) copySet(w volume.Twinning, late *volume.Op) ([]*volume.Op, err
 			top.To = conflict.Wanted
 		}
 	}
-	top.Aside, top.In = true, new(*late.In)
-	top.In.Anchor, top.In.Pooled = w.Side(), false
+	top.Aside, top.In = true, w.Mark(late.In)
 	switch {
 	case late.In.Anchor != w.Anchor.ID:
 		// Both hosts have made the set, and so far the late one's has nothing in it.

@@ -112,12 +112,16 @@ func (m *SetMark) Write(w *wire.Writer) {
 	w.Uint(uint64(m.Kind))
 	w.Uint(m.Cache)
 	writeID(w, m.Seen, ID{})
+	writeID(w, m.Shown, ID{})
 	w.Bool(m.Pooled)
 }
 
 // ReadSetMark reverses Write.
 func ReadSetMark(r *wire.Reader) *SetMark {
-	return &SetMark{readID(r, ID{}), SetKind(r.UpTo(uint64(NamedFolder))), r.Uint(), readID(r, ID{}), r.Bool()}
+	return &SetMark{
+		Anchor: readID(r, ID{}), Kind: SetKind(r.UpTo(uint64(NamedFolder))), Cache: r.Uint(),
+		Seen: readID(r, ID{}), Shown: readID(r, ID{}), Pooled: r.Bool(),
+	}
 }
 
 func writeBody(w *wire.Writer, op, prev *Op, mask uint64) {

@@ -43,7 +43,8 @@ var (
 		Xattrs: []Xattr{{"user.a", "\x00"}}, Conflicts: []Conflict{fullConflict}, MergedInto: ID{8, 8},
 		Maker: ana, Editor: ben, Namer: Author{Host: "h"}, Born: Time{7, 8}, Succeeded: true, MissedBits: 0o44, Original: ID{9, 9},
 		Ancestor: new(content.ChunkRef([]byte("base"))),
-		Stakes:   Stakes{[]ID{{6, 8}}, []ID{{6, 7}}, []ID{{4, 4}, {5, 5}}, []Side{{ID{2, 9}, ben}}},
+		Turn:     Turn{SQLite, 1 << 63, ID{2, 4}, ID{3, 5}, ben}, Sides: []ID{{7, 1}},
+		Stakes: Stakes{[]ID{{6, 8}}, []ID{{6, 7}}, []ID{{4, 4}, {5, 5}}, []Side{{ID{2, 9}, ben}}},
 	}
 	ana, ben     = Author{"ana", "desk"}, Author{"ben", "laptop"}
 	fullConflict = Conflict{
@@ -57,6 +58,7 @@ var (
 		ID: ID{1, 2}, Kind: OpRename, Host: "h", Time: Time{1, 2}, Changed: Time{3, 4}, Node: ID{3, 4}, Other: fullSighting,
 		Stamp: ID{1, 1}, User: "ana", After: 9, Seen: fullSighting.Seen, Follows: &fullSighting, Aside: true, Outdated: true,
 		From: Link{Root, "a"}, To: Link{ID{7, 8}, "b"}, Base: fullNode.Version, Linked: true, Set: allFields, New: fullNode.Values(),
+		In: &SetMark{ID{2, 3}, Git, 1 << 63, ID{4, 5}, ID{1, 1}, true},
 	}
 )
 

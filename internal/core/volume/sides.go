@@ -32,12 +32,17 @@ func (w Twinning) From(side ID) Twinning {
 	return Twinning{w.Anchor, w.key ^ side.Origin ^ w.Anchor.ID.Origin}
 }
 
+// Mark returns a late operation's mark as it is on the side. It counts as another cache's there,
+// since its host may already be working in a side that the rest of its late work is yet to reach.
+func (w Twinning) Mark(late *SetMark) *SetMark {
+	return &SetMark{Anchor: w.Side(), Kind: late.Kind, Cache: late.Cache + 1, Seen: late.Seen}
+}
+
 // Divert returns a late operation as it applies to its side, which the records must have.
 func (w Twinning) Divert(r Records, late *Op) (*Op, error) {
 	t := &txn{records: NewOverlay(r), op: late}
 	op, side := *late, t.node(w.Side())
-	op.In = new(*late.In)
-	op.In.Anchor, op.In.Pooled = w.Side(), false
+	op.In = w.Mark(late.In)
 	op.SetSubject(w.sighting(t, late.Subject()))
 	op.Other = w.sighting(t, late.Other)
 	if late.Follows != nil {

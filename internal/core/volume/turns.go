@@ -25,6 +25,8 @@ type SetMark struct {
 	Cache uint64
 	// Seen is the last operation of another host's in the set that this host knew of.
 	Seen ID
+	// Shown, unless zero, is an earlier pending operation in the set that had left the host. Another may have gone on from there.
+	Shown ID
 	// Pooled says that the operation adds content that is named by its hash, and so suits every side.
 	Pooled bool
 }

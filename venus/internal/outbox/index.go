@@ -58,7 +58,9 @@ type index struct {
 	// staying lists by their sets' anchors the entries that stay, which are in none of the other lists.
 	staying      map[volume.ID][]*Entry
 	stayingCount int
-	byState      [stateCount]ordered
+	// shown has this host's last sealed entry in each set.
+	shown   map[volume.ID]*Entry
+	byState [stateCount]ordered
 	// line and jammed have between them the entries that await their commit.
 	line, jammed ordered
 	// uncarried has the entries that a VA could take.
@@ -88,7 +90,8 @@ func newIndex() index {
 		byOp: map[volume.ID]*Entry{}, byNode: map[volume.ID][]*Entry{}, vacating: map[volume.Link][]*Entry{},
 		inDir: counts[volume.ID]{}, atName: counts[volume.Link]{}, naming: counts[content.Ref]{},
 		touching: counts[volume.ID]{}, troubling: counts[volume.ID]{}, meeting: map[volume.ID][]*Entry{},
-		staying: map[volume.ID][]*Entry{}, places: map[*Place]bool{}, unbuilt: counts[volume.ID]{},
+		staying: map[volume.ID][]*Entry{}, shown: map[volume.ID]*Entry{},
+		places: map[*Place]bool{}, unbuilt: counts[volume.ID]{},
 	}
 }
 
@@ -168,6 +171,7 @@ func (x *index) list(e *Entry, by int) {
 		return
 	}
 	x.byState[e.state].file(e, by)
+	x.noteShown(e, by)
 	if e.awaitsCommit() && e.behind == nil {
 		x.line.file(e, by)
 	} else if e.awaitsCommit() {

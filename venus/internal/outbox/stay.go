@@ -120,3 +120,25 @@ func (o *Outbox) takeBack(p *plan, set *volume.SetMark) {
 		}
 	}
 }
+
+func (x *index) noteShown(e *Entry, by int) {
+	if !e.sealed || e.op.In == nil || e.source != thisHost {
+		return
+	}
+	switch last := x.shown[e.op.In.Anchor]; {
+	case by < 0 && last == e:
+		delete(x.shown, e.op.In.Anchor)
+	case by > 0 && (last == nil || last.number < e.number):
+		x.shown[e.op.In.Anchor] = e
+	}
+}
+
+// Shown returns this host's last pending operation in a set that may have been seen elsewhere, or zero.
+func (o *Outbox) Shown(anchor volume.ID) volume.ID {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if e := o.shown[anchor]; e != nil {
+		return e.op.ID
+	}
+	return volume.ID{}
+}

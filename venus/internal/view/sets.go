@@ -41,10 +41,8 @@ func (tx *Tx) enrol(a *outbox.Addition) {
 		a.Stay = outbox.Goes
 		return
 	}
-	if m.Role == volume.Pool && tx.onlyAdds(op) {
-		op.In = new(*op.In)
-		op.In.Pooled = true
-	}
+	op.In = new(*op.In)
+	op.In.Shown, op.In.Pooled = tx.outbox.Shown(op.In.Anchor), m.Role == volume.Pool && tx.onlyAdds(op)
 	describesProcess := tx.outbox.StayOf(op.Node) == outbox.Process
 	switch {
 	case op.Kind == volume.OpUpdate && describesProcess:
