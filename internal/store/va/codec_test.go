@@ -47,7 +47,7 @@ func FuzzRoot(f *testing.F) {
 	has := Set{Entries(0, 3), {Name{firstRandom, 5}, 9}}
 	root := &Root{
 		Identity: [16]byte{1}, Instance: 2, Turn: 3, Size: 4, Top: volume.NewRoot(volume.Attrs{Mode: 0o755}), Head: volume.Position{Seq: 5}, Bundles: 6,
-		Hosts: []Host{{"office", Awaited, 7, 8, 9, has, Backlog{12, 13}, true}}, Here: has, runs: []run{{10, 11, has}},
+		Hosts: []Host{{"office", Awaited, 7, 8, 9, has, Backlog{12, 13}, true, 14}}, Here: has, runs: []run{{10, 11, has}},
 	}
 	if got, err := DecodeRoot(root.Encode()); err != nil || !reflect.DeepEqual(got, root) {
 		f.Fatalf("%+v, %v", got, err)

@@ -64,6 +64,8 @@ type Host struct {
 	Unrecorded Backlog
 	// SharesDisk says that the VA then lay on the same disk as the host's cache.
 	SharesDisk bool
+	// Owed counts the bytes of content whose names it had recorded, and that the VA had yet to take.
+	Owed int64
 }
 
 // A Backlog counts changes, and the bytes of their content.
@@ -137,6 +139,16 @@ func (r *Root) Everywhere() Set {
 	return all
 }
 
+// WithOthers returns what the hosts other than the named one have between them.
+func (r *Root) WithOthers(name string) (has Set) {
+	for _, h := range r.Members() {
+		if h.Name != name {
+			has = has.With(h.Has...)
+		}
+	}
+	return has
+}
+
 // Copies returns what the VA or some host has, and the part of it that only one of them has.
 func (r *Root) Copies() (all, once Set) {
 	all, once = r.Here, r.Here
@@ -199,6 +211,9 @@ func (r *Root) Encode() []byte {
 		w.Uint(uint64(h.Unrecorded.Bytes))
 		w.Bool(h.SharesDisk)
 	}
+	for _, h := range r.Hosts {
+		w.Uint(uint64(h.Owed))
+	}
 	return w.Buf
 }
 
@@ -228,6 +243,9 @@ func DecodeRoot(data []byte) (*Root, error) {
 			r.Hosts[i].Unrecorded = Backlog{int(in.UpTo(1 << 30)), int64(in.UpTo(1 << 62))}
 			r.Hosts[i].SharesDisk = in.Bool()
 		}
+	}
+	for i := 0; i < len(r.Hosts) && in.More(); i++ {
+		r.Hosts[i].Owed = int64(in.UpTo(1 << 62))
 	}
 	if err := errors.Join(errHead, errTop, in.Close()); err != nil {
 		return nil, err

@@ -43,7 +43,7 @@ func NewServerless(p *Parts, device string, key *va.Key, unbounded bool) (Backen
 	p.Names = remote.NewLink(func(context.Context, time.Duration) (remote.Home, error) { return r.DialNames(), nil })
 	a.dock.Role = r
 	a.holdsOnlyCopy = func(root *va.Root, h *va.Host) bool {
-		return h.Standing == va.Awaited || len(unshared(root, h.Name)) > 0
+		return h.Standing == va.Awaited || h.Owed > 0 || len(unshared(root, h.Name)) > 0
 	}
 	return &serverless{a, r}, nil
 }
@@ -87,7 +87,12 @@ func (s *serverless) Flush(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return visit.Flush(ctx)
+	// Content that is deferred from now on belongs to later work.
+	late := s.dock.Ledger.Holdings().Late
+	if err := visit.Flush(ctx); err != nil {
+		return err
+	}
+	return s.replica.CheckRecorded(visit, late)
 }
 
 func (s *serverless) Show(_ context.Context, visit *dock.Visit) (shown func() bool) {
@@ -112,9 +117,16 @@ func (s *serverless) AttachVA(_ context.Context, spec va.Spec) error {
 
 func (s *serverless) DisconnectVA(ctx context.Context) error {
 	ejected, err := s.eject(ctx, func(visit *dock.Visit) error {
-		_, err := s.Syncer.SendAll(ctx, func(ctx context.Context, sent func() bool) error {
-			return syncer.During(ctx, visit, func() bool { return sent() || s.Uploader.Problem() != nil || s.Link.State().Forced })
-		})
+		await := func(ctx context.Context, sent func() bool) error {
+			return syncer.During(ctx, visit, func() bool {
+				return sent() || s.Uploader.Problem() != nil || s.Link.State().Forced
+			})
+		}
+		_, err := s.Syncer.SendAll(ctx, await)
+		if err == nil && s.Uploader.Problem() != nil {
+			// The attempt that failed may have begun before the last small file was saved.
+			_, err = s.Syncer.SendAll(ctx, await)
+		}
 		return err
 	})
 	if !ejected {
@@ -151,9 +163,20 @@ func (s *serverless) Describe(mount *api.Status) {
 	status := s.describe(root, everything, func(taking, giving error) error {
 		return cmp.Or(taking, s.Uploader.Problem(), giving, s.outOfDate(root))
 	})
-	status.OneCopy, status.Unshared = amountOf(root.OnOneDisk()), amountOf(unshared(root, s.Author.Host))
-	for _, h := range status.Hosts {
-		status.OneCopy = status.OneCopy.Plus(h.Unrecorded)
+	// Late content counts as unrecorded, and no one waits for old versions.
+	holdings := s.dock.Ledger.Holdings()
+	status.Unshared = amountOf(unshared(root, s.Author.Host).Without(holdings.Late).Without(holdings.Old))
+	status.OneCopy = amountOf(root.OnOneDisk())
+	for i, h := range root.Members() {
+		host := &status.Hosts[i]
+		status.OneCopy = status.OneCopy.Plus(host.Unrecorded)
+		// The hosts' holdings have that content, so it is in OneCopy already.
+		owed := api.Amount{Changes: int(min(1, h.Owed)), Bytes: h.Owed}
+		host.Unrecorded = host.Unrecorded.Plus(owed)
+		if host.Here {
+			status.Unrecorded = host.Unrecorded
+			mount.Pending, mount.PendingBytes = mount.Pending+owed.Changes, mount.PendingBytes+owed.Bytes
+		}
 	}
 	mount.Server, mount.VA = "va:"+status.Device, status
 }

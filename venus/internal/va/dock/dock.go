@@ -245,7 +245,8 @@ func (d *Dock) Known() *va.Root {
 	}
 	root = root.Clone()
 	if me := root.Host(d.Host); me != nil {
-		me.Has = d.Ledger.Holdings().Has
+		holdings := d.Ledger.Holdings()
+		me.Has, me.Owed = holdings.Has, holdings.Owed(root, d.Host).Size()
 	}
 	return root
 }

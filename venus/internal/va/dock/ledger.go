@@ -23,6 +23,20 @@ type Holdings struct {
 	Stream va.Stream
 	// Instance is the VA that a server's work has been given to.
 	Instance uint64
+
+	// The rest are for a volume with no server.
+	// Late has packs that follow the entries that name them. It is emptied once none of them is owed.
+	Late va.Set
+	// Old has packs that only replaced versions need. They travel when the VA has room to spare.
+	Old va.Set
+	// Recent has the packs made since the log's entry Since. No earlier entry needs any of them.
+	Recent va.Set
+	Since  uint64
+}
+
+// Owed returns the late packs of a host that neither the VA nor another host has.
+func (h Holdings) Owed(root *va.Root, host string) va.Set {
+	return h.Late.Without(root.Here).Without(root.WithOthers(host))
 }
 
 // A self says who this host is to its VA, and where it last found it.
@@ -73,7 +87,12 @@ func OpenLedger(store kv.Store) (*Ledger, error) {
 		l.self = self{r.Uint(), r.Text(volume.MaxHost), r.Text(longestPath), r.Text(longestPath), r.Text(longestPath), r.Int()}
 		return nil
 	}), read(holdingsKey, func(r *wire.Reader) error {
-		l.holdings = Holdings{va.ReadSet(r), va.ReadSet(r), va.Stream(r.Uint()), r.Uint()}
+		h := &l.holdings
+		h.Has, h.Unsent, h.Stream, h.Instance = va.ReadSet(r), va.ReadSet(r), va.Stream(r.Uint()), r.Uint()
+		// The first release's holdings end here.
+		if r.More() {
+			h.Late, h.Old, h.Recent, h.Since = va.ReadSet(r), va.ReadSet(r), va.ReadSet(r), r.Uint()
+		}
 		return nil
 	}), read(rootKey, func(r *wire.Reader) (err error) {
 		l.root, err = va.DecodeRoot(r.Bytes(1 << 30))
@@ -110,6 +129,10 @@ func (l *Ledger) Write(b *kv.Batch, change func(*Holdings)) error {
 	h.Unsent.Write(&w)
 	w.Uint(uint64(h.Stream))
 	w.Uint(h.Instance)
+	h.Late.Write(&w)
+	h.Old.Write(&w)
+	h.Recent.Write(&w)
+	w.Uint(h.Since)
 	b.Put(holdingsKey, w.Buf)
 	err := l.store.Write(b)
 	if err == nil {

@@ -3,6 +3,7 @@ package dock
 import (
 	"cmp"
 	"errors"
+	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/store/va"
 )
@@ -18,11 +19,7 @@ func (v *Visit) Record(blocks []va.Block, leave int64, keep func(va.Pack) error)
 		if fitted == len(blocks) {
 			return false, nil
 		}
-		pack := va.Pack{Name: v.nextPack(e.Root)}
-		for size := 0; size < v.PackSize() && fitted+len(pack.Blocks) < len(blocks); {
-			block := blocks[fitted+len(pack.Blocks)]
-			pack.Blocks, size = append(pack.Blocks, block), size+len(block.Data)
-		}
+		pack := v.nextPack(e.Root, blocks[fitted:])
 		err := e.PutPack(pack, leave, keep)
 		if err == nil {
 			fitted += len(pack.Blocks)
@@ -30,6 +27,19 @@ func (v *Visit) Record(blocks []va.Block, leave int64, keep func(va.Pack) error)
 		return err == nil, err
 	})
 	return fitted, err
+}
+
+// Defer is Record for blocks that are to go on the VA later: it only divides them into packs, and needs no data.
+// Keep must add each pack to what this host has, and make its stream the present one.
+func (v *Visit) Defer(blocks []va.Block, keep func(va.Pack) error) error {
+	// Within an edit no one else numbers a pack.
+	return v.Fill(func(e *va.Edit) (_ bool, err error) {
+		for len(blocks) > 0 && err == nil {
+			pack := v.nextPack(e.Root, blocks)
+			blocks, err = blocks[len(pack.Blocks):], keep(pack)
+		}
+		return false, err
+	})
 }
 
 // Fill calls put in one edit until it fails or has nothing more. If it never
@@ -50,12 +60,17 @@ func (v *Visit) Fill(put func(*va.Edit) (bool, error)) (stopped error) {
 	return cmp.Or(err, v.Err(), stopped)
 }
 
-// nextPack never gives a number twice, even if its pack has since been lost here.
-func (v *Visit) nextPack(root *va.Root) va.Name {
+// nextPack makes a pack of the first blocks. It never gives a number twice, even if its pack has since been lost here.
+func (v *Visit) nextPack(root *va.Root, blocks []va.Block) va.Pack {
+	count := 0
+	for size := 0; size < v.PackSize() && count < len(blocks); count++ {
+		size += blocks[count].BlockSize()
+	}
 	h := v.dock.Ledger.Holdings()
 	stream := cmp.Or(h.Stream, va.NewStream())
 	all, _ := root.Copies()
-	return va.Name{Stream: stream, Number: max(h.Has.End(stream), all.End(stream))}
+	name := va.Name{Stream: stream, Number: max(h.Has.End(stream), all.End(stream))}
+	return va.Pack{Name: name, Blocks: slices.Clone(blocks[:count])}
 }
 
 // Made changes the holdings for a pack that this host has made.

@@ -43,6 +43,8 @@ type Visit struct {
 	turn           sync.Mutex
 	taking, giving atomic.Pointer[error]
 	room           atomic.Int64
+	// flushes counts the calls of Flush that are under way.
+	flushes atomic.Int32
 	// unrecorded is the last count of this host's work, which each edit notes in the root.
 	unrecorded atomic.Pointer[va.Backlog]
 	// counting keeps an older count from replacing a newer one.
@@ -100,13 +102,14 @@ func (v *Visit) Edit(change func(*va.Edit) error) error {
 			return err
 		}
 		// What the VA says that this host has, it must have after a power cut too.
-		has := ledger.Holdings().Has
+		holdings := ledger.Holdings()
 		if unsynced = ledger.store.Sync(); unsynced != nil {
 			return va.ErrUnchanged
 		}
 		root = e.Root
 		me := root.Host(v.dock.Host)
-		me.Has, me.Turn, me.Unrecorded = has, root.Turn, *v.unrecorded.Load()
+		me.Has, me.Turn, me.Unrecorded = holdings.Has, root.Turn, *v.unrecorded.Load()
+		me.Owed = holdings.Owed(root, me.Name).Size()
 		root.Here = root.Here.Without(v.dock.Role.Spent(root))
 		return err
 	})
@@ -136,8 +139,9 @@ func (v *Visit) Change(change func(*va.Edit) error) (refused error) {
 // Acknowledge tells the VA what this host has, and what it has yet to record, unless the VA knows.
 func (v *Visit) Acknowledge() error {
 	unrecorded := v.countUnrecorded()
-	known := v.Root().Host(v.dock.Host)
-	if known.Unrecorded == unrecorded && slices.Equal(known.Has, v.dock.Ledger.Holdings().Has) {
+	root, holdings := v.Root(), v.dock.Ledger.Holdings()
+	known, owed := root.Host(v.dock.Host), holdings.Owed(root, v.dock.Host).Size()
+	if known.Unrecorded == unrecorded && known.Owed == owed && slices.Equal(known.Has, holdings.Has) {
 		return nil
 	}
 	return v.Edit(func(*va.Edit) error { return nil })
@@ -229,6 +233,8 @@ func (v *Visit) MakeRoom(ctx context.Context) (tidied bool, err error) {
 
 // Flush returns once this host has given all that it can. It replays only if that may make room.
 func (v *Visit) Flush(ctx context.Context) error {
+	v.flushes.Add(1)
+	defer v.flushes.Add(-1)
 	for {
 		if gave, err := v.give(ctx); err != nil {
 			return err
@@ -241,6 +247,9 @@ func (v *Visit) Flush(ctx context.Context) error {
 		return v.Acknowledge()
 	}
 }
+
+// Flushing reports whether someone waits for this host's work to be on the VA.
+func (v *Visit) Flushing() bool { return v.flushes.Load() > 0 }
 
 func (v *Visit) close(why error) error {
 	v.end(why)

@@ -9,24 +9,65 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
 )
 
-// Give implements dock.Role. It refills the VA with what other hosts lack. New
-// work goes by way of a recorder, and a quarter of the VA is left to it.
+// Give implements dock.Role. It refills the VA with what other hosts lack: the log, then the content that
+// follows its names, then other content, and last old versions. New work goes by way of a recorder.
 func (r *Replica) Give(ctx context.Context, v *dock.Visit) (bool, error) {
-	var leave int64
-	if !v.Rebuilding {
-		leave = v.Capacity() / 4
-	}
-	worked, err := r.refill(ctx, v, leave, func(h dock.Holdings, root *va.Root) va.Set {
-		has, lacking := h.Has.Packs().With(va.Entries(0, r.head().Seq)), va.Set(nil)
-		for _, other := range root.Members() {
-			if other.Name != r.Dock.Host {
-				lacking = lacking.With(has.Without(other.Has)...)
-			}
+	var stall error
+	for _, give := range []func(context.Context, *dock.Visit) (bool, error){r.giveLog, r.giveLate, r.givePacks, r.giveOld} {
+		worked, err := give(ctx, v)
+		if errors.Is(err, va.ErrFull) {
+			stall, err = dock.Stalled(err), nil
 		}
-		return lacking
+		if worked || err != nil {
+			return worked, cmp.Or(err, stall)
+		}
+	}
+	return false, stall
+}
+
+// reserve is the room that refilling leaves to new work.
+func reserve(v *dock.Visit) int64 {
+	if v.Rebuilding {
+		return 0
+	}
+	return v.Capacity() / 4
+}
+
+// lacking returns the part of a set that some other host lacks.
+func (r *Replica) lacking(set va.Set, root *va.Root) (lacking va.Set) {
+	for _, other := range root.Members() {
+		if other.Name != r.Dock.Host {
+			lacking = lacking.With(set.Without(other.Has)...)
+		}
+	}
+	return lacking
+}
+
+func (r *Replica) giveLog(ctx context.Context, v *dock.Visit) (bool, error) {
+	return r.refill(ctx, v, reserve(v), func(_ dock.Holdings, root *va.Root) va.Set {
+		return r.lacking(va.Set(nil).With(va.Entries(0, r.head().Seq)), root)
+	})
+}
+
+func (r *Replica) givePacks(ctx context.Context, v *dock.Visit) (bool, error) {
+	return r.refill(ctx, v, reserve(v), func(h dock.Holdings, root *va.Root) va.Set {
+		return r.lacking(h.Has.Packs().Without(h.Old), root)
+	})
+}
+
+// giveOld uses only room and time that nothing else wants, and only once another host has seen the newer versions.
+func (r *Replica) giveOld(ctx context.Context, v *dock.Visit) (bool, error) {
+	r.extending.Lock()
+	crowded := r.squeeze.crowded
+	r.extending.Unlock()
+	if crowded || v.Flushing() {
+		return false, nil
+	}
+	worked, err := r.refill(ctx, v, reserve(v), func(h dock.Holdings, root *va.Root) va.Set {
+		return r.lacking(h.Old.Without(h.Recent).Within(h.Has), root)
 	})
 	if errors.Is(err, va.ErrFull) {
-		err = dock.Stalled(err)
+		err = nil
 	}
 	return worked, err
 }

@@ -49,13 +49,20 @@ func (p *packs) Bytes() (bytes int64) {
 
 // keep stores a pack, and then changes the holdings.
 func (p *packs) keep(pack va.Pack, change func(*dock.Holdings)) error {
-	var b kv.Batch
-	manifest := manifestKey(pack.Name)
 	for _, block := range pack.Blocks {
 		if err := p.cache.KeepIfRoom(block.Ref, block.Data); err != nil {
 			return err
 		}
 		defer p.cache.Release(block.Ref)
+	}
+	return p.list(pack, change)
+}
+
+// list is keep for a pack whose blocks are pinned in the cache.
+func (p *packs) list(pack va.Pack, change func(*dock.Holdings)) error {
+	var b kv.Batch
+	manifest := manifestKey(pack.Name)
+	for _, block := range pack.Blocks {
 		b.Put(packedKey(block.Ref), manifest[1:])
 	}
 	if len(pack.Blocks) > 0 {
@@ -82,6 +89,41 @@ func (p *packs) held(ref content.Ref) (name va.Name, held bool, err error) {
 	}
 	name = va.Name{Stream: va.Stream(binary.BigEndian.Uint64(value)), Number: binary.BigEndian.Uint64(value[8:])}
 	return name, p.ledger.Holdings().Has.Has(name), nil
+}
+
+// holding returns the packs among some that have blocks which a file has and its base has not.
+func (p *packs) holding(file, base content.Ref, among va.Set) (va.Set, error) {
+	var spans []va.Span
+	seen := map[va.Name]bool{}
+	for _, piece := range content.Changed(file, base, p.cache.Get) {
+		name, _, err := p.held(piece.Ref)
+		if err != nil {
+			return nil, err
+		} else if seen[name] || !among.Has(name) {
+			continue
+		}
+		pack, err := p.manifest(name)
+		if err != nil {
+			return nil, err
+		}
+		spans, seen[name] = append(spans, pack.Span()), true
+	}
+	return va.Set(nil).With(spans...), nil
+}
+
+// each visits the manifests of some packs, in order.
+func (p *packs) each(set va.Set, visit func(va.Pack)) error {
+	for _, span := range set {
+		for span.Number < span.End {
+			pack, err := p.manifest(span.Name)
+			if err != nil {
+				return err
+			}
+			visit(pack)
+			span.Number = pack.Span().End
+		}
+	}
+	return nil
 }
 
 // load makes a pack again. If a block of it is damaged, this host no longer has it.

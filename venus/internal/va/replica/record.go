@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
@@ -116,7 +117,11 @@ func (h *recorder) lacksPacks() bool {
 	return len(all.Packs().Without(h.r.Dock.Ledger.Holdings().Has)) > 0
 }
 
+// Missing is asked before each slice of content, so it is the time to let small work pass.
 func (h *recorder) Missing(_ context.Context, blocks []content.Ref) ([]bool, error) {
+	if _, err := h.deferBulk(); err != nil {
+		return nil, h.explain(err)
+	}
 	missing := make([]bool, len(blocks))
 	for i, ref := range blocks {
 		has, err := h.has(ref)
@@ -127,20 +132,34 @@ func (h *recorder) Missing(_ context.Context, blocks []content.Ref) ([]bool, err
 	return missing, nil
 }
 
-// withRoom runs work again if the VA was full and replay may have changed that.
+// withRoom runs work again if the VA was full, and that may have changed.
 func (h *recorder) withRoom(ctx context.Context, work func() error) error {
 	for {
 		err := work()
 		if !errors.Is(err, va.ErrFull) {
 			return h.explain(err)
 		}
-		before, _ := h.visit.Room()
-		if replayErr := h.visit.Replay(ctx); replayErr != nil {
-			return h.explain(replayErr)
-		} else if after, _ := h.visit.Room(); after <= before {
-			return h.explain(err)
+		changed, roomErr := h.findRoom(ctx)
+		if !changed || roomErr != nil {
+			return h.explain(cmp.Or(roomErr, err))
 		}
 	}
+}
+
+// findRoom lets bulk wait, or else replays, or else takes packs off the VA. It reports whether any of that has helped.
+func (h *recorder) findRoom(ctx context.Context) (bool, error) {
+	deferred, err := h.deferBulk()
+	if deferred || err != nil {
+		return deferred, err
+	}
+	before, _ := h.visit.Room()
+	if err := h.visit.Replay(ctx); err != nil {
+		return false, err
+	}
+	if after, _ := h.visit.Room(); after > before {
+		return true, nil
+	}
+	return h.r.makeWay(ctx, h.visit, forNewWork)
 }
 
 func (h *recorder) Store(ctx context.Context, _ func(), fill func(put func(blockstream.Want, blockstream.Parcel) error) error) error {
@@ -152,8 +171,16 @@ func (h *recorder) Store(ctx context.Context, _ func(), fill func(put func(block
 	flush := func() error {
 		bytes = 0
 		return h.withRoom(ctx, func() error {
+			// Some may have become late since they were queued.
+			blocks = slices.DeleteFunc(blocks, func(b va.Block) bool {
+				_, held, _ := h.r.packs.held(b.Ref)
+				return held && h.r.Cache.Has(b.Ref)
+			})
 			fitted, err := h.visit.Record(blocks, 0, func(p va.Pack) error {
-				return h.r.packs.keep(p, func(holdings *dock.Holdings) { holdings.Made(p) })
+				return h.r.packs.keep(p, func(holdings *dock.Holdings) {
+					holdings.Made(p)
+					holdings.Recent = holdings.Recent.With(p.Span())
+				})
 			})
 			blocks = blocks[fitted:]
 			return err
@@ -163,13 +190,9 @@ func (h *recorder) Store(ctx context.Context, _ func(), fill func(put func(block
 		if has, err := h.has(want.Ref); has || queued[want.Ref] || err != nil {
 			return h.explain(err)
 		}
-		// Having a recipe must mean having all under it. The commit tells what was left out.
-		for child := range (content.Piece{Ref: want.Ref}).Children(recipeIn(want.Ref, p)) {
-			if queued[child.Ref] {
-				continue
-			} else if has, err := h.has(child.Ref); !has {
-				return h.explain(err)
-			}
+		// The commit tells what was left out.
+		if whole, err := h.hasPieces(want.Ref, p.Data, queued); !whole {
+			return h.explain(err)
 		}
 		blocks, queued[want.Ref] = append(blocks, va.Block{Ref: want.Ref, Data: p.Data}), true
 		if bytes += len(p.Data); bytes < dock.Batch {
@@ -182,11 +205,20 @@ func (h *recorder) Store(ctx context.Context, _ func(), fill func(put func(block
 	return flush()
 }
 
-func recipeIn(ref content.Ref, p blockstream.Parcel) []byte {
-	if ref.IsRecipe() {
-		return p.Data
+// hasPieces reports whether a block may join a pack after those that are queued.
+// Having a recipe must mean having all under it.
+func (h *recorder) hasPieces(ref content.Ref, block []byte, queued map[content.Ref]bool) (bool, error) {
+	if !ref.IsRecipe() {
+		return true, nil
 	}
-	return nil
+	for child := range (content.Piece{Ref: ref}).Children(block) {
+		if queued[child.Ref] {
+			continue
+		} else if has, err := h.has(child.Ref); !has {
+			return false, err
+		}
+	}
+	return true, nil
 }
 
 func (h *recorder) Commit(ctx context.Context, ops []*volume.Op) (seq uint64, err error) {
@@ -213,15 +245,22 @@ func (h *recorder) commit(ctx context.Context, ops []*volume.Op) (uint64, error)
 	if awaited := v.Root().Awaited(); len(awaited) > 0 && len(ops) > 0 {
 		return 0, fmt.Errorf("changes wait until the rebuild is over; run cfs va rebuild on %s, or cfs va remove-host --force for a host that is lost", strings.Join(awaited, " and "))
 	}
-	// Packs that were made for a VA that was then pulled out come before the entries that name them.
+	r.extending.Lock()
+	defer r.extending.Unlock()
+	first, err := r.claimPacks(ops)
+	if err != nil {
+		return 0, err
+	}
+	// Packs that were made for a VA that was then pulled out come before the entries that name them too.
+	before := func(h dock.Holdings, root *va.Root) va.Set {
+		return h.Unsent.Without(root.Everywhere()).With(h.Owed(root, r.Dock.Host).Within(first).Within(h.Has)...)
+	}
 	for worked := true; worked; {
-		var err error
-		if worked, err = r.refill(ctx, v, 0, func(h dock.Holdings, root *va.Root) va.Set { return h.Unsent.Without(root.Everywhere()) }); err != nil || ctx.Err() != nil {
+		worked, err = r.refill(ctx, v, 0, before)
+		if err != nil || ctx.Err() != nil {
 			return 0, cmp.Or(err, context.Cause(ctx))
 		}
 	}
-	r.extending.Lock()
-	defer r.extending.Unlock()
 	for len(ops) > 0 && r.head() != v.Root().Head {
 		if worked, err := r.replay(v); !worked || ctx.Err() != nil || v.Err() != nil {
 			return 0, cmp.Or(err, context.Cause(ctx), errBehind)

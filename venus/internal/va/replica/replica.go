@@ -48,8 +48,10 @@ type Replica struct {
 	packs *packs
 	// volume is nil until the VA has been connected once.
 	volume atomic.Pointer[home.Volume]
-	// extending is held while the log changes, and is taken before an edit of the VA.
+	// extending is held while the log changes or packs make way, and is taken before an edit of the VA.
 	extending sync.Mutex
+	// squeeze belongs to the present visit, and needs extending.
+	squeeze squeeze
 	// ahead has the newest names for as long as replay has not caught up with them.
 	ahead   atomic.Pointer[ahead]
 	changed wake.Signal
@@ -137,6 +139,10 @@ func (r *Replica) Admit(v *va.VA, root *va.Root) error {
 	before := v.Root().Host(r.Dock.Host)
 	rebuilding := before == nil || before.Standing == va.Awaited
 	if err := r.join(v, root, rebuilding); err != nil {
+		return err
+	}
+	r.squeeze = squeeze{}
+	if err := r.noteArrival(v.Root(), rebuilding); err != nil {
 		return err
 	}
 	if before != nil && len(before.Has.Without(r.Dock.Ledger.Holdings().Has)) == 0 && !rebuilding {

@@ -1,0 +1,126 @@
+package venus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/core/api"
+	"github.com/caravanfs/caravanfs/internal/store/va"
+)
+
+// wantLate ends the test unless a file has its name and size, and fails to be read for want of its host.
+func (h *host) wantLate(at string) {
+	h.t.Helper()
+	if data, err := h.read(at); !errors.Is(err, ErrOffline) {
+		h.t.Fatalf("reading %s gave %d bytes and %v", at, len(data), err)
+	}
+}
+
+// wantUnrecorded ends the test unless a host says that the VA lacks at least so many bytes of its work.
+func wantUnrecorded(t *testing.T, a api.Amount, bytes int64) {
+	t.Helper()
+	if a.Changes == 0 || a.Bytes < bytes {
+		t.Fatalf("%+v is unrecorded, want at least %d bytes", a, bytes)
+	}
+}
+
+func TestSmallFilePassesOneThatHasFilledTheVA(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, va.MinSize, "ana", "ben")
+	ana, ben, large := r.hosts[0], r.hosts[1], noise(1, 6<<20)
+	ana.put("large", "the old content")
+	r.settle()
+	r.goTo(ana)
+	must(t, ana.write("large", large))
+	r.leave()
+	r.goTo(ana)
+	must(t, ana.write("marker", noise(2, 600<<10)))
+	r.leave()
+	ana.crash(true)
+	wantUnrecorded(t, ana.Status().VA.Unrecorded, 2<<20)
+	r.goTo(ana)
+	wantError(t, ana.Sync(context.Background()), "the VA is full")
+	if s := ana.Status(); s.Pending == 0 || s.VA.OneCopy.Bytes < 2<<20 {
+		t.Fatalf("%d pending, %+v", s.Pending, s.VA)
+	}
+
+	r.stay(ben)
+	ben.wantFile("marker", noise(2, 600<<10))
+	ben.wantLate("large")
+	wantUnrecorded(t, ben.Status().VA.Hosts[0].Unrecorded, 2<<20)
+	wantError(t, ben.RemoveVAHost(patiently(t), "ana", false), "only copy")
+	r.settle()
+	ben.wantFile("large", large)
+}
+
+func TestDeletedFileIsNoLongerOwedToTheVA(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, va.MinSize, "ana", "ben")
+	ana := r.hosts[0]
+	must(t, ana.write("large", noise(1, 5<<20)))
+	ana.put("note", "text")
+	r.goTo(ana)
+	r.stay(r.hosts[1])
+	r.hosts[1].wantLate("large")
+	must(t, ana.remove(t.Context(), "large"))
+	r.goTo(ana)
+	must(t, ana.Sync(patiently(t)))
+	if s := ana.Status(); s.Pending != 0 || s.VA.Unrecorded != (api.Amount{}) || s.VA.Unshared != (api.Amount{}) {
+		t.Fatalf("%d pending, %+v", s.Pending, s.VA)
+	}
+}
+
+func TestOldVersionsMakeWayOnTheVAAndFollowLater(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, va.MinSize, "ana", "ben")
+	ana, ben := r.hosts[0], r.hosts[1]
+	version := func(n byte) []byte { return noise(n, 700<<10) }
+	r.goTo(ana)
+	for n := range byte(9) {
+		must(t, ana.write("file", version(n)))
+		if n == 1 {
+			must(t, ana.write("copy", version(n)))
+		}
+		must(t, ana.Sync(patiently(t)))
+	}
+	// This content has left the VA, and is needed again.
+	must(t, errors.Join(ana.write("again", version(0)), ana.Sync(patiently(t))))
+	if s := ana.Status().VA; s.Unrecorded != (api.Amount{}) || s.Unshared != (api.Amount{}) || s.OneCopy.Bytes == 0 {
+		t.Fatalf("%+v", s)
+	}
+	r.pull()
+	r.stay(ben)
+	ben.wantFile("file", version(8))
+	ben.wantFile("copy", version(1))
+	ben.wantFile("again", version(0))
+	r.settle()
+	if s := ben.Status().VA; s.OneCopy != (api.Amount{}) {
+		t.Fatalf("%+v", s)
+	}
+}
+
+func TestSyncedVersionStaysOnTheVAUntilTheNextIsWhole(t *testing.T) {
+	t.Parallel()
+	for _, deleteFirst := range []bool{false, true} {
+		t.Run(fmt.Sprint("deleted first: ", deleteFirst), func(t *testing.T) {
+			t.Parallel()
+			r := newRoute(t, va.MinSize, "ana", "ben")
+			ana, ben, synced := r.hosts[0], r.hosts[1], noise(1, 1<<20)
+			r.goTo(ana)
+			must(t, errors.Join(ana.write("file", synced), ana.Sync(patiently(t))))
+			if deleteFirst {
+				must(t, errors.Join(ana.remove(t.Context(), "file"), ana.Sync(patiently(t))))
+			}
+			must(t, ana.write("file", noise(2, 4<<20)))
+			ana.put("note", "text")
+			r.stay(ben)
+			ben.wantFile("note", []byte("text"))
+			ben.wantLate("file")
+			if !ben.parts.Cache.HasAll(refOf(string(synced))) {
+				t.Fatal("the synced version has made way for one that does not fit")
+			}
+		})
+	}
+}
