@@ -137,6 +137,9 @@ func (r *recovery) restore() error {
 	// A full disk is no reason to refuse readers, and the first write tries again.
 	_ = cp.reserve.Refill(segment.Ordinary)
 	writer.GrowTo(r.options.GrowTo)
+	if r.options.Padded {
+		writer.AllowPadding()
+	}
 
 	if len(cp.losses.list()) > 0 {
 		// The marks that told damage from a tear may just have been cut off.

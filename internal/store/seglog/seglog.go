@@ -55,6 +55,8 @@ type Options struct {
 	SegmentSize int64
 	// GrowTo, if set, lets segments double up to this size as the log grows. The reserve doubles with them.
 	GrowTo int64
+	// Padded makes small, frequent syncs cheaper, by writing zeros ahead. It is not for a Disk that can only append.
+	Padded bool
 	// Logger, if set, hears of damage and of background work that failed.
 	Logger *slog.Logger
 }

@@ -18,10 +18,10 @@ type segments struct {
 
 	mu    sync.Mutex
 	names map[string]bool
-	// seen is the folder as it was when its files were last counted.
-	seen os.FileInfo
-	at   time.Time
-	lost error
+	// seen is the folder as it has been since a time, and counted is when its files were last counted.
+	seen           os.FileInfo
+	since, counted time.Time
+	lost           error
 }
 
 func openSegments(dir string) (*segments, error) {
@@ -61,9 +61,18 @@ func (s *segments) Remove(name string) error {
 	return s.Disk.Remove(name)
 }
 
-// check counts the files if asked to, or if the folder has changed. A deletion can
-// leave the folder's time as it was, so it also counts them again after a moment.
-func (s *segments) check(count bool) error {
+// tick is how long a folder's time may stay the same while the folder changes.
+func tick(t time.Time) time.Duration {
+	if t.Nanosecond() == 0 {
+		// The file system may keep only seconds, or every other one.
+		return 3 * time.Second
+	}
+	return 50 * time.Millisecond
+}
+
+// check counts the files if the folder has changed. A deletion that comes within a tick of the last change can leave the
+// folder's time as it was. Until the files have been counted after that, a thorough check always counts them.
+func (s *segments) check(thorough bool) error {
 	const moment = 100 * time.Millisecond
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -77,8 +86,12 @@ func (s *segments) check(count bool) error {
 	} else if err != nil {
 		return err
 	}
-	unchanged := s.seen != nil && os.SameFile(s.seen, now) && s.seen.ModTime().Equal(now.ModTime())
-	if !count && unchanged && time.Since(s.at) < moment {
+	began := time.Now()
+	if s.seen == nil || !os.SameFile(s.seen, now) || !s.seen.ModTime().Equal(now.ModTime()) {
+		s.seen, s.since, s.counted = now, began, time.Time{}
+	}
+	settled := s.counted.Sub(s.since) > tick(now.ModTime())
+	if (settled || !thorough) && began.Sub(s.counted) < moment {
 		return nil
 	}
 	names, err := s.List()
@@ -94,7 +107,7 @@ func (s *segments) check(count bool) error {
 	if missing > 0 {
 		s.lost = fmt.Errorf("%d of the files in the cache %s have been deleted while it was mounted", missing, filepath.Dir(s.dir))
 	}
-	s.seen, s.at = now, time.Now()
+	s.counted = began
 	return s.lost
 }
 

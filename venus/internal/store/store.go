@@ -62,7 +62,7 @@ func open(dir string, disk seglog.Disk, segmentSize int64, logger *slog.Logger) 
 	} else if !locked {
 		return nil, fmt.Errorf("%s: the cache is in use by another mount; unmount that, or choose another --cache", dir)
 	}
-	options := seglog.Options{SegmentSize: segmentSize, Logger: logger}
+	options := seglog.Options{SegmentSize: segmentSize, Padded: true, Logger: logger}
 	s.Margin = leastSegment
 	var err error
 	if disk == nil {

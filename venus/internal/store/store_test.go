@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/caravanfs/caravanfs/venus/internal/table"
 )
@@ -65,6 +66,19 @@ func TestDeletingTheLogUnderAMountIsNoticed(t *testing.T) {
 	must(t, os.Remove(segments[0]))
 	wantError(t, s.Verify(), "deleted while it was mounted")
 	wantError(t, s.Intact(), "deleted while it was mounted")
+}
+
+func TestVerifyMissesNoDeletionThatLeavesTheFoldersTime(t *testing.T) {
+	dir := t.TempDir()
+	s, log := mount(t, dir), filepath.Join(dir, "log")
+	// A whole second stands for a file system with a coarse clock.
+	coarse := time.Now().Truncate(time.Second)
+	must(t, os.Chtimes(log, coarse, coarse))
+	must(t, s.Verify())
+	segments, _ := filepath.Glob(filepath.Join(log, "*.seg"))
+	must(t, os.Remove(segments[0]))
+	must(t, os.Chtimes(log, coarse, coarse))
+	wantError(t, s.Verify(), "deleted while it was mounted")
 }
 
 func TestLostWorkIsToldToEveryMountUntilItIsDismissed(t *testing.T) {

@@ -39,6 +39,7 @@ type Writer struct {
 	unsynced    []*handle
 	newNames    bool // the folder needs a sync
 	unflushed   int64
+	padding     padding
 	failure     error // once set, nothing more is written or synced
 }
 
@@ -112,6 +113,7 @@ func (w *Writer) write(batch *record.Batch, claim Claim) error {
 	})
 	if err != nil && tried {
 		w.attempt++
+		w.padding.end = 0
 		// A batch that may be on disk whole must not share its numbers with another.
 		if w.active.Truncate(w.next.Offset) != nil || written == len(data) {
 			w.fail("a write", err)
@@ -162,6 +164,7 @@ func (w *Writer) Seal() {
 }
 
 func (w *Writer) seal() {
+	w.unpad()
 	w.catalog.update(w.next.Segment, func(info *Info) { info.Sealed = true })
 	w.files.release(w.active)
 	w.active, w.next.Segment, w.next.Offset = nil, w.next.Segment+1, 0
@@ -235,6 +238,7 @@ func (w *Writer) sync(thorough bool) error {
 	if upTo > w.durable {
 		w.durable = upTo
 		w.writeMark()
+		w.pad()
 	}
 	return nil
 }
