@@ -103,8 +103,12 @@ func (r *restorer) checkContent(op *volume.Op) {
 }
 
 func (r *restorer) restore(changed []volume.ID) {
+	present := r.live(r.now, changed)
+	for _, n := range present {
+		r.takeTurn(n, r.node(r.then, n.ID))
+	}
 	// Deepest first, so that a folder is empty by its turn.
-	for _, n := range slices.Backward(r.live(r.now, changed)) {
+	for _, n := range slices.Backward(present) {
 		r.vacate(r.node(r.now, n.ID), r.node(r.then, n.ID))
 	}
 	wanted := r.live(r.then, changed)
@@ -156,6 +160,15 @@ func (r *restorer) do(op volume.Op) {
 		r.now.Set(n)
 	}
 	r.ops = append(r.ops, &op)
+}
+
+// takeTurn keeps other hosts' pending work in a set from mixing with its restored state.
+func (r *restorer) takeTurn(n, was *volume.Node) {
+	if n.Turn.Kind == 0 || !was.Live() || was.Turn == n.Turn {
+		return
+	}
+	mark := volume.Member{Anchor: n, Kind: n.Turn.Kind}.Mark(r.origin.Next().Origin)
+	r.do(volume.Op{Kind: volume.OpUpdate, In: mark}.On(n))
 }
 
 // aside is where a node waits between its wrong name and its right one.

@@ -98,6 +98,10 @@ func (s *section) stateFor(anchor *volume.Node, m *volume.SetMark) (then State, 
 	}
 	kept := s.log.retained()
 	then, fitted = s.at(s.head.Seq), anchor
+	if seen == 0 && !m.Seen.IsZero() {
+		// The host has seen work that this home has lost, or is yet to get.
+		return then, fitted, nil
+	}
 	for seq := s.head.Seq; kept.has(seq); {
 		n, err := s.at(seq).Node(anchor.ID)
 		if err != nil || n == nil {

@@ -43,7 +43,7 @@ type rolePattern struct {
 
 var folderKinds = []folderKind{
 	{Git, ".git", []string{"objects", "refs", "HEAD"}, []string{
-		"objects", "refs", "logs", "reftable", "info", "hooks", "branches", "modules", "worktrees",
+		"objects", "refs", "logs", "reftable", "info", "modules", "worktrees",
 		"rebase-merge", "rebase-apply", "sequencer", "rr-cache",
 	}, []rolePattern{
 		{"*.lock", Process}, {"/gc.pid", Process}, {"/index", Staging}, {"/modules/*/index", Staging},
@@ -82,6 +82,12 @@ func (m Member) Mark(cache uint64) *SetMark {
 		return nil
 	}
 	return &SetMark{Anchor: m.Anchor.ID, Kind: m.Kind, Cache: cache, Seen: m.Anchor.Turn.SeenBy(cache)}
+}
+
+// Pools reports whether an operation on the member only adds to a pool. Git writes there under a temporary name first.
+func (m Member) Pools(op *Op) bool {
+	takes := op.Kind == OpRemove && !strings.Contains(op.From.Name, "tmp") || !op.Other.Node.IsZero()
+	return m.Role == Pool && !takes
 }
 
 // MemberAt returns the set that a name is in, as far as the records show. Named, which may be nil, says which

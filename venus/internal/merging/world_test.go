@@ -159,13 +159,17 @@ func (w *world) send(h *host, most int) error {
 	if err != nil {
 		return err
 	}
-	end, err := w.home.CommitVia(ops, func(content.Ref) (bool, error) { return true, nil }, func(step volume.Step) error {
+	end, err := w.commit(ops)
+	h.view.Outbox.Sent(batch, end.Seq, false)
+	return err
+}
+
+func (w *world) commit(ops []*volume.Op) (volume.Position, error) {
+	return w.home.CommitVia(ops, func(content.Ref) (bool, error) { return true, nil }, func(step volume.Step) error {
 		step.Ops = nil
 		w.log = append(w.log, step.Encode())
 		return nil
 	})
-	h.view.Outbox.Sent(batch, end.Seq, false)
-	return err
 }
 
 // receive brings a host the log up to a sequence number.

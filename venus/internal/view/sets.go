@@ -42,7 +42,7 @@ func (tx *Tx) enrol(a *outbox.Addition) {
 		return
 	}
 	op.In = new(*op.In)
-	op.In.Shown, op.In.Pooled = tx.outbox.Shown(op.In.Anchor), m.Role == volume.Pool && tx.onlyAdds(op)
+	op.In.Shown, op.In.Pooled = tx.outbox.Shown(op.In.Anchor), m.Pools(op)
 	describesProcess := tx.outbox.StayOf(op.Node) == outbox.Process
 	switch {
 	case op.Kind == volume.OpUpdate && describesProcess:
@@ -74,9 +74,4 @@ func (tx *Tx) memberFor(op *volume.Op) volume.Member {
 		return volume.Member{Anchor: n, Kind: n.Turn.Kind}
 	}
 	return m
-}
-
-// onlyAdds reports whether an operation takes nothing from a pool. A file is linked to its name there and then unlinked.
-func (tx *Tx) onlyAdds(op *volume.Op) bool {
-	return op.Kind != volume.OpExchange && op.Other.Node.IsZero() && (op.Kind != volume.OpRemove || op.Linked)
 }
