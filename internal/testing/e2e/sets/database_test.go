@@ -1,0 +1,104 @@
+package sets
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+)
+
+const (
+	withJournal = "PRAGMA journal_mode = DELETE; "
+	withLog     = "PRAGMA journal_mode = WAL; "
+)
+
+func TestDatabases(t *testing.T) {
+	play(t, map[string]scene{
+		"shared memory stays":             sharedMemoryStays,
+		"a select meets a live log":       selectMeetsLiveLog,
+		"open over a turn with a log":     openOverATurn(withLog),
+		"open over a turn with a journal": openOverATurn(withJournal),
+		"two new ones with logs":          twoNewDatabases(withLog),
+		"two new ones with journals":      twoNewDatabases(withJournal),
+	})
+}
+
+// sql runs statements that must succeed, on a connection of their own to the folder's database.
+func (h *host) sql(dir, statements string) string {
+	h.t.Helper()
+	out, err := h.once(dir+"/x.db", statements)
+	cfstest.Check(h.t, err)
+	return out
+}
+
+// keep is sql on a connection that stays open.
+func (h *host) keep(dir, statements string) *connection {
+	h.t.Helper()
+	c, err := h.connect(dir + "/x.db")
+	cfstest.Check(h.t, err)
+	h.t.Cleanup(c.kill)
+	_, err = c.do(statements)
+	cfstest.Check(h.t, err)
+	return c
+}
+
+func sharedMemoryStays(s *site, dir string) {
+	s.ana.sql(dir, withLog+schema+transaction("first", 1))
+	s.part(dir)
+	s.ana.keep(dir, query)
+	s.ana.wantOutput(dir, "ls", "x.db\nx.db-shm\nx.db-wal")
+	s.ana.wantNothingPending()
+	s.meet(s.ana, s.bob)
+	s.eve.wantOutput(dir, "ls", "x.db")
+}
+
+func selectMeetsLiveLog(s *site, dir string) {
+	s.ana.sql(dir, withLog+schema)
+	live := s.ana.keep(dir, transaction("first", 1))
+	s.meet(s.ana, s.bob)
+	if got := s.bob.sql(dir, "SELECT batch FROM rows;"); got != "first" {
+		s.t.Fatalf("the other host selects %q", got)
+	}
+	s.meet(s.bob, s.ana)
+	s.eve.wantOutput(dir, "ls", "x.db\nx.db-wal")
+	s.want(dir, "first")
+
+	s.part(dir)
+	_, err := live.do(transaction("ana", 1))
+	cfstest.Check(s.t, err)
+	s.bob.sql(dir, transaction("bob", 1))
+	s.meet(s.ana, s.bob)
+	s.want(dir, "ana first", "bob first")
+	s.wantConflicts(dir, 1)
+}
+
+// openOverATurn lets the old connection's commit fail, but not be lost.
+func openOverATurn(mode string) scene {
+	return func(s *site, dir string) {
+		s.ana.sql(dir, mode+schema)
+		old := s.ana.keep(dir, transaction("first", 1))
+		s.meet(s.ana, s.bob)
+		s.bob.sql(dir, transaction("bob", 1))
+		s.meet(s.bob, s.ana)
+		_, err := old.do(transaction("old", 200))
+		old.close()
+		s.meet(s.ana, s.bob)
+		s.ana.sql(dir, transaction("new", 1))
+		s.meet(s.ana, s.bob)
+		if held := s.look(dir); !slices.Equal(slices.Sorted(slices.Values(held["x.db"])), []string{"bob", "first", "new"}) ||
+			slices.Contains(held.all(), "old") != (err == nil) {
+			s.t.Fatalf("the old connection's commit gave %v, and the databases hold %q", err, held)
+		}
+	}
+}
+
+func twoNewDatabases(mode string) scene {
+	return func(s *site, dir string) {
+		s.part(dir)
+		s.ana.sql(dir, mode+schema+transaction("ana", 1))
+		s.bob.keep(dir, mode+schema+transaction("bob", 1))
+		s.meet(s.ana, s.bob)
+		s.want(dir, "ana", "bob")
+		s.wantConflicts(dir, 1)
+	}
+}
