@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"maps"
 	"os"
-	"path"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -74,16 +73,16 @@ func (j *judge) check(tree fstest.MapFS) (holdings, error) {
 	for set, files := range sets {
 		var err error
 		if held[set], err = j.checkSet(set, files); err != nil {
-			return nil, fmt.Errorf("%s: %w\nit has %s", set, err, describe(files))
+			return nil, fmt.Errorf("%s: %w\nit has %s", set, err, describe(set, files))
 		}
 	}
 	return held, nil
 }
 
-func describe(files fstest.MapFS) (list []string) {
+func describe(set string, files fstest.MapFS) (list []string) {
 	for _, name := range slices.Sorted(maps.Keys(files)) {
-		if file := files[name]; !file.Mode.IsDir() && !strings.Contains(path.Dir(path.Dir(name))+"$", "objects$") {
-			list = append(list, fmt.Sprintf("%s (%d)", name, len(file.Data)))
+		if file := files[name]; !file.Mode.IsDir() {
+			list = append(list, fmt.Sprintf("%s (%d)", strings.TrimPrefix(name, set), len(file.Data)))
 		}
 	}
 	return list
