@@ -50,7 +50,7 @@ func (fs *FS) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.Attr
 			return fs.status(err)
 		}
 	}
-	a, err := fs.tree.SetAttr(ctx, node(&in.InHeader), change)
+	a, err := fs.tree.For(in.Pid).SetAttr(ctx, node(&in.InHeader), change)
 	return fs.attr(out, a, err)
 }
 

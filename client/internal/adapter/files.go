@@ -27,7 +27,7 @@ func opened(out *fuse.OpenOut, writes bool) {
 func (fs *FS) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	file, truncates := node(&in.InHeader), in.Flags&syscall.O_TRUNC != 0
 	writes := truncates || in.Flags&syscall.O_ACCMODE != syscall.O_RDONLY
-	if err := fs.tree.Open(file, writes); err != nil {
+	if err := fs.tree.For(in.Pid).Open(file, writes); err != nil {
 		return fs.status(err)
 	}
 	if truncates {
@@ -51,7 +51,7 @@ func (fs *FS) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) f
 }
 
 func (fs *FS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	a, err := fs.tree.Create(node(&in.InHeader), name, spec(&in.InHeader, in.Mode))
+	a, err := fs.tree.For(in.Pid).Create(node(&in.InHeader), name, spec(&in.InHeader, in.Mode))
 	opened(&out.OpenOut, true)
 	status := fs.entry(&out.EntryOut, a, err)
 	if status == fuse.Status(syscall.EEXIST) {

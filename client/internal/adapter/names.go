@@ -36,19 +36,19 @@ func spec(h *fuse.InHeader, mode uint32) venus.Spec {
 func (fs *FS) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
 	s := spec(&in.InHeader, in.Mode)
 	s.Device = in.Rdev
-	a, err := fs.tree.Make(node(&in.InHeader), name, s)
+	a, err := fs.tree.For(in.Pid).Make(node(&in.InHeader), name, s)
 	return fs.entry(out, a, err)
 }
 
 func (fs *FS) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	a, err := fs.tree.Make(node(&in.InHeader), name, spec(&in.InHeader, syscall.S_IFDIR|in.Mode&0o7777))
+	a, err := fs.tree.For(in.Pid).Make(node(&in.InHeader), name, spec(&in.InHeader, syscall.S_IFDIR|in.Mode&0o7777))
 	return fs.entry(out, a, err)
 }
 
 func (fs *FS) Symlink(_ <-chan struct{}, h *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
 	s := spec(h, syscall.S_IFLNK|0o777)
 	s.Target = target
-	a, err := fs.tree.Make(node(h), name, s)
+	a, err := fs.tree.For(h.Pid).Make(node(h), name, s)
 	return fs.entry(out, a, err)
 }
 
@@ -58,20 +58,20 @@ func (fs *FS) Readlink(_ <-chan struct{}, h *fuse.InHeader) ([]byte, fuse.Status
 }
 
 func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	a, err := fs.tree.Link(venus.Handle(in.Oldnodeid), node(&in.InHeader), name)
+	a, err := fs.tree.For(in.Pid).Link(venus.Handle(in.Oldnodeid), node(&in.InHeader), name)
 	return fs.entry(out, a, err)
 }
 
 func (fs *FS) Unlink(cancel <-chan struct{}, h *fuse.InHeader, name string) fuse.Status {
 	ctx := call(cancel, h)
 	defer ctx.answer()
-	return fs.status(fs.tree.Remove(ctx, node(h), name, false))
+	return fs.status(fs.tree.For(h.Pid).Remove(ctx, node(h), name, false))
 }
 
 func (fs *FS) Rmdir(cancel <-chan struct{}, h *fuse.InHeader, name string) fuse.Status {
 	ctx := call(cancel, h)
 	defer ctx.answer()
-	return fs.status(fs.tree.Remove(ctx, node(h), name, true))
+	return fs.status(fs.tree.For(h.Pid).Remove(ctx, node(h), name, true))
 }
 
 var renameModes = map[uint32]venus.RenameMode{0: venus.Replace, unix.RENAME_NOREPLACE: venus.NoReplace, unix.RENAME_EXCHANGE: venus.Exchange}
@@ -83,7 +83,7 @@ func (fs *FS) Rename(cancel <-chan struct{}, in *fuse.RenameIn, from, to string)
 	}
 	ctx := call(cancel, &in.InHeader)
 	defer ctx.answer()
-	return fs.status(fs.tree.Rename(ctx, node(&in.InHeader), from, venus.Handle(in.Newdir), to, mode))
+	return fs.status(fs.tree.For(in.Pid).Rename(ctx, node(&in.InHeader), from, venus.Handle(in.Newdir), to, mode))
 }
 
 // A dirTable holds the listings of open folders.

@@ -51,27 +51,23 @@ func (s *section) detourFor(now volume.Records, op *volume.Op) (d detour, err er
 }
 
 // apply is volume.Apply for the operation that the detour is for.
-func (d detour) apply(before volume.Records, late *volume.Op) (nodes []*volume.Node, _ volume.Outcome, err error) {
+func (d detour) apply(before volume.Records, late *volume.Op) ([]*volume.Node, volume.Outcome, error) {
 	if d.op == nil {
 		return volume.Apply(before, late)
 	}
+	nodes, outcome, err := volume.Apply(before, d.op)
+	if err != nil {
+		return nil, outcome, err
+	}
 	now := volume.NewOverlay(before)
-	outcome := volume.Conflicted
-	for _, op := range []*volume.Op{late, d.op} {
-		changed, fared, err := volume.Apply(now, op)
-		if err != nil {
-			return nil, outcome, err
-		}
-		for _, n := range changed {
-			now.Set(n)
-		}
-		nodes, outcome = append(nodes, changed...), max(outcome, fared)
+	for _, n := range nodes {
+		now.Set(n)
 	}
 	anchor, err := d.last.Note(now, late)
 	if anchor != nil {
 		nodes = append(nodes, anchor)
 	}
-	return nodes, outcome, err
+	return nodes, max(outcome, volume.Conflicted), err
 }
 
 // lastTurns has an entry's last operation in each set, by its anchor.

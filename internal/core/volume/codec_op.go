@@ -113,14 +113,13 @@ func (m *SetMark) Write(w *wire.Writer) {
 	w.Uint(m.Cache)
 	writeID(w, m.Seen, ID{})
 	writeID(w, m.Shown, ID{})
-	w.Bool(m.Pooled)
 }
 
 // ReadSetMark reverses Write.
 func ReadSetMark(r *wire.Reader) *SetMark {
 	return &SetMark{
 		Anchor: readID(r, ID{}), Kind: SetKind(r.UpTo(uint64(NamedFolder))), Cache: r.Uint(),
-		Seen: readID(r, ID{}), Shown: readID(r, ID{}), Pooled: r.Bool(),
+		Seen: readID(r, ID{}), Shown: readID(r, ID{}),
 	}
 }
 

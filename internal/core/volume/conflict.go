@@ -126,11 +126,6 @@ func (n *Node) lastKeeper() Side {
 
 // mark notes a conflict that the operation has met.
 func (t *txn) mark(n *Node, c Conflict) *Node {
-	if c.Kind == Undeleted && t.op.In != nil && t.op.In.Pooled {
-		// Nobody needs to decide about a folder in a pool, which is only there to hold things.
-		t.note(Adjusted)
-		return n
-	}
 	t.note(Conflicted)
 	c.Host, c.Time = t.op.Host, t.op.Time
 	if c.ID.IsZero() {

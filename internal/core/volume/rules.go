@@ -15,7 +15,7 @@ func Apply(r Records, op *Op) ([]*Node, Outcome, error) {
 	}
 	t := &txn{records: NewOverlay(r)}
 	late, err := Late(r, op)
-	if t.fail(err); late && !t.suitsEverySide(op) {
+	if t.fail(err); late {
 		return nil, Conflicted, t.err
 	}
 	for _, step := range op.Steps() {
@@ -23,11 +23,6 @@ func Apply(r Records, op *Op) ([]*Node, Outcome, error) {
 		t.step()
 	}
 	switch {
-	case late && t.outcome >= Conflicted:
-		// The set has the same content under that name already.
-		return nil, Conflicted, t.err
-	case late:
-		t.outcome = Conflicted
 	case t.outcome >= Conflicted && op.isOnOfficeLock():
 		// The lock that came first stands, and its own program will remove it.
 		return nil, Adjusted, t.err

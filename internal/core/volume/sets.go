@@ -16,8 +16,8 @@ const (
 	State Role = iota
 	// Process describes one host's running programs, and means nothing on another.
 	Process
-	// Pool is named by the hash of its content.
-	Pool
+	// Object is one of git's, which its program is about to name in a ref or in the index.
+	Object
 	// Staging is git's index, which git also rewrites when it has only looked at the files.
 	Staging
 	// Companion is a database's log or journal.
@@ -42,18 +42,20 @@ type rolePattern struct {
 }
 
 var folderKinds = []folderKind{
-	{Git, ".git", []string{"objects", "refs", "HEAD"}, []string{
+	{Git, ".git", []string{"objects", "refs", GitHead}, []string{
 		"objects", "refs", "logs", "reftable", "info", "modules", "worktrees",
 		"rebase-merge", "rebase-apply", "sequencer", "rr-cache",
 	}, []rolePattern{
-		{"*.lock", Process}, {"/gc.pid", Process}, {"/index", Staging}, {"/modules/*/index", Staging},
-		{"/worktrees/*/index", Staging}, {"/objects/??", Pool}, {"/objects/??/*", Pool},
-		{"/objects/pack/multi-pack-index*", State}, {"/objects/pack/*", Pool},
+		{"*.lock", Process}, {"/gc.pid", Process}, {"/packed-refs.new", Process},
+		{"/index", Staging}, {"/modules/*/index", Staging}, {"/worktrees/*/index", Staging}, {"/objects/*/*", Object},
 	}},
 	{Mercurial, ".hg", nil, nil, []rolePattern{
 		{"/wlock", Process}, {"/store/lock", Process}, {"/cache/*", Process}, {"/wcache/*", Process},
 	}},
 }
+
+// GitHead is the file that every git command reads first.
+const GitHead = "HEAD"
 
 // JournalSuffix ends the name of a database's rollback journal.
 const JournalSuffix = "-journal"
@@ -84,12 +86,6 @@ func (m Member) Mark(cache uint64) *SetMark {
 	return &SetMark{Anchor: m.Anchor.ID, Kind: m.Kind, Cache: cache, Seen: m.Anchor.Turn.SeenBy(cache)}
 }
 
-// Pools reports whether an operation on the member only adds to a pool. Git writes there under a temporary name first.
-func (m Member) Pools(op *Op) bool {
-	takes := op.Kind == OpRemove && !strings.Contains(op.From.Name, "tmp") || !op.Other.Node.IsZero()
-	return m.Role == Pool && !takes
-}
-
 // MemberAt returns the set that a name is in, as far as the records show. Named, which may be nil, says which
 // folders the user has made sets. Where sets nest, the outer one has the name, and the inner one knows its role.
 func MemberAt(r Records, l Link, named func(path string) bool) (m Member) {
@@ -107,10 +103,6 @@ func MemberAt(r Records, l Link, named func(path string) bool) (m Member) {
 	for i, dir := range dirs {
 		own, below := names[:len(names)-i-1], names[len(names)-i-1:]
 		role := m.Role
-		if role == Pool {
-			// Only a set's own pool is shared between its sides.
-			role = State
-		}
 		if k := kindOfFolder(r, dir, below[0]); k != nil && k.has(below) {
 			if m.Anchor == nil {
 				role = k.roleOf(below)

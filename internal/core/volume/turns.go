@@ -27,8 +27,6 @@ type SetMark struct {
 	Seen ID
 	// Shown, unless zero, is an earlier pending operation in the set that had left the host. Another may have gone on from there.
 	Shown ID
-	// Pooled says that the operation adds content that is named by its hash, and so suits every side.
-	Pooled bool
 }
 
 // A Turn says, on a set's anchor, who has changed the set last.
@@ -72,12 +70,6 @@ func (t *txn) takeTurn(op *Op) {
 	if anchor != nil {
 		t.amend(anchor, func(n *Node) { n.Turn = Turn{op.In.Kind, op.In.Cache, op.ID, op.In.Seen, op.Author()} })
 	}
-}
-
-// suitsEverySide reports whether a late operation is also applied to the set itself. A program that
-// was running when its host learned of the other's turn may go on to use what it has put in the pool.
-func (t *txn) suitsEverySide(op *Op) bool {
-	return op.In.Pooled && (op.Kind == OpRemove || t.node(op.To.Dir) != nil) && (op.Kind == OpCreate || t.node(op.Node) != nil)
 }
 
 // besideDatabase returns an operation on a companion as it is for the name that the database has now.

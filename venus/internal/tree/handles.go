@@ -55,6 +55,7 @@ type handles struct {
 	folders map[Handle]bool
 	// members has the files that are open for writing in the present state of some set.
 	members map[*handle]bool
+	visits  map[visitor]visit
 
 	watched          bool
 	invalid          []Invalidation
@@ -66,7 +67,7 @@ type handles struct {
 
 func newHandles(changes *feed.Listener) *handles {
 	t := &handles{changes: changes, numbers: map[volume.ID]Handle{}, folders: map[Handle]bool{}, members: map[*handle]bool{}}
-	t.shelves, t.unlock = map[Handle]*shelf{}, t.mu.Unlock
+	t.shelves, t.visits, t.unlock = map[Handle]*shelf{}, map[visitor]visit{}, t.mu.Unlock
 	t.bind(&volume.Node{ID: volume.Root, Kind: volume.Dir})
 	return t
 }

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"syscall"
@@ -35,6 +36,9 @@ func (s Spec) values(parent *volume.Node, at volume.Time) volume.Values {
 // do carries out an operation that the Tree's user asked for, and so already
 // knows the effects of, unless it met a conflict.
 func (t *Tree) do(tx *view.Tx, a outbox.Addition) error {
+	if err := cmp.Or(t.mayChange(tx, a.Op.From), t.mayChange(tx, a.Op.To)); err != nil {
+		return err
+	}
 	done, err := tx.Add(a)
 	t.handles.catchUp()
 	if err != nil {
@@ -43,6 +47,7 @@ func (t *Tree) do(tx *view.Tx, a outbox.Addition) error {
 	if done.Outcome == volume.Refused {
 		return syscall.ESTALE
 	}
+	t.noteVisit(tx, a.Op)
 	if done.Deleted != nil {
 		t.handles.disband(done.Deleted.ID)
 	}

@@ -25,7 +25,7 @@ func (t *Tree) Open(node Handle, write bool) error {
 			err = t.mayOpen(h, record, write)
 		}
 		if err == nil && write && h.frozen == nil {
-			err = t.files.mayWriteBeside(tx, record.Links[0])
+			err = cmp.Or(t.files.mayWriteBeside(tx, record.Links[0]), t.mayChange(tx, record.Links[0]))
 		}
 		if err != nil {
 			return err
@@ -45,6 +45,7 @@ func (t *Tree) Open(node Handle, write bool) error {
 			f.unexpected.Store(true)
 		}
 		t.files.cache.Touch(n.Content)
+		t.beginVisit(n)
 	}
 	return err
 }

@@ -56,14 +56,16 @@ type Tree struct {
 	inodes  *inodes
 	files   *files
 	// barrier is nil unless a refresh is under way.
-	barrier atomic.Pointer[barrier]
+	barrier *atomic.Pointer[barrier]
+	// caller is the id of the process that uses the tree, or zero.
+	caller uint32
 }
 
 // New returns the tree of a view, and starts its work in the background.
 func New(o Options) *Tree {
 	t := &Tree{
 		view: o.View, lister: o.Lister, author: o.Author, supply: o.Supply, planner: o.Planner, start: o.Start,
-		handles: newHandles(o.View.Feed.Listen()), inodes: newInodes(o.Store),
+		handles: newHandles(o.View.Feed.Listen()), inodes: newInodes(o.Store), barrier: new(atomic.Pointer[barrier]),
 	}
 	t.files = &files{
 		tree: t, cache: o.Cache, store: o.Store, link: o.Link, uploader: o.Uploader, steward: o.Steward,

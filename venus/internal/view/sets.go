@@ -42,7 +42,7 @@ func (tx *Tx) enrol(a *outbox.Addition) {
 		return
 	}
 	op.In = new(*op.In)
-	op.In.Shown, op.In.Pooled = tx.outbox.Shown(op.In.Anchor), m.Pools(op)
+	op.In.Shown = tx.outbox.Shown(op.In.Anchor)
 	describesProcess := tx.outbox.StayOf(op.Node) == outbox.Process
 	switch {
 	case op.Kind == volume.OpUpdate && describesProcess:
