@@ -1,6 +1,13 @@
 package sets
 
-import "testing"
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
+)
 
 const newRepository = `git init -q; echo first > first; git add first; git commit -qm first`
 
@@ -14,6 +21,7 @@ func TestGit(t *testing.T) {
 		"a status and then a commit":   inTurn(false, statusMeetsCommit),
 		"staging travels":              stagingTravels,
 		"locks stay":                   locksStay,
+		"a turn during a commit":       turnDuringCommit,
 		"two commits":                  twoCommits,
 		"two new repositories":         twoNewRepositories,
 		"a deletion and then a commit": inTurn(true, deletionMeetsCommit),
@@ -52,6 +60,29 @@ func locksStay(s *site, dir string) {
 	s.want(dir, "first")
 	s.ana.wantOutput(dir, "cat "+locks, "held\nheld")
 	s.bob.wantOutput(dir, commit("bob")+"; git tag", "later")
+}
+
+// The commit's tree goes to a side while its message is being edited, so no branch of the set itself may get it.
+func turnDuringCommit(s *site, dir string) {
+	s.ana.in(dir, newRepository)
+	s.part(dir)
+	s.ana.in(dir, "git tag ana")
+	s.bob.in(dir, `mkfifo "$HOME/message"; echo bob > bob; git add bob`)
+	committed := make(chan error, 1)
+	go func() {
+		_, err := s.bob.try(s.bob.Path(dir), `GIT_EDITOR='m=$(cat "$HOME/message"); echo $m >' git commit`)
+		committed <- err
+	}()
+	// This waits for the editor to open the other end.
+	message, err := os.OpenFile(filepath.Join(s.bob.Home, "message"), os.O_WRONLY, 0)
+	cfstest.Check(s.t, err)
+	s.meet(s.ana, s.bob)
+	_, err = message.WriteString("bob")
+	cfstest.Check(s.t, errors.Join(err, message.Close()))
+	cfstest.Failure(s.t, <-committed)
+	s.bob.in(dir, commit("again"))
+	s.meet(s.bob, s.ana)
+	s.want(dir, "again first", "first")
 }
 
 func twoCommits(s *site, dir string) {
