@@ -1,17 +1,22 @@
 package adapter
 
 import (
+	"context"
 	"os"
 	"sync"
 	"time"
+
+	"github.com/caravanfs/caravanfs/internal/sys/kernel"
+	"github.com/caravanfs/caravanfs/internal/sys/watchdog"
 )
 
 // The kernel copies a write into its cached pages before it sends the request, and
 // leaves the bytes there if that fails. So a refusal first has it drop those pages.
 
 const (
-	// answerTime is left for the answer, before a last page is dropped that the write covers only in part. The kernel
-	// may keep that page locked until it has the answer, and a daemon that is killed while it waits for the lock never ends.
+	// answerTime is left for the answer on an older kernel, before a last page is dropped that the write covers only in
+	// part. The kernel may keep that page locked until it has the answer, and a daemon that is killed while it waits
+	// for the lock never ends.
 	answerTime = time.Millisecond
 	// unlockedPatience only guards against a kernel that locks other pages too.
 	unlockedPatience = 10 * time.Second
@@ -100,6 +105,17 @@ func (rs *refusals) await(node uint64) {
 	}
 }
 
+// isCached reports whether programs can read a page without asking for it. It waits for no lock of the kernel's.
+// Kernels before 7.3 may also say so of a locked page, which holds nothing but a part of a write.
+func (fs *FS) isCached(node uint64, offset int64) bool {
+	// If the mount is cut off meanwhile, go-fuse ends the wait only once all requests have been answered.
+	n, _ := watchdog.Call[int]{Limit: unlockedPatience, Work: func(func()) int {
+		n, _ := fs.server.InodeRetrieveCache(node, offset, make([]byte, 1))
+		return n
+	}}.Do(context.Background())
+	return n > 0
+}
+
 // takeBack drops the pages of a failed write, and reports whether that has undone it. It has not if a mapping
 // had changed them too: the kernel then writes them back first, and what the write has covered is gone.
 func (fs *FS) takeBack(node uint64, offset, length int64) (undone bool) {
@@ -109,6 +125,14 @@ func (fs *FS) takeBack(node uint64, offset, length int64) (undone bool) {
 	unlocked := max(offset, end-end%page)
 	if length < page && end%page == 0 {
 		unlocked = offset
+	}
+	// The rest of the write is in one page. If that was not cached, it is locked, and nobody will ever read it.
+	dropLater := unlocked < end
+	if dropLater && kernel.AtLeast(7, 3) {
+		dropLater = false
+		if fs.isCached(node, unlocked-unlocked%page) {
+			unlocked = end
+		}
 	}
 	drop := func(from, to int64) {
 		if from < to {
@@ -124,7 +148,7 @@ func (fs *FS) takeBack(node uint64, offset, length int64) (undone bool) {
 	case <-time.After(unlockedPatience):
 	}
 	undone = !fs.refusals.takeWriteBack(node).mayCarry(offset, end)
-	if !undone || unlocked == end {
+	if !undone || !dropLater {
 		fs.refusals.end(node, r)
 		return undone
 	}

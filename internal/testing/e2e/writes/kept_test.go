@@ -1,8 +1,10 @@
 package writes
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"strings"
@@ -12,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/caravanfs/caravanfs/internal/sys/kernel"
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
@@ -75,7 +78,7 @@ func TestFullCacheRefusesCallsWithoutTraceAndKeepsWhatItPromised(t *testing.T) {
 	a := s.host(cacheSize(tinyCache))
 	a.want(files{"refused": old, "mapped": old})
 	refused, allocated := a.open("refused"), a.open("allocated")
-	m := a.mapAndClose(a.open("mapped"), len(old))
+	m, stored := a.mapAndClose(a.open("mapped"), len(old)), patched(old, []byte("stored"), chunk)
 	a.disconnect()
 	wantErrno(t, unix.Fallocate(int(allocated.Fd()), 0, 0, 4*tinyCache), syscall.ENOSPC)
 	cfstest.Check(t, unix.Fallocate(int(allocated.Fd()), 0, 0, int64(len(reserved))))
@@ -86,6 +89,9 @@ func TestFullCacheRefusesCallsWithoutTraceAndKeepsWhatItPromised(t *testing.T) {
 		_, err := refused.WriteAt(noise("news", 16*page), int64(at))
 		wantErrno(t, err, syscall.ENOSPC)
 		a.want(files{"refused": old})
+	}
+	if kernel.AtLeast(7, 3) {
+		old = refusePartsOfPages(t, refused, old)
 	}
 	// A hole may or may not need room, but must be made whole or not at all.
 	punched := old
@@ -100,7 +106,45 @@ func TestFullCacheRefusesCallsWithoutTraceAndKeepsWhatItPromised(t *testing.T) {
 	_, err = allocated.Write(reserved)
 	cfstest.Check(t, errors.Join(err, allocated.Close(), refused.Close()))
 
-	s.deliver(a, files{"refused": punched, "allocated": reserved, "mapped": patched(old, []byte("stored"), chunk)})
+	s.deliver(a, files{"refused": punched, "allocated": reserved, "mapped": stored})
+}
+
+// refusePartsOfPages makes writes within one page to a full cache, and returns what the file then holds.
+func refusePartsOfPages(t *testing.T, f *os.File, want []byte) []byte {
+	t.Helper()
+	got := make([]byte, page)
+	// The cache may have room for a few such writes.
+	try := func(at int) (refused bool) {
+		news := noise(fmt.Sprint(rand.Uint64()), page-2)
+		_, err := f.WriteAt(news, int64(at+1))
+		refused = err != nil
+		if refused {
+			wantErrno(t, err, syscall.ENOSPC)
+		} else {
+			want = patched(want, news, at+1)
+		}
+		_, err = f.ReadAt(got, int64(at))
+		cfstest.Check(t, cmp.Or(err, compare(got, want[at:at+page], at)))
+		return refused
+	}
+	for refusals := 0; refusals < 20; {
+		if refusals%2 == 1 {
+			cfstest.Check(t, unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
+		}
+		if try(rand.IntN(len(want)/page) * page) {
+			refusals++
+		}
+	}
+
+	// The kernel saves a page that a mapping has changed, with whatever a write has put there.
+	m, err := mapFile(f, page)
+	cfstest.Check(t, err)
+	_, err = m.store([]byte("!"), 0)
+	cfstest.Check(t, err)
+	want = patched(want, []byte("!"), 0)
+	try(0)
+	cfstest.Check(t, m.close())
+	return want
 }
 
 func TestLostStoreIsToldAndNotPublished(t *testing.T) {
