@@ -219,7 +219,7 @@ func (t *Tree) Unsaved() (u Unsaved) {
 	_ = t.with(func(tx *view.Tx) error {
 		for h := range t.files.open {
 			u.Unsettled = u.Unsettled || h.file.dirty || h.frozen != nil
-			if h.file.dirty && !h.unlinked && !t.view.Outbox.Changes(h.id) && t.files.stayOfSave(tx, h, h.file.edits) == outbox.Goes {
+			if h.file.dirty && !h.unlinked && !t.view.Outbox.Changes(h.id) && t.files.stayOfSave(tx, h, h.file, h.file.edits) == outbox.Goes {
 				u.Files++
 			}
 		}

@@ -76,7 +76,7 @@ func decodeNote(data []byte) (note, error) {
 func (fs *files) describe(h *handle, f *openFile) (n note, path string, err error) {
 	err = fs.tree.with(func(tx *view.Tx) error {
 		n = note{stamp: f.stamp, whole: f.whole, overwritten: f.overwritten, torn: f.torn, unlinked: h.unlinked}
-		n.mark, n.stay = f.set.mark, fs.stayOfSave(tx, h, f.edits)
+		n.mark, n.stay = f.set.mark, fs.stayOfSave(tx, h, f, f.edits)
 		n.fleeting = n.stay == outbox.Process || n.stay == outbox.Look && f.set.blank
 		if _, n.node, err = fs.tree.handles.get(tx, h.number); err == nil {
 			path, _ = tx.Path(n.node)

@@ -224,7 +224,7 @@ func (fs *files) record(h *handle, f *openFile, built *draft.Built, s stamp, pub
 	err = f.draft.Rebase(built, label, func(b *kv.Batch) error {
 		add.Also = b
 		return t.with(func(tx *view.Tx) error {
-			op.In, add.Stay = f.set.mark, fs.stayOfSave(tx, h, s.edits)
+			op.In, add.Stay = f.set.mark, fs.stayOfSave(tx, h, f, s.edits)
 			err := fs.update(tx, h, op, add)
 			finished = err == nil && f.edits == n.edits && label.Note == nil
 			f.dirty = f.dirty && !finished

@@ -204,8 +204,8 @@ func (fs *files) stayOfAttrs(tx *view.Tx, n *volume.Node, op *volume.Op) outbox.
 }
 
 // stayOfSave is the same for the version of an open file that has so many edits.
-func (fs *files) stayOfSave(tx *view.Tx, h *handle, edits uint64) outbox.Stay {
-	switch f := h.file; {
+func (fs *files) stayOfSave(tx *view.Tx, h *handle, f *openFile, edits uint64) outbox.Stay {
+	switch {
 	case f.set.process && !fs.tree.view.Outbox.Changes(h.id) && (h.frozen != nil || fs.tree.view.Outbox.StayOf(h.id) == outbox.Process):
 		return outbox.Process
 	case f.set.blank && f.size == 0 && !fs.tree.view.Outbox.Changes(h.id) && h.content.Size == 0:
