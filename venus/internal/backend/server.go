@@ -63,7 +63,11 @@ func NewServer(p *Parts, o ServerOptions) (Backend, error) {
 	carrying := relay.Options{
 		Store: p.Store, Cache: p.Cache, View: p.View, Follower: p.Follower, Link: p.Link, Dock: a.dock, Isolated: p.Uploader.Paused,
 	}
-	a.dock.Role = &relay.Relay{Options: carrying}
+	role, err := relay.New(carrying)
+	if err != nil {
+		return nil, err
+	}
+	a.dock.Role, a.owed = role, role.Owed
 	return s, s.joinPeers(o, carrying)
 }
 

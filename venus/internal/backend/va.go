@@ -16,11 +16,14 @@ type virtualA struct {
 	dock *dock.Dock
 	// holdsOnlyCopy reports whether a host with no unrecorded work may still have the only copy of something.
 	holdsOnlyCopy func(*va.Root, *va.Host) bool
+	// owed counts the pending work that the VA has without all its content.
+	owed func() va.Backlog
 }
 
 func newVirtualA(p *Parts, key *va.Key, usual string) (*virtualA, error) {
 	ledger, err := dock.OpenLedger(p.Store)
 	a := &virtualA{Parts: p, holdsOnlyCopy: func(*va.Root, *va.Host) bool { return false }}
+	a.owed = func() va.Backlog { return va.Backlog{} }
 	a.dock = &dock.Dock{
 		Ledger: ledger, Devices: p.Devices, Key: key, Host: p.Author.Host, CacheDir: p.CacheDir,
 		Unrecorded: a.unrecorded, Usual: usual, Logger: p.Logger, Start: p.Start,

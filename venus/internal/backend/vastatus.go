@@ -41,7 +41,8 @@ func (a *virtualA) describe(root *va.Root, everything va.Set, explain func(takin
 // unrecorded counts the pending work that has reached neither the VA nor the server.
 func (a *virtualA) unrecorded() va.Backlog {
 	unsaved := a.Tree.Unsaved()
-	pending := unsaved.Saved
+	pending, owed := unsaved.Saved, a.owed()
 	// Changes may share blocks.
-	return va.Backlog{Changes: unsaved.Files + pending.Unrecorded, Bytes: min(pending.UnrecordedBytes, a.Cache.Usage().Pinned)}
+	bytes := min(pending.UnrecordedBytes+owed.Bytes, a.Cache.Usage().Pinned)
+	return va.Backlog{Changes: unsaved.Files + pending.Unrecorded + owed.Changes, Bytes: bytes}
 }

@@ -3,7 +3,6 @@ package outbox
 import (
 	"cmp"
 	"maps"
-	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
@@ -49,41 +48,6 @@ func (o *Outbox) ForVA(behindLog bool, choose func(*Entry, []content.Piece) Choi
 		}
 	}
 	return taken, o.sealAll(taken)
-}
-
-// Passable lists, in order, the large entries that the VA lacks and that much smaller work waits behind, with
-// their bytes. Such an entry's name may go to the VA before its content, and so lets that work go too.
-func (o *Outbox) Passable() (bulk []*Entry, bytes int64) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	// smallest is the size of the smallest work so far, which is after the entry in hand.
-	smallest := o.unrecorded.bytes
-	if smallest <= content.ChunkSize {
-		return nil, 0
-	}
-	o.uncarried.Reverse(func(_ uint64, e *Entry) bool {
-		if !e.awaitsCommit() || o.awaitsBuild(e) {
-			return true
-		}
-		large := e.size > content.ChunkSize && e.size/4 >= smallest
-		if large && e.state != ready && e.op.In == nil && e.op.Kind != volume.OpGroup {
-			bulk, bytes = append(bulk, e), bytes+e.size
-		}
-		if e.size < smallest && !o.finishesBulk(e) {
-			smallest = e.size
-		}
-		// A claim is given up only after all the work that was done under it.
-		return !e.op.Strict
-	})
-	slices.Reverse(bulk)
-	return bulk, bytes
-}
-
-// finishesBulk reports whether an entry only renames a large pending file or sets its attributes.
-// No host gains by getting that before the content.
-func (o *Outbox) finishesBulk(e *Entry) bool {
-	isLarge := func(other *Entry) bool { return other.size > content.ChunkSize && !other.carried }
-	return e.op.Kind != volume.OpRemove && !e.op.WritesContent() && slices.ContainsFunc(o.byNode[e.op.Node], isLarge)
 }
 
 // Carry notes that the VA has some entries, and adds that to b for the caller to write.

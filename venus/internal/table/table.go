@@ -27,6 +27,7 @@ const (
 	Tail       = 'T' // seq, size → one of the log's last entries
 	VA         = 'V' // name → what this host knows of its Virtual-A
 	Carried    = 'c' // op → nothing; this pending operation is on the VA
+	Following  = 'f' // op → the offset from which the VA has yet to get this carried operation's content
 	Policy     = 'y' // → the volume's, as the home last gave it
 	Keeper     = 'K' // → the id by which the home knows this cache's golden copies and its pin
 	Right      = 'A' // → the user's, as the home last gave it

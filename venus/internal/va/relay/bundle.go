@@ -25,6 +25,7 @@ type carried struct {
 	op   *volume.Op
 	path string
 	// blocks are those of its content that the server may lack. They are on the VA.
+	// If the content follows, there are none, and later bundles repeat the operation with some blocks each.
 	blocks []content.Ref
 }
 

@@ -94,15 +94,30 @@ func (r *receiver) takeBundles(ctx context.Context, v *dock.Visit, wanted va.Spa
 	wanted.End = wanted.Number + uint64(ready)
 	return r.Follower.Meanwhile(func() error {
 		return r.View.Receive(func(tx *view.Tx) error {
+			completed := r.addedTo(bundles[:ready])
 			entries, err := r.adopt(tx, bundles[:ready], true)
 			if err != nil {
 				return err
 			}
+			r.View.Outbox.Gained(completed)
 			var b kv.Batch
 			r.View.Outbox.Carry(entries, &b)
 			return r.Dock.Ledger.Add(&b, wanted)
 		})
 	})
+}
+
+// addedTo lists the entries that are here already, and for which some bundles bring content.
+func (r *receiver) addedTo(bundles []*bundle) (entries []*outbox.Entry) {
+	seen := map[*outbox.Entry]bool{}
+	for _, b := range bundles {
+		for _, c := range b.ops {
+			if e := r.View.Outbox.Find(c.op.ID); e != nil && len(c.blocks) > 0 && !seen[e] {
+				entries, seen[e] = append(entries, e), true
+			}
+		}
+	}
+	return entries
 }
 
 // advance applies as much of the bundles' log as follows the view's position.

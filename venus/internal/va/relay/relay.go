@@ -33,10 +33,20 @@ type Options struct {
 // A Relay is a dock's Role.
 type Relay struct {
 	Options
+	following *following
 	// These belong to one visit, whose steps take turns.
 	sender   *sender
 	receiver *receiver
 }
+
+// New returns the relay of a cache.
+func New(o Options) (*Relay, error) {
+	f, err := openFollowing(o)
+	return &Relay{Options: o, following: f}, err
+}
+
+// Owed counts the operations that the VA has without all their content, and the bytes that it lacks.
+func (c *Relay) Owed() va.Backlog { return c.following.backlog() }
 
 // Admit implements dock.Role.
 func (c *Relay) Admit(_ *va.VA, root *va.Root) error {
@@ -73,8 +83,11 @@ func (c *Relay) begin(root *va.Root) error {
 		if err := c.View.Outbox.ForgetCarried(); err != nil {
 			return err
 		}
+		if err := c.following.forget(func(volume.ID) bool { return true }); err != nil {
+			return err
+		}
 	}
-	c.sender, c.receiver = newSender(c.Options, root.Instance), &receiver{Options: c.Options}
+	c.sender, c.receiver = newSender(c.Options, root.Instance, c.following), &receiver{Options: c.Options}
 	return c.Dock.Ledger.Write(new(kv.Batch), func(h *dock.Holdings) {
 		// A new stream is safe whatever has happened to this cache.
 		if h.Unsent, h.Stream, h.Instance = nil, 0, root.Instance; !known {

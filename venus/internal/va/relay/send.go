@@ -4,14 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
-	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/va"
-	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
@@ -25,15 +22,20 @@ const (
 // A sender records bundles and their content during one visit.
 type sender struct {
 	Options
-	instance uint64
-	scene    scene
-	cargo    cargo
-	// squeezed is the operation for which room was last made in vain.
-	squeezed volume.ID
+	instance  uint64
+	following *following
+	scene     scene
+	cargo     cargo
+	// squeezed has the operations for which room has been made in vain.
+	squeezed map[volume.ID]bool
 }
 
-func newSender(o Options, instance uint64) *sender {
-	s := &sender{Options: o, instance: instance, scene: newScene(), cargo: newCargo(o)}
+func newSender(o Options, instance uint64, f *following) *sender {
+	s := &sender{Options: o, instance: instance, following: f, scene: newScene(), cargo: newCargo(o)}
+	s.squeezed = map[volume.ID]bool{}
+	for _, d := range f.debts() {
+		s.cargo.forgo(d.entry)
+	}
 	// The last visit may have ended before it got to these.
 	for _, e := range o.View.Outbox.Carried() {
 		s.cargo.wishForAll(e.Op())
@@ -46,30 +48,50 @@ func (c *Relay) Give(ctx context.Context, v *dock.Visit) (bool, error) {
 	if err := c.ready(v); err != nil {
 		return false, err
 	}
-	s, root := c.sender, v.Root()
-	var p plan
-	err := s.View.With(func(tx *view.Tx) error { return s.plan(tx, &p, root.Head, v.Capacity()) })
+	var stall error
+	for _, give := range []func(context.Context, *dock.Visit) (bool, error){
+		c.sender.sendWork, c.sender.sendFollowing, c.sender.cargo.sendWishes,
+	} {
+		worked, err := give(ctx, v)
+		if errors.As(err, new(dock.Stall)) {
+			stall = cmp.Or(stall, err)
+		} else if worked || err != nil {
+			return worked, err
+		}
+	}
+	return false, stall
+}
+
+// sendWork records the next bundle, or some of the content that it waits for.
+func (s *sender) sendWork(ctx context.Context, v *dock.Visit) (bool, error) {
+	room, err := v.Room()
+	if err != nil {
+		return false, err
+	}
+	p, root := plan{space: space{room, v.Capacity(), v.Flushing()}}, v.Root()
+	err = s.View.With(func(tx *view.Tx) error { return s.plan(tx, &p, root.Head) })
 	switch {
 	case err != nil:
 		return false, err
 	case !p.empty():
 		err = s.send(v, p)
 	case len(p.unplaced) > 0:
-		err = s.cargo.place(v, p.unplaced)
+		err = s.cargo.place(v, p.unplaced, p.leave)
 	default:
-		if worked, err := s.cargo.sendWishes(ctx, v); worked || err != nil || p.tooLarge == "" {
-			return worked, err
-		}
-		return false, dock.Stalled(fmt.Errorf("the change to %q is larger than the VA, so it and later ones wait for the server", p.tooLarge))
+		return false, p.stall
 	}
-	first := cmp.Or(p.first, volume.ID{Counter: root.Bundles + 1})
+	return s.squeeze(ctx, v, cmp.Or(p.first, volume.ID{Counter: root.Bundles + 1}), err)
+}
+
+// squeeze gives the result of some work for an operation. If the VA was full, it makes room once.
+func (s *sender) squeeze(ctx context.Context, v *dock.Visit, op volume.ID, err error) (worked bool, _ error) {
 	if !errors.Is(err, va.ErrFull) {
 		return true, err
-	} else if s.squeezed == first {
+	} else if s.squeezed[op] {
 		return false, dock.Stalled(err)
 	}
-	s.squeezed = first
-	spare := s.delivered(root)
+	s.squeezed[op] = true
+	spare := s.delivered(v.Root())
 	if len(spare.Packs()) > 0 {
 		// Without the log in the bundles, another host would miss all that the server has.
 		spare = spare.Packs()
@@ -110,54 +132,11 @@ func (s *sender) send(v *dock.Visit, p plan) error {
 		s.scene.sent(tx, b)
 		s.wish(tx, b)
 		var marks kv.Batch
+		// In this order the work never counts as recorded for a moment.
+		s.following.note(p.debts, &marks)
 		s.View.Outbox.Carry(p.entries, &marks)
 		return s.Dock.Ledger.Add(&marks, span)
 	})
-}
-
-// A plan is the next bundle, and the content that the one after it waits for.
-type plan struct {
-	bundle
-	entries  []*outbox.Entry
-	unplaced []content.Ref
-	// first is the oldest operation that the VA lacks, if any.
-	first volume.ID
-	// tooLarge is the path of one that cannot fit, if the plan has stopped at that.
-	tooLarge string
-}
-
-// plan fills p, and seals the operations of its bundle.
-func (s *sender) plan(tx *view.Tx, p *plan, head volume.Position, capacity int64) (err error) {
-	p.at = tx.Mirror().Position()
-	if more := addSteps(tx, &p.bundle, head); more {
-		return nil
-	}
-	bytes := 0
-	p.entries, err = s.View.Outbox.ForVA(s.Follower.Hold.Held(), func(e *outbox.Entry, blocks []content.Piece) outbox.Choice {
-		if len(p.ops) == bundleOps || bytes >= dock.Batch/2 {
-			return outbox.Stop
-		}
-		placed, lacking, size, sound := s.cargo.sort(blocks)
-		if !sound {
-			return outbox.Skip
-		} else if size > capacity {
-			p.tooLarge = cmp.Or(e.Path(), ".")
-			return outbox.Stop
-		}
-		for _, ref := range lacking {
-			p.unplaced, bytes = append(p.unplaced, ref), bytes+ref.BlockSize()
-		}
-		p.first = cmp.Or(p.first, e.Op().ID)
-		if len(p.unplaced) > 0 {
-			return outbox.Start
-		}
-		p.ops = append(p.ops, carried{e.Op(), e.Path(), placed})
-		return outbox.Take
-	})
-	if err != nil {
-		return err
-	}
-	return s.scene.describe(tx, &p.bundle)
 }
 
 // addSteps adds the log after a position, and reports whether there is more of it.
