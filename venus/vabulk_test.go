@@ -55,6 +55,44 @@ func TestSmallFilePassesOneThatHasFilledTheVA(t *testing.T) {
 	ben.wantFile("large", large)
 }
 
+func TestSmallFilePassesOneThatWasWrittenBeforeAndAfterIt(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, va.MinSize, "ana", "ben")
+	ana, ben := r.hosts[0], r.hosts[1]
+	ana.put("large", "the old content")
+	r.settle()
+	must(t, ana.write("large", noise(1, 5<<20)))
+	ana.put("marker", "done")
+	must(t, ana.write("large", noise(2, 5<<20)))
+	r.goTo(ana)
+	r.stay(ben)
+	ben.wantFile("marker", []byte("done"))
+	ben.wantLate("large")
+}
+
+func TestFileOfASetNeverPrecedesItsContentOnAVA(t *testing.T) {
+	t.Parallel()
+	for _, newRoute := range []func(*testing.T, int64, ...string) *route{newRoute, newAttachedRoute} {
+		r := newRoute(t, va.MinSize, "office", "home")
+		office, home := r.hosts[0], r.hosts[1]
+		if r.key == nil {
+			office.Disconnect()
+			home.Disconnect()
+		}
+		r.goTo(office)
+		must(t, office.mkdir(".git"))
+		office.put(".git/HEAD", "old")
+		r.stay(home)
+		must(t, office.write(".git/objects.pack", noise(1, 5<<20)))
+		office.put(".git/HEAD", "new")
+		r.goTo(office)
+		r.stay(home)
+		if got := home.snapshot().contents(); len(got) != 3 || got[".git/HEAD"] != "old" {
+			t.Fatalf("%d paths, and HEAD is %q", len(got), got[".git/HEAD"])
+		}
+	}
+}
+
 func TestDeletedFileIsNoLongerOwedToTheVA(t *testing.T) {
 	t.Parallel()
 	r := newRoute(t, va.MinSize, "ana", "ben")
@@ -123,4 +161,90 @@ func TestSyncedVersionStaysOnTheVAUntilTheNextIsWhole(t *testing.T) {
 			}
 		})
 	}
+}
+
+// offlineRoute has two hosts of a server that neither reaches, and the key at the first.
+func offlineRoute(t *testing.T) (r *route, office, home *host) {
+	r = newAttachedRoute(t, va.MinSize, "office", "home")
+	office, home = r.hosts[0], r.hosts[1]
+	office.Disconnect()
+	home.Disconnect()
+	r.goTo(office)
+	return r, office, home
+}
+
+// carryAll takes the key to and fro until a host has recorded everything, and the other has taken it.
+func (r *route) carryAll(from, to *host) {
+	r.t.Helper()
+	for range 10 {
+		r.goTo(from)
+		r.stay(to)
+		r.leave()
+		if from.Status().VA.Unrecorded == (api.Amount{}) {
+			return
+		}
+	}
+	r.t.Fatalf("%+v", from.Status().VA)
+}
+
+func TestContentFollowsItsNameOnAServersVA(t *testing.T) {
+	t.Parallel()
+	r, office, home := offlineRoute(t)
+	large := noise(1, 5<<20)
+	must(t, office.write("large", large))
+	office.put("marker", "done")
+	r.stay(home)
+	r.leave()
+	home.wantFile("marker", []byte("done"))
+	home.wantLate("large")
+	for _, h := range r.hosts {
+		h.partition(true)
+		h.crash(true)
+		h.Disconnect()
+		h.partition(false)
+	}
+	wantUnrecorded(t, office.Status().VA.Unrecorded, 1<<20)
+
+	r.carryAll(office, home)
+	// What has come in instalments is pinned, so that home can deliver it alone.
+	must(t, home.Evict(t.Context(), "."))
+	home.sync()
+	r.host("other").wantFile("large", large)
+}
+
+func TestServersVAKeepsRoomForTheNewestVersion(t *testing.T) {
+	t.Parallel()
+	r, office, home := offlineRoute(t)
+	for n := range byte(9) {
+		must(t, errors.Join(office.write("file", noise(n, 600<<10)), office.ReplayVA(patiently(t))))
+	}
+	wantUnrecorded(t, office.Status().VA.Unrecorded, 600<<10)
+	r.stay(home)
+	if left := office.Status().VA.Unrecorded; left != (api.Amount{}) {
+		t.Fatalf("%+v has stayed behind", left)
+	}
+	r.leave()
+	home.sync()
+	r.host("other").wantFile("file", noise(8, 600<<10))
+}
+
+func TestTiedWorkTravelsWholeOnAServersVA(t *testing.T) {
+	t.Parallel()
+	r, office, home := offlineRoute(t)
+	office.put("data", "old")
+	r.stay(home)
+	// The data's one update comes after the marker, and between them is more than the VA can take.
+	office.put("data", "new")
+	office.put("marker", "done")
+	for n := range byte(20) {
+		must(t, office.write(fmt.Sprint("part", n), noise(n, 250<<10)))
+	}
+	office.put("data", "newer")
+	r.goTo(office)
+	r.stay(home)
+	home.wantFile("marker", []byte("done"))
+	home.wantLate("data")
+	r.carryAll(office, home)
+	home.wantFile("data", []byte("newer"))
+	home.wantFile("part19", noise(19, 250<<10))
 }

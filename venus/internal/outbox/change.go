@@ -14,6 +14,8 @@ type Work struct {
 	Path string
 	// Unsure says that the home may have ordered it long ago, and Carried that it has come with its content on a VA.
 	Unsure, Carried bool
+	// Tie, unless zero, is the same for the work that must leave together.
+	Tie volume.ID
 }
 
 // Offer returns work that gives a home a version of a node again: as an edit
@@ -84,7 +86,7 @@ func (o *Outbox) Apply(c Change, b *kv.Batch, write func() error) (Effect, error
 		much[e] = pinWhole
 	}
 	p.stage(b)
-	o.tieSets(adopted, b)
+	o.tieArrivals(adopted, c.Adopted, b)
 	if err := write(); err != nil {
 		return Effect{}, err
 	}

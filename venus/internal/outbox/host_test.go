@@ -319,7 +319,7 @@ func (h *host) disconnect() {
 }
 
 func (h *host) recordOnVA() {
-	taken := h.tell(h.box.ForVA(false, func(*Entry, []content.Piece) Choice { return Choice(h.random.IntN(4)) }))
+	taken := h.tell(h.box.ForVA(6, false, func(*Entry, []content.Piece) Choice { return Choice(h.random.IntN(4)) }))
 	var b kv.Batch
 	h.box.Carry(taken, &b)
 	h.must(h.box.write(&b))

@@ -129,15 +129,19 @@ func (o *Outbox) tiePlan(p *plan, b *kv.Batch) {
 	}
 }
 
-// tieSets ties the entries of sets among some that arrive together, since their ties do not travel with them.
-func (o *Outbox) tieSets(entries []*Entry, b *kv.Batch) {
-	firsts := map[volume.ID]uint64{}
+// tieArrivals ties the entries of some other hosts' work as they were tied there.
+func (o *Outbox) tieArrivals(entries []*Entry, work []Work, b *kv.Batch) {
+	ties, firsts, lasts := map[volume.ID]volume.ID{}, map[volume.ID]uint64{}, map[volume.ID]uint64{}
+	for _, w := range work {
+		ties[w.Op.ID] = cmp.Or(ties[w.Op.ID], w.Tie)
+	}
 	for _, e := range entries {
-		if set := e.set(); firsts[set] != 0 {
-			o.ties.join(firsts[set], e.number, b)
-		} else if !set.IsZero() {
-			firsts[set] = e.number
+		if t := ties[e.op.ID]; !t.IsZero() {
+			firsts[t], lasts[t] = cmp.Or(firsts[t], e.number), e.number
 		}
+	}
+	for t, first := range firsts {
+		o.ties.join(first, lasts[t], b)
 	}
 }
 

@@ -28,24 +28,63 @@ const (
 	Take
 )
 
-// ForVA offers, in order, the entries that the VA lacks, each with its blocks. It seals and returns those that are taken.
-func (o *Outbox) ForVA(behindLog bool, choose func(*Entry, []content.Piece) Choice) (taken []*Entry, err error) {
+// mustWait reports whether an entry, and with it all later ones, must stay here until some save is built.
+func (o *Outbox) mustWait(e *Entry) bool { return o.awaitsBuild(e) || o.awaitedBySet(e) != nil }
+
+// isEnough reports whether a batch has most entries, and may end before the next.
+func (o *Outbox) isEnough(batch []*Entry, most int, next *Entry) bool {
+	return len(batch) >= most && o.tiedUpTo(batch[len(batch)-1]) < next.number
+}
+
+// wholeBefore drops from the end of a batch the entries that are tied to one that stays behind.
+func (o *Outbox) wholeBefore(batch []*Entry, stays *Entry) []*Entry {
+	for len(batch) > 0 && o.tiedUpTo(batch[len(batch)-1]) >= stays.number {
+		batch = batch[:len(batch)-1]
+	}
+	return batch
+}
+
+// Ties names, for each operation of a batch that must leave together with others of it, the first of them.
+func (o *Outbox) Ties(batch []*Entry) map[volume.ID]volume.ID {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	firsts := map[volume.ID]volume.ID{}
+	for i := 1; i < len(batch); i++ {
+		if before := batch[i-1]; o.tiedUpTo(before) >= batch[i].number {
+			first := cmp.Or(firsts[before.op.ID], before.op.ID)
+			firsts[before.op.ID], firsts[batch[i].op.ID] = first, first
+		}
+	}
+	return firsts
+}
+
+// ForVA offers, in order, about most of the entries that the VA lacks, each with its blocks. It seals and returns
+// those that are taken, as far as they make a whole state. After the first Start, nothing more is taken.
+func (o *Outbox) ForVA(most int, behindLog bool, choose func(*Entry, []content.Piece) Choice) (taken []*Entry, err error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	var stays *Entry
 	for e := range o.uncarried.all() {
 		if !e.mayTravel(behindLog) {
 			continue
-		} else if o.awaitsBuild(e) {
-			break
 		}
-		choice := choose(e, e.blocks)
+		choice := Stop
+		if !o.mustWait(e) && !o.isEnough(taken, most, e) {
+			choice = choose(e, e.blocks)
+		}
+		if choice == Stop || choice == Start {
+			stays = cmp.Or(stays, e)
+		}
 		if choice == Stop {
 			break
 		}
 		e.attempt.started = e.attempt.started || choice != Skip
-		if choice == Take {
+		if choice == Take && stays == nil {
 			taken = append(taken, e)
 		}
+	}
+	if stays != nil {
+		taken = o.wholeBefore(taken, stays)
 	}
 	return taken, o.sealAll(taken)
 }
@@ -104,7 +143,7 @@ func (o *Outbox) noteTraveller(e *Entry) {
 	}
 }
 
-// ForPeer seals and returns up to most of the entries that a peer has not been given, in order.
+// ForPeer seals and returns about most of the entries that a peer has not been given, in order. They make a whole state.
 func (o *Outbox) ForPeer(c *Cursor, most int, behindLog bool) (entries []*Entry, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -119,11 +158,21 @@ func (o *Outbox) ForPeer(c *Cursor, most int, behindLog bool) (entries []*Entry,
 		maps.DeleteFunc(c.given, func(op volume.ID, _ bool) bool { return o.byOp[op] == nil })
 	}
 	for e := range o.entries.after(c.after) {
-		if len(entries) == most || e.mayTravel(behindLog) && o.awaitsBuild(e) {
+		if !e.mayTravel(behindLog) || c.given[e.op.ID] {
+			continue
+		} else if o.isEnough(entries, most, e) || o.mustWait(e) {
+			entries = o.wholeBefore(entries, e)
 			break
 		}
+		entries = append(entries, e)
+	}
+	for _, e := range entries {
+		c.given[e.op.ID], c.after = true, e.number
+	}
+	// Sealed entries that need not go are not looked at again either.
+	for e := range o.entries.after(c.after) {
 		if e.mayTravel(behindLog) && !c.given[e.op.ID] {
-			entries, c.given[e.op.ID], c.after = append(entries, e), true, e.number
+			break
 		} else if e.sealed {
 			c.after = e.number
 		}

@@ -19,22 +19,36 @@ func (e *Entry) mayPrecedeContent() bool { return e.op.In == nil && e.op.Kind !=
 func (o *Outbox) Passable() (bulk []*Entry, bytes int64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	// smallest is the size of the smallest work so far, which is after the entry in hand.
+	// smallest is the size of the smallest work so far, which waits for the entry in hand.
 	smallest := o.unrecorded.bytes
 	if smallest <= content.ChunkSize {
 		return nil, 0
 	}
+	waits := func(e *Entry) {
+		if e.size < smallest && !o.finishesBulk(e) {
+			smallest = e.size
+		}
+	}
+	tiedFrom := o.last + 1
 	o.uncarried.Reverse(func(_ uint64, e *Entry) bool {
 		if !e.awaitsCommit() || o.awaitsBuild(e) {
 			return true
+		}
+		// Work that is tied to the entry waits for it too, even if it came before.
+		if t := o.ties.around(e.number); t.first < t.last && t.last < tiedFrom {
+			tiedFrom = t.first
+			o.uncarried.Ascend(t.first, func(number uint64, tied *Entry) bool {
+				if number < e.number {
+					waits(tied)
+				}
+				return number < e.number
+			})
 		}
 		large := e.isBulky() && e.size/4 >= smallest
 		if large && e.state != ready && e.mayPrecedeContent() {
 			bulk, bytes = append(bulk, e), bytes+e.size
 		}
-		if e.size < smallest && !o.finishesBulk(e) {
-			smallest = e.size
-		}
+		waits(e)
 		// A claim is given up only after all the work that was done under it.
 		return !e.op.Strict
 	})
@@ -47,6 +61,28 @@ func (o *Outbox) Passable() (bulk []*Entry, bytes int64) {
 func (o *Outbox) finishesBulk(e *Entry) bool {
 	isLarge := func(other *Entry) bool { return other.isBulky() && !other.carried }
 	return e.op.Kind != volume.OpRemove && !e.op.WritesContent() && slices.ContainsFunc(o.byNode[e.op.Node], isLarge)
+}
+
+// FirstTie returns, if the first entries that the VA lacks must go together,
+// those of them that may precede their content, and the bytes of them all.
+func (o *Outbox) FirstTie() (entries []*Entry, bytes int64) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	first := o.uncarried.from(0)
+	if first == nil || o.tiedUpTo(first) == first.number {
+		return nil, 0
+	}
+	last := o.tiedUpTo(first)
+	o.uncarried.Scan(func(number uint64, e *Entry) bool {
+		if number <= last {
+			bytes += e.size
+		}
+		if number <= last && e.mayPrecedeContent() {
+			entries = append(entries, e)
+		}
+		return number < last
+	})
+	return entries, bytes
 }
 
 // A Rewrite describes one of several pending versions of a large file, each of which replaces most of the last.
@@ -77,7 +113,11 @@ func (o *Outbox) Rewrites() map[*Entry]Rewrite {
 	return rewrites
 }
 
+// isLastForVA reports whether an entry can stay behind alone.
 func (o *Outbox) isLastForVA(e *Entry) bool {
+	if t := o.ties.around(e.number); t.first < t.last {
+		return false
+	}
 	for later := range o.uncarried.after(e.number) {
 		if later.op.Node != e.op.Node {
 			return false

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
@@ -18,6 +19,8 @@ type bundle struct {
 	nodes  []*volume.Node
 	listed []volume.ID
 	ops    []carried
+	// ties names, for each operation that must reach the server together with others, the first of them.
+	ties map[volume.ID]volume.ID
 }
 
 // A carried operation was pending on the host that recorded it.
@@ -60,7 +63,11 @@ func (b *bundle) encode() []byte {
 	w.Bytes(b.at.Encode())
 	w.Bytes(volume.EncodeNodes(b.nodes...))
 	w.Bytes(volume.EncodeIDs(b.listed))
-	for _, c := range b.ops {
+	for i, c := range b.ops {
+		// An empty field says that the operation is tied to the one before it.
+		if tie := b.ties[c.op.ID]; i > 0 && !tie.IsZero() && tie == b.ties[b.ops[i-1].op.ID] {
+			w.Bytes(nil)
+		}
 		w.Bytes(volume.EncodeOps(c.op))
 		w.Text(c.path)
 		w.Uint(uint64(len(c.blocks)))
@@ -72,7 +79,7 @@ func (b *bundle) encode() []byte {
 }
 
 func decodeBundle(data []byte) (*bundle, error) {
-	r, b := wire.NewReader(data), new(bundle)
+	r, b := wire.NewReader(data), &bundle{ties: map[volume.ID]volume.ID{}}
 	for range r.Count(len(data)) {
 		step, err := volume.DecodeStep(r.Bytes(len(data)))
 		if last := len(b.steps) - 1; err != nil || last >= 0 && b.steps[last].Position() != step.After {
@@ -85,13 +92,23 @@ func decodeBundle(data []byte) (*bundle, error) {
 	b.nodes, errNodes = volume.DecodePlaced(r.Bytes(len(data)))
 	b.listed, errListed = volume.DecodeIDs(r.Bytes(len(data)))
 	for r.More() {
-		ops, err := volume.DecodeOps(r.Bytes(len(data)))
+		packed := r.Bytes(len(data))
+		tied := len(packed) == 0 && len(b.ops) > 0
+		if tied {
+			packed = r.Bytes(len(data))
+		}
+		ops, err := volume.DecodeOps(packed)
 		if err != nil || len(ops) != 1 || ops[0].Check() != nil {
 			return nil, wire.ErrMalformed
 		}
 		if ops[0].User == "" {
 			// The first release named no user, nor where its host stood.
 			ops[0].After = b.at.Seq
+		}
+		if tied {
+			before := b.ops[len(b.ops)-1].op.ID
+			first := cmp.Or(b.ties[before], before)
+			b.ties[before], b.ties[ops[0].ID] = first, first
 		}
 		c := carried{op: ops[0], path: r.Text(len(data))}
 		for range r.Count(len(data)) {

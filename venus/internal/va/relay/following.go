@@ -117,7 +117,7 @@ func (f *following) backlog() (b va.Backlog) {
 	return b
 }
 
-// sendFollowing works on the first debt that can be worked on. Versions that have been replaced come last.
+// sendFollowing pays some of the debts. Those for versions that have been replaced come last.
 func (s *sender) sendFollowing(ctx context.Context, v *dock.Visit) (bool, error) {
 	if err := s.following.forget(func(op volume.ID) bool { return s.View.Outbox.Find(op) == nil }); err != nil {
 		return false, err
@@ -130,54 +130,55 @@ func (s *sender) sendFollowing(ctx context.Context, v *dock.Visit) (bool, error)
 	if err != nil {
 		return false, err
 	}
-	var stall error
-	space, rewrites := space{room, v.Capacity(), v.Flushing()}, s.View.Outbox.Rewrites()
+	p := plan{space: space{room, v.Capacity(), v.Flushing()}, rewrites: s.View.Outbox.Rewrites()}
+	p.at = s.View.Position()
 	for _, replaced := range []bool{false, true} {
+		var left int64
 		for _, d := range debts {
-			rewrite, rewritten := rewrites[d.entry]
-			if rewrite.Replaced != replaced {
-				continue
+			if p.rewrites[d.entry].Replaced == replaced {
+				left += s.planInstalment(&p, d)
 			}
-			blocks := s.following.blocks(d)
-			l, sound := s.cargo.sort(blocks)
-			if !sound {
-				continue
-			} else if rewritten && l.left > 0 && space.sparesRoom(l.left) {
-				stall = cmp.Or(stall, errSpared(d.entry))
-				continue
-			}
+		}
+		if left > room {
 			// What cannot all fit leaves room for small work, and for the wishes that come with it.
-			var leave int64
-			if l.left > room {
-				leave = space.capacity / 4
-			}
-			return s.squeeze(ctx, v, d.entry.Op().ID, s.sendInstalment(v, d, blocks, leave))
+			p.leave = p.capacity / 4
+		}
+		if !p.empty() || len(p.unplaced) > 0 {
+			break
 		}
 	}
-	return false, stall
+	return s.carryOut(ctx, v, p)
 }
 
-// sendInstalment records a bundle for the next blocks of a debt if they are on the VA, and else puts some there.
-func (s *sender) sendInstalment(v *dock.Visit, d debt, blocks []content.Piece, leave int64) error {
+// planInstalment adds to a bundle the next blocks of a debt that are on the VA, and notes those that
+// are to be put there. It returns the bytes of all the latter.
+func (s *sender) planInstalment(p *plan, d debt) (left int64) {
+	e, blocks := d.entry, s.following.blocks(d)
 	// The taker can pin a piece only by way of its recipe, so that comes first.
 	slices.SortStableFunc(blocks, func(a, b content.Piece) int {
 		return cmp.Or(cmp.Compare(a.Offset, b.Offset), cmp.Compare(b.Size, a.Size))
 	})
-	end := d.entry.Op().New.Content.Size
-	if i := slices.IndexFunc(blocks, func(p content.Piece) bool { return s.cargo.fates[p.Ref] == unplaced }); i >= 0 {
-		end = blocks[i].Offset
+	l, sound := s.cargo.sort(blocks)
+	if _, rewritten := p.rewrites[e]; rewritten && l.left > 0 && p.sparesRoom(l.left) {
+		p.stall = cmp.Or(p.stall, errSpared(e))
+		return 0
+	} else if !sound || len(p.ops) == bundleOps || p.unplacedBytes >= dock.Batch {
+		return l.left
 	}
-	ready := slices.DeleteFunc(slices.Clone(blocks), func(p content.Piece) bool { return p.Offset >= end })
-	if len(ready) == 0 && len(blocks) > 0 {
-		l, _ := s.cargo.sort(blocks)
-		return s.cargo.place(v, l.lacking, leave)
+	p.await(e, l)
+	rest := debt{e, e.Op().New.Content.Size}
+	if i := slices.IndexFunc(blocks, func(b content.Piece) bool { return s.cargo.fates[b.Ref] == unplaced }); i >= 0 {
+		rest.from = blocks[i].Offset
 	}
-	l, _ := s.cargo.sort(ready)
-	p := plan{debts: []debt{{d.entry, end}}}
-	p.at, p.ops = s.View.Position(), []carried{{d.entry.Op(), d.entry.Path(), l.there}}
-	if p.debts[0].paid() {
+	ready := slices.DeleteFunc(blocks, func(b content.Piece) bool { return b.Offset >= rest.from })
+	if len(ready) == 0 && !rest.paid() {
+		return l.left
+	}
+	instalment, _ := s.cargo.sort(ready)
+	p.ops, p.debts = append(p.ops, carried{e.Op(), e.Path(), instalment.there}), append(p.debts, rest)
+	if rest.paid() && !e.Op().Base.Content.IsHole() && !p.rewrites[e].Replaced {
 		// The parts of the file that have not changed may be of use too.
-		delete(s.cargo.wished, d.entry.Op().New.Content)
+		delete(s.cargo.wished, e.Op().New.Content)
 	}
-	return s.send(v, p)
+	return l.left
 }

@@ -80,6 +80,7 @@ func (n Neighbour) plan(tx *view.Tx, b *bundle, head volume.Position, given *out
 	for _, e := range entries {
 		b.ops = append(b.ops, carried{op: e.Op(), path: e.Path()})
 	}
+	b.ties = n.View.Outbox.Ties(entries)
 	return scene.describe(tx, b)
 }
 

@@ -33,8 +33,9 @@ type plan struct {
 	bundle
 	space
 	entries []*outbox.Entry
-	// debts has the operations of the bundle whose content follows, or has now followed.
-	debts []debt
+	// follows says of each operation whether it goes without its content. Debts has what is owed once the bundle is sent.
+	follows []bool
+	debts   []debt
 
 	// unplaced is that content, and leave the room that it must leave.
 	unplaced      []content.Ref
@@ -50,6 +51,14 @@ type plan struct {
 	rewrites map[*outbox.Entry]outbox.Rewrite
 }
 
+// await notes the blocks that an entry needs on the VA.
+func (p *plan) await(e *outbox.Entry, l load) {
+	for _, ref := range l.lacking {
+		p.unplaced, p.unplacedBytes = append(p.unplaced, ref), p.unplacedBytes+ref.BlockSize()
+	}
+	p.first = cmp.Or(p.first, e.Op().ID)
+}
+
 // plan fills p, and seals the operations of its bundle.
 func (s *sender) plan(tx *view.Tx, p *plan, head volume.Position) (err error) {
 	p.at = tx.Mirror().Position()
@@ -63,18 +72,32 @@ func (s *sender) plan(tx *view.Tx, p *plan, head volume.Position) (err error) {
 		for _, e := range bulk {
 			p.passing[e] = bytes > min(p.room, dock.Batch)
 		}
+		// Work that must go together, and that no one trip can take, has its names go together.
+		tied, bytes := box.FirstTie()
+		for _, e := range tied {
+			p.passing[e] = p.passing[e] || bytes > p.capacity*3/4
+		}
 	}
-	p.entries, err = box.ForVA(s.Follower.Hold.Held(), func(e *outbox.Entry, blocks []content.Piece) outbox.Choice {
-		return s.choose(p, e, blocks)
-	})
-	if err != nil {
+	choose := func(e *outbox.Entry, blocks []content.Piece) outbox.Choice { return s.choose(p, e, blocks) }
+	if p.entries, err = box.ForVA(bundleOps, s.Follower.Hold.Held(), choose); err != nil {
 		return err
+	}
+	// The last that were chosen stay if they are tied to one that has to.
+	p.ops, p.ties = p.ops[:len(p.entries)], box.Ties(p.entries)
+	for i, e := range p.entries {
+		if p.follows[i] {
+			s.cargo.forgo(e)
+			p.debts = append(p.debts, debt{entry: e})
+		} else if _, rewritten := p.rewrites[e]; rewritten {
+			// It may have had to wait before.
+			delete(s.cargo.wished, e.Op().New.Content)
+		}
 	}
 	return s.scene.describe(tx, &p.bundle)
 }
 
 func (s *sender) choose(p *plan, e *outbox.Entry, blocks []content.Piece) outbox.Choice {
-	if len(p.ops) == bundleOps || p.unplacedBytes >= dock.Batch/2 {
+	if p.unplacedBytes >= dock.Batch/2 {
 		return outbox.Stop
 	}
 	l, sound := s.cargo.sort(blocks)
@@ -93,23 +116,17 @@ func (s *sender) choose(p *plan, e *outbox.Entry, blocks []content.Piece) outbox
 	case follows:
 		l = load{}
 	case l.size > p.capacity:
-		p.stall = dock.Stalled(fmt.Errorf("the change to %q is larger than the VA, so it waits for the server", cmp.Or(e.Path(), ".")))
+		path := cmp.Or(e.Path(), ".")
+		p.stall = dock.Stalled(fmt.Errorf("the change to %q is larger than the VA, so it waits for the server", path))
 		return outbox.Stop
 	case len(p.unplaced) == 0 && l.left > max(p.room, content.ChunkSize):
 		// Small work may yet come after it.
 		p.leave = p.capacity / 8
 	}
-	for _, ref := range l.lacking {
-		p.unplaced, p.unplacedBytes = append(p.unplaced, ref), p.unplacedBytes+ref.BlockSize()
-	}
-	p.first = cmp.Or(p.first, e.Op().ID)
+	p.await(e, l)
 	if len(p.unplaced) > 0 {
 		return outbox.Start
 	}
-	if follows {
-		s.cargo.forgo(e)
-		p.debts = append(p.debts, debt{entry: e})
-	}
-	p.ops = append(p.ops, carried{e.Op(), e.Path(), l.there})
+	p.ops, p.follows = append(p.ops, carried{e.Op(), e.Path(), l.there}), append(p.follows, follows)
 	return outbox.Take
 }

@@ -188,7 +188,7 @@ func (r *receiver) adopt(tx *view.Tx, bundles []*bundle, fromVA bool) ([]*outbox
 			if e := r.View.Outbox.Find(c.op.ID); e != nil {
 				show = !e.Unsure()
 			} else if w, pending := r.history.Admit(tx, c.op); pending {
-				w.Path, w.Carried = c.path, fromVA
+				w.Path, w.Carried, w.Tie = c.path, fromVA, b.ties[c.op.ID]
 				work, show = append(work, w), !w.Unsure
 			}
 			if show {

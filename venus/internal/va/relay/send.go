@@ -13,7 +13,7 @@ import (
 	"github.com/caravanfs/caravanfs/venus/internal/view"
 )
 
-// A bundle has about this many operations, or records, at most.
+// A bundle has about this many operations, or records, at most. It has more operations if they must go together.
 const (
 	bundleOps     = 2000
 	bundleRecords = 8000
@@ -35,6 +35,11 @@ func newSender(o Options, instance uint64, f *following) *sender {
 	s.squeezed = map[volume.ID]bool{}
 	for _, d := range f.debts() {
 		s.cargo.forgo(d.entry)
+	}
+	for e, rewrite := range o.View.Outbox.Rewrites() {
+		if rewrite.Replaced {
+			s.cargo.forgo(e)
+		}
 	}
 	// The last visit may have ended before it got to these.
 	for _, e := range o.View.Outbox.Carried() {
@@ -68,11 +73,16 @@ func (s *sender) sendWork(ctx context.Context, v *dock.Visit) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	p, root := plan{space: space{room, v.Capacity(), v.Flushing()}}, v.Root()
-	err = s.View.With(func(tx *view.Tx) error { return s.plan(tx, &p, root.Head) })
-	switch {
-	case err != nil:
+	p, head := plan{space: space{room, v.Capacity(), v.Flushing()}}, v.Root().Head
+	if err := s.View.With(func(tx *view.Tx) error { return s.plan(tx, &p, head) }); err != nil {
 		return false, err
+	}
+	return s.carryOut(ctx, v, p)
+}
+
+// carryOut records a plan's bundle, or else some of the content. If the VA is full, it makes room once.
+func (s *sender) carryOut(ctx context.Context, v *dock.Visit, p plan) (worked bool, err error) {
+	switch {
 	case !p.empty():
 		err = s.send(v, p)
 	case len(p.unplaced) > 0:
@@ -80,17 +90,13 @@ func (s *sender) sendWork(ctx context.Context, v *dock.Visit) (bool, error) {
 	default:
 		return false, p.stall
 	}
-	return s.squeeze(ctx, v, cmp.Or(p.first, volume.ID{Counter: root.Bundles + 1}), err)
-}
-
-// squeeze gives the result of some work for an operation. If the VA was full, it makes room once.
-func (s *sender) squeeze(ctx context.Context, v *dock.Visit, op volume.ID, err error) (worked bool, _ error) {
+	first := cmp.Or(p.first, volume.ID{Counter: v.Root().Bundles + 1})
 	if !errors.Is(err, va.ErrFull) {
 		return true, err
-	} else if s.squeezed[op] {
+	} else if s.squeezed[first] {
 		return false, dock.Stalled(err)
 	}
-	s.squeezed[op] = true
+	s.squeezed[first] = true
 	spare := s.delivered(v.Root())
 	if len(spare.Packs()) > 0 {
 		// Without the log in the bundles, another host would miss all that the server has.
