@@ -18,6 +18,9 @@ var (
 	ErrNotMounted = mounts.ErrNone
 	// ErrDead says that a mount's daemon has died.
 	ErrDead = errors.New("its daemon has died; mount it again, which also sends any pending work")
+	// ErrHung says that a mount's daemon is there, but does not answer.
+	ErrHung = errors.New("its daemon does not answer; see daemon.log in its cache, end it with kill -9 " +
+		"(ps -fC cfs lists it), and mount again; if programs still hang, run umount -f on the mount as root")
 )
 
 // A Control talks to the daemon at one mount point. It stays valid when the point is mounted again.

@@ -42,18 +42,11 @@ func (c *Control) Dial(ctx context.Context) (net.Conn, error) {
 		},
 	}.Do(ctx)
 	if errors.Is(err, watchdog.ErrStalled) {
-		return nil, Hung(m.Point)
+		return nil, fmt.Errorf("%s: %w", m.Point, ErrHung)
 	} else if err != nil {
 		return nil, err
 	}
 	return o.conn, o.err
-}
-
-// Hung returns the error for a mount whose daemon does not answer, with the way out.
-func Hung(mountPoint string) error {
-	return fmt.Errorf("%s: its daemon does not answer; end the daemon with kill -9, "+
-		"run umount -f on the mount as root if programs still hang, and mount it again, which sends any pending work",
-		mountPoint)
 }
 
 // connect asks the mount itself where its daemon listens. No two daemons use one name, so that cannot lead to another.

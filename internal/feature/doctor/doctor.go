@@ -9,6 +9,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -20,6 +22,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/net/logins"
 	"github.com/caravanfs/caravanfs/internal/sys/homedir"
+	"github.com/caravanfs/caravanfs/internal/sys/watchdog"
 	"github.com/caravanfs/caravanfs/rpc"
 )
 
@@ -52,10 +55,58 @@ type Options struct {
 	Mount string
 }
 
+// patience is how long a check waits for a file or a daemon.
+const patience = 10 * time.Second
+
+var errStalled = errors.New("a file system does not answer; if that is a mount listed here, free it first")
+
+// bounded makes a check that may meet a hung file system. If it stalls, the result is that problem with that subject.
+func bounded(ctx context.Context, subject string, stalled error, check func(*examination)) examination {
+	e, err := watchdog.Call[examination]{Limit: patience, Work: func(func()) (e examination) {
+		check(&e)
+		return e
+	}}.Do(ctx)
+	if errors.Is(err, watchdog.ErrStalled) {
+		err = stalled
+	}
+	if err != nil {
+		e.note(subject, err)
+	}
+	return e
+}
+
+// together makes checks at the same time, so that their waits do not add up, and keeps their order.
+func together(checks ...func() examination) examination {
+	var running sync.WaitGroup
+	results := make([]examination, len(checks))
+	for i, check := range checks {
+		running.Go(func() { results[i] = check() })
+	}
+	running.Wait()
+	return slices.Concat(results...)
+}
+
 // Examine checks FUSE, the disk under the caches, the remembered keys, a server and this user's mounts.
 func Examine(ctx context.Context, o Options) (all []Diagnosis, faults int) {
 	var e examination
 	e.note("FUSE", client.CheckFUSE())
+	e = append(e, together(
+		func() examination { return bounded(ctx, "caches", errStalled, (*examination).caches) },
+		func() examination {
+			return bounded(ctx, "keys", errStalled, func(e *examination) { e.keys(o.KeyFile) })
+		},
+		func() examination { return examineServer(ctx, o.Server, o.KeyFile) },
+		func() examination { return examineMounts(ctx, o.Mount) },
+	)...)
+	for _, d := range e {
+		if d.Problem != "" {
+			faults++
+		}
+	}
+	return e, faults
+}
+
+func (e *examination) caches() {
 	if caches, err := homedir.State(homedir.Caches); err != nil {
 		e.note("caches", fmt.Errorf("%w; set it, or mount with --cache DIR", err))
 	} else {
@@ -64,15 +115,6 @@ func Examine(ctx context.Context, o Options) (all []Diagnosis, faults int) {
 	for _, old := range homedir.Disposable() {
 		e.note("cache "+old, errors.New("cleaners may delete it, with any pending work; unmount it and mount it again"))
 	}
-	e.keys(o.KeyFile)
-	e.server(ctx, cmp.Or(o.Server, logins.Last()), o.KeyFile)
-	e.mounts(ctx, o.Mount)
-	for _, d := range e {
-		if d.Problem != "" {
-			faults++
-		}
-	}
-	return e, faults
 }
 
 // checkCacheDisk says why a folder, which need not exist yet, is no place for the only copy of someone's work.
@@ -112,44 +154,62 @@ func (e *examination) keys(named string) {
 	}
 }
 
-func (e *examination) server(ctx context.Context, address, keyFile string) {
-	if address == "" {
-		return
+func examineServer(ctx context.Context, address, keyFile string) examination {
+	var dialer rpc.Dialer
+	// Only the files need a limit: the login has its own.
+	e := bounded(ctx, "server", errStalled, func(e *examination) {
+		address = cmp.Or(address, logins.Last())
+		if address == "" {
+			return
+		}
+		var err error
+		dialer.Address, err = rpc.ParseAddresses(address)
+		if err == nil {
+			dialer.Key, err = logins.Key(dialer.Address, keyFile)
+		}
+		if err != nil {
+			e.note("server "+address, err)
+		}
+	})
+	if len(e) == 0 && address != "" {
+		_, err := dialer.Login(ctx)
+		e.note("server "+address, err)
 	}
-	var key *rpc.Key
-	parsed, err := rpc.ParseAddresses(address)
-	if err == nil {
-		key, err = logins.Key(parsed, keyFile)
-	}
-	if err == nil {
-		_, err = (&rpc.Dialer{Address: parsed, Key: key}).Login(ctx)
-	}
-	e.note("server "+address, err)
+	return e
 }
 
-func (e *examination) mounts(ctx context.Context, only string) {
-	mine, err := client.Mine()
+func examineMounts(ctx context.Context, only string) (e examination) {
 	if only != "" {
-		mine = make([]*client.Control, 1)
-		mine[0], _, err = client.Find(only)
+		// Even to find the mount, a path in it may have to be followed.
+		return bounded(ctx, "mount "+only, client.ErrHung, func(e *examination) {
+			if c, _, err := client.Find(only); err != nil {
+				e.note("mounts", err)
+			} else {
+				e.mount(ctx, c)
+			}
+		})
 	}
+	mine, err := client.Mine()
 	if err != nil {
 		e.note("mounts", err)
+		return e
+	}
+	var checks []func() examination
+	for _, c := range mine {
+		checks = append(checks, func() examination {
+			return bounded(ctx, "mount "+c.MountPoint(), client.ErrHung, func(e *examination) { e.mount(ctx, c) })
+		})
+	}
+	return together(checks...)
+}
+
+func (e *examination) mount(ctx context.Context, c *client.Control) {
+	s, err := control.Status(ctx, c)
+	if err != nil {
+		e.note("mount "+c.MountPoint(), err)
 		return
 	}
-	for _, c := range mine {
-		patient, stop := context.WithTimeout(ctx, 10*time.Second)
-		s, err := control.Status(patient, c)
-		stop()
-		switch {
-		case errors.Is(err, context.DeadlineExceeded):
-			e.note("mount "+c.MountPoint(), errors.New("its daemon does not answer; see daemon.log in its cache"))
-		case err != nil:
-			e.note("mount "+c.MountPoint(), err)
-		default:
-			e.note("mount "+c.MountPoint(), append(troubles(s), checkCacheDisk(s.CacheDir))...)
-		}
-	}
+	e.note("mount "+c.MountPoint(), append(troubles(s), checkCacheDisk(s.CacheDir))...)
 }
 
 // troubles lists what will not pass by itself. Being offline does.

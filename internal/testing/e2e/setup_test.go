@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -41,6 +44,25 @@ func TestDoctorNamesEachFaultAndTheWayOut(t *testing.T) {
 	said, err := m.Cfs(doctor...)
 	wantRefusal(t, err, 1, "faults")
 	wantText(t, said, "chmod 600", "cfs serve is running", "only memory", "FAULT  mount "+m.Dir+": it was told to work offline")
+}
+
+func TestDoctorNamesAHungMountAndEnds(t *testing.T) {
+	o := newOffice(t, nil)
+	m := o.mount()
+	check(t, m.Signal(syscall.SIGSTOP))
+	defer func() { check(t, m.Signal(syscall.SIGCONT)) }()
+	// A daemon takes a moment to stop, and a request that it has read by then cannot be withdrawn.
+	cfstest.Eventually(t, "the daemon to stop", func() bool {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", m.Pid()))
+		return !slices.ContainsFunc(threads, func(path string) bool {
+			status, _ := os.ReadFile(path)
+			return !strings.Contains(string(status), "(stopped)")
+		})
+	})
+	said, err := m.Cfs("doctor", "--mount", m.Dir, "--server", o.server.Addr, "--key", m.Path("key"))
+	wantRefusal(t, err, 1, "faults")
+	wantText(t, said, "ok     FUSE", "FAULT  keys: a file system does not answer",
+		"FAULT  mount "+m.Dir+": its daemon does not answer", "kill -9", "umount -f")
 }
 
 func TestManualHasAPageForEachCommand(t *testing.T) {
