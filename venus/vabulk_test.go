@@ -1,12 +1,14 @@
 package venus
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/core/api"
+	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 )
 
@@ -228,6 +230,25 @@ func TestServersVAKeepsRoomForTheNewestVersion(t *testing.T) {
 	r.host("other").wantFile("file", noise(8, 600<<10))
 }
 
+func TestServersVACarriesTheNewestOfWhatTheServerHas(t *testing.T) {
+	t.Parallel()
+	r := newAttachedRoute(t, va.MinSize, "office", "home")
+	office, home := r.hosts[0], r.hosts[1]
+	home.Disconnect()
+	r.goTo(office)
+	for n := range byte(6) {
+		must(t, office.write("file", noise(n, 1100<<10)))
+		office.sync()
+		must(t, office.ReplayVA(patiently(t)))
+	}
+	must(t, office.write("large", noise(9, 5<<20)))
+	office.put("note", "text")
+	office.sync()
+	r.stay(home)
+	home.wantFile("note", []byte("text"))
+	home.wantFile("file", noise(5, 1100<<10))
+}
+
 func TestTiedWorkTravelsWholeOnAServersVA(t *testing.T) {
 	t.Parallel()
 	r, office, home := offlineRoute(t)
@@ -247,4 +268,55 @@ func TestTiedWorkTravelsWholeOnAServersVA(t *testing.T) {
 	r.carryAll(office, home)
 	home.wantFile("data", []byte("newer"))
 	home.wantFile("part19", noise(19, 250<<10))
+}
+
+func TestKeyCanBePulledWhileOldVersionsMakeWay(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, va.MinSize, "ana", "ben")
+	ana, j := r.hosts[0], newJourney(&workload{t: t}, r)
+	for cut := byte(1); cut < 40; cut += 3 {
+		synced := noise(2*cut, 1<<20)
+		r.goTo(ana)
+		must(t, errors.Join(ana.write("file", synced), ana.Sync(patiently(t))))
+		r.files.CutAfter(int(cut))
+		next := noise(2*cut+1, 1<<20)
+		must(t, ana.write("file", next))
+		// It fails if the key does.
+		_ = ana.DisconnectVA(patiently(t))
+		r.pull()
+		key, closeKey := j.remnantOfKey(r.files.Reboot())
+		hasAll := func(data []byte) bool {
+			all := true
+			_, err := content.Split(bytes.NewReader(data), func(ref content.Ref, _ []byte) error {
+				all = all && key.hasBlock(ref)
+				return nil
+			})
+			return all && err == nil
+		}
+		if !hasAll(synced) && !hasAll(next) {
+			t.Fatalf("after %d writes the key has neither version", cut)
+		}
+		closeKey()
+	}
+}
+
+func TestPeerGetsASmallFileWithoutTheContentOfALargeOneBeforeIt(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t)
+	ana, ben := w.host("ana", sharing), w.host("ben", sharing)
+	ana.put("large", "the old content")
+	ana.sync()
+	ben.sync()
+	ben.wantFile("large", []byte("the old content"))
+	ben.meets(ana)
+	ana.Disconnect()
+	ben.Disconnect()
+	must(t, ana.write("large", noise(1, 1<<20)))
+	ana.put("marker", "done")
+	ben.until("gets the marker", func() bool {
+		data, _ := ben.read("marker")
+		return string(data) == "done"
+	})
+	must(t, ana.Close())
+	ben.wantLate("large")
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
@@ -28,6 +29,11 @@ type cargo struct {
 	fates map[content.Ref]fate
 
 	wished map[content.Ref]bool
+	// newest has the last content that was wished for each node, and users counts the nodes that have some content so.
+	newest map[volume.ID]content.Ref
+	users  map[content.Ref]int
+	// stale counts the bytes of the wishes that have been outdated since room was last made.
+	stale int64
 	// The wishes for small files are granted first.
 	small, large wishlist
 	// cleared says that room has been made for wishes.
@@ -35,7 +41,10 @@ type cargo struct {
 }
 
 func newCargo(o Options) cargo {
-	return cargo{Options: o, fates: map[content.Ref]fate{}, wished: map[content.Ref]bool{}}
+	return cargo{
+		Options: o, fates: map[content.Ref]fate{},
+		wished: map[content.Ref]bool{}, newest: map[volume.ID]content.Ref{}, users: map[content.Ref]int{},
+	}
 }
 
 // A load is an operation's blocks, divided into those on the VA and the first of those to be put there.
@@ -109,7 +118,7 @@ func (c *cargo) makeRoom(ctx context.Context, v *dock.Visit, spare va.Set) error
 		return err
 	}
 	clear(c.fates)
-	c.small, c.large = wishlist{files: c.small.files}, wishlist{files: c.large.files}
+	c.small, c.large, c.stale = wishlist{files: c.small.files}, wishlist{files: c.large.files}, 0
 	_, err := v.MakeRoom(ctx)
 	return err
 }

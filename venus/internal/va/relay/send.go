@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/va"
@@ -36,14 +37,12 @@ func newSender(o Options, instance uint64, f *following) *sender {
 	for _, d := range f.debts() {
 		s.cargo.forgo(d.entry)
 	}
-	for e, rewrite := range o.View.Outbox.Rewrites() {
-		if rewrite.Replaced {
-			s.cargo.forgo(e)
-		}
-	}
 	// The last visit may have ended before it got to these.
+	rewrites := o.View.Outbox.Rewrites()
 	for _, e := range o.View.Outbox.Carried() {
-		s.cargo.wishForAll(e.Op())
+		if !rewrites[e].Replaced {
+			s.cargo.wishForAll(e.Op())
+		}
 	}
 	return s
 }
@@ -55,7 +54,7 @@ func (c *Relay) Give(ctx context.Context, v *dock.Visit) (bool, error) {
 	}
 	var stall error
 	for _, give := range []func(context.Context, *dock.Visit) (bool, error){
-		c.sender.sendWork, c.sender.sendFollowing, c.sender.cargo.sendWishes,
+		c.sender.sendWork, c.sender.sendFollowing, c.sender.sendWishes,
 	} {
 		worked, err := give(ctx, v)
 		if errors.As(err, new(dock.Stall)) {
@@ -169,14 +168,16 @@ func (s *sender) wish(tx *view.Tx, b *bundle) {
 		for _, op := range c.op.Steps() {
 			if n, _ := tx.Node(op.Node); n != nil {
 				changed[n.Parent()] = true
-				s.cargo.wishFor(n.Content)
+				s.cargo.wishFor(n.ID, n.Content)
 			}
 		}
 	}
 	for _, step := range slices.Backward(b.steps) {
 		for _, n := range step.Nodes {
-			if now, _ := tx.Node(n.ID); now.Live() && now.Content == n.Content {
-				s.cargo.wishFor(n.Content)
+			if now, _ := tx.Node(n.ID); !now.Live() {
+				s.cargo.wishFor(n.ID, content.Ref{})
+			} else if now.Content == n.Content {
+				s.cargo.wishFor(n.ID, n.Content)
 			}
 		}
 	}
@@ -185,7 +186,7 @@ func (s *sender) wish(tx *view.Tx, b *bundle) {
 			names, _ := tx.Names(dir)
 			for _, name := range names {
 				if n, _ := tx.Node(name.ID); n != nil && n.Content.Size <= small {
-					s.cargo.wishFor(n.Content)
+					s.cargo.wishFor(n.ID, n.Content)
 				}
 			}
 		}

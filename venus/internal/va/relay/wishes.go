@@ -24,8 +24,17 @@ type wishlist struct {
 
 func (w *wishlist) waiting() bool { return !w.full && (w.granted < len(w.files) || len(w.rest) > 0) }
 
-func (c *cargo) wishFor(file content.Ref) {
+// wishFor wishes for a node's content in place of any that it had before. A deleted node has none.
+func (c *cargo) wishFor(node volume.ID, file content.Ref) {
 	const small = 1 << 20
+	old := c.newest[node]
+	c.newest[node] = file
+	c.users[file]++
+	c.users[old]--
+	if c.users[old] == 0 && c.wished[old] {
+		c.stale += old.Size
+		delete(c.wished, old)
+	}
 	if file.IsHole() || c.wished[file] {
 		return
 	}
@@ -38,7 +47,9 @@ func (c *cargo) wishFor(file content.Ref) {
 
 func (c *cargo) wishForAll(op *volume.Op) {
 	for _, step := range op.Steps() {
-		c.wishFor(step.New.Content)
+		if step.WritesContent() {
+			c.wishFor(step.Node, step.New.Content)
+		}
 	}
 }
 
@@ -46,7 +57,14 @@ func (c *cargo) wishForAll(op *volume.Op) {
 func (c *cargo) forgo(e *outbox.Entry) { c.wished[e.Op().New.Content] = true }
 
 // sendWishes records some of them. Large files leave an eighth of the VA to others, and small ones half of that.
-func (c *cargo) sendWishes(ctx context.Context, v *dock.Visit) (bool, error) {
+func (s *sender) sendWishes(ctx context.Context, v *dock.Visit) (bool, error) {
+	c := &s.cargo
+	if (c.small.full || c.large.full) && c.stale >= v.Capacity()/8 {
+		// This visit's packs make way, and the newest versions in them are recorded again.
+		if spare := s.delivered(v.Root()).Of(c.Dock.Ledger.Holdings().Stream); len(spare) > 0 {
+			return true, c.makeRoom(ctx, v, spare)
+		}
+	}
 	list, leave := &c.small, v.Capacity()/16
 	if !list.waiting() {
 		list, leave = &c.large, v.Capacity()/8
@@ -74,7 +92,9 @@ func (c *cargo) nextWishes(v *dock.Visit, w *wishlist) (blocks []va.Block, err e
 	queued := map[content.Ref]bool{}
 	for work := 0; work < dock.Batch && w.waiting(); work += lookup {
 		if len(w.rest) == 0 {
-			w.rest = content.Changed(w.files[w.granted], content.Ref{}, c.Cache.Get)
+			if file := w.files[w.granted]; c.users[file] > 0 {
+				w.rest = content.Changed(file, content.Ref{}, c.Cache.Get)
+			}
 			// A recipe before its pieces, so that a part of a file is of use.
 			slices.Reverse(w.rest)
 			w.granted++
