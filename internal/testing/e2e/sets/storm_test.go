@@ -69,8 +69,13 @@ func newStorm(t *testing.T, seed uint64) *storm {
 			h.Run("hoard", "add", h.Path("work"))
 		}
 		for _, set := range slices.Sorted(maps.Keys(habits)) {
-			random := rand.New(rand.NewPCG(seed, s.random.Uint64()))
-			if strings.Contains(set, *only) {
+			users := 1
+			if databaseFile.MatchString(set) {
+				// One program may have an older state open while another has the newest.
+				users += s.random.IntN(2)
+			}
+			for ; users > 0 && strings.Contains(set, *only); users-- {
+				random := rand.New(rand.NewPCG(seed, s.random.Uint64()))
 				s.users = append(s.users, &user{host: h, ledger: s.ledger, random: random, set: set, habit: habits[set]})
 			}
 		}
