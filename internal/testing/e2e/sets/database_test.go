@@ -18,6 +18,7 @@ func TestDatabases(t *testing.T) {
 		"a select meets a live log":       selectMeetsLiveLog,
 		"open over a turn with a log":     openOverATurn(withLog),
 		"open over a turn with a journal": openOverATurn(withJournal),
+		"an old and a new connection":     oldAndNewConnection,
 		"two new ones with logs":          twoNewDatabases(withLog),
 		"two new ones with journals":      twoNewDatabases(withJournal),
 	})
@@ -90,6 +91,23 @@ func openOverATurn(mode string) scene {
 			s.t.Fatalf("the old connection's commit gave %v, and the databases hold %q", err, held)
 		}
 	}
+}
+
+// A journal of the old connection's would be played back into the newer database.
+func oldAndNewConnection(s *site, dir string) {
+	s.ana.sql(dir, withJournal+schema)
+	old := s.ana.keep(dir, transaction("first", 50))
+	s.meet(s.ana, s.bob)
+	s.bob.sql(dir, transaction("bob", 50))
+	s.meet(s.bob, s.ana)
+	fresh := s.ana.keep(dir, query)
+	// It may be refused.
+	_, _ = old.do("BEGIN; " + insert("old", 200))
+	old.kill()
+	_, err := fresh.do(transaction("new", 1))
+	cfstest.Check(s.t, err)
+	s.meet(s.ana, s.bob)
+	s.want(dir, "bob first new")
 }
 
 func twoNewDatabases(mode string) scene {
