@@ -124,7 +124,7 @@ func (fs *FS) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	}
 	ctx := call(cancel, &in.InHeader)
 	defer ctx.answer()
-	return fs.status(fs.tree.Flush(ctx, node(&in.InHeader)))
+	return fs.status(fs.tree.For(in.Pid).Flush(ctx, node(&in.InHeader)))
 }
 
 func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {

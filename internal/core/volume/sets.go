@@ -175,9 +175,15 @@ func Companions(database Link) (names []Link) {
 	return names
 }
 
+const leastPage = 512
+
+// MayBeDatabase reports whether a file is a database, or could turn out to be one once it has a companion.
+func (n *Node) MayBeDatabase() bool {
+	return n.Turn.Kind == SQLite || n.Content.Size > 0 && n.Content.Size%leastPage == 0
+}
+
 // databaseMember knows a database by its size, which is a whole number of pages, and by a companion that it has or had.
 func databaseMember(r Records, l Link) Member {
-	const leastPage = 512
 	suffix, role := CompanionSuffix(l.Name)
 	l.Name = strings.TrimSuffix(l.Name, suffix)
 	n := childOf(r, l)

@@ -83,7 +83,7 @@ func (t *Tree) make(tx *view.Tx, dir Handle, name string, spec Spec, when outbox
 	op := t.author.Sign(volume.Op{Kind: volume.OpCreate, Time: at, To: volume.Link{Dir: parent.ID, Name: name}, New: spec.values(parent, at)})
 	add := outbox.Addition{Op: op, When: when}
 	if when == outbox.WhenSaved {
-		if add.Stay, err = t.files.stayOfNew(tx, op.To); err != nil {
+		if add.Stay, err = t.stayOfNew(tx, op.To); err != nil {
 			return nil, nil, err
 		}
 	}
@@ -114,7 +114,7 @@ func (t *Tree) Create(dir Handle, name string, spec Spec) (Attr, error) {
 			f := t.files.acquire(h, true)
 			t.files.noteEdit(f)
 			f.mtime, f.ctime = n.Mtime, n.Ctime
-			t.files.join(tx, h, n)
+			t.join(tx, h, n)
 		}
 		return h, n, err
 	})
@@ -200,7 +200,7 @@ func (t *Tree) Remove(ctx context.Context, dir Handle, name string, folder bool)
 }
 
 func (t *Tree) remove(tx *view.Tx, n *volume.Node, name volume.Link) error {
-	stay, err := t.files.stayOfRemoval(tx, n, name)
+	stay, err := t.stayOfRemoval(tx, n, name)
 	if err != nil {
 		return err
 	}

@@ -14,18 +14,36 @@ import (
 // Open opens a file. Each Open, and each Create, needs one Release. ESTALE
 // asks the caller to look the name up again.
 func (t *Tree) Open(node Handle, write bool) error {
-	var (
-		f       *openFile
-		n       *volume.Node
-		priming chan struct{}
-	)
-	err := t.with(func(tx *view.Tx) error {
+	f, n, err := t.open(node, write)
+	if err != nil {
+		return err
+	}
+	if write && n.MayBeDatabase() {
+		t.countDescriptor(f, +1)
+	}
+	if n.Turn.Kind == volume.SQLite {
+		t.handles.awaitWatcher()
+	}
+	if !write {
+		if t.planner.Opened(n) {
+			f.unexpected.Store(true)
+		}
+		t.files.cache.Touch(n.Content)
+		t.beginVisit(n)
+	}
+	return nil
+}
+
+// open is Open for a use that has no descriptor of its own.
+func (t *Tree) open(node Handle, write bool) (f *openFile, n *volume.Node, err error) {
+	var priming chan struct{}
+	err = t.with(func(tx *view.Tx) error {
 		h, record, err := t.handles.get(tx, node)
 		if err == nil {
 			err = t.mayOpen(h, record, write)
 		}
 		if err == nil && write && h.frozen == nil {
-			err = cmp.Or(t.files.mayWriteBeside(tx, record.Links[0]), t.mayChange(tx, record.Links[0]))
+			err = cmp.Or(t.mayWriteBeside(tx, record.Links[0]), t.mayChange(tx, record.Links[0]))
 		}
 		if err != nil {
 			return err
@@ -33,21 +51,14 @@ func (t *Tree) Open(node Handle, write bool) error {
 		f, n = t.files.acquire(h, write), record
 		priming = f.priming
 		if write {
-			t.files.join(tx, h, n)
+			t.join(tx, h, n)
 		}
 		return nil
 	})
 	if write && priming != nil {
 		<-priming
 	}
-	if err == nil && !write {
-		if t.planner.Opened(n) {
-			f.unexpected.Store(true)
-		}
-		t.files.cache.Touch(n.Content)
-		t.beginVisit(n)
-	}
-	return err
+	return f, n, err
 }
 
 // Prime passes all of a small file to fill, if it is cached and has just been
@@ -113,6 +124,7 @@ func (t *Tree) Flush(ctx context.Context, node Handle) error {
 	if f == nil {
 		return syscall.EBADF
 	}
+	t.countDescriptor(f, -1)
 	t.handles.lock()
 	changed := f.unconfirmed
 	t.handles.unlock()

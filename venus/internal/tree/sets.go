@@ -5,7 +5,6 @@ import (
 	"context"
 	"io"
 	"math"
-	"strings"
 	"syscall"
 	"time"
 
@@ -31,6 +30,8 @@ type membership struct {
 	// the database even to read it. Until it is written to here, the first foldedBy edits are no more than that.
 	found    *volume.Node
 	foldedBy uint64
+	// descriptors counts by process those that are open for writing, if the file may be a database.
+	descriptors map[uint32]int
 }
 
 // anchor returns the anchor of the file's set, or zero.
@@ -42,8 +43,8 @@ func (n note) anchor() volume.ID {
 }
 
 // join notes which state of its set a file's first writer has found.
-func (fs *files) join(tx *view.Tx, h *handle, n *volume.Node) {
-	f := h.file
+func (t *Tree) join(tx *view.Tx, h *handle, n *volume.Node) {
+	fs, f := t.files, h.file
 	if f.set.mark != nil || h.frozen != nil || len(n.Links) == 0 {
 		return
 	}
@@ -51,13 +52,16 @@ func (fs *files) join(tx *view.Tx, h *handle, n *volume.Node) {
 	fs.enlist(tx, h, n, tx.Mark(m))
 	f.set.process = fs.tree.view.Outbox.StayOf(n.ID) == outbox.Process
 	f.set.blank = fs.tree.view.Outbox.StayOf(n.ID) == outbox.Look && m.Role == volume.Companion
-	database := fs.writerOf(m.Database)
+	database := fs.openerOf(m.Database)
 	if database == nil || database == h {
 		return
 	}
 	// A database that has had no companion so far was not known for one when it was opened.
 	if database.file.set.mark == nil {
 		fs.enlist(tx, database, m.Database, f.set.mark)
+	}
+	if database.file.set.descriptors == nil && database.file.writers > 0 {
+		database.file.set.descriptors = map[uint32]int{t.callingProcess(): 1}
 	}
 	if m.Role == volume.Companion && n.Content.Size > 0 && !database.file.dirty && !fs.tree.author.Wrote(n.Writer) {
 		database.file.set.found, database.file.set.foldedBy = n, math.MaxUint64
@@ -101,20 +105,37 @@ func (t *handles) disband(anchor volume.ID) {
 	}
 }
 
-// writerOf returns the handle through which a program has the present version of a file, which may be nil, open for writing.
-func (fs *files) writerOf(n *volume.Node) *handle {
+// openerOf returns the handle through which a program has the present version of a file, which may be nil, open.
+func (fs *files) openerOf(n *volume.Node) *handle {
 	if n == nil {
 		return nil
-	} else if h := fs.tree.handles.current(n.ID); h != nil && h.file != nil && h.file.writers > 0 {
+	} else if h := fs.tree.handles.current(n.ID); h != nil && h.file != nil && h.file.opens > 0 {
 		return h
 	}
 	return nil
 }
 
-// hasStraggler reports whether a program is writing a database that another host has changed since it was opened.
-func (fs *files) hasStraggler(database *volume.Node) bool {
-	for h := range fs.open {
-		if h.id == database.ID && h.frozen != nil && !h.unlinked && h.file.writers > 0 {
+// countDescriptor notes that the caller has opened or closed one. It takes the lock.
+func (t *Tree) countDescriptor(f *openFile, by int) {
+	defer t.handles.lock()()
+	set := &f.set
+	if set.descriptors == nil && by < 0 {
+		return
+	} else if set.descriptors == nil {
+		set.descriptors = map[uint32]int{}
+	}
+	pid := t.callingProcess()
+	if set.descriptors[pid] += by; set.descriptors[pid] <= 0 {
+		delete(set.descriptors, pid)
+	}
+}
+
+// straggles reports whether the caller has a database open for writing that another host has changed since.
+// Callers that the system does not name all count as one.
+func (t *Tree) straggles(database *volume.Node) bool {
+	for h := range t.files.open {
+		if h.id == database.ID && h.frozen != nil && !h.unlinked && h.file.writers > 0 &&
+			h.file.set.descriptors[t.callingProcess()] > 0 {
 			return true
 		}
 	}
@@ -130,18 +151,21 @@ func databaseBeside(tx *view.Tx, name volume.Link) *volume.Node {
 }
 
 // mayWriteBeside keeps a straggler from the companions of the newer database, which it would find by their names.
-func (fs *files) mayWriteBeside(tx *view.Tx, name volume.Link) error {
-	if database := databaseBeside(tx, name); database != nil && fs.writerOf(database) == nil && fs.hasStraggler(database) {
-		return syscall.ESTALE
+func (t *Tree) mayWriteBeside(tx *view.Tx, name volume.Link) error {
+	if database := databaseBeside(tx, name); database != nil && t.straggles(database) {
+		return syscall.EBUSY
 	}
 	return nil
 }
 
 // stayOfNew says whether the creation of a name beside an open database stays here. An empty companion is no change yet.
-func (fs *files) stayOfNew(tx *view.Tx, name volume.Link) (outbox.Stay, error) {
+func (t *Tree) stayOfNew(tx *view.Tx, name volume.Link) (outbox.Stay, error) {
+	if err := t.mayWriteBeside(tx, name); err != nil {
+		return outbox.Goes, err
+	}
 	switch _, role := volume.CompanionSuffix(name.Name); {
-	case fs.writerOf(databaseBeside(tx, name)) == nil:
-		return outbox.Goes, fs.mayWriteBeside(tx, name)
+	case t.files.openerOf(databaseBeside(tx, name)) == nil:
+		return outbox.Goes, nil
 	case role == volume.Process:
 		return outbox.Process, nil
 	}
@@ -149,17 +173,16 @@ func (fs *files) stayOfNew(tx *view.Tx, name volume.Link) (outbox.Stay, error) {
 }
 
 // stayOfRemoval is the same for the removal of a name of n.
-func (fs *files) stayOfRemoval(tx *view.Tx, n *volume.Node, name volume.Link) (outbox.Stay, error) {
+func (t *Tree) stayOfRemoval(tx *view.Tx, n *volume.Node, name volume.Link) (outbox.Stay, error) {
 	beside := databaseBeside(tx, name)
 	if beside == nil {
 		return outbox.Goes, nil
 	}
-	// A straggler that closes deletes the log without having opened it. A journal's removal is a commit, and must work.
-	database := fs.writerOf(beside)
-	if (database == nil || !strings.HasSuffix(name.Name, volume.JournalSuffix)) && fs.hasStraggler(beside) {
+	if t.straggles(beside) {
 		return outbox.Goes, syscall.EBUSY
 	}
-	if database == nil || !fs.onlyLooks(tx, database.file) || database.file.set.found.ID != n.ID {
+	database := t.files.openerOf(beside)
+	if database == nil || !t.files.onlyLooks(tx, database.file) || database.file.set.found.ID != n.ID {
 		return outbox.Goes, nil
 	}
 	database.file.set.foldedBy = database.file.edits
@@ -190,7 +213,7 @@ func (fs *files) sweep(h *handle, f *openFile) {
 
 // stayOfAttrs is the same for a change of attributes. SQLite sets a companion's owner whenever root opens it.
 func (fs *files) stayOfAttrs(tx *view.Tx, n *volume.Node, op *volume.Op) outbox.Stay {
-	if len(n.Links) == 0 || fs.writerOf(databaseBeside(tx, n.Links[0])) == nil {
+	if len(n.Links) == 0 || fs.openerOf(databaseBeside(tx, n.Links[0])) == nil {
 		return outbox.Goes
 	}
 	changed := n.Clone()

@@ -57,7 +57,7 @@ type Tree struct {
 	files   *files
 	// barrier is nil unless a refresh is under way.
 	barrier *atomic.Pointer[barrier]
-	// caller is the id of the process that uses the tree, or zero.
+	// caller is the id of the thread that uses the tree, or zero.
 	caller uint32
 }
 

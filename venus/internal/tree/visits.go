@@ -1,11 +1,7 @@
 package tree
 
 import (
-	"bytes"
-	"context"
-	"fmt"
 	"maps"
-	"os"
 	"strings"
 	"syscall"
 	"time"
@@ -33,30 +29,6 @@ type visitor struct {
 
 // longestStep is how long a program is given to name an object that it has added.
 const longestStep = 5 * time.Second
-
-// For returns the tree as one process uses it.
-func (t *Tree) For(pid uint32) *Tree {
-	used := *t
-	used.caller = pid
-	return &used
-}
-
-// A process is what the system says of one. Its fields are zero if it says nothing.
-type process struct {
-	name, started string
-	parent        uint32
-}
-
-func describeProcess(pid uint32) (p process) {
-	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	// The name is in brackets, and may itself have any character. The start time is the twentieth field after it.
-	from, to := bytes.IndexByte(stat, '('), bytes.LastIndexByte(stat, ')')
-	if fields := strings.Fields(string(stat[to+1:])); from >= 0 && to > from && len(fields) >= 20 {
-		p.name, p.started = string(stat[from+1:to]), fields[19]
-		_, _ = fmt.Sscan(fields[1], &p.parent)
-	}
-	return p
-}
 
 // lasts reports whether a process is still on a visit, which may be the zero one.
 func (v visit) lasts(pid uint32) bool {
@@ -87,11 +59,7 @@ func (t *Tree) beginVisit(n *volume.Node) {
 	})
 	if begun {
 		t.endVisits()
-		// The kernel may still have names from before the last turn. Whoever holds up its hearing of that may be waiting for git.
-		ctx, stop := context.WithCancel(context.Background())
-		defer stop()
-		go t.handles.whenStuck(ctx, 2*time.Second, stop)
-		_ = t.handles.drain(ctx)
+		t.handles.awaitWatcher()
 	}
 }
 

@@ -77,6 +77,20 @@ func (t *handles) drain(ctx context.Context) error {
 	})
 }
 
+// awaitWatcher holds back a program that is about to use a set, while the kernel may still have some of its
+// names from before the last turn. It gives up if the watcher is stuck, perhaps on that program. It takes the lock.
+func (t *handles) awaitWatcher() {
+	t.lock()
+	behind := t.finished < t.queued
+	t.unlock()
+	if behind {
+		ctx, stop := context.WithCancel(context.Background())
+		defer stop()
+		go t.whenStuck(ctx, 2*time.Second, stop)
+		_ = t.drain(ctx)
+	}
+}
+
 // Watch calls tell, one call at a time, for each change that did not come
 // through the Tree. It returns at once; the calls go on until ctx ends.
 func (t *Tree) Watch(ctx context.Context, tell func(Invalidation)) {

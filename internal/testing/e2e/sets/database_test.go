@@ -49,6 +49,8 @@ func sharedMemoryStays(s *site, dir string) {
 	s.ana.keep(dir, query)
 	s.ana.wantOutput(dir, "ls", "x.db\nx.db-shm\nx.db-wal")
 	s.ana.wantNothingPending()
+	s.bob.in(dir, "sqlite3 -readonly x.db '"+query+"'")
+	s.bob.wantNothingPending()
 	s.meet(s.ana, s.bob)
 	s.eve.wantOutput(dir, "ls", "x.db")
 }

@@ -52,6 +52,7 @@ var databaseHabit = []action{
 	{"insert once", 5, (*user).insertOnce},
 	{"insert", 8, (*user).insert},
 	{"select once", 4, func(u *user, _ string) error { return u.runOnce(query) }},
+	{"select read-only", 1, func(u *user, _ string) error { return u.runOnce(query, "-readonly") }},
 	{"select", 2, func(u *user, _ string) error { return u.run(query) }},
 	{"checkpoint", 2, (*user).checkpoint},
 	{"close", 3, func(u *user, _ string) error { u.hangUp((*connection).close); return nil }},
@@ -130,8 +131,8 @@ func abandon(end func(*connection)) func(*user, string) error {
 	}
 }
 
-func (u *user) runOnce(statements string) error {
-	_, err := u.once(u.set, statements)
+func (u *user) runOnce(statements string, flags ...string) error {
+	_, err := u.once(u.set, statements, flags...)
 	return err
 }
 

@@ -30,8 +30,8 @@ type connection struct {
 }
 
 // connect opens a database with a page cache so small that a large batch spills into the file.
-func (h *host) connect(database string) (*connection, error) {
-	c := &connection{cmd: h.Command("sqlite3", "-batch", "-cmd", ".timeout 200", h.Path(database))}
+func (h *host) connect(database string, flags ...string) (*connection, error) {
+	c := &connection{cmd: h.Command("sqlite3", append(flags, "-batch", "-cmd", ".timeout 200", h.Path(database))...)}
 	in, errIn := c.cmd.StdinPipe()
 	out, errOut := c.cmd.StdoutPipe()
 	if err := errors.Join(errIn, errOut); err != nil {
@@ -80,8 +80,8 @@ func (c *connection) kill() {
 }
 
 // once runs statements on a connection of their own.
-func (h *host) once(database, statements string) (string, error) {
-	c, err := h.connect(database)
+func (h *host) once(database, statements string, flags ...string) (string, error) {
+	c, err := h.connect(database, flags...)
 	if err != nil {
 		return "", err
 	}
