@@ -10,6 +10,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/store/va"
+	"github.com/caravanfs/caravanfs/venus/internal/va/dock"
 )
 
 // wantLate ends the test unless a file has its name and size, and fails to be read for want of its host.
@@ -93,6 +94,35 @@ func TestFileOfASetNeverPrecedesItsContentOnAVA(t *testing.T) {
 			t.Fatalf("%d paths, and HEAD is %q", len(got), got[".git/HEAD"])
 		}
 	}
+}
+
+func TestSyncWaitsForContentThatFollowsItsName(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, 16<<20, "ana", "ben")
+	ana, ben, large := r.hosts[0], r.hosts[1], noise(1, dock.Batch+1<<20)
+	must(t, ana.write("large", large))
+	ana.put("note", "text")
+	r.goTo(ana)
+	must(t, ana.Sync(patiently(t)))
+	r.pull()
+	r.goTo(ben)
+	ben.wantFile("large", large)
+}
+
+func TestSyncFailsForContentThatWasDamagedBeforeItFollowed(t *testing.T) {
+	t.Parallel()
+	r := newRoute(t, va.MinSize, "ana", "ben")
+	ana, ben, large := r.hosts[0], r.hosts[1], append(noise(1, 4<<20), "precious"...)
+	must(t, ana.write("large", large))
+	ana.put("note", "text")
+	r.goTo(ana)
+	r.stay(ben)
+	ana.spoil("precious")
+	r.goTo(ana)
+	wantError(t, ana.Sync(patiently(t)), "damaged")
+	must(t, errors.Join(ana.write("large", large), ana.Sync(patiently(t))))
+	r.stay(ben)
+	ben.wantFile("large", large)
 }
 
 func TestDeletedFileIsNoLongerOwedToTheVA(t *testing.T) {

@@ -134,6 +134,9 @@ func (r *Replica) giveLate(ctx context.Context, v *dock.Visit) (bool, error) {
 	if len(r.Dock.Ledger.Holdings().Late) == 0 {
 		return false, nil
 	}
+	if err := r.packs.regain(); err != nil {
+		return false, err
+	}
 	owed, err := r.reviewLate(v)
 	if len(owed) == 0 || err != nil {
 		return false, err

@@ -156,6 +156,23 @@ func (p *packs) check(name va.Name) (pack va.Pack, whole bool, err error) {
 	})
 }
 
+// regain claims again the late packs that were given up, and whose blocks have all been written anew.
+func (p *packs) regain() error {
+	p.mending.Lock()
+	defer p.mending.Unlock()
+	var sound []va.Span
+	h := p.ledger.Holdings()
+	err := p.each(h.Late.Without(h.Has), func(pack va.Pack) {
+		if !slices.ContainsFunc(pack.Blocks, func(b va.Block) bool { return !p.cache.Sound(b.Ref) }) {
+			sound = append(sound, pack.Span())
+		}
+	})
+	if err != nil || len(sound) == 0 {
+		return err
+	}
+	return p.ledger.Add(new(kv.Batch), sound...)
+}
+
 // Lost implements cache.Retained.
 func (p *packs) Lost(ref content.Ref) {
 	p.noteLoss(ref)
