@@ -18,14 +18,23 @@ func conflictsCommand() *cobra.Command {
 		Use: "conflicts [PATH]", Short: "List the volume's conflicts", Example: "  cfs conflicts",
 	})
 	return reports(t, ask(t, control.Conflicts), func(conflicts []api.Conflict) {
-		for _, conflict := range conflicts {
-			t.describeConflict(conflict)
-		}
 		if len(conflicts) == 0 {
 			t.printf("No conflicts.\n")
-		} else {
-			t.printf("Settle each with: cfs repair PATH --keep %s\n", keepChoices)
+			return
+		}
+		sets := 0
+		for _, conflict := range conflicts {
+			t.describeConflict(conflict)
+			if conflict.Set != "" {
+				sets++
+			}
+		}
+		t.printf("Settle each with: cfs repair PATH --keep %s\n", keepChoices)
+		if sets < len(conflicts) {
 			t.printf("For text, cfs diff PATH shows the edits, and cfs repair PATH --merge joins them.\n")
+		}
+		if sets > 0 {
+			t.printf("A set is settled as a whole. cfs diff PATH shows how its sides differ, and how to join them.\n")
 		}
 	})
 }
@@ -47,6 +56,9 @@ func (t *mountTarget) describeConflict(conflict api.Conflict) {
 		what = "a move of this folder gave way to another host's move"
 	case api.BothSet:
 		what, current, other = "its "+conflict.Attribute+" was set on two hosts", "the later value", "the earlier value"
+	}
+	if conflict.Set != "" {
+		what = setNames[conflict.Set] + " (a set of files): " + what
 	}
 	t.printf("%s\n  %s (the later arrival: %s)\n", t.path(conflict.Path), what, later)
 	t.printf("  current: %s%s\n", current, describeSide(conflict, api.KeepCurrent, conflict.Current))

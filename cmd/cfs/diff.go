@@ -21,6 +21,10 @@ type comparison struct {
 	// NoBase says why a conflict's sides are compared with each other instead.
 	NoBase  string   `json:"no_base,omitempty"`
 	Changes []change `json:"changes"`
+	// Set is empty unless the sides are sets of files, for which there are Differences and Advice in place of Changes.
+	Set         api.SetKind      `json:"set,omitempty"`
+	Differences []api.Difference `json:"differences,omitempty"`
+	Advice      string           `json:"advice,omitempty"`
 }
 
 // A change is the difference between two versions, in the unified format.
@@ -42,7 +46,10 @@ func diffCommand() *cobra.Command {
 		Short: "Show what each side of a conflict has changed",
 		Long: `Show what each side of a conflict has changed in the base, which is the last version
 that both hosts had. PATH is a file or its conflict copy. If the base cannot be had,
-the sides are compared with each other.`,
+the sides are compared with each other.
+
+For a set of files, such as a git folder or a database, it lists the refs or the files
+in which the sides differ, and says how to join them.`,
 		Example: "  cfs diff notes.txt",
 		Args:    cobra.ExactArgs(1),
 	})
@@ -65,6 +72,10 @@ func (t *mountTarget) compareConflict(typed string) (comparison, error) {
 		return comparison{}, err
 	}
 	c := comparison{Path: v.Path, NoBase: v.NoBase}
+	if v.Set != "" {
+		c.Set, c.Differences, c.Advice, c.Changes = v.Set, v.Differences, t.adviseOnSet(v.Conflict), []change{}
+		return c, nil
+	}
 	base := labelled{"base", v.Base}
 	current := labelled{"current: " + v.Path + describeSide(v.Conflict, api.KeepCurrent, v.Conflict.Current), v.Current}
 	other := labelled{"other: " + v.Copy + describeSide(v.Conflict, api.KeepOther, v.Conflict.Other), v.Other}
@@ -93,7 +104,9 @@ func (c *comparison) add(from, to labelled) error {
 }
 
 func (t *mountTarget) describeComparison(c comparison) {
-	if c.NoBase != "" {
+	if c.Set != "" {
+		t.describeSets(c)
+	} else if c.NoBase != "" {
 		t.printf("The sides are compared with each other, because %s.\n", c.NoBase)
 	}
 	for _, change := range c.Changes {

@@ -32,6 +32,9 @@ func repairCommand() *cobra.Command {
 The side that you keep gets the original name. The other is deleted, and stays in the
 history. A version that was saved after the conflict arose is never deleted.
 
+A set of files, such as a git folder or a database, is settled as a whole. A git folder
+that is kept gains the other side's commits, with its refs under refs/conflicts/.
+
 --merge joins the edits of two versions of a text, and changes nothing if they clash.
 --tool runs a shell command on copies: $BASE, $CURRENT, $OTHER, and $MERGED, which starts
 as the current side. A command that names none is given "$MERGED" "$BASE" "$OTHER".
@@ -155,5 +158,12 @@ func (r *repairer) note(conflict api.Conflict) {
 	r.printf("%s: settled, keeping %s.\n", r.path(conflict.Path), r.keep)
 	for _, path := range conflict.Dropped {
 		r.printf("  What was dropped is in: cfs log %s\n", quoted(r.mount.MountPoint()+"/"+path))
+	}
+	for _, refs := range conflict.Refs {
+		r.printf("  Its commits are kept, by %s. List them with: git --git-dir %s for-each-ref %s\n",
+			count(refs.Count, "ref"), quoted(r.mount.MountPoint()+"/"+refs.Path), quoted(refs.Prefix))
+	}
+	for _, path := range conflict.Spared {
+		r.printf("  Mercurial commits cannot be carried over, so the other side stays as %s\n", r.path(path))
 	}
 }

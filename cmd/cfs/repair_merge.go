@@ -17,6 +17,8 @@ func (r *repairer) mergeSides(within string) (settled api.Conflict, err error) {
 	v, err := control.ReadConflict(r.ctx, r.mount, within)
 	if err != nil {
 		return settled, err
+	} else if v.Set != "" {
+		return settled, fmt.Errorf("it is %s, whose files cannot be merged one by one; %s", setNames[v.Set], r.adviseOnSet(v.Conflict))
 	}
 	accept := func(merged []byte) (err error) {
 		settled, err = control.RepairWith(r.ctx, r.mount, api.Merged{Path: within, Data: merged, From: v.Read})

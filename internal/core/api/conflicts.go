@@ -23,6 +23,26 @@ const (
 	BothSet ConflictKind = "both-set"
 )
 
+// A SetKind says which program's files are in conflict as a whole.
+type SetKind string
+
+// The kinds of set.
+const (
+	GitSet       SetKind = "git"
+	MercurialSet SetKind = "mercurial"
+	SQLiteSet    SetKind = "sqlite"
+	// FolderSet is a folder that the user has made a set.
+	FolderSet SetKind = "folder"
+)
+
+// Refs says where a repair has put the refs of a git folder that it dropped.
+type Refs struct {
+	// Path is the git folder that has them now, and Prefix what their names start with there.
+	Path   string `json:"path"`
+	Prefix string `json:"prefix"`
+	Count  int    `json:"count"`
+}
+
 // A Side says who made one side of a conflict, as far as that is known.
 type Side struct {
 	User string `json:"user,omitempty"`
@@ -32,6 +52,8 @@ type Side struct {
 // A Conflict waits for a person to choose.
 type Conflict struct {
 	Kind ConflictKind `json:"kind"`
+	// Set is empty unless each side is a whole set of files.
+	Set SetKind `json:"set,omitempty"`
 	// Path is the name in dispute. If the folders above are not cached, it starts with "…".
 	Path string `json:"path"`
 	// Copy is where the side that gave way was kept, for BothChanged and BothMoved.
@@ -54,6 +76,9 @@ type Conflict struct {
 	Mine string `json:"mine"`
 	// Dropped is set by a repair, and has the paths whose history now holds what it dropped.
 	Dropped []string `json:"dropped,omitempty"`
+	// Refs and Spared are set by the repair of a set. Spared has the paths of the sides that it could not drop.
+	Refs   []Refs   `json:"refs,omitempty"`
+	Spared []string `json:"spared,omitempty"`
 }
 
 // A Keep is a choice between the sides of a conflict.

@@ -15,6 +15,16 @@ type Versions struct {
 	Base, Current, Other []byte
 	NoBase               string
 	Read                 Sides
+	// Differences is all that is said of a set.
+	Differences []Difference
+}
+
+// A Difference is a ref in which two git folders differ, or a file in which the sides of another set do.
+type Difference struct {
+	Name string `json:"name"`
+	// Current and Other are the ref's value or the file's size. Each is empty if its side has no such name.
+	Current string `json:"current"`
+	Other   string `json:"other"`
 }
 
 // Sides names the content of a conflict's two files.

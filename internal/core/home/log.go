@@ -197,7 +197,7 @@ func removesAny(ops []*volume.Op) bool {
 // An entry keeps only its last records, and what a repair drops must be in the history.
 func hidesHistory(op *volume.Op, entry *volume.Overlay) bool {
 	return slices.ContainsFunc(op.Parts, func(part *volume.Op) bool {
-		drops := part.Kind == volume.OpRemove || part.Kind == volume.OpUpdate && part.WritesContent()
+		drops := part.In != nil || part.Kind == volume.OpRemove || part.Kind == volume.OpUpdate && part.WritesContent()
 		return drops && (entry.Has(part.Node) || entry.Has(part.Base.Writer))
 	})
 }

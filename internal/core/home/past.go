@@ -129,7 +129,12 @@ func (s State) held(path string) (v volume.Held, err error) {
 }
 
 func sameContent(a, b *volume.Node) bool {
-	return a == b || a != nil && b != nil && a.Kind == b.Kind && a.Content == b.Content && a.Target == b.Target
+	if a == nil || b == nil {
+		return a == b
+	}
+	// Two sides of a set can differ in other files than their anchors.
+	otherSet := a.ID != b.ID && (a.Turn.Kind != 0 || b.Turn.Kind != 0)
+	return !otherSet && a.Kind == b.Kind && a.Content == b.Content && a.Target == b.Target
 }
 
 // holder returns the node with a name, or zero, and since when that is so.

@@ -71,17 +71,20 @@ func (d detour) apply(before volume.Records, late *volume.Op) ([]*volume.Node, v
 }
 
 // lastTurns has an entry's last operation in each set, by its anchor.
-type lastTurns map[volume.ID]*volume.Op
+type lastTurns map[volume.ID]volume.Turn
 
 // endBefore reports whether the entry must end before an operation, and otherwise notes that. An entry
 // keeps only its last records, and a side may have to start from a state that some other host has seen.
 func (last lastTurns) endBefore(op *volume.Op) bool {
-	if op.In == nil {
-		return false
-	} else if before := last[op.In.Anchor]; before != nil && (before.In.Cache != op.In.Cache || before.ID == op.In.Shown) {
-		return true
+	steps := slices.DeleteFunc(slices.Clone(op.Steps()), func(step *volume.Op) bool { return step.In == nil })
+	for _, step := range steps {
+		if before, some := last[step.In.Anchor]; some && (before.Cache != step.In.Cache || before.Last == step.In.Shown) {
+			return true
+		}
 	}
-	last[op.In.Anchor] = op
+	for _, step := range steps {
+		last[step.In.Anchor] = volume.Turn{Cache: step.In.Cache, Last: op.ID}
+	}
 	return false
 }
 
@@ -134,8 +137,13 @@ func (s *section) copySet(w volume.Twinning, late *volume.Op) ([]*volume.Op, err
 		return nil, err
 	}
 	c := copier{then: then, twins: w.From(source.ID), late: late, made: map[volume.ID]bool{}}
-	top := c.add(source, w.Anchor.Links[0])
-	for _, conflict := range w.Anchor.Conflicts {
+	beside := w.Anchor
+	if beside.Turn.Swept() {
+		// A repair has moved it to a name that means nothing.
+		beside = source
+	}
+	top := c.add(source, beside.Links[0])
+	for _, conflict := range beside.Conflicts {
 		if conflict.Beside() {
 			top.To = conflict.Wanted
 		}

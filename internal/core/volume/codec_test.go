@@ -58,7 +58,7 @@ var (
 		ID: ID{1, 2}, Kind: OpRename, Host: "h", Time: Time{1, 2}, Changed: Time{3, 4}, Node: ID{3, 4}, Other: fullSighting,
 		Stamp: ID{1, 1}, User: "ana", After: 9, Seen: fullSighting.Seen, Follows: &fullSighting, Aside: true, Outdated: true,
 		From: Link{Root, "a"}, To: Link{ID{7, 8}, "b"}, Base: fullNode.Version, Linked: true, Set: allFields, New: fullNode.Values(),
-		In: &SetMark{ID{2, 3}, Git, 1 << 63, ID{4, 5}, ID{1, 1}},
+		In: &SetMark{ID{2, 3}, Git, 1 << 63, ID{4, 5}, ID{1, 1}, false},
 	}
 )
 

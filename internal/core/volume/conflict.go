@@ -231,15 +231,20 @@ func (t *txn) undelete(n *Node, deletions []Side) *Node {
 	return t.amend(n, func(n *Node) { n.Deletions = nil })
 }
 
-// conflictName makes NAME.conflict-HOST-TIME.EXT, cutting NAME short if need be.
-func conflictName(name string, kind Kind, op *Op, try int) string {
-	host := strings.Map(func(r rune) rune {
+// ConflictTag makes the HOST-TIME that tells one side's names from another's.
+func ConflictTag(host string, at Time) string {
+	host = strings.Map(func(r rune) rune {
 		if unicode.IsLetter(r) || r < utf8.RuneSelf && (unicode.IsDigit(r) || r == '-') {
 			return r
 		}
 		return '_'
-	}, op.Host)
-	tail := ".conflict-" + host + "-" + time.Unix(op.Time.Sec, 0).UTC().Format("20060102T150405")
+	}, host)
+	return host + "-" + time.Unix(at.Sec, 0).UTC().Format("20060102T150405")
+}
+
+// ConflictName makes NAME.conflict-TAG.EXT, cutting NAME short if need be. Each try after the first has its number.
+func ConflictName(name string, kind Kind, tag string, try int) string {
+	tail := ".conflict-" + tag
 	if try > 1 {
 		tail += fmt.Sprintf("-%d", try)
 	}

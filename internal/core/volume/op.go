@@ -101,6 +101,7 @@ type Op struct {
 	// Outdated says that a program wrote to a version that its host knew to be superseded.
 	Outdated bool
 	// In is nil unless the operation changes a set of files. It is shared: change only a copy.
+	// A group has none, and does nothing at all unless those of its parts fit.
 	In *SetMark
 
 	Parts []*Op
@@ -193,7 +194,7 @@ func (op *Op) checkGroup() error {
 		return syscall.EINVAL
 	}
 	for _, part := range op.Parts {
-		if part.Kind == OpGroup || part.touchesPast() || part.In != nil {
+		if part.Kind == OpGroup || part.touchesPast() {
 			return syscall.EINVAL
 		}
 		if err := part.Check(); err != nil {

@@ -71,7 +71,7 @@ func (t *txn) place(n *Node, l Link, kind ConflictKind) (*Node, Link) {
 	switch there := t.child(l); {
 	case there == nil:
 		return t.link(n, l), l
-	case n.Deleted && n.Entries == 0 && alike(n, there):
+	case n.Deleted && n.Entries == 0 && alike(n, there) && !t.makesRival(n, there):
 		return t.merge(n, there), l
 	}
 	return t.displace(n, l, kind)
@@ -81,7 +81,7 @@ func (t *txn) place(n *Node, l Link, kind ConflictKind) (*Node, Link) {
 func (t *txn) displace(n *Node, l Link, kind ConflictKind) (*Node, Link) {
 	c := Conflict{Kind: kind, Loser: t.side(), At: l, Wanted: l, Known: l}
 	for try := 1; c.At == l || t.child(c.At) != nil; try++ {
-		c.At.Name = conflictName(l.Name, n.Kind, t.op, try)
+		c.At.Name = ConflictName(l.Name, n.Kind, ConflictTag(t.op.Host, t.op.Time), try)
 	}
 	if there := t.child(l); there != nil {
 		c.Winner, c.Rival = there.lastKeeper(), there.Writer

@@ -19,15 +19,21 @@ func Apply(r Records, op *Op) ([]*Node, Outcome, error) {
 		return nil, Conflicted, t.err
 	}
 	for _, step := range op.Steps() {
+		if t.lapses(op, step) {
+			return nil, Adjusted, t.err
+		}
 		t.op = t.besideDatabase(step)
 		t.step()
+		if step.In != nil {
+			t.takeTurn(op.ID, step)
+		}
 	}
 	switch {
+	case t.outcome >= Conflicted && op.settlesSet():
+		return nil, Adjusted, t.err
 	case t.outcome >= Conflicted && op.isOnOfficeLock():
 		// The lock that came first stands, and its own program will remove it.
 		return nil, Adjusted, t.err
-	case op.In != nil:
-		t.takeTurn(op)
 	}
 	if op.Strict && t.outcome != Applied {
 		t.outcome = Refused
@@ -55,6 +61,7 @@ func (t *txn) step() {
 	case OpLink:
 		t.addLink()
 	case OpRemove:
+		t.removeCopiedCompanions()
 		t.remove(t.op.Subject(), t.op.From)
 	case OpRename:
 		t.rename()

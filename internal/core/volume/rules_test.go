@@ -201,7 +201,7 @@ func TestStrictGroupAppliesOrIsRefusedAsAWhole(t *testing.T) {
 
 func TestConflictNamesFit(t *testing.T) {
 	op := &Op{Host: "a/b\x00" + strings.Repeat("é", 30)}
-	name := conflictName(strings.Repeat("é", 125)+".txt", File, op, 12)
+	name := ConflictName(strings.Repeat("é", 125)+".txt", File, ConflictTag(op.Host, op.Time), 12)
 	if CheckName(name) != nil || !utf8.ValidString(name) || !strings.HasSuffix(name, "-12.txt") {
 		t.Errorf("got %q", name)
 	}

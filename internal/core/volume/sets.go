@@ -108,11 +108,30 @@ func MemberAt(r Records, l Link, named func(path string) bool) (m Member) {
 				role = k.roleOf(below)
 			}
 			m = Member{dir, k.kind, role, m.Database}
-		} else if named != nil && named(strings.Join(own, "/")) {
+		} else if dir.isNamedSide() || named != nil && named(strings.Join(own, "/")) {
 			m = Member{dir, NamedFolder, role, m.Database}
 		}
 	}
 	return m
+}
+
+// isNamedSide reports whether a folder is a side of a set that the user has named. Its conflict name is on no list.
+func (n *Node) isNamedSide() bool {
+	return n.Turn.Kind == NamedFolder && slices.ContainsFunc(n.Conflicts, Conflict.Beside)
+}
+
+// ProgramOf returns the kind of set that a folder is by itself, wherever it lies, or zero.
+func ProgramOf(r Records, dir *Node) SetKind {
+	if k := kindOfFolder(r, dir, GitHead); k != nil {
+		return k.kind
+	}
+	return 0
+}
+
+// Has reports whether a path below the anchor of such a set is part of the set.
+func (kind SetKind) Has(at string) bool {
+	i := slices.IndexFunc(folderKinds, func(k folderKind) bool { return k.kind == kind })
+	return i < 0 || folderKinds[i].has(strings.Split(at, "/"))
 }
 
 // kindOfFolder is for a change below one of a folder's entries, which spares nearly all folders a search for the others.

@@ -44,6 +44,7 @@ func (w Twinning) Divert(r Records, late *Op) (*Op, error) {
 	op, side := *late, t.node(w.Side())
 	op.In = w.Mark(late.In)
 	op.SetSubject(w.sighting(t, late.Subject()))
+	op.In.diverted = true
 	op.Other = w.sighting(t, late.Other)
 	if late.Follows != nil {
 		op.Follows = new(w.sighting(t, *late.Follows))

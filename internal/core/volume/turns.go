@@ -27,6 +27,8 @@ type SetMark struct {
 	Seen ID
 	// Shown, unless zero, is an earlier pending operation in the set that had left the host. Another may have gone on from there.
 	Shown ID
+	// diverted says that the home has sent a late operation on to its side. Such a mark is never stored.
+	diverted bool
 }
 
 // A Turn says, on a set's anchor, who has changed the set last.
@@ -56,19 +58,41 @@ func (m *SetMark) Fits(anchor *Node) bool {
 // Late reports whether op has missed a turn, and so belongs on a side. A set
 // that the records do not know has nothing to copy, and falls to the rules for single files.
 func Late(r Records, op *Op) (bool, error) {
-	if op.In == nil {
+	if op.In == nil || op.In.Cache == sweeper {
 		return false, nil
 	}
 	anchor, err := Resolve(r, op.In.Anchor)
 	return anchor != nil && !op.In.Fits(anchor), err
 }
 
-// takeTurn notes the operation on its set's anchor.
-func (t *txn) takeTurn(op *Op) {
+// takeTurn notes an operation on its set's anchor. The id is the one by which the log knows it, which for a part is its group's.
+func (t *txn) takeTurn(id ID, op *Op) {
 	anchor, err := Resolve(t.records, op.In.Anchor)
 	t.fail(err)
 	if anchor != nil {
-		t.amend(anchor, func(n *Node) { n.Turn = Turn{op.In.Kind, op.In.Cache, op.ID, op.In.Seen, op.Author()} })
+		t.amend(anchor, func(n *Node) {
+			n.Turn = Turn{op.In.Kind, op.In.Cache, id, op.In.Seen, op.Author()}
+			n.keepSideCurrent(op)
+		})
+	}
+}
+
+// makesRival reports whether the operation makes the database n where another host has made one.
+// Their main files may be the same while all their rows are in their logs.
+func (t *txn) makesRival(n, there *Node) bool {
+	return t.op.In != nil && t.op.In.Anchor == n.ID && n.Kind == File && there.Turn.Kind != 0
+}
+
+// removeCopiedCompanions is for a late removal of a database. Its host takes
+// the companions for plain files from then on, so its removals of those never reach the side.
+func (t *txn) removeCopiedCompanions() {
+	if m := t.op.In; m == nil || !m.diverted || m.Kind != SQLite || m.Anchor != t.op.Node {
+		return
+	}
+	for _, l := range Companions(t.op.From) {
+		if companion := t.child(l); companion != nil {
+			t.remove(companion.Sighting(), l)
+		}
 	}
 }
 

@@ -68,7 +68,13 @@ func explain(records volume.Records, n *volume.Node, explained map[explanation]b
 			rival, _ := records.Child(c.Wanted)
 			explained[explanation{rival, c.Loser.Author}] = true
 		}
-		if c.Kind != volume.Undeleted {
+		if c.Kind != volume.Undeleted && !c.Beside() {
+			continue
+		}
+		for _, companion := range companionsOf(records, n) {
+			explained[explanation{companion.ID, c.Loser.Author}] = true
+		}
+		if c.Beside() {
 			continue
 		}
 		for _, dir := range keptFolders(records, n, c.Loser.Author) {

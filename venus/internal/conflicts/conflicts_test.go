@@ -97,7 +97,7 @@ func TestEachChoiceLeavesItsSideUnderTheNameAndNoConflict(t *testing.T) {
 		if err != nil || len(repairs) != 1 {
 			t.Fatalf("%s keeps %s: %v, %v", c.who.name, c.keep, repairs, err)
 		}
-		v.apply(c.who.sign(repairs[0].Op))
+		v.apply(repairs[0].Op)
 		id, _ := v.Child(notes)
 		kept, _ := v.Node(id)
 		if kept.Content != texts[c.want] || len(v.Names(volume.Root)) != c.files || len(v.inConflict()) > 0 {

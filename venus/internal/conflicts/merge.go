@@ -24,7 +24,7 @@ func PairAt(records volume.Records, name volume.Link, disputing []*volume.Node) 
 		return Pair{}, errors.New("it has several conflict copies; name one of them, as cfs conflicts lists it")
 	}
 	noPair := errors.New("the conflict is not between two versions of a file; settle it with cfs repair --keep")
-	if !c[0].Beside() || c[0].Node.Kind != volume.File {
+	if c.ofSets(records) || !c[0].Beside() || c[0].Node.Kind != volume.File {
 		return Pair{}, noPair
 	}
 	id, err := records.Child(c[0].Wanted)
@@ -42,7 +42,7 @@ func PairAt(records volume.Records, name volume.Link, disputing []*volume.Node) 
 func (pair Pair) Merge(
 	records volume.Records, merged content.Ref, now volume.Time, sign func(volume.Op) *volume.Op,
 ) (Repair, error) {
-	p := &planner{Repair: Repair{Op: volume.Op{Kind: volume.OpGroup}}, now: volume.NewOverlay(records), sign: sign}
+	p := newPlanner(volume.NewOverlay(records), sign)
 	write := volume.Op{Kind: volume.OpUpdate, To: pair.Wanted, Set: volume.SetContent | volume.SetMtime}
 	write.New.Content, write.New.Mtime = merged, now
 	p.do(write.On(pair.Current))

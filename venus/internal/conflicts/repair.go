@@ -15,10 +15,16 @@ import (
 // A Repair is ordinary changes, so other hosts' work meets it under the usual
 // rules: what it drops stays if another host has changed or kept that meanwhile.
 type Repair struct {
-	// Op is a group that is yet to be signed.
-	Op volume.Op
+	// Op is a group.
+	Op *volume.Op
 	// Dropped has the last names of the files that go.
 	Dropped []volume.Link
+
+	// The rest is for sets. Before has what the kept side gains, and After what clears away a dropped folder.
+	Before, After []*volume.Op
+	Refs          []Refs
+	// Spared has the names of the sides that stay although they were not chosen.
+	Spared []volume.Link
 }
 
 // A planner makes each step on the result of those before. Its first error sticks.
@@ -29,6 +35,11 @@ type planner struct {
 	err  error
 	// edited is the request's.
 	edited map[volume.ID]bool
+	sets   Sets
+}
+
+func newPlanner(now *volume.Overlay, sign func(volume.Op) *volume.Op) *planner {
+	return &planner{Repair: Repair{Op: sign(volume.Op{Kind: volume.OpGroup})}, now: now, sign: sign}
 }
 
 // ErrNone says that a name is in no conflict.
@@ -45,6 +56,8 @@ type Request struct {
 	Edited map[volume.ID]bool
 	// Sign completes an operation as this host's next.
 	Sign func(volume.Op) *volume.Op
+	// Sets may be nil if no side is a set.
+	Sets Sets
 }
 
 // Plan returns a repair for each case, or else says why one of them cannot be settled.
@@ -76,7 +89,8 @@ func (r Request) Plan(records volume.Records) (repairs []Repair, err error) {
 
 // plan works out how to settle a case, and leaves the result in now.
 func (c Case) plan(now *volume.Overlay, r Request) (Repair, error) {
-	p := &planner{Repair: Repair{Op: volume.Op{Kind: volume.OpGroup}}, now: now, sign: r.Sign, edited: r.Edited}
+	p := newPlanner(now, r.Sign)
+	p.edited, p.sets = r.Edited, r.Sets
 	if r.Keep == api.KeepBoth {
 		p.keepBoth(c)
 		return p.Repair, p.err
@@ -86,6 +100,10 @@ func (c Case) plan(now *volume.Overlay, r Request) (Repair, error) {
 		return Repair{}, err
 	}
 	switch d := c[0]; {
+	case r.Sets == nil && c.ofSets(now):
+		return Repair{}, errors.New("it has another conflict, about a set of files; settle the first with --keep both")
+	case d.Beside() && c.ofSets(now):
+		p.keepOneSet(c, place)
 	case d.Beside():
 		p.keepOne(c, place)
 	case d.Kind == volume.NamedTwice && place == current:
@@ -129,7 +147,10 @@ func (p *planner) holder(l volume.Link) *volume.Node {
 	return p.node(id)
 }
 
-func (p *planner) do(step volume.Op) {
+// do adds a step to the group.
+func (p *planner) do(step volume.Op) { p.add(&p.Op.Parts, step) }
+
+func (p *planner) add(ops *[]*volume.Op, step volume.Op) {
 	if p.err != nil {
 		return
 	}
@@ -140,11 +161,22 @@ func (p *planner) do(step volume.Op) {
 	case err != nil:
 		p.err = fmt.Errorf("it cannot be named %q (%w); move it by hand, or use --keep current", op.To.Name, err)
 	}
-	nodes, _, err := volume.Apply(p.now, op)
+	applied := op
+	if ops == &p.Op.Parts {
+		// A turn in a set goes by the group's id.
+		applied = new(*p.Op)
+		applied.Parts = []*volume.Op{op}
+	}
+	nodes, _, err := volume.Apply(p.now, applied)
 	for _, n := range nodes {
 		p.now.Set(n)
 	}
-	p.Op.Parts, p.err = append(p.Op.Parts, op), cmp.Or(p.err, err)
+	*ops, p.err = append(*ops, op), cmp.Or(p.err, err)
+}
+
+// refuse ends the plan with a reason, unless it has ended already.
+func (p *planner) refuse(format string, args ...any) {
+	p.err = cmp.Or(p.err, fmt.Errorf(format, args...))
 }
 
 // settle keeps a node, and ends those of its conflicts that match.
@@ -170,6 +202,7 @@ func (p *planner) accept(d Dispute) {
 	withDeletions := d.Beside() || d.Kind == volume.Undeleted
 	if withDeletions {
 		p.keepFolders(d.Node)
+		p.keepCompanions(d.Node)
 	}
 	p.settle(d.Node.ID, func(c volume.Conflict) bool {
 		return d.is(c) || withDeletions && isDeletion(c) || d.Beside() && c.Beside() && c.At == d.At
@@ -219,13 +252,19 @@ func (p *planner) drop(n *volume.Node, name volume.Link, inConflict volume.ID, i
 	p.remove(n.ID, name)
 }
 
-// keepOne leaves one side under the name in dispute.
-func (p *planner) keepOne(c Case, place int) {
+// rival returns what has the name in dispute, which may be nil unless it is the side to keep.
+func (p *planner) rival(c Case, place int) *volume.Node {
 	rival := p.holder(c[0].Wanted)
 	if rival == nil && place == current {
-		p.err = cmp.Or(p.err, fmt.Errorf("that side has since been moved or deleted, and %q may be the last version; "+
-			"use --keep other to give it the name, or delete it by hand", c[0].At.Name))
+		p.refuse("that side has since been moved or deleted, and %q may be the last version; "+
+			"use --keep other to give it the name, or delete it by hand", c[0].At.Name)
 	}
+	return rival
+}
+
+// keepOne leaves one side under the name in dispute.
+func (p *planner) keepOne(c Case, place int) {
+	rival := p.rival(c, place)
 	for i, d := range c {
 		if i != place {
 			p.drop(d.Node, d.At, d.Version, "if it has the merged text, use --keep other; or use --keep both, or delete it by hand")
@@ -241,6 +280,7 @@ func (p *planner) keepOne(c Case, place int) {
 func (p *planner) keepRival(name volume.Link) {
 	if rival := p.holder(name); rival != nil {
 		p.keepFolders(rival)
+		p.keepCompanions(rival)
 		p.settle(rival.ID, isDeletion)
 	}
 }
@@ -278,15 +318,22 @@ func (p *planner) promote(d Dispute, rival *volume.Node) {
 func (p *planner) delete(d Dispute) {
 	folders := keptFolders(p.now, d.Node, d.Loser.Author)
 	for _, l := range d.Node.Links {
-		if d.Node.Kind == volume.Dir {
+		switch {
+		case kindOf(d.Node) != 0:
+			p.dropSet(side{d.Node, l, d.Winner, d.Version, d.Time}, nil)
+		case d.Node.Kind == volume.Dir:
 			p.remove(d.Node.ID, l)
-		} else {
+		default:
 			p.drop(d.Node, l, d.Version, "use --keep current, or delete it by hand")
 		}
 	}
+	last := &p.Op.Parts
+	if len(p.After) > 0 {
+		last = &p.After
+	}
 	for _, dir := range folders {
-		if p.node(dir.ID).Entries == 0 {
-			p.remove(dir.ID, dir.Links[0])
+		if dir = p.node(dir.ID); dir.Entries == 0 {
+			p.add(last, volume.Op{Kind: volume.OpRemove, From: dir.Links[0]}.On(dir))
 		}
 	}
 }

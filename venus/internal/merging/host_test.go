@@ -193,7 +193,7 @@ func (h *host) repair(at, keep string) error {
 	disputing, _ := h.tx.Disputing(l)
 	repairs, err := conflicts.Request{Name: l, Disputing: disputing, Keep: api.Keep(keep), Me: me, Sign: h.sign}.Plan(h.tx.Records())
 	for _, repair := range repairs {
-		err = cmp.Or(err, h.do(h.sign(repair.Op), outbox.AtOnce))
+		err = cmp.Or(err, h.do(repair.Op, outbox.AtOnce))
 	}
 	return err
 }

@@ -87,6 +87,7 @@ func (r *Repairer) describe(ctx context.Context, d conflicts.Dispute) api.Confli
 		rival, err := r.Lister.Lookup(ctx, d.Wanted)
 		c.Vacant = rival == nil && err == nil
 	}
+	r.View.Read(func(tx *view.Tx) { c.Set = setKinds[d.Set(tx.Records())] })
 	if d.At != (volume.Link{}) {
 		c.Copy = r.pathOf(ctx, d.At)
 	} else if d.Kind == volume.Unmoved {

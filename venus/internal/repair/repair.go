@@ -93,15 +93,23 @@ func (r *Repairer) repair(ctx context.Context, at string, keep api.Keep) (api.Co
 	if err != nil {
 		return api.Conflict{}, err
 	}
+	sets, err := r.takeInventory(ctx, name, keep)
+	if err != nil {
+		return api.Conflict{}, err
+	}
 	settled := r.describe(ctx, first)
 	request := conflicts.Request{Name: name, Keep: keep, Me: r.self(), Sign: r.Author.Sign, Edited: r.Tree.Edited()}
-	var dropped []volume.Link
-	err = r.View.With(func(tx *view.Tx) error {
-		dropped, err = r.settle(tx, request)
-		return err
-	})
-	for _, l := range dropped {
-		settled.Dropped = append(settled.Dropped, r.pathOf(ctx, l))
+	var done []conflicts.Repair
+	if sets != nil {
+		done, err = r.settleSet(ctx, request, sets, at)
+	} else {
+		r.View.Read(func(tx *view.Tx) { done, err = r.settle(tx, request) })
+	}
+	for _, repair := range done {
+		for _, l := range repair.Dropped {
+			settled.Dropped = append(settled.Dropped, r.pathOf(ctx, l))
+		}
+		r.noteSet(ctx, &settled, repair)
 	}
 	return settled, err
 }
@@ -124,15 +132,24 @@ func (r *Repairer) linkAt(ctx context.Context, at string) (volume.Link, error) {
 	return name, err
 }
 
-// survey returns the first dispute about a name, and the other names that the node there has wanted.
-func survey(tx *view.Tx, name volume.Link) (first conflicts.Dispute, wanted []volume.Link, err error) {
+// caseAt returns the next case about a name.
+func caseAt(tx *view.Tx, name volume.Link) (conflicts.Case, error) {
 	disputing, err := tx.Disputing(name)
 	if err != nil {
-		return first, nil, err
+		return nil, err
 	}
 	c, err := conflicts.At(tx.Records(), name, disputing, true)
 	if len(c) == 0 {
-		return first, nil, cmp.Or(err, conflicts.ErrNone)
+		return nil, cmp.Or(err, conflicts.ErrNone)
+	}
+	return c, nil
+}
+
+// survey returns the first dispute about a name, and the other names that the node there has wanted.
+func survey(tx *view.Tx, name volume.Link) (first conflicts.Dispute, wanted []volume.Link, err error) {
+	c, err := caseAt(tx, name)
+	if err != nil {
+		return first, nil, err
 	}
 	if n, _ := tx.Child(name); n != nil {
 		for _, conflict := range n.Conflicts {
@@ -144,24 +161,27 @@ func survey(tx *view.Tx, name volume.Link) (first conflicts.Dispute, wanted []vo
 	return c[0], wanted, nil
 }
 
-// settle settles all the conflicts about a name or none, and returns the names of what it has dropped.
-func (r *Repairer) settle(tx *view.Tx, request conflicts.Request) (dropped []volume.Link, err error) {
+func plan(tx *view.Tx, request conflicts.Request) (_ []conflicts.Repair, err error) {
 	request.Disputing, err = tx.Disputing(request.Name)
 	if err != nil {
 		return nil, err
 	}
-	repairs, err := request.Plan(tx.Records())
-	for _, repair := range repairs {
+	return request.Plan(tx.Records())
+}
+
+// settle settles all the conflicts about a name or none, and returns the repairs that it has made.
+func (r *Repairer) settle(tx *view.Tx, request conflicts.Request) ([]conflicts.Repair, error) {
+	repairs, err := plan(tx, request)
+	for i, repair := range repairs {
 		if err := r.announce(tx, repair); err != nil {
-			return dropped, err
+			return repairs[:i], err
 		}
-		dropped = append(dropped, repair.Dropped...)
 	}
-	return dropped, err
+	return repairs, err
 }
 
 func (r *Repairer) announce(tx *view.Tx, repair conflicts.Repair) error {
-	outcome, err := tx.Announce(r.Author.Sign(repair.Op))
+	outcome, err := tx.Announce(repair.Op)
 	if err == nil && outcome == volume.Refused {
 		return syscall.ESTALE
 	}

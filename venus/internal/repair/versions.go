@@ -19,9 +19,19 @@ import (
 )
 
 // ReadConflict returns both sides of the conflict whose Path or Copy is given, and its base if that can be had.
+// Of a set it says only where the sides differ.
 func (r *Repairer) ReadConflict(ctx context.Context, at string) (v api.Versions, err error) {
-	name, err := r.prepareMerge(ctx, at)
+	name, first, err := r.prepare(ctx, at)
 	if err != nil {
+		return v, err
+	}
+	sets, err := r.takeInventory(ctx, name, api.KeepCurrent)
+	if err != nil {
+		return v, err
+	} else if sets != nil {
+		return r.compareSets(ctx, first, sets)
+	}
+	if err := r.prepareMerge(ctx, name); err != nil {
 		return v, err
 	}
 	var pair conflicts.Pair
@@ -49,17 +59,13 @@ func (r *Repairer) ReadConflict(ctx context.Context, at string) (v api.Versions,
 }
 
 // prepareMerge brings both sides' records into the view, with all that programs have written to them.
-func (r *Repairer) prepareMerge(ctx context.Context, at string) (volume.Link, error) {
-	name, _, err := r.prepare(ctx, at)
-	if err != nil {
-		return name, err
-	}
+func (r *Repairer) prepareMerge(ctx context.Context, name volume.Link) (err error) {
 	var pair conflicts.Pair
 	r.View.Read(func(tx *view.Tx) { pair, err = pairAt(tx, name) })
 	if err != nil {
-		return name, err
+		return err
 	}
-	return name, cmp.Or(r.Tree.SaveAll(false), r.Tree.Build(ctx, pair.Current.ID), r.Tree.Build(ctx, pair.Node.ID))
+	return cmp.Or(r.Tree.SaveAll(false), r.Tree.Build(ctx, pair.Current.ID), r.Tree.Build(ctx, pair.Node.ID))
 }
 
 func pairAt(tx *view.Tx, name volume.Link) (conflicts.Pair, error) {

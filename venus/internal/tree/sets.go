@@ -115,6 +115,22 @@ func (fs *files) openerOf(n *volume.Node) *handle {
 	return nil
 }
 
+// Written returns the files that programs have open for writing or whose writes are not saved yet,
+// and the anchors of their sets. It takes the lock.
+func (t *Tree) Written() map[volume.ID]bool {
+	defer t.handles.lock()()
+	written := map[volume.ID]bool{}
+	for h := range t.files.open {
+		if (h.file.writers > 0 || h.file.dirty) && !h.unlinked {
+			written[h.id] = true
+			if h.file.set.mark != nil {
+				written[h.file.set.mark.Anchor] = true
+			}
+		}
+	}
+	return written
+}
+
 // countDescriptor notes that the caller has opened or closed one. It takes the lock.
 func (t *Tree) countDescriptor(f *openFile, by int) {
 	defer t.handles.lock()()

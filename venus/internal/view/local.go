@@ -1,6 +1,7 @@
 package view
 
 import (
+	"cmp"
 	"path"
 	"slices"
 
@@ -8,6 +9,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/feed"
+	"github.com/caravanfs/caravanfs/venus/internal/mirror"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 )
 
@@ -28,6 +30,19 @@ func (tx *Tx) Announce(op *volume.Op) (volume.Outcome, error) {
 	tx.cache.ReleaseAll(done.Orphans)
 	tx.feed.Publish(done.Changes)
 	return done.Outcome, err
+}
+
+// AnnounceAll is Announce for operations that a crash must not part. They cancel no earlier work.
+func (tx *Tx) AnnounceAll(ops []*volume.Op, at string) error {
+	if err := cmp.Or(tx.CheckWritable(), tx.cache.Admit(cache.NewWork, 0)); err != nil {
+		return err
+	}
+	work := make([]outbox.Work, len(ops))
+	for i, op := range ops {
+		op.After = tx.mirror.Position().Seq
+		work[i] = outbox.Work{Op: op, Path: at}
+	}
+	return tx.Adopt(mirror.Update{}, work)
 }
 
 // Do shows op at once and adds it to the outbox. The caller has checked
