@@ -20,6 +20,8 @@ import (
 type MountOptions struct {
 	// Via is the link to reach the server through.
 	Via *testbed.Link
+	// Network, unless nil, is the one that the host is in.
+	Network *Network
 	// Also has the addresses of further servers of the same store.
 	Also []string
 	// Volume is VOLUME or VOLUME@SNAPSHOT.
@@ -71,6 +73,7 @@ func (c *Cluster) mount(target string, options MountOptions) (*Mount, error) {
 	if err != nil {
 		return nil, err
 	}
+	host.Network = options.Network
 	m := &Mount{
 		Host: host, Dir: filepath.Join(host.Home, "mnt"), Cache: cmp.Or(options.Cache, filepath.Join(host.Home, "cache")),
 		Target: target, Key: options.Key, Name: cmp.Or(options.Name, filepath.Base(host.Home)),

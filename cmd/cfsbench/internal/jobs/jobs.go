@@ -60,7 +60,7 @@ type work func(l *lab.Lab, setup lab.Setup) (func(*lab.Session) error, error)
 
 // All returns the jobs in the order in which they run.
 func All(scale Scale) []Job {
-	return slices.Concat(kernelJobs(), []Job{mkindexJob()}, treeJobs(), nameJobs(), warmJobs(), writeJobs(),
+	return slices.Concat(kernelJobs(), lossyJobs(), []Job{mkindexJob()}, treeJobs(), nameJobs(), warmJobs(), writeJobs(),
 		largeJobs(scale.LargeFile), []Job{imageJob(), randomWritesJob(scale.LargeFile), sqliteJob(), devicesJob()},
 		millionJobs(scale.Files), []Job{buildJob(scale.MakeTarget)}, vmJobs(), traceJobs(), vaJobs(), peerJobs(),
 		geoplexJobs(scale.LargeFile), scaleJobs(scale))

@@ -22,7 +22,7 @@ func writeJobs() []Job {
 	}, {
 		Name: "upload", Title: "Unpack the tree and wait until the server has it (" + slow.String() + ")",
 		Arms: append(on(upload, written(lab.Archive, lab.Current, untilOnServer(unpack)), lab.CaravanFS),
-			on(upload, written(lab.Current, lab.Current, uploadWithRsync), lab.Rsync)...),
+			on(upload, written(lab.Current, lab.Current, uploadWithRsync(lab.Current)), lab.Rsync)...),
 		Targets: []report.Target{atMostTimes(ours, report.Time, 1.3, rsync)},
 	}}
 }
@@ -72,11 +72,13 @@ func measureUpload(s *lab.Session, write func() error) error {
 	return s.SwitchToServer()
 }
 
-func uploadWithRsync(s *lab.Session) error {
-	if err := s.Measure(func() error { return s.Upload(lab.Current) }); err != nil {
-		return err
+func uploadWithRsync(tree lab.Input) func(*lab.Session) error {
+	return func(s *lab.Session) error {
+		if err := s.Measure(func() error { return s.Upload(tree) }); err != nil {
+			return err
+		}
+		return s.SwitchToServer()
 	}
-	return s.SwitchToServer()
 }
 
 func largeJobs(size int64) []Job {

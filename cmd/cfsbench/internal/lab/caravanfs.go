@@ -11,6 +11,9 @@ import (
 
 // CaravanFS is a mount with the default settings.
 var CaravanFS = System{Name: "CaravanFS", attach: func(s *Session) error {
+	if s.radio != nil {
+		return s.attachCaravanFSByRadio()
+	}
 	device, err := s.Lab.Path(s.setup.Device)
 	if err != nil {
 		return err
@@ -72,6 +75,10 @@ func (l *Lab) serverOf(earlier, tree Input) (*rig.Server, error) {
 }
 
 func (s *Session) mountCaravanFS(via *testbed.Link) (*rig.Mount, error) {
+	return s.mountIn(s.server.Network, via)
+}
+
+func (s *Session) mountIn(network *rig.Network, via *testbed.Link) (*rig.Mount, error) {
 	flags := s.Lab.MountFlags
 	if s.setup.CacheSize != "" {
 		flags = append(slices.Clone(flags), "--cache-size", s.setup.CacheSize)
@@ -79,7 +86,7 @@ func (s *Session) mountCaravanFS(via *testbed.Link) (*rig.Mount, error) {
 	if s.setup.Share {
 		flags = append(slices.Clone(flags), "--share", "127.0.0.1:0")
 	}
-	m, err := s.Lab.Cluster.Mount(s.server, rig.MountOptions{Via: via, Flags: flags})
+	m, err := s.Lab.Cluster.Mount(s.server, rig.MountOptions{Via: via, Network: network, Flags: flags})
 	if err != nil {
 		return nil, err
 	}

@@ -20,6 +20,8 @@ var (
 	Stale = Input{"the stale tree", func(l *Lab, _ *rig.Host) (string, error) { return l.Trees.Stale, nil }}
 	// Archive is a tar file of Current. It has no symbolic links, which rclone cannot make.
 	Archive = scripted("an archive of the tree", Current, `find . ! -type l -print0 | tar --null --no-recursion -T - -cf "$MADE"`)
+	// Kernel has only the folder kernel of Current.
+	Kernel = scripted("the folder kernel", Current, `mkdir "$MADE"; cp -R kernel "$MADE"`)
 	// Repository is Current as a git work tree in which one file is edited.
 	Repository = scripted("a git repository of the tree", Current, `
 		cp -R . "$MADE"; cd "$MADE"

@@ -9,11 +9,16 @@ import (
 
 // Rsync copies from or to an rsync daemon. Its Dir is empty until Download.
 var Rsync = System{Name: "rsync", Peer: true, attach: func(s *Session) error {
-	address, err := freeAddress()
+	config, err := s.configureRsync()
 	if err != nil {
 		return err
 	}
-	config, err := s.configureRsync()
+	if s.Dir, err = mkdir(s.Host, "copy"); err != nil {
+		return err
+	} else if s.radio != nil {
+		return s.attachRsyncByRadio(config)
+	}
+	address, err := freeAddress()
 	if err != nil {
 		return err
 	}
@@ -22,10 +27,11 @@ var Rsync = System{Name: "rsync", Peer: true, attach: func(s *Session) error {
 	if err := s.startServer(daemon, accepts(address)); err != nil {
 		return err
 	}
-	if s.Dir, err = mkdir(s.Host, "copy"); err != nil {
+	if err := s.connect(address.String()); err != nil {
 		return err
 	}
-	return s.connect(address.String())
+	s.rsyncAddress = s.link.Addr()
+	return nil
 }}
 
 func (s *Session) configureRsync() (path string, err error) {
@@ -53,7 +59,7 @@ func (s *Session) rsync(args ...string) error {
 	return err
 }
 
-func (s *Session) rsyncURL() string { return "rsync://bench@" + s.link.Addr() + "/tree/" }
+func (s *Session) rsyncURL() string { return "rsync://bench@" + s.rsyncAddress + "/tree/" }
 
 // Download copies one of the server's top folders, or ".", into an Rsync session's Dir.
 func (s *Session) Download(folder string) error {

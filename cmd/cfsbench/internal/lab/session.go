@@ -29,6 +29,8 @@ type Setup struct {
 	// Device is a source for CaravanFS, or rsync's --copy-dest.
 	Device Input
 	Shape  testbed.Shape
+	// Packets, unless nil, replaces Shape. Only CaravanFS and rsync take it.
+	Packets *Packets
 	// CacheSize replaces the default of a CaravanFS mount.
 	CacheSize string
 	// Share makes CaravanFS's mounts share their caches.
@@ -65,6 +67,9 @@ type Session struct {
 	setup  Setup
 	settle sync.Once
 	link   *testbed.Link
+	radio  *radio
+	// rsyncAddress is where rsync's client finds its daemon.
+	rsyncAddress string
 	// Only CaravanFS has these.
 	mount  *rig.Mount
 	server *rig.Server
@@ -79,7 +84,13 @@ func (l *Lab) Run(system System, setup Setup, job func(*Session) error) (report.
 	if err != nil {
 		return nil, err
 	}
-	if err = system.attach(s); err == nil {
+	if setup.Packets != nil {
+		err = s.layRadio()
+	}
+	if err == nil {
+		err = system.attach(s)
+	}
+	if err == nil {
 		err = job(s)
 	}
 	return s.Sample, errors.Join(err, s.close())
@@ -157,11 +168,11 @@ func (s *Session) Timed(work func() error) (float64, error) {
 // Measure records the time of work, and the traffic from the start of the
 // session until a moment after it.
 func (s *Session) Measure(work func() error) (err error) {
-	if s.Sample[report.Time], err = s.Timed(work); err != nil || s.link == nil {
+	if s.Sample[report.Time], err = s.Timed(work); err != nil || s.link == nil && s.radio == nil {
 		return err
 	}
 	time.Sleep(afterglow)
-	s.Sample[report.Traffic] = float64(s.link.Traffic().Total())
+	s.Sample[report.Traffic] = float64(s.traffic().Total())
 	if s.mount == nil {
 		return nil
 	}
