@@ -20,7 +20,7 @@ import (
 	"google.golang.org/grpc"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/caravanfs/caravanfs/internal/net/sockopt"
+	"github.com/caravanfs/caravanfs/internal/net/braid"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/rpc/pb"
@@ -155,7 +155,7 @@ func (s *Server) ResetAdmin() error {
 
 // Serve answers clients on l until Close, and any other sites of its geoplex too.
 func (s *Server) Serve(l net.Listener) error {
-	sockopt.ShortenQueue(l)
+	l = braid.Listen(l)
 	s.health.listening.Store(true)
 	s.noteHealth()
 	if s.store.site != nil {

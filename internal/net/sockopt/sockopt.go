@@ -1,18 +1,59 @@
-// Package sockopt sets the socket options that both ends of a connection want.
+// Package sockopt sets and reads what both ends of a TCP connection want of the kernel.
+// On other systems than Linux, and for other connections, it does nothing.
 package sockopt
 
 import (
-	"io"
+	"net"
 	"syscall"
+	"time"
 )
 
-// ShortenQueue keeps little unsent data in the kernel, where nothing urgent
-// could overtake it. A listener passes this on to its connections. It does
-// nothing where the system cannot.
-func ShortenQueue(socket io.Closer) {
-	if c, ok := socket.(syscall.Conn); ok {
-		if raw, err := c.SyscallConn(); err == nil {
-			_ = raw.Control(shortenQueue)
-		}
+// Tune keeps little unsent data in the kernel, where nothing urgent could overtake it.
+// It also asks for BBR, which does not take a random loss for congestion. The system may refuse that.
+func Tune(conn net.Conn) {
+	control(conn, func(fd uintptr) {
+		limitUnsent(fd, 64<<10)
+		askForBBR(fd)
+	})
+}
+
+// EmptyQueue makes a connection take a write only once all before it has left.
+func EmptyQueue(conn net.Conn) { control(conn, func(fd uintptr) { limitUnsent(fd, 2) }) }
+
+// AwaitRoom returns once a connection would take a write.
+func AwaitRoom(conn net.Conn) error {
+	if raw := rawOf(conn); raw != nil {
+		return raw.Write(hasRoom)
 	}
+	return nil
+}
+
+// A State is what the kernel knows of a connection.
+type State struct {
+	// RoundTrip is smoothed, and Shortest the least. ReceiversRoundTrip comes from the data that arrives, and may be zero.
+	RoundTrip, Shortest, ReceiversRoundTrip time.Duration
+	// Resent counts the packets that were sent again, and OutOfOrder those that arrived after a gap.
+	Resent, OutOfOrder uint32
+	// Written and Acked count the bytes that were given to the kernel, and that the other side's has got. Neither starts at zero.
+	Written, Acked uint64
+}
+
+// StateOf reports whether the system tells.
+func StateOf(conn net.Conn) (s State, known bool) {
+	control(conn, func(fd uintptr) { s, known = stateOf(fd) })
+	return s, known
+}
+
+func control(conn net.Conn, use func(fd uintptr)) {
+	if raw := rawOf(conn); raw != nil {
+		_ = raw.Control(use) // fails only for a connection that is closed
+	}
+}
+
+func rawOf(conn net.Conn) syscall.RawConn {
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		raw, _ := tcp.SyscallConn()
+		return raw
+	}
+	return nil
 }

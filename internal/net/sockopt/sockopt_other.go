@@ -2,4 +2,7 @@
 
 package sockopt
 
-func shortenQueue(uintptr) {}
+func limitUnsent(uintptr, int)      {}
+func askForBBR(uintptr)             {}
+func hasRoom(uintptr) bool          { return true }
+func stateOf(uintptr) (State, bool) { return State{}, false }

@@ -13,14 +13,18 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/net/braid"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
-
-	"github.com/caravanfs/caravanfs/internal/net/sockopt"
 )
 
-const transportBuffer = 128 << 10
+const (
+	transportBuffer = 128 << 10
+	// window is how much a server may send before it hears again. It is the most that gRPC would
+	// grow to by itself, which takes many round trips, and more where losses spoil its estimate.
+	window = 16 << 20
+)
 
 // ErrSilent says that nothing has arrived from the server for too long.
 var ErrSilent = errors.New("the server does not answer")
@@ -88,6 +92,7 @@ func (d *Dialer) dialOne(ctx context.Context, address string, patience time.Dura
 		grpc.WithDisableRetry(),
 		grpc.WithStreamInterceptor(timeStreams),
 		grpc.WithWriteBufferSize(transportBuffer),
+		grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)))
 	if err != nil {
 		_ = raw.Close()
@@ -105,8 +110,12 @@ func (d *Dialer) connect(ctx context.Context, address string, patience time.Dura
 	} else if err != nil {
 		return nil, err
 	}
-	sockopt.ShortenQueue(conn)
-	raw := &meteredConn{Conn: conn, meter: d.Meter}
+	// The name may have several addresses, and the lanes must go where the trunk does.
+	if d.Net == nil {
+		address = conn.RemoteAddr().String()
+	}
+	lane := func(ctx context.Context) (net.Conn, error) { return d.reach(ctx, address, DeadAfter) }
+	raw := &meteredConn{Conn: braid.Dialled(conn, lane), meter: d.Meter}
 	if raw.meter == nil {
 		raw.meter = new(Meter)
 	}

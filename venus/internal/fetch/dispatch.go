@@ -69,7 +69,12 @@ func (f *Fetcher) lookersWanted() int {
 // take adds waiting guesses to a batch until it is large enough. It needs the lock.
 func (f *Fetcher) take(batch []*flight, urgency Urgency) []*flight {
 	link := f.Meter.Estimate()
-	size := min(max(Squeeze*link.In(max(batchTime, link.RoundTrip)), 32<<10), 4<<20)
+	span := link.RoundTrip
+	if urgency == Soon {
+		// A lost packet holds up a batch for two more round trips, and the link must not run dry meanwhile.
+		span *= 3
+	}
+	size := min(max(Squeeze*link.In(max(batchTime, span)), 32<<10), 4<<20)
 	if link.Guessed && f.Sources.Active() {
 		// A source may have these, and one chunk is enough to measure the link.
 		size = min(size, content.ChunkSize)

@@ -9,7 +9,7 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/caravanfs/caravanfs/internal/net/sockopt"
+	"github.com/caravanfs/caravanfs/internal/net/braid"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/venus/internal/peers/mdns"
 )
@@ -32,7 +32,7 @@ func listen(g *Group) (*listener, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w; choose another --share", g.Share, err)
 	}
-	sockopt.ShortenQueue(l)
+	l = braid.Listen(l)
 	server := grpc.NewServer(append(options, grpc.WaitForHandlers(true))...)
 	pb.RegisterPeerServer(server, &service{group: g})
 	return &listener{l, server}, nil
