@@ -70,8 +70,8 @@ func tick(t time.Time) time.Duration {
 	return 50 * time.Millisecond
 }
 
-// check counts the files if the folder has changed. A deletion that comes within a tick of the last change can leave the
-// folder's time as it was. Until the files have been counted after that, a thorough check always counts them.
+// check counts the files if the folder has changed. A deletion that comes within a tick of the last change can leave
+// the folder's time as it was. Until the files have been counted after that, a thorough check always counts them.
 func (s *segments) check(thorough bool) error {
 	const moment = 100 * time.Millisecond
 	s.mu.Lock()

@@ -10,7 +10,7 @@ const (
 	syncsPerPadding = 8
 )
 
-// zeros are written in pieces, since Linux caches one large write as one unit, and goes through all of that at each sync.
+// zeros are written in pieces, since Linux caches a large write as one unit, and goes through it all at each sync.
 var zeros [16 << 10]byte
 
 // padding is guarded by the writer's lock.
