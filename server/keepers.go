@@ -180,6 +180,11 @@ func (s *keepersService) Release(ctx context.Context, request *pb.DutyRequest) (
 	if err = errors.Join(err, errFiles); err != nil {
 		return nil, err
 	}
+	if request.Superseded {
+		if err := v.Custody.Waive(ctx, k, files); err != nil {
+			return nil, err
+		}
+	}
 	free, err := v.Custody.Release(k, files, request.Leaving)
 	return &pb.DutyReply{Free: free}, err
 }

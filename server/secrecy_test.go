@@ -43,7 +43,7 @@ func TestAnotherVolumesContentIsLikeContentThatNoneHas(t *testing.T) {
 				&pb.FetchRequest{Volume: other, Wants: blockstream.EncodeWants(blockstream.Want{Ref: ref, Signature: delta.Sign(nil)})},
 			},
 			pb.Volumes_Commit_FullMethodName:     {&pb.CommitRequest{Volume: other, Ops: ops}},
-			pb.Keepers_CommitKept_FullMethodName: {&pb.CommitKeptRequest{Volume: other, Ops: ops, Keeper: keeper, Kept: []uint32{0}}},
+			pb.Keepers_CommitKept_FullMethodName: {&pb.CommitKeptRequest{Volume: other, Ops: ops, Keeper: keeper}},
 			pb.Keepers_Locate_FullMethodName:     {&pb.LocateRequest{Volume: other, Files: refs}},
 			pb.Keepers_Release_FullMethodName:    {&pb.DutyRequest{Volume: other, Keeper: keeper, Files: refs}},
 		}
@@ -66,6 +66,16 @@ func TestAnotherVolumesContentIsLikeContentThatNoneHas(t *testing.T) {
 	must(t, err)
 	kept, err := keepers.CommitKept(t.Context(), &pb.CommitKeptRequest{Volume: other, Ops: volume.EncodeOps(creation("f", secretRef)), Keeper: keeper, Kept: []uint32{0}})
 	must(t, err)
+	absentRef := content.ChunkRef([]byte(strings.ToUpper(secretText)))
+	_, err = keepers.CommitKept(t.Context(), &pb.CommitKeptRequest{
+		Volume: other, Ops: volume.EncodeOps(creation("g", absentRef)), Keeper: keeper, Kept: []uint32{0},
+	})
+	must(t, err)
+	both := blockstream.EncodeRefs([]content.Ref{secretRef, absentRef})
+	freed, err := keepers.Release(t.Context(), &pb.DutyRequest{Volume: other, Keeper: keeper, Files: both, Superseded: true})
+	if err != nil || freed.Free[0] || freed.Free[1] {
+		t.Errorf("the promises are freed as in %v, %v", freed, err)
+	}
 	reply, err := client.GetAttrPlusSHA(t.Context(), &pb.GetAttrRequest{State: &pb.State{Volume: other, Seq: kept.Seq}, Id: volume.EncodeIDs([]volume.ID{volume.Root}), Name: []byte("f")})
 	must(t, err)
 	if n, err := volume.DecodeNode(reply.Nodes); err != nil || n.SHA1 != (content.SHA1{}) {

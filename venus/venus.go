@@ -126,7 +126,8 @@ func (v *Venus) load(s *store.Store, o *Options) (err error) {
 	}
 	p.Follower = &follow.Follower{View: p.View, Store: s, Cache: p.Cache, Author: p.Author, Logger: o.Logger}
 	p.Uploader = &upload.Uploader{
-		View: p.View, Store: s, Cache: p.Cache, Golden: p.Golden, Logger: o.Logger, Held: p.Follower.Hold.Held,
+		View: p.View, Store: s, Cache: p.Cache, Golden: p.Golden, Meter: p.Meter, Logger: o.Logger,
+		Held: p.Follower.Hold.Held,
 	}
 	p.Steward = &steward.Steward{
 		View: p.View, Store: s, Golden: p.Golden, Uploader: p.Uploader, Logger: o.Logger,
@@ -167,6 +168,7 @@ func (v *Venus) startWorkers(ctx context.Context, o *Options) error {
 	files := &supply.Supply{
 		View: p.View, Author: p.Author, Cache: p.Cache, Lister: p.Lister, Fetcher: fetcher, Sources: p.Sources,
 		Meter: p.Meter, Link: p.Link, Window: o.readAhead(), WholeFile: min(o.WholeFileSize, o.CacheSize/4),
+		Follows: func() bool { return p.Steward.Policy() == volume.Shared },
 	}
 	u := p.Uploader
 	u.Link, u.Fetcher, u.Yield, u.OthersDeliver = p.Link, fetcher, fetcher.Yield, p.Peers.OwnHostsAreOnline
@@ -180,6 +182,7 @@ func (v *Venus) startWorkers(ctx context.Context, o *Options) error {
 			Window: files.Window, Fetch: files.Soon, Start: p.Start,
 		},
 	})
+	p.Steward.IsOpen = p.Tree.HasOpen
 	p.Cache.HoldRoom(p.Store.Margin, p.Tree.Buffered)
 	s := p.Syncer
 	s.Link, s.Names, s.Lister, s.Tree, s.Dock, s.Home = p.Link, p.Names, p.Lister, p.Tree, b.Dock(), b

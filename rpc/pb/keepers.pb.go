@@ -638,7 +638,9 @@ type DutyRequest struct {
 	// For Release: also free it of what another host keeps, and is not in doubt.
 	Leaving bool `protobuf:"varint,4,opt,name=leaving,proto3" json:"leaving,omitempty"`
 	// For Keep: the caller's copies are damaged or missing.
-	Lacking       bool `protobuf:"varint,5,opt,name=lacking,proto3" json:"lacking,omitempty"`
+	Lacking bool `protobuf:"varint,5,opt,name=lacking,proto3" json:"lacking,omitempty"`
+	// For Release: also free it of what neither the present nor a snapshot has. Those versions then have no content.
+	Superseded    bool `protobuf:"varint,6,opt,name=superseded,proto3" json:"superseded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -704,6 +706,13 @@ func (x *DutyRequest) GetLeaving() bool {
 func (x *DutyRequest) GetLacking() bool {
 	if x != nil {
 		return x.Lacking
+	}
+	return false
+}
+
+func (x *DutyRequest) GetSuperseded() bool {
+	if x != nil {
+		return x.Superseded
 	}
 	return false
 }
@@ -1453,13 +1462,16 @@ const file_keepers_proto_rawDesc = "" +
 	"\x04kept\x18\x04 \x03(\rR\x04kept\"A\n" +
 	"\x0fCommitKeptReply\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x1c\n" +
-	"\tconflicts\x18\x02 \x01(\rR\tconflicts\"\x9d\x01\n" +
+	"\tconflicts\x18\x02 \x01(\rR\tconflicts\"\xbd\x01\n" +
 	"\vDutyRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12,\n" +
 	"\x06keeper\x18\x02 \x01(\v2\x14.caravanfs.v1.KeeperR\x06keeper\x12\x14\n" +
 	"\x05files\x18\x03 \x01(\fR\x05files\x12\x18\n" +
 	"\aleaving\x18\x04 \x01(\bR\aleaving\x12\x18\n" +
-	"\alacking\x18\x05 \x01(\bR\alacking\"\x1f\n" +
+	"\alacking\x18\x05 \x01(\bR\alacking\x12\x1e\n" +
+	"\n" +
+	"superseded\x18\x06 \x01(\bR\n" +
+	"superseded\"\x1f\n" +
 	"\tDutyReply\x12\x12\n" +
 	"\x04free\x18\x01 \x03(\bR\x04free\"m\n" +
 	"\x13ListPromisesRequest\x12\x16\n" +

@@ -47,6 +47,9 @@ func (cu Custody) putKeeper(b *kv.Batch, k volume.Keeper) {
 
 // Keeper returns a host's record, without its counts, or kv.ErrNotFound.
 func (cu Custody) Keeper(id uint64) (volume.Keeper, error) {
+	if id == nobody.ID {
+		return nobody, nil
+	}
 	value, err := cu.store.Get(cu.keeperKey(id))
 	if err != nil {
 		return volume.Keeper{}, err
@@ -118,6 +121,9 @@ func (cu Custody) EachPromise(visit func(file content.Ref, keeper uint64) error)
 func (cu Custody) AllKeepers() (keepers []volume.Keeper, err error) {
 	places := map[uint64]int{}
 	err = cu.eachPromise(func(file content.Ref, id uint64, c volume.Condition) error {
+		if id == nobody.ID {
+			return nil
+		}
 		if _, seen := places[id]; !seen {
 			k, err := cu.Keeper(id)
 			if err != nil {
@@ -137,7 +143,7 @@ func (cu Custody) AllKeepers() (keepers []volume.Keeper, err error) {
 }
 
 // CommitKept is Commit for a host that promises to keep some of the operations'
-// content. A shared volume takes no such promise. It also counts the conflicts that it made.
+// content. It also counts the conflicts that it made.
 func (cu Custody) CommitKept(
 	ops []*volume.Op, k volume.Keeper, files []content.Ref,
 ) (end volume.Position, conflicts int, err error) {
@@ -146,13 +152,8 @@ func (cu Custody) CommitKept(
 		offered[file] = true
 	}
 	var promises kv.Batch
-	end, err = cu.log.commit(ops, func(s *section, named []content.Ref) ([]bool, error) {
-		notice, err := s.custody().Notice()
-		if err != nil {
-			return nil, err
-		} else if notice.Policy == volume.Shared {
-			return s.custody().available(named)
-		}
+	end, err = cu.log.commitWhatFits(ops, func(s *section, named []content.Ref) ([]bool, error) {
+		promises = kv.Batch{}
 		held, err := s.blocks().Holds(named)
 		for i := 0; i < len(named) && err == nil; i++ {
 			if !held[i] && offered[named[i]] {
@@ -171,6 +172,9 @@ func (cu Custody) CommitKept(
 		}
 		// The promises go before the first entry that may rest on them.
 		defer func() { promises = kv.Batch{} }()
+		if removesAny(ops) {
+			promises.Need = kv.Removal
+		}
 		return s.custody().writePromises(&promises, k)
 	})
 	return end, conflicts, err
@@ -235,7 +239,8 @@ func (cu Custody) release(b *kv.Batch, k volume.Keeper, file content.Ref, leavin
 	taken := slices.ContainsFunc(keepers, func(other volume.Keeper) bool {
 		return other.ID != k.ID && !other.Lost && other.Condition == volume.Sound
 	})
-	switch free = held || len(keepers) == 0 || leaving && taken; {
+	waived := !promised && slices.ContainsFunc(keepers, func(other volume.Keeper) bool { return other.ID == nobody.ID })
+	switch free = held || len(keepers) == 0 || waived || leaving && taken; {
 	case free && promised:
 		b.Delete(cu.promiseKey(file, k.ID))
 	case !free && !promised:

@@ -31,11 +31,15 @@ func (e *MissingError) Error() string {
 // If content is missing it applies nothing.
 func (lg *Log) Commit(ops []*volume.Op) (volume.Position, error) {
 	available := func(s *section, files []content.Ref) ([]bool, error) { return s.custody().available(files) }
-	end, err := lg.commit(ops, available, recordNothing)
-	// A full disk takes as many deletions as it can. Once those have been collected, it has room for more.
+	return lg.commitWhatFits(ops, available, recordNothing)
+}
+
+// commitWhatFits lets a full disk take as many deletions as it can. Once those are collected, it has room for more.
+func (lg *Log) commitWhatFits(ops []*volume.Op, check contentCheck, record recorder) (volume.Position, error) {
+	end, err := lg.commit(ops, check, record)
 	for failed := err; errors.Is(failed, syscall.ENOSPC) && removesAny(ops[:len(ops)/2]); {
 		ops = ops[:len(ops)/2]
-		_, failed = lg.commit(ops, available, recordNothing)
+		_, failed = lg.commit(ops, check, record)
 	}
 	return end, err
 }

@@ -100,21 +100,35 @@ func (k *Keepers) CommitKept(ctx context.Context, ops []*volume.Op, caller volum
 	return reply.GetSeq(), int(reply.GetConflicts()), err
 }
 
-func (k *Keepers) duty(caller volume.Keeper, files []content.Ref, leaving bool) *pb.DutyRequest {
-	return &pb.DutyRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller), Files: blockstream.EncodeRefs(files), Leaving: leaving}
+func (k *Keepers) duty(caller volume.Keeper, files []content.Ref) *pb.DutyRequest {
+	return &pb.DutyRequest{Volume: k.server.Volume, Keeper: encodeKeeper(caller), Files: blockstream.EncodeRefs(files)}
 }
 
 // Keep promises to keep up to blockstream.MaxWants files that some host keeps, or says that the caller lacks them.
 func (k *Keepers) Keep(ctx context.Context, caller volume.Keeper, files []content.Ref, lacking bool) error {
-	request := k.duty(caller, files, false)
+	request := k.duty(caller, files)
 	request.Lacking = lacking
 	_, err := ask(ctx, k.session, k.calls.Keep, request)
 	return err
 }
 
+// Grounds say why a host asks to be freed of golden copies.
+type Grounds uint8
+
+const (
+	// Delivered frees it of those that the home has, or has collected.
+	Delivered Grounds = iota
+	// Leaving also frees it of those that another host keeps.
+	Leaving
+	// Superseded also frees it of those that neither the present nor a snapshot has.
+	Superseded
+)
+
 // Release says which of up to blockstream.MaxWants files the caller may drop.
-func (k *Keepers) Release(ctx context.Context, caller volume.Keeper, files []content.Ref, leaving bool) (free []bool, err error) {
-	reply, err := ask(ctx, k.session, k.calls.Release, k.duty(caller, files, leaving))
+func (k *Keepers) Release(ctx context.Context, caller volume.Keeper, files []content.Ref, why Grounds) ([]bool, error) {
+	request := k.duty(caller, files)
+	request.Leaving, request.Superseded = why == Leaving, why == Superseded
+	reply, err := ask(ctx, k.session, k.calls.Release, request)
 	return oneEach(reply.GetFree(), files, err)
 }
 

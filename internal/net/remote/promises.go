@@ -29,7 +29,7 @@ func (k *Keepers) Promises(
 
 // Inquire has the other hosts read their copies of up to blockstream.MaxWants files, and says which files have such a host.
 func (k *Keepers) Inquire(ctx context.Context, caller volume.Keeper, files []content.Ref) (asked []bool, err error) {
-	reply, err := ask(ctx, k.session, k.calls.Inquire, k.duty(caller, files, false))
+	reply, err := ask(ctx, k.session, k.calls.Inquire, k.duty(caller, files))
 	return oneEach(reply.GetAsked(), files, err)
 }
 

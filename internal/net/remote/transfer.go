@@ -67,16 +67,28 @@ func RoomAt(home Home) (room int64, limited bool) {
 	return 0, false
 }
 
-func (s *session) Store(ctx context.Context, yield func(), fill func(put func(blockstream.Want, blockstream.Parcel) error) error) error {
+// A filler passes the blocks of an upload to put.
+type filler = func(put func(blockstream.Want, blockstream.Parcel) error) error
+
+func (s *session) Store(ctx context.Context, yield func(), fill filler) error {
 	s.storing.Lock()
 	defer s.storing.Unlock()
+	return s.store(ctx, &s.pace, yield, fill)
+}
+
+// StoreBeside is Store for a little that is not to wait until another upload has ended.
+func (k *Keepers) StoreBeside(ctx context.Context, yield func(), fill filler) error {
+	return k.store(ctx, new(pacer), yield, fill)
+}
+
+func (s *session) store(ctx context.Context, pace *pacer, yield func(), fill filler) error {
 	return s.call(ctx, false, func(ctx context.Context) error {
 		stream, err := s.client.Store(ctx)
 		if err != nil {
 			return err
 		}
-		effort := blockstream.EffortFor(s.meter.Up.Bound(s.pace.rate(s.meter.Estimate().Rate)))
-		up := startUpload(stream, &s.pace, s.meter.Estimate().RoundTrip, yield)
+		effort := blockstream.EffortFor(s.meter.Up.Bound(pace.rate(s.meter.Estimate().Rate)))
+		up := startUpload(stream, pace, s.meter.Estimate().RoundTrip, yield)
 		err = stream.Send(&pb.StoreRequest{Volume: s.server.Volume, Compressed: effort != blockstream.Plain})
 		out := blockstream.NewWriter(blockstream.Sink(up.send), effort)
 		if err == nil {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/home"
+	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/store/check"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/server/internal/accounts"
@@ -29,14 +30,14 @@ func (v *View) Lost(ctx context.Context, damaged bool) ([]check.Finding, error) 
 }
 
 func (v *View) lostOf(ctx context.Context, entry accounts.Volume, damaged bool) (lost []check.Finding, err error) {
-	volume, err := home.Open(v.records, entry.Prefix())
+	opened, err := home.Open(v.records, entry.Prefix())
 	if err != nil {
 		return nil, err
 	}
-	defer volume.Close()
+	defer opened.Close()
 	// A backup has a host's promise to keep a file only if it does not have the file.
 	promised := map[content.Ref]bool{}
-	err = volume.Custody.EachPromise(func(file content.Ref, _ uint64) error {
+	err = opened.Custody.EachPromise(func(file content.Ref, _ uint64) error {
 		promised[file] = true
 		return nil
 	})
@@ -50,9 +51,12 @@ func (v *View) lostOf(ctx context.Context, entry accounts.Volume, damaged bool) 
 		}
 		return v.lacks(content.Piece{Ref: file}, recipes)
 	}
-	err = volume.EachUse(ctx, isLost, func(use home.Use) error {
-		problem, err := whyLost(volume, use.Content)
-		lost = append(lost, check.Finding{Volume: entry.Name, Path: use.Path, Version: use.Version, Problem: problem})
+	err = opened.EachUse(ctx, isLost, func(use home.Use) error {
+		keepers, err := opened.Custody.Keepers(use.Content)
+		if !home.IsWaived(keepers) {
+			finding := check.Finding{Volume: entry.Name, Path: use.Path, Version: use.Version, Problem: whyLost(keepers)}
+			lost = append(lost, finding)
+		}
 		return err
 	})
 	return lost, err
@@ -82,17 +86,18 @@ func (v *View) lacks(p content.Piece, recipes map[content.Ref]bool) (bool, error
 	return lacking, err
 }
 
-func whyLost(volume *home.Volume, file content.Ref) (string, error) {
-	keepers, err := volume.Custody.Keepers(file)
+func whyLost(keepers []volume.Keeper) string {
 	if len(keepers) == 0 {
-		return "the folder has no sound copy of its content", err
+		return "the folder has no sound copy of its content"
 	}
 	var hosts []string
 	for _, k := range keepers {
-		if k.Lost {
+		if k.ID == 0 {
+			continue
+		} else if k.Lost {
 			k.Name += ", which has been given up"
 		}
 		hosts = append(hosts, k.Name)
 	}
-	return "its content is only on " + strings.Join(hosts, " and "), err
+	return "its content is only on " + strings.Join(hosts, " and ")
 }

@@ -72,7 +72,7 @@ func (in *Inspector) Status() api.Status {
 func (in *Inspector) describePending(s *api.Status) {
 	unsaved := in.Tree.Unsaved()
 	pending := unsaved.Saved
-	s.Pending, s.PendingBytes = unsaved.Files+pending.Entries, in.Cache.Usage().Pinned+in.Tree.Buffered()
+	s.Pending, s.PendingBytes = unsaved.Files+pending.Entries+pending.Owed, in.Cache.Usage().Pinned+in.Tree.Buffered()
 	if s.Pending == 0 && pending.Staying > 0 {
 		// What stays on this host is pinned too.
 		s.PendingBytes = 0

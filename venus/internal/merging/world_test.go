@@ -146,7 +146,7 @@ func (h *host) ready(most int) (outbox.Batch, error) {
 	box := h.view.Outbox
 	box.Place(outbox.Terms{})
 	blocks, _ := box.NextBlocks(math.MaxInt, most)
-	box.Stored(blocks)
+	box.Stored(blocks, len(blocks))
 	return box.Ready(most, func(outbox.Batch) error { return nil })
 }
 

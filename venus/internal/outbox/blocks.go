@@ -1,28 +1,39 @@
 package outbox
 
-import (
-	"slices"
-
-	"github.com/caravanfs/caravanfs/internal/core/content"
-	"github.com/caravanfs/caravanfs/internal/core/volume"
-)
-
 // Terms say what the present connection allows.
 type Terms struct {
 	// Keepers says that the home lets hosts keep content, and NamesFirst that the volume's policy asks them to.
 	Keepers, NamesFirst bool
+	// Owing says that under any policy it takes a name whose content is to follow.
+	Owing bool
+	// PerSecond is about how many bytes the link carries, and Lagging says that
+	// the main lane has been busy for a while. Until it has, nothing counts as slow.
+	PerSecond int64
+	Lagging   bool
 }
+
+// small is the most that goes by the express lane at once.
+func (t *Terms) small() int64 { return t.PerSecond / 2 }
 
 // Place decides where the content of each queued entry goes. Nothing goes to the home before that.
 func (o *Outbox) Place(t Terms) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.terms = &t
 	for e := range o.byState[queued].all() {
 		o.update(e, func() { o.place(e, t) })
 	}
 }
 
 func (o *Outbox) place(e *Entry, t Terms) {
+	if o.mayFollow(e) && o.owed.byFile[e.op.New.Content] != nil {
+		e.state, e.attempt.route = ready, follow
+		return
+	}
+	if o.owed.byFile[e.op.Base.Content] != nil && e.op.WritesContent() {
+		// The home lacks what the edit has left as it was, too.
+		o.pin(e, pinWhole)
+	}
 	if !t.Keepers || len(e.blocks) == 0 || !t.NamesFirst && !o.adopted(e) {
 		e.setStored(0)
 		return
@@ -43,7 +54,8 @@ func (o *Outbox) place(e *Entry, t Terms) {
 }
 
 func (e *Entry) setStored(blocks int) {
-	e.attempt.stored, e.attempt.handed, e.state = blocks, 0, sending
+	e.attempt.stored, e.attempt.storedBytes, e.attempt.handed, e.attempt.slice = blocks, 0, 0, 0
+	e.state = sending
 	if blocks >= len(e.blocks) {
 		e.state = ready
 	}
@@ -55,6 +67,15 @@ func (o *Outbox) Disconnected() {
 	defer o.mu.Unlock()
 	for s := queued; s < stateCount; s++ {
 		o.requeue(s)
+	}
+	o.terms = nil
+	for _, d := range o.owed.byFile {
+		if d.state != held {
+			o.update(d, func() {
+				d.attempt, d.debt.doubted = attempt{}, false
+				d.setStored(0)
+			})
+		}
 	}
 }
 
@@ -70,94 +91,4 @@ func (o *Outbox) requeue(s state) {
 	for e := range o.byState[s].all() {
 		o.update(e, func() { e.state, e.attempt = queued, attempt{} })
 	}
-}
-
-// Stream lets pinned chunks of a file that is still being written go whenever
-// nothing else waits. Nothing depends on their arrival.
-func (o *Outbox) Stream(chunks []content.Ref) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.streamed = append(o.streamed, chunks...)
-	o.moved.Raise()
-}
-
-// A Block is one to send to the home.
-type Block struct {
-	content.Piece
-	// Entry is nil for a block that goes ahead of its operation.
-	Entry *Entry
-	// Older is content that the home probably has and that the block may resemble.
-	Older content.Ref
-	// place is the block's among the entry's.
-	place int
-}
-
-// HasBlocks reports whether any wait to be sent.
-func (o *Outbox) HasBlocks() bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.byState[sending].Len()+len(o.streamed) > 0
-}
-
-// NextBlocks returns up to most blocks, of about size bytes in all, and reports whether they fill that.
-// They are returned again until they are Stored.
-func (o *Outbox) NextBlocks(size, most int) (blocks []Block, full bool) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	for e := range o.senders() {
-		older := o.olderThan(e)
-		for i, p := range e.blocks[e.attempt.stored:] {
-			if size <= 0 || len(blocks) == most {
-				return blocks, true
-			}
-			e.attempt.started = true
-			blocks, size = append(blocks, Block{p, e, older, e.attempt.stored + i}), size-p.BlockSize()
-		}
-	}
-	if len(blocks) > 0 {
-		return blocks, false
-	}
-	for ; len(o.streamed) > 0 && size > 0; o.streamed = o.streamed[1:] {
-		if ref := o.streamed[0]; o.cache.Pinned(ref) {
-			blocks, size = append(blocks, Block{Piece: content.Piece{Ref: ref}}), size-ref.BlockSize()
-		}
-	}
-	return blocks, size <= 0
-}
-
-// olderThan returns the version that e edits, or that its new file is renamed over.
-func (o *Outbox) olderThan(e *Entry) content.Ref {
-	if e.attempt.route == sendAll {
-		return content.Ref{}
-	}
-	if e.op.Kind == volume.OpCreate {
-		for _, later := range o.byNode[e.op.Node] {
-			if later.op.Kind == volume.OpRename && later.op.Node == e.op.Node {
-				return later.op.Other.Base.Content
-			}
-		}
-	}
-	return e.op.Base.Content
-}
-
-// Stored notes that the home has the blocks that NextBlocks returned last.
-func (o *Outbox) Stored(blocks []Block) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	for _, b := range blocks {
-		if e := b.Entry; e != nil && e.state == sending {
-			e.attempt.stored++
-			if e.attempt.stored == len(e.blocks) {
-				o.setState(e, ready)
-			}
-		}
-	}
-	o.moved.Raise()
-}
-
-// Unstored returns the blocks of an entry that the home is yet to get.
-func (o *Outbox) Unstored(e *Entry) []content.Piece {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return slices.Clone(e.blocks[e.attempt.stored:])
 }

@@ -94,6 +94,7 @@ func (o *Outbox) Apply(c Change, b *kv.Batch, write func() error) (Effect, error
 		o.pin(e, much[e])
 		o.dissolveJam()
 	}
+	defer o.noteSettling()
 	return o.carryOut(p), nil
 }
 

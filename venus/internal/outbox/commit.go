@@ -5,8 +5,11 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
-// batchBytes is about the most that the operations of one commit weigh.
-const batchBytes = 2 << 20
+// The operations of one commit weigh up to batchBytes, or up to mostBytes if they are tied.
+const (
+	batchBytes = 2 << 20
+	mostBytes  = 3 << 20
+)
 
 // A Batch is the entries of one commit.
 type Batch struct {
@@ -30,29 +33,48 @@ func (o *Outbox) HasReady() bool {
 	return false
 }
 
-// Ready seals and returns up to most of the leading entries whose content the home has, or that stays
-// here. Sealed work can no longer be cancelled, so it first lets approve turn the batch down.
+// Ready seals and returns up to most of the leading entries whose content the home has, or that stays here
+// for now, and more if they are tied. Sealed work can no longer be cancelled, so it first lets approve turn the batch down.
 func (o *Outbox) Ready(most int, approve func(Batch) error) (b Batch, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.untie()
 	size := 0
-	for e := range o.front() {
-		if len(b.Entries) == most || size > batchBytes {
-			break
-		}
-		if e.attempt.route == keepHere {
-			b.Kept = append(b.Kept, uint32(len(b.Entries)))
-			for _, file := range e.Files() {
-				b.Copies = append(b.Copies, Copy{file, o.olderThan(e)})
+	for group := range o.front() {
+		weight := 0
+		for i, e := range group {
+			if weight += e.op.Weight(); weight > mostBytes && i > 0 {
+				// No message would hold the whole tie.
+				group, most = group[:i], i
+				break
 			}
 		}
-		b.Entries, b.Ops, size = append(b.Entries, e), append(b.Ops, e.op), size+e.op.Weight()
+		if len(b.Entries) > 0 && (len(b.Entries)+len(group) > most || size+weight > batchBytes) {
+			break
+		}
+		size += weight
+		for _, e := range group {
+			o.addTo(&b, e)
+		}
 	}
 	if err := approve(b); err != nil {
 		return Batch{}, err
 	}
+	if err := o.incur(b.Entries); err != nil {
+		return Batch{}, err
+	}
+	o.supersede(b.Entries)
 	return b, o.sealAll(b.Entries)
+}
+
+func (o *Outbox) addTo(b *Batch, e *Entry) {
+	if e.state != ready || e.attempt.route == keepHere || e.attempt.route == follow {
+		b.Kept = append(b.Kept, uint32(len(b.Entries)))
+		for _, file := range e.Files() {
+			b.Copies = append(b.Copies, Copy{file, o.olderThan(e)})
+		}
+	}
+	b.Entries, b.Ops = append(b.Entries, e), append(b.Ops, e.op)
 }
 
 // Sent notes that the home has ordered a batch by a sequence number. The blocks stay pinned
@@ -70,6 +92,7 @@ func (o *Outbox) Sent(b Batch, seq uint64, behindLog bool) {
 		})
 	}
 	o.moved.Raise()
+	o.noteSettling()
 }
 
 // Blocks returns those that some entries have pinned.
@@ -97,7 +120,7 @@ func (o *Outbox) Refused(e *Entry, t Terms) (isDamaged bool) {
 	defer o.moved.Raise()
 	o.update(e, func() {
 		switch {
-		case e.attempt.route == keepHere && t.NamesFirst:
+		case e.attempt.route == keepHere && t.NamesFirst, e.attempt.route == follow:
 		case e.attempt.route != sendAll:
 			o.pin(e, pinWhole)
 			e.attempt.route = sendAll

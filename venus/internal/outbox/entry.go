@@ -25,6 +25,8 @@ const (
 	stranded
 	// sending has blocks that the home is yet to get.
 	sending
+	// refused has blocks for which the home had no room at the last attempt.
+	refused
 	// ready needs only its commit.
 	ready
 	// committed has been ordered by the home, and leaves when the log brings its result.
@@ -51,7 +53,7 @@ type Entry struct {
 	carried bool
 	// urgent says that the user wants the entry to go first.
 	urgent bool
-	// behind is the jammed entry that this one depends on, or this one if it lacks content itself.
+	// behind is the entry whose jam this one is in, which may be this one.
 	behind   *Entry
 	forecast Forecast
 	// blocks is the new content, pinned in the cache, each recipe after its pieces. Size is their bytes.
@@ -60,6 +62,9 @@ type Entry struct {
 	attempt attempt
 	// owed is the room that is held on the disk for the operation's result.
 	owed int64
+	// debt is nil unless the entry stands only for content that is owed. OwedAs is such a copy of this entry.
+	debt   *debt
+	owedAs *Entry
 }
 
 // A source says whose work an entry is.
@@ -82,6 +87,8 @@ type Forecast struct {
 	Touched []volume.ID
 	// Met lists, unless it is clean, the nodes that its outcome may depend on.
 	Met []volume.ID
+	// Folders lists those in which it happens, and all above them.
+	Folders []volume.ID
 }
 
 // An attempt is what has been done for an entry on the present connection.
@@ -93,6 +100,14 @@ type attempt struct {
 	// started says that some of the content is on its way, and stored counts the leading blocks that have arrived.
 	started bool
 	stored  int
+	// storedBytes is their size, while the entry has others.
+	storedBytes int64
+	// slice is the number of the one that has some of the blocks now, or zero.
+	slice uint64
+	// refusal is why the home has had no room, until it takes some of the content.
+	refusal error
+	// whole says that the cache has all of the file, if that has been surveyed.
+	whole, surveyed bool
 	// handed counts the leading blocks that have been given to the link.
 	handed int
 	// committed is a sequence number by which the home has ordered the operation.
@@ -108,6 +123,8 @@ const (
 	sendAll route = iota + 1
 	// keepHere makes the content a golden copy.
 	keepHere
+	// follow does so too, but only until the content has been sent after its name.
+	follow
 )
 
 // A search says how looking for content on other hosts has gone. The zero search has not begun.
@@ -153,6 +170,11 @@ func (e *Entry) isHeld() bool { return e.state <= held }
 
 func (e *Entry) awaitsRelease() bool { return e.isHeld() && e.stay == Goes }
 
+func (e *Entry) hasUnsent() bool { return e.state == sending || e.state == refused }
+
+// left counts the bytes that such an entry has to send.
+func (e *Entry) left() int64 { return e.size - e.attempt.storedBytes }
+
 func (e *Entry) lacksContent() bool { return e.state == seeking || e.state == stranded }
 
 // awaitsCommit holds for the entries that may go to the home, now or later.
@@ -167,11 +189,16 @@ func (e *Entry) key() []byte {
 
 // PathInKey returns the path in the key of an entry or a draft, if key is one.
 func PathInKey(key []byte) (string, bool) {
-	const head = 1 + 8
-	if len(key) < head || key[0] != table.Pending && key[0] != table.Drafts {
+	path, ok := pathAfterNumber(key)
+	if !ok || key[0] != table.Pending && key[0] != table.Drafts {
 		return "", false
 	}
-	return string(key[head:]), true
+	return path, true
+}
+
+func pathAfterNumber(key []byte) (string, bool) {
+	const head = 1 + 8
+	return string(key[min(head, len(key)):]), len(key) >= head
 }
 
 func unsureKey(op volume.ID) []byte  { return op.AppendKey(table.Key(table.Unsure)) }

@@ -103,6 +103,14 @@ func (h *host) forecast(records *volume.Overlay, op *volume.Op) (f Forecast, nod
 	for _, n := range nodes {
 		f.Touched, f.Deletes = append(f.Touched, n.ID), f.Deletes || n.Deleted
 	}
+	for _, dir := range foldersOf(op) {
+		for n, _ := records.Node(dir); n != nil; n, _ = records.Node(n.Parent()) {
+			f.Folders = append(f.Folders, n.ID)
+			if len(n.Links) == 0 {
+				break
+			}
+		}
+	}
 	return f, nodes
 }
 
@@ -276,7 +284,7 @@ var errAway = errors.New("its host is away")
 func (h *host) sendBlocks() {
 	h.box.Place(withKeepers)
 	blocks, _ := h.box.NextBlocks(math.MaxInt, math.MaxInt)
-	h.box.Stored(blocks)
+	h.box.Stored(blocks, len(blocks))
 	for _, e := range h.box.Seeking(math.MaxInt) {
 		h.box.Strand(e, errAway)
 	}

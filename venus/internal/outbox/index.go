@@ -31,6 +31,17 @@ func (s *ordered) after(number uint64) iter.Seq[*Entry] {
 	}
 }
 
+// between returns up to most of the entries from one number to another.
+func (s *ordered) between(first, last uint64, most int) (entries []*Entry) {
+	s.Ascend(first, func(number uint64, e *Entry) bool {
+		if number <= last {
+			entries = append(entries, e)
+		}
+		return number < last && len(entries) < most
+	})
+	return entries
+}
+
 func (s *ordered) all() iter.Seq[*Entry] { return s.after(0) }
 
 // An index finds entries, so that no question costs more than its answer.
@@ -68,6 +79,12 @@ type index struct {
 	// urgent has the urgent entries that are not committed, and uncommittedBytes the blocks of all that are not.
 	urgent           ordered
 	uncommittedBytes int64
+	// unsentBytes counts the blocks of the entries that are sending, and unsentInSet does so for each set.
+	unsentBytes int64
+	unsentInSet map[volume.ID]int64
+	// refusals has the entries that are refused, or are being tried again.
+	refusals ordered
+	owed     debts
 	// naming counts, for each file, the entries whose commit may be under way.
 	naming counts[content.Ref]
 	// unrecorded is the work that neither a VA nor the home has.
@@ -92,10 +109,17 @@ func newIndex() index {
 		touching: counts[volume.ID]{}, troubling: counts[volume.ID]{}, meeting: map[volume.ID][]*Entry{},
 		staying: map[volume.ID][]*Entry{}, shown: map[volume.ID]*Entry{},
 		places: map[*Place]bool{}, unbuilt: counts[volume.ID]{},
+		unsentInSet: map[volume.ID]int64{},
+		owed:        debts{byFile: map[content.Ref]*Entry{}, byNode: map[volume.ID][]*Entry{}},
 	}
 }
 
-func (x *index) has(e *Entry) bool { return x.byOp[e.op.ID] == e }
+func (x *index) has(e *Entry) bool {
+	if e.debt != nil {
+		return x.owed.byFile[e.op.New.Content] == e
+	}
+	return x.byOp[e.op.ID] == e
+}
 
 func (x *index) insert(e *Entry) {
 	x.byOp[e.op.ID] = e
@@ -165,6 +189,10 @@ func (x *index) countForecast(e *Entry, by int) {
 
 // list is file for the parts of the index that follow an entry's state.
 func (x *index) list(e *Entry, by int) {
+	if e.debt != nil {
+		x.owed.list(e, by)
+		return
+	}
 	if e.stay != Goes {
 		fileUnder(x.staying, e.op.In.Anchor, e, by)
 		x.stayingCount += by
@@ -186,7 +214,12 @@ func (x *index) list(e *Entry, by int) {
 		x.committedPins += by * min(1, len(e.blocks))
 		return
 	}
-	x.uncommittedBytes += int64(by) * e.size
+	if e.owedAs != nil {
+		x.owed.doubled += by
+	} else {
+		x.uncommittedBytes += int64(by) * e.size
+	}
+	x.countUnsent(e, by)
 	if e.urgent {
 		x.urgent.file(e, by)
 	}
@@ -197,6 +230,22 @@ func (x *index) list(e *Entry, by int) {
 	if e.sealed {
 		for _, file := range e.Files() {
 			x.naming.add(file, by)
+		}
+	}
+}
+
+func (x *index) countUnsent(e *Entry, by int) {
+	if e.attempt.refusal != nil {
+		x.refusals.file(e, by)
+	}
+	if e.state != sending {
+		return
+	}
+	x.unsentBytes += int64(by) * e.size
+	if set := e.set(); !set.IsZero() {
+		x.unsentInSet[set] += int64(by) * e.size
+		if x.unsentInSet[set] == 0 {
+			delete(x.unsentInSet, set)
 		}
 	}
 }

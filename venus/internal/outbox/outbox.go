@@ -24,6 +24,9 @@ const firstNumber = 1 << 40
 // An Outbox is safe for concurrent use. Only the view adds and removes entries,
 // under its own lock. A function that is passed in may not call the Outbox or the view.
 type Outbox struct {
+	// Settling is raised when DebtsToSettle may have more to list.
+	Settling wake.Signal
+
 	store  kv.Store
 	cache  *cache.Cache
 	author *Author
@@ -34,8 +37,14 @@ type Outbox struct {
 	index
 	seal seal
 	ties ties
-	// jam is nil unless some entry lacks content, and until it is next needed.
+	// jam is nil unless some entry waits while others pass, and until it is next needed.
 	jam *jam
+	// terms is nil while there is no connection.
+	terms *Terms
+	burst burst
+	// slices counts those that have been made, and bulksTurn says that the last went to the oldest content.
+	slices    uint64
+	bulksTurn bool
 	// streamed has chunks that no operation names yet.
 	streamed []content.Ref
 	// furthest is the highest number that a peer's cursor has passed, and rewinds
@@ -47,7 +56,7 @@ type Outbox struct {
 // more: a crash publishes what was saved. It raises moved whenever work has moved on.
 func Open(store kv.Store, blocks *cache.Cache, author *Author, moved *wake.Signal) (*Outbox, error) {
 	o := &Outbox{store: store, cache: blocks, author: author, moved: moved, index: newIndex()}
-	entries, errEntries := readEntries(store)
+	entries, errEntries := readEntries(store, table.Pending)
 	unsure, errUnsure := readMarks(store, table.Unsure)
 	carried, errCarried := readMarks(store, table.Carried)
 	if err := errors.Join(errEntries, errUnsure, errCarried, o.seal.read(store), o.ties.read(store)); err != nil {
@@ -70,13 +79,13 @@ func Open(store kv.Store, blocks *cache.Cache, author *Author, moved *wake.Signa
 	}
 	// It only saves space, so a full disk must not stop the mount.
 	_ = o.write(&stale)
-	return o, nil
+	return o, o.readDebts()
 }
 
-func readEntries(store kv.Store) (entries []*Entry, err error) {
+func readEntries(store kv.Store, from byte) (entries []*Entry, err error) {
 	var failed error
-	err = store.Scan(table.Key(table.Pending), kv.End(table.Key(table.Pending)), func(key, value []byte) bool {
-		path, ok := PathInKey(key)
+	err = store.Scan(table.Key(from), kv.End(table.Key(from)), func(key, value []byte) bool {
+		path, ok := pathAfterNumber(key)
 		ops, err := volume.DecodeOps(value)
 		if !ok || err != nil || len(ops) != 1 {
 			failed = fmt.Errorf("the pending change to %q: %w", path, kv.ErrDamaged)
@@ -141,10 +150,10 @@ func (o *Outbox) update(e *Entry, change func()) {
 		e.behind = nil
 	}
 	o.list(e, +1)
-	if leavesJam || was.state != e.state && (was.lacksContent() || e.lacksContent()) {
+	if leavesJam || was.state != e.state && (was.behind == e || was.mayJamOthers() || e.mayJamOthers()) {
 		o.dissolveJam()
 	}
-	if !was.mayTravel(false) && e.mayTravel(false) {
+	if e.debt == nil && !was.mayTravel(false) && e.mayTravel(false) {
 		o.noteTraveller(e)
 	}
 }

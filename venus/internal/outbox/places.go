@@ -287,6 +287,6 @@ func (o *Outbox) InTransit(node volume.ID) bool {
 		return false
 	}
 	return slices.ContainsFunc(o.byNode[node], func(e *Entry) bool {
-		return e.behind == nil && !o.awaitsBuild(e) && (e.state == sending || e.state == ready)
+		return !o.awaitsBuild(e) && (e.state == sending || e.state == ready && e.behind == nil)
 	})
 }

@@ -41,6 +41,7 @@ type Effect struct {
 // append puts e at the end.
 func (o *Outbox) append(p *plan, e *Entry) {
 	o.last++
+	o.burst.note(o.last)
 	o.appendAt(p, e, o.last)
 }
 
@@ -70,7 +71,7 @@ func (o *Outbox) rewritten(e *Entry, change func(*volume.Op)) *Entry {
 	op := *e.op
 	change(&op)
 	op.ID, op.Stamp = o.author.NextID(), cmp.Or(op.Stamp, e.op.ID)
-	forecast := Forecast{Clean: true, Deletes: e.forecast.Deletes}
+	forecast := Forecast{Clean: true, Deletes: e.forecast.Deletes, Folders: e.forecast.Folders}
 	return &Entry{op: &op, path: e.path, since: e.since, state: queued, forecast: forecast}
 }
 
@@ -147,7 +148,7 @@ func (o *Outbox) carryOut(p *plan) (effect Effect) {
 		if !o.has(e) {
 			continue
 		}
-		if e.behind != nil || e.lacksContent() {
+		if e.behind != nil || e.mayJamOthers() {
 			o.dissolveJam()
 		}
 		o.remove(e)

@@ -189,6 +189,13 @@ func (h *host) checkOrder(given []*Entry, had map[volume.ID]bool) {
 	}
 }
 
+// isFirstHalf reports whether an entry frees a name that a later one, which is tied to it and waits, uses.
+func (h *host) isFirstHalf(e *Entry) bool {
+	return slices.ContainsFunc(h.box.jammed.Values(), func(later *Entry) bool {
+		return later != e && later.number <= h.box.tiedUpTo(e) && overlap([]volume.Link{e.op.From}, namesOf(later.op))
+	})
+}
+
 func TestOnlyWhatDependsOnAJamWaitsBehindIt(t *testing.T) {
 	overtakings := 0
 	forEachHistory(t, func(h *host) func() {
@@ -209,6 +216,8 @@ func TestOnlyWhatDependsOnAJamWaitsBehindIt(t *testing.T) {
 					h.t.Fatalf("%+v goes without its content, or before its host's earlier work", e.op)
 				case given[e.op.ID]:
 					overtakings += min(1, len(waiting))
+				case h.isFirstHalf(e):
+					waiting = append(waiting, e)
 				case theirs || slices.ContainsFunc(waiting, func(w *Entry) bool { return related(e.op, w.op) }):
 					waiting = append(waiting, e)
 				default:

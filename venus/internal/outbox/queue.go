@@ -3,7 +3,6 @@ package outbox
 import (
 	"cmp"
 	"fmt"
-	"iter"
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
@@ -15,6 +14,8 @@ type Progress struct {
 	// Bytes is the size of the new content, and Sent how much of that has left.
 	Bytes, Sent int64
 	Urgent      bool
+	// Moving says that some of it is on the link now.
+	Moving bool
 	// Blocked says why the entry needs more than its turn on the link, if it does.
 	Blocked string
 }
@@ -37,18 +38,23 @@ func (o *Outbox) Queue(most int) Queue {
 	choose := func(list *ordered) {
 		left := most
 		list.Scan(func(_ uint64, e *Entry) bool {
-			chosen[e] = true
+			if e.owedAs == nil {
+				chosen[e] = true
+			}
 			left--
 			return left > 0
 		})
 	}
 	choose(&o.urgent)
+	choose(&o.owed.urgent)
 	for s := range stateCount {
 		if s != committed {
 			choose(&o.byState[s])
+			choose(&o.owed.byState[s])
 		}
 	}
 	q := Queue{Entries: len(o.byOp) - o.stayingCount - o.byState[committed].Len(), Bytes: o.uncommittedBytes}
+	q.Entries, q.Bytes = q.Entries+o.owed.count(), q.Bytes+o.owed.bytes
 	for e := range chosen {
 		q.Front = append(q.Front, e.progress())
 	}
@@ -71,11 +77,15 @@ func (p Progress) rank() int {
 }
 
 func (e *Entry) progress() Progress {
-	p := Progress{Entry: e, Bytes: e.size, Urgent: e.urgent}
+	p := Progress{Entry: e, Bytes: e.size, Urgent: e.urgent, Moving: e.attempt.handed > e.attempt.stored}
 	for _, block := range e.blocks[:min(len(e.blocks), max(e.attempt.stored, e.attempt.handed))] {
 		p.Sent += int64(block.BlockSize())
 	}
 	switch {
+	case e.attempt.refusal != nil:
+		p.Blocked = e.attempt.refusal.Error()
+	case e.isHeld() && e.debt != nil:
+		p.Blocked = "it has been replaced or deleted, and is being called off"
 	case e.isHeld():
 		p.Blocked = "a program has it open for writing"
 	case e.state == damaged:
@@ -84,19 +94,10 @@ func (e *Entry) progress() Progress {
 		p.Blocked = fmt.Sprint(e.attempt.why)
 	case e.state == seeking:
 		p.Blocked = "its content is being fetched from another host"
-	case e.behind != nil:
+	case e.behind != nil && e.behind != e && !e.hasUnsent():
 		p.Blocked = "it depends on " + e.behind.path
 	}
 	return p
-}
-
-// Handed notes, for Queue alone, that a block has been given to the link, and so have those before it.
-func (o *Outbox) Handed(b Block) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if e := b.Entry; e != nil && e.state == sending {
-		e.attempt.handed = max(e.attempt.handed, b.place+1)
-	}
 }
 
 // First lets the entries that now name some nodes go before the others, and counts them.
@@ -104,7 +105,7 @@ func (o *Outbox) First(nodes []volume.ID) (marked int) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, node := range nodes {
-		for _, e := range o.byNode[node] {
+		for _, e := range slices.Concat(o.byNode[node], o.owed.byNode[node]) {
 			if e.state != committed {
 				o.update(e, func() { e.urgent = true })
 				marked++
@@ -113,20 +114,4 @@ func (o *Outbox) First(nodes []volume.ID) (marked int) {
 	}
 	o.moved.Raise()
 	return marked
-}
-
-// senders lists the entries that have blocks to send, the urgent ones first.
-func (o *Outbox) senders() iter.Seq[*Entry] {
-	return func(yield func(*Entry) bool) {
-		for e := range o.urgent.all() {
-			if e.state == sending && !yield(e) {
-				return
-			}
-		}
-		for e := range o.byState[sending].all() {
-			if !e.urgent && !yield(e) {
-				return
-			}
-		}
-	}
 }

@@ -95,6 +95,7 @@ func (o *Outbox) AdoptedSource(e *Entry) *Entry {
 // StuckFrom returns another host's entries whose content cannot be had, and those that wait with them.
 func (o *Outbox) StuckFrom(host string) []*Entry {
 	return o.pick(func(e *Entry) bool {
-		return (e.lacksContent() || e.behind != nil) && e.op.Host == host && !o.author.Wrote(e.op.ID)
+		stuck := e.lacksContent() || e.behind != nil && e.behind.lacksContent()
+		return stuck && e.op.Host == host && !o.author.Wrote(e.op.ID)
 	})
 }

@@ -12,8 +12,10 @@ import (
 type Summary struct {
 	// Entries leaves out those that stay on this host, which Staying counts.
 	Entries, Staying int
-	// Committed counts those that only wait for the log, Jammed those that wait
-	// for content from another host, and Carried those that a VA has.
+	// Owed counts, besides those, the files whose content is to follow their names.
+	Owed int
+	// Committed counts the entries that only wait for the log, Jammed those that
+	// wait while others pass, and Carried those that a VA has.
 	Committed, Jammed, Carried int
 	// Unrecorded counts those that neither a VA nor the home has, and UnrecordedBytes their blocks, shared or not.
 	Unrecorded      int
@@ -32,8 +34,7 @@ func (o *Outbox) Summary() Summary {
 	s := Summary{
 		Entries: len(o.byOp) - o.stayingCount, Committed: o.byState[committed].Len(), Jammed: o.jammed.Len(), Carried: o.carried,
 		Unrecorded: int(o.unrecorded.changes), UnrecordedBytes: o.unrecorded.bytes,
-		Staying: o.stayingCount,
-		Moving:  o.line.Len()+len(o.unbuilt)+o.committedPins > 0,
+		Staying: o.stayingCount, Owed: o.owed.count(), Moving: o.canMove(),
 	}
 	if e := o.byState[stranded].from(0); e != nil {
 		s.Waiting = fmt.Errorf("%s: %w", e.path, e.attempt.why)
@@ -45,6 +46,20 @@ func (o *Outbox) Summary() Summary {
 		return s.Waiting == nil
 	})
 	return s
+}
+
+func (o *Outbox) canMove() bool {
+	sent := o.owed.byState[ready].Len() + o.owed.byState[held].Len() + o.committedPins
+	if len(o.unbuilt)+o.byState[sending].Len()+o.owed.byState[sending].Len()+sent > 0 {
+		return true
+	}
+	if o.byState[refused].Len() == 0 || o.byState[queued].Len() > 0 {
+		return o.line.Len() > 0
+	}
+	for range o.front() {
+		return true
+	}
+	return false
 }
 
 // Len counts the entries.
@@ -68,11 +83,11 @@ func (o *Outbox) About(node volume.ID) []*Entry {
 	return slices.Clone(o.byNode[node])
 }
 
-// Pending reports whether an entry names a node.
+// Pending reports whether an entry names a node, or its content is owed.
 func (o *Outbox) Pending(node volume.ID) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return len(o.byNode[node]) > 0
+	return len(o.byNode[node])+len(o.owed.byNode[node]) > 0
 }
 
 // Mentions reports whether an entry gives a name, takes it, or writes under it.
@@ -101,8 +116,13 @@ func (o *Outbox) Moving(node volume.ID) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.sortOutJam()
-	return o.unbuilt[node] > 0 || slices.ContainsFunc(o.byNode[node], func(e *Entry) bool {
-		return e.awaitsCommit() && e.behind == nil || e.state == committed && len(e.blocks) > 0
+	work := slices.Concat(o.byNode[node], o.owed.byNode[node])
+	if slices.ContainsFunc(work, func(e *Entry) bool { return e.attempt.refusal != nil }) {
+		return false
+	}
+	return o.unbuilt[node] > 0 || slices.ContainsFunc(work, func(e *Entry) bool {
+		jamMoves := e.behind == nil || e.behind.state == sending && e.behind.attempt.refusal == nil
+		return e.awaitsCommit() && jamMoves || e.state == committed && len(e.blocks) > 0
 	})
 }
 
@@ -133,6 +153,13 @@ func (o *Outbox) Drained(mark uint64) (drained bool, unsent error) {
 			return false, nil
 		}
 	}
+	for s := range stateCount {
+		for d := range o.owed.byState[s].all() {
+			if d.since <= mark {
+				return false, nil
+			}
+		}
+	}
 	for p := range o.places {
 		if p.since <= mark && p.why == nil {
 			return false, nil
@@ -140,14 +167,15 @@ func (o *Outbox) Drained(mark uint64) (drained bool, unsent error) {
 			unsent = fmt.Errorf("%s: the change cannot be completed: %w", p.path, p.why)
 		}
 	}
-	cause := o.byState[stranded].from(0)
 	for e := range o.jammed.all() {
-		switch {
-		case e.since > mark:
-		case cause == nil || e.state == seeking:
+		if e.since > mark {
+			continue
+		}
+		why := o.whyStuck(e.behind)
+		if why == nil {
 			return false, nil
-		case !o.adopted(e):
-			unsent = fmt.Errorf("%s: the change rests on content that cannot be had: %w", e.path, cause.attempt.why)
+		} else if !o.adopted(e) {
+			unsent = fmt.Errorf("%s: %w", e.path, why)
 		}
 	}
 	if e := o.byState[damaged].from(0); e != nil {

@@ -85,11 +85,13 @@ func (ts *ties) read(store kv.Store) error {
 // Whoever passes work on must not end a batch between the two.
 func (o *Outbox) tiedUpTo(e *Entry) uint64 { return o.ties.around(e.number).last }
 
-// tie is for a change to a node's work that spans some numbers. It matters only if another node's work is among them.
+// tie is for a change to a node's work that spans some numbers.
+// It matters only if another node's work is among them, or is tied to them.
 func (o *Outbox) tie(node volume.ID, first, last uint64, b *kv.Batch) {
-	others := false
+	next := o.ties.from(first)
+	others := next != nil && next.first <= last
 	o.entries.Ascend(first, func(number uint64, e *Entry) bool {
-		others = number <= last && e.op.Node != node && e.stay == Goes
+		others = others || number <= last && e.op.Node != node && e.stay == Goes
 		return number < last && !others
 	})
 	for _, places := range []*btree.Map[uint64, *Place]{&o.awaited, &o.passed} {
@@ -152,17 +154,34 @@ func (o *Outbox) firstHalf(op *volume.Op) uint64 {
 	if len(list) == 0 || op.Kind == volume.OpUpdate {
 		return 0
 	}
-	if e := list[len(list)-1]; !e.sealed && e.op.From == op.To {
-		return e.number
+	e := list[len(list)-1]
+	// A temporary name is used again and again, and no other host misses its file.
+	temporary := o.byNode[e.op.Steps()[0].Node][0].op.Kind == volume.OpCreate
+	if e.sealed || e.op.From != op.To || temporary || o.isClosed(e) {
+		return 0
 	}
-	return 0
+	return e.number
 }
 
 // isClosed reports whether an entry must stay as it is, so that its tie can leave.
 // One that cannot go anyway may always be cancelled.
 func (o *Outbox) isClosed(e *Entry) bool {
-	canGo := e.awaitsCommit() && e.attempt.why == nil
+	canGo := e.awaitsCommit() && e.attempt.why == nil && e.attempt.refusal == nil
 	return canGo && o.ties.around(e.number).stretched >= closedAfter
+}
+
+// stopAwaiting lets the rest pass the places for which a tie waits, if it is overdue.
+func (o *Outbox) stopAwaiting(t *tie) {
+	for t.stretched >= overdueAfter {
+		reach, p, some := o.awaited.Min()
+		if !some || reach > t.last {
+			return
+		}
+		o.filePlace(p, -1)
+		p.overdue = true
+		o.filePlace(p, +1)
+		o.moved.Raise()
+	}
 }
 
 // untie forgets the ties in front of the line that have no work left.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/caravanfs/caravanfs/internal/core/api"
@@ -15,6 +16,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/net/transport"
+	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/lookaside"
 	"github.com/caravanfs/caravanfs/venus/internal/cache"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
@@ -35,6 +37,10 @@ type Supply struct {
 	Link    *remote.Link
 	// Window is the most to read ahead by, and WholeFile the largest file to complete.
 	Window, WholeFile int64
+	// Follows reports whether content that another host keeps is on its way to the home, as the default policy has it.
+	Follows func() bool
+
+	waitedInVain atomic.Pointer[time.Time]
 
 	mu     sync.Mutex
 	misses []api.Miss
@@ -135,6 +141,11 @@ func (f *File) Load(ctx context.Context, p content.Piece) ([]byte, error) {
 	block, err := f.Fetcher.Get(ctx, f.Describe(ctx), p)
 	if errors.Is(err, fetch.ErrLost) || errors.Is(err, remote.ErrOffline) {
 		if host := f.holder(ctx, errors.Is(err, fetch.ErrLost)); host != "" {
+			if errors.Is(err, fetch.ErrLost) && f.Follows() {
+				if block = f.awaitUpload(ctx, p); block != nil {
+					return block, nil
+				}
+			}
 			return nil, f.missedAt(host, f.node, "", remote.KeptBy(host))
 		}
 	}
@@ -143,6 +154,25 @@ func (f *File) Load(ctx context.Context, p content.Piece) ([]byte, error) {
 		block, err = f.Fetcher.Get(ctx, f.Describe(ctx), p)
 	}
 	return block, f.Missed(f.node, "", err)
+}
+
+// awaitUpload gives another host a moment to send a file whose name has gone ahead. It returns nil if that
+// is not enough, and then waits for no file for a while, so that a search of many is not held up by each.
+func (f *File) awaitUpload(ctx context.Context, p content.Piece) []byte {
+	const patience, pause = 10 * time.Second, 250 * time.Millisecond
+	if last := f.waitedInVain.Load(); last != nil && time.Since(*last) < 3*patience {
+		return nil
+	}
+	for start := time.Now(); time.Since(start) < patience; {
+		if !wake.Sleep(ctx, pause) {
+			return nil
+		}
+		if block, err := f.Fetcher.Get(ctx, f.Describe(ctx), p); !errors.Is(err, fetch.ErrLost) {
+			return block
+		}
+	}
+	f.waitedInVain.Store(new(time.Now()))
+	return nil
 }
 
 // holder names another host that has the content, if the home lacks it.

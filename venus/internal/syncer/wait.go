@@ -56,12 +56,15 @@ func requested(problem error) bool {
 	return errors.Is(problem, remote.ErrDisconnected) || errors.Is(problem, brake.ErrPaused)
 }
 
-// Problem says why work is not reaching the home, if it is not.
-func (s *Syncer) Problem() error {
+// Problem says why some work is not reaching the home, if it is not.
+func (s *Syncer) Problem() error { return cmp.Or(s.Stopped(), s.View.Outbox.Refusal()) }
+
+// Stopped is Problem, except for the files that the home has refused one by one.
+func (s *Syncer) Stopped() error {
 	if state := s.Link.State(); !state.Connected {
 		return state.Problem
 	}
-	return cmp.Or(s.Uploader.Problem(), s.Steward.Problem())
+	return cmp.Or(s.Uploader.Stopped(), s.Steward.Problem())
 }
 
 // Refused reports whether a problem lasts until the server's administrator acts.

@@ -18,6 +18,7 @@ const (
 	Pending    = 'p' // number, path hint → operation
 	Sealed     = 'S' // → the last number that may have been sent, and those before it that have not
 	Ties       = 'z' // number → the last number of the pending operations that leave together from there
+	Owed       = 'O' // number, path hint → an operation that has gone to the home before its content
 	Origins    = 'g' // origin → nothing; this cache has used it
 	Cache      = 'C' // → the id by which sets tell this cache's turns from others'
 	Blocks     = 'b' // ref → block

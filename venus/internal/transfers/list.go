@@ -23,22 +23,24 @@ func (d *Dispatcher) Transfers(context.Context) (api.Transfers, error) {
 	t.Downloads, t.Down = d.downloads(t.Paused)
 	if files, bytes := d.Parts.Golden.Count(); files > 0 {
 		if moving, _ := d.Parts.Steward.Undelivered(); moving > 0 {
-			t.Golden = api.Holding{Files: int64(files), Bytes: bytes}
+			// What is owed is among the uploads.
+			owed, owedBytes := d.Parts.View.Outbox.Owed()
+			t.Golden = api.Holding{Files: int64(max(0, files-owed)), Bytes: max(0, bytes-owedBytes)}
 		}
 	}
 	return t, nil
 }
 
 func (d *Dispatcher) uploads(paused bool) ([]api.Transfer, api.Flow) {
-	queue, meter := d.Parts.View.Outbox.Queue(mostListed), d.Parts.Meter
+	queue := d.Parts.View.Outbox.Queue(mostListed)
 	flow := api.Flow{Count: queue.Entries, BytesLeft: queue.Bytes}
 	stopped := ""
 	if paused {
 		stopped = isPaused
-	} else if problem := d.Parts.Syncer.Problem(); problem != nil {
+	} else if problem := d.Parts.Syncer.Stopped(); problem != nil {
 		stopped = problem.Error()
 	} else if queue.Entries > 0 {
-		flow.Rate = int64(cmp.Or(d.Parts.Uploader.Speed.Rate(), meter.Up.Bound(meter.Estimate().Rate)))
+		flow.Rate = int64(d.Parts.Uploader.Rate())
 	}
 	list := make([]api.Transfer, len(queue.Front))
 	var ahead int64
@@ -49,7 +51,7 @@ func (d *Dispatcher) uploads(paused bool) ([]api.Transfer, api.Flow) {
 		if t.Waiting = cmp.Or(p.Blocked, stopped); t.Waiting != "" {
 			continue
 		}
-		if ahead > 0 {
+		if ahead > 0 && !p.Moving {
 			t.Waiting = waitsItsTurn
 		}
 		ahead += p.Bytes - p.Sent

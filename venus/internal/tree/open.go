@@ -106,6 +106,17 @@ func (t *Tree) Release(node Handle, write bool) error {
 	return err
 }
 
+// HasOpen reports whether a program has some content open, even if its file has been deleted.
+func (t *Tree) HasOpen(file content.Ref) bool {
+	defer t.handles.lock()()
+	for h := range t.files.open {
+		if h.content == file && h.file.opens > 0 {
+			return true
+		}
+	}
+	return false
+}
+
 const settingStrong = "strong"
 
 // SetStrong makes closing a written file wait for the home, or not. The cache remembers it.
@@ -169,7 +180,7 @@ func (fs *files) awaitUploads(ctx context.Context, done func() bool) error {
 	defer fs.tree.Hurry()()
 	for {
 		moved, changed := fs.tree.view.Moved.Next(), fs.link.Changed.Next()
-		if done() || !fs.link.State().Connected || fs.uploader.Problem() != nil || fs.steward.Problem() != nil {
+		if done() || !fs.link.State().Connected || fs.uploader.Stopped() != nil || fs.steward.Problem() != nil {
 			return nil
 		}
 		select {

@@ -2,7 +2,6 @@ package upload
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -32,56 +31,6 @@ type job struct {
 	insist bool
 	// load is nil for a block in the cache.
 	load content.Loader
-}
-
-func (u *Uploader) sendBlocks(ctx context.Context, home remote.Home) error {
-	box := u.View.Outbox
-	for size := 4 * leastSlice; ; {
-		if err := u.await(ctx, box.HasBlocks); err != nil {
-			return err
-		}
-		u.gather(ctx, commitPause)
-		box.Place(u.terms())
-		blocks, full := box.NextBlocks(size, blockstream.MaxWants/2)
-		jobs := make([]job, len(blocks))
-		for i, block := range blocks {
-			jobs[i].Block = block
-		}
-		start := time.Now()
-		if err := u.sendSlice(ctx, home, jobs); errors.Is(err, remote.ErrFull) {
-			size = u.shrink(ctx, jobs, err)
-			continue
-		} else if err != nil {
-			return err
-		}
-		u.noteBlocksSent()
-		box.Stored(blocks)
-		size = resized(size, full, time.Since(start))
-	}
-}
-
-func resized(size int, full bool, took time.Duration) int {
-	if took > 2*sliceTime {
-		return max(leastSlice, size/2)
-	} else if full && took < sliceTime {
-		return min(mostSlice, size*2)
-	}
-	return size
-}
-
-// shrink returns the size of the next slice for a home that is full, so that
-// whatever still fits is committed. When nothing does, it rests.
-func (u *Uploader) shrink(ctx context.Context, refused []job, why error) (size int) {
-	if len(refused) > 1 {
-		for _, j := range refused[:len(refused)/2] {
-			size += j.BlockSize()
-		}
-		return size
-	}
-	if u.await(ctx, func() bool { return !u.View.Outbox.HasReady() }) == nil {
-		u.rest(ctx, why)
-	}
-	return leastSlice / 16
 }
 
 // Offload returns once the home has some cached chunks durably.
@@ -115,26 +64,16 @@ func (u *Uploader) Offload(ctx context.Context, blocks []outbox.Block) error {
 }
 
 func (u *Uploader) send(ctx context.Context, home remote.Home, jobs []job) error {
-	needed, err := u.needed(ctx, home, jobs)
+	l := u.mainLane(home)
+	needed, err := l.needed(ctx, jobs)
 	if err != nil {
 		return err
 	}
-	return u.store(ctx, home, needed)
+	return l.store(ctx, needed)
 }
 
-func (u *Uploader) sendSlice(ctx context.Context, home remote.Home, jobs []job) error {
-	needed, err := u.needed(ctx, home, jobs)
-	if err == nil && len(needed) > 0 {
-		needed, err = u.affordable(ctx, home, needed)
-	}
-	if err != nil {
-		return err
-	}
-	return u.store(ctx, home, needed)
-}
-
-func (u *Uploader) needed(ctx context.Context, home remote.Home, jobs []job) (needed []job, err error) {
-	missing, err := u.missing(ctx, home, jobs)
+func (l *lane) needed(ctx context.Context, jobs []job) (needed []job, err error) {
+	missing, err := l.missing(ctx, jobs)
 	if err != nil {
 		return nil, err
 	}
@@ -151,9 +90,9 @@ func (u *Uploader) needed(ctx context.Context, home remote.Home, jobs []job) (ne
 	return needed, nil
 }
 
-func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) error {
+func (l *lane) store(ctx context.Context, needed []job) error {
 	for part := range slices.Chunk(needed, blockstream.MaxWants) {
-		err := u.Brake.Do(ctx, func(ctx context.Context) error { return u.storeAtOnce(ctx, home, part) })
+		err := l.Brake.Do(ctx, func(ctx context.Context) error { return l.storeAtOnce(ctx, part) })
 		if err != nil {
 			return err
 		}
@@ -161,22 +100,25 @@ func (u *Uploader) store(ctx context.Context, home remote.Home, needed []job) er
 	return nil
 }
 
-func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []job) error {
-	since := time.Now()
-	defer u.Speed.note(0, &since)
-	return home.Store(ctx, u.Yield, func(put func(blockstream.Want, blockstream.Parcel) error) error {
+func (l *lane) storeAtOnce(ctx context.Context, needed []job) error {
+	box, since := l.View.Outbox, time.Now()
+	defer l.gauge.note(0, &since)
+	return l.stream(ctx, l.Yield, func(put func(blockstream.Want, blockstream.Parcel) error) error {
 		for _, j := range needed {
 			load := j.load
 			if load == nil {
-				load = u.Cache.GetOnce
+				load = l.Cache.GetOnce
 			}
-			// A block that is damaged or was cancelled is left out. The commit tells which.
+			if !box.Wants(j.Block) {
+				continue
+			}
+			// A block that is damaged is left out. The commit tells which.
 			if block, err := load(j.Piece); err == nil {
-				if err := put(u.pack(j, block)); err != nil {
+				if err := put(l.pack(j, block)); err != nil {
 					return err
 				}
-				u.Speed.note(len(block), &since)
-				u.View.Outbox.Handed(j.Block)
+				l.gauge.note(len(block), &since)
+				box.Handed(j.Block)
 			}
 		}
 		return nil
@@ -184,7 +126,7 @@ func (u *Uploader) storeAtOnce(ctx context.Context, home remote.Home, needed []j
 }
 
 // missing chooses the jobs' bases, and asks which of all their blocks the home lacks.
-func (u *Uploader) missing(ctx context.Context, home remote.Home, jobs []job) (map[content.Ref]bool, error) {
+func (l *lane) missing(ctx context.Context, jobs []job) (map[content.Ref]bool, error) {
 	var (
 		refs    []content.Ref
 		missing = map[content.Ref]bool{}
@@ -192,17 +134,17 @@ func (u *Uploader) missing(ctx context.Context, home remote.Home, jobs []job) (m
 	)
 	for i := range jobs {
 		j := &jobs[i]
-		if home.Deltas() && j.BlockSize() > askAbove {
-			j.bases = u.Cache.Around(j.Older, j.Piece)
+		if l.home.Deltas() && j.BlockSize() > askAbove {
+			j.bases = l.Cache.Around(j.Older, j.Piece)
 		}
 		refs, size = append(append(refs, j.Ref), j.bases...), size+j.BlockSize()
 		missing[j.Ref] = true
 	}
 	// Asking also tells how much of a quota is left.
-	if _, limited := remote.RoomAt(home); size <= askAbove && !limited {
+	if _, limited := remote.RoomAt(l.home); size <= l.unasked() && !limited {
 		return missing, nil
 	}
-	answers, err := home.Missing(ctx, refs)
+	answers, err := l.home.Missing(ctx, refs)
 	for i, lacks := range answers {
 		missing[refs[i]] = lacks
 	}

@@ -41,7 +41,7 @@ func (u *Uploader) commitOps(ctx context.Context, home remote.Home) error {
 			return err
 		}
 		pause = min(2*pause+commitPause, busyPause)
-		if len(batch.Ops) == batchOps {
+		if len(batch.Ops) > batchOps/2 {
 			pause = 0
 		}
 	}

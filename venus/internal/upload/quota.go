@@ -2,6 +2,7 @@ package upload
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/dustin/go-humanize"
@@ -21,10 +22,10 @@ type shortfall struct {
 	bytes int64
 }
 
-// affordable is the judge of a slice's needed jobs. It holds back a file that
+// affordable is the judge of a slice's needed jobs. It sets aside each file that
 // cannot fit the volume's quota, whose first part would use up all the room until it is collected.
-func (u *Uploader) affordable(ctx context.Context, home remote.Home, needed []job) ([]job, error) {
-	room, limited := remote.RoomAt(home)
+func (l *lane) affordable(ctx context.Context, needed []job) (kept []job, err error) {
+	room, limited := remote.RoomAt(l.home)
 	if !limited {
 		return needed, nil
 	} else if needed[0].Entry == nil {
@@ -33,25 +34,31 @@ func (u *Uploader) affordable(ctx context.Context, home remote.Home, needed []jo
 		}
 		return needed, nil
 	}
-	var ahead int64
+	var tooLarge error
 	for i, j := range needed {
 		if i == 0 || j.Entry != needed[i-1].Entry {
-			if err := u.fits(ctx, home, j.Entry, max(0, room-ahead)); err != nil {
-				return nil, err
+			tooLarge = l.fits(ctx, j.Block, max(0, room))
+			if errors.Is(tooLarge, remote.ErrFull) {
+				l.refuse(j.Block, tooLarge, false)
+			} else if tooLarge != nil {
+				return nil, tooLarge
 			}
 		}
-		ahead += int64(j.BlockSize())
+		if tooLarge == nil {
+			kept, room = append(kept, j), room-int64(j.BlockSize())
+		}
 	}
-	return needed, nil
+	return kept, nil
 }
 
-func (u *Uploader) fits(ctx context.Context, home remote.Home, e *outbox.Entry, room int64) error {
+// fits says why the entry of a block does not, if so.
+func (l *lane) fits(ctx context.Context, b outbox.Block, room int64) error {
 	var (
 		refs []content.Ref
 		seen = map[content.Ref]bool{}
 		most int64
 	)
-	blocks := u.View.Outbox.Unstored(e)
+	e, blocks := b.Entry, l.View.Outbox.Unstored(b)
 	need := shortfall{entry: e, left: len(blocks)}
 	for _, block := range blocks {
 		if !seen[block.Ref] {
@@ -61,8 +68,8 @@ func (u *Uploader) fits(ctx context.Context, home remote.Home, e *outbox.Entry, 
 	if most <= room {
 		return nil
 	}
-	if u.short.entry != e || u.short.left != need.left {
-		missing, err := home.Missing(ctx, refs)
+	if l.short.entry != e || l.short.left != need.left {
+		missing, err := l.home.Missing(ctx, refs)
 		if err != nil {
 			return err
 		}
@@ -71,11 +78,12 @@ func (u *Uploader) fits(ctx context.Context, home remote.Home, e *outbox.Entry, 
 				need.bytes += int64(ref.BlockSize())
 			}
 		}
-		u.short = need
+		l.short = need
 	}
-	if u.short.bytes <= room {
+	if l.short.bytes <= room {
 		return nil
 	}
-	return remote.Full(fmt.Errorf("%s needs %s, and the volume's quota has %s left; delete the file, or ask the server's administrator to raise the quota",
-		e.Path(), humanize.Bytes(uint64(u.short.bytes)), humanize.Bytes(uint64(room))))
+	return remote.Full(fmt.Errorf("%s needs %s, and the volume's quota has %s left; "+
+		"delete the file, or ask the server's administrator to raise the quota",
+		e.Path(), humanize.Bytes(uint64(l.short.bytes)), humanize.Bytes(uint64(room))))
 }

@@ -1,9 +1,10 @@
-// Package upload has the workers that take an outbox's work over a connection: one
-// sends the blocks that the home lacks, one commits the operations that name them,
+// Package upload has the workers that take an outbox's work over a connection: two
+// lanes send the blocks that the home lacks, one worker commits the operations that name them,
 // and one seeks content that is on other hosts. The outbox chooses what goes next.
 package upload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
 	"github.com/caravanfs/caravanfs/venus/internal/brake"
@@ -29,6 +31,7 @@ type Uploader struct {
 	Store  kv.Store
 	Cache  *cache.Cache
 	Link   *remote.Link
+	Meter  *transport.Meter
 	Logger *slog.Logger
 	// Yield waits, for a short while at most, until no program waits for the link.
 	Yield func()
@@ -54,16 +57,19 @@ type Uploader struct {
 
 	// keepers belongs to the present connection, and is nil if that has none.
 	keepers *remote.Keepers
-	// short belongs to sendBlocks.
-	short           shortfall
+	// busySince is nil while the main lane is idle.
+	busySince       atomic.Pointer[time.Time]
 	problem, paused atomic.Pointer[error]
 	hurry           atomic.Int32
 	hurried         wake.Signal
 	retried         wake.Signal
 }
 
-// Problem returns why the home last failed to take work, or nil if it has taken some since.
-func (u *Uploader) Problem() error {
+// Problem says why some work is not reaching the home, if it is not.
+func (u *Uploader) Problem() error { return cmp.Or(u.Stopped(), u.View.Outbox.Refusal()) }
+
+// Stopped says why no work is reaching the home, or nil if it has taken some since it last failed to.
+func (u *Uploader) Stopped() error {
 	if why := u.Paused(); why != nil {
 		return why
 	} else if u.Brake.On() {
@@ -156,13 +162,14 @@ func (u *Uploader) rest(ctx context.Context, problem error) {
 // Retry forgets the last problem, and tries again now.
 func (u *Uploader) Retry() {
 	u.problem.Store(nil)
+	u.View.Outbox.Retry()
 	u.retried.Raise()
 }
 
 func (u *Uploader) serve(ctx context.Context, home remote.Home) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	var workers sync.WaitGroup
-	u.keepers, u.short = remote.KeepersOf(home), shortfall{}
+	u.keepers = remote.KeepersOf(home)
 	work := func(job func() error) {
 		workers.Go(func() {
 			err := u.AwaitPolicy(ctx, home)
@@ -175,6 +182,10 @@ func (u *Uploader) serve(ctx context.Context, home remote.Home) error {
 	work(func() error { return u.sendBlocks(ctx, home) })
 	work(func() error { return commitFailure{u.commitOps(ctx, home)} })
 	work(func() error { return u.seekContent(ctx) })
+	work(func() error { return u.probe(ctx) })
+	if u.keepers != nil {
+		work(func() error { return u.sendExpress(ctx) })
+	}
 	// The link knows first when an idle connection has gone.
 	u.Link.AwaitLoss(ctx, home)
 	stop(remote.ErrOffline)
@@ -183,18 +194,33 @@ func (u *Uploader) serve(ctx context.Context, home remote.Home) error {
 }
 
 func (u *Uploader) terms() outbox.Terms {
-	return outbox.Terms{Keepers: u.keepers != nil, NamesFirst: u.keepers != nil && u.Policy() != volume.Shared}
+	if u.keepers == nil {
+		return outbox.Terms{}
+	}
+	// However slow the link, a file that is smaller than this is not worth passing.
+	const leastBulk = 64 << 10
+	busySince := u.busySince.Load()
+	return outbox.Terms{
+		Keepers: true, NamesFirst: u.Policy() != volume.Shared, Owing: u.keepers.Has(transport.Owing),
+		PerSecond: max(leastBulk, int64(u.Rate())), Lagging: busySince != nil && time.Since(*busySince) >= lagAfter,
+	}
 }
 
-// await waits until the outbox has work of some kind that may go.
-func (u *Uploader) await(ctx context.Context, hasWork func() bool) error {
+// hasWork reports whether the outbox has work of some kind that may go.
+func (u *Uploader) hasWork(some func() bool) bool {
+	if u.Paused() != nil || u.Brake.On() {
+		return false
+	}
+	u.View.Outbox.Place(u.terms())
+	return some()
+}
+
+// await waits until it has.
+func (u *Uploader) await(ctx context.Context, some func() bool) error {
 	for ctx.Err() == nil {
 		moved := u.View.Moved.Next()
-		if u.Paused() == nil && !u.Brake.On() {
-			u.View.Outbox.Place(u.terms())
-			if hasWork() {
-				return nil
-			}
+		if u.hasWork(some) {
+			return nil
 		}
 		// Forming a jam costs as much as it is long, so that must not happen for every change.
 		wake.Sleep(ctx, time.Duration(u.View.Outbox.Summary().Jammed)*time.Microsecond)

@@ -10,6 +10,7 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
+	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/venus/internal/custody/golden"
 	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/testing/hosttest"
@@ -22,7 +23,7 @@ func newUploader(t *testing.T) (*Uploader, *hosttest.Host, *hosttest.Home) {
 	copies, err := golden.Open(h.Store, h.Cache, "here")
 	hosttest.Must(t, err)
 	return &Uploader{
-		View: h.View, Store: h.Store, Cache: h.Cache, Link: h.Link, Logger: hosttest.Quiet, Golden: copies,
+		View: h.View, Store: h.Store, Cache: h.Cache, Link: h.Link, Meter: new(transport.Meter), Logger: hosttest.Quiet, Golden: copies,
 		Yield: h.Fetcher.Yield, Held: h.Follower.Hold.Held,
 		AwaitPolicy: func(context.Context, remote.Home) error { return nil },
 	}, h, home

@@ -31,7 +31,27 @@ func forecast(records volume.Records, op *volume.Op) ([]*volume.Node, volume.Out
 	for _, n := range nodes {
 		f.Touched, f.Deletes = append(f.Touched, n.ID), f.Deletes || n.Deleted
 	}
+	for _, step := range op.Steps() {
+		f.Folders = withAncestors(f.Folders, records, step.To.Dir)
+		if step.From.Dir != step.To.Dir {
+			f.Folders = withAncestors(f.Folders, records, step.From.Dir)
+		}
+	}
 	return nodes, outcome, f, err
+}
+
+// withAncestors adds to a list a folder, which may be zero, and those above it as far as they are known.
+func withAncestors(folders []volume.ID, records volume.Records, dir volume.ID) []volume.ID {
+	const mostLevels = 256
+	for level := 0; level < mostLevels && !dir.IsZero(); level++ {
+		folders = append(folders, dir)
+		n, _ := records.Node(dir)
+		if n == nil || len(n.Links) == 0 {
+			break
+		}
+		dir = n.Parent()
+	}
+	return folders
 }
 
 // predict builds the overlay again from the mirror and the pending operations.

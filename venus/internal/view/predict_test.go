@@ -112,7 +112,7 @@ func (w *world) send() {
 	box := w.View.Outbox
 	box.Place(outbox.Terms{})
 	blocks, _ := box.NextBlocks(math.MaxInt, math.MaxInt)
-	box.Stored(blocks)
+	box.Stored(blocks, len(blocks))
 	b, errReady := box.Ready(1+w.random.IntN(3), func(outbox.Batch) error { return nil })
 	seq, errCommit := w.home.Commit(w.t.Context(), b.Ops)
 	must(w.t, errReady, errCommit)

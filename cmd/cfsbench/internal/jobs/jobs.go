@@ -62,8 +62,8 @@ type work func(l *lab.Lab, setup lab.Setup) (func(*lab.Session) error, error)
 func All(scale Scale) []Job {
 	return slices.Concat(kernelJobs(), lossyJobs(), []Job{mkindexJob()}, treeJobs(), nameJobs(), warmJobs(), writeJobs(),
 		largeJobs(scale.LargeFile), []Job{imageJob(), randomWritesJob(scale.LargeFile), sqliteJob(), devicesJob()},
-		millionJobs(scale.Files), []Job{buildJob(scale.MakeTarget)}, vmJobs(), traceJobs(), vaJobs(), peerJobs(),
-		geoplexJobs(scale.LargeFile), scaleJobs(scale))
+		[]Job{overtakeJob(scale.LargeFile)}, millionJobs(scale.Files), []Job{buildJob(scale.MakeTarget)}, vmJobs(),
+		traceJobs(), vaJobs(), peerJobs(), geoplexJobs(scale.LargeFile), scaleJobs(scale))
 }
 
 // Run takes the arms in turn, so that a change in the machine's load falls on

@@ -261,6 +261,15 @@ func (c *Copies) All() []Copy {
 	return copies
 }
 
+// Get returns a file's copy. If it has none, Drop passes over the result.
+func (c *Copies) Get(file content.Ref) Copy {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	one := c.files[file]
+	one.File = file
+	return one
+}
+
 // Lists reports whether a file is a golden copy.
 func (c *Copies) Lists(file content.Ref) bool {
 	c.mu.Lock()

@@ -60,9 +60,11 @@ func (s *Steward) outsideCommits() []golden.Copy {
 }
 
 // release drops the copies that the home frees, and returns the others.
-func (s *Steward) release(ctx context.Context, k *remote.Keepers, copies []golden.Copy, leaving bool) (left []golden.Copy, err error) {
+func (s *Steward) release(
+	ctx context.Context, k *remote.Keepers, copies []golden.Copy, why remote.Grounds,
+) (left []golden.Copy, err error) {
 	for page := range slices.Chunk(copies, blockstream.MaxWants) {
-		free, err := k.Release(ctx, s.Golden.Keeper(), filesOf(page), leaving)
+		free, err := k.Release(ctx, s.Golden.Keeper(), filesOf(page), why)
 		if err != nil {
 			return nil, err
 		}
@@ -74,7 +76,7 @@ func (s *Steward) release(ctx context.Context, k *remote.Keepers, copies []golde
 				left = append(left, one)
 			}
 		}
-		if err := s.Golden.Drop(freed); err != nil {
+		if err := errors.Join(s.View.Outbox.Settled(filesOf(freed)), s.Golden.Drop(freed)); err != nil {
 			return nil, err
 		}
 		s.update(func() {
@@ -96,6 +98,7 @@ func (s *Steward) handOver(ctx context.Context, k *remote.Keepers, leaving bool)
 		// A promise that arrives late does no harm once the home has the file itself.
 		copies = append(copies, slices.DeleteFunc(s.outsideCommits(), func(one golden.Copy) bool { return !s.isUnsure(one) })...)
 	} else {
+		copies = slices.DeleteFunc(copies, func(one golden.Copy) bool { return s.View.Outbox.Owes(one.File) })
 		s.mu.Lock()
 		copies = slices.DeleteFunc(copies, func(one golden.Copy) bool { return s.unsound[one.File] })
 		s.mu.Unlock()
@@ -105,7 +108,7 @@ func (s *Steward) handOver(ctx context.Context, k *remote.Keepers, leaving bool)
 			break
 		}
 		if err = s.Uploader.Deliver(ctx, k, round, false); err == nil {
-			round, err = s.release(ctx, k, round, false)
+			round, err = s.release(ctx, k, round, remote.Delivered)
 		}
 		if err == nil && len(round) > 0 {
 			s.update(func() {
@@ -190,7 +193,8 @@ func (s *Steward) supply(ctx context.Context, k *remote.Keepers) error {
 	for _, ref := range wanted {
 		asked[ref] = true
 	}
-	if _, err = s.release(ctx, k, slices.DeleteFunc(s.settled(), func(one golden.Copy) bool { return !asked[one.File] }), false); err == nil {
+	supplied := slices.DeleteFunc(s.settled(), func(one golden.Copy) bool { return !asked[one.File] })
+	if _, err = s.release(ctx, k, supplied, remote.Delivered); err == nil {
 		// Even an empty commit makes durable all that came before it.
 		_, err = k.Commit(ctx, nil)
 	}

@@ -61,7 +61,7 @@ func (s *Steward) leaveToOthers(ctx context.Context, k *remote.Keepers, copies [
 		return alone, nil
 	}
 	err := s.awaitHosts(ctx, k, func() (_ int, err error) {
-		asked, err = s.release(ctx, k, asked, true)
+		asked, err = s.release(ctx, k, asked, remote.Leaving)
 		return len(asked), err
 	})
 	return append(alone, asked...), err

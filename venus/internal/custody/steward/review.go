@@ -81,7 +81,7 @@ func (s *Steward) reconcile(ctx context.Context, k *remote.Keepers, recorded vol
 		return err
 	}
 	// No version names some copies any more, and the home has got others.
-	_, err := s.release(ctx, k, s.settled(), false)
+	_, err := s.release(ctx, k, s.settled(), remote.Delivered)
 	return err
 }
 

@@ -35,6 +35,8 @@ type Steward struct {
 	Fetcher  *fetch.Fetcher
 	Uploader *upload.Uploader
 	Logger   *slog.Logger
+	// IsOpen reports whether a program has some content open.
+	IsOpen func(content.Ref) bool
 	// Patience is how long to wait for other hosts that give no sign of life.
 	Patience time.Duration
 
@@ -109,9 +111,11 @@ func (s *Steward) Problem() error {
 }
 
 // Undelivered counts the golden copies that are on their way to the home, and those too damaged to go.
-// Until a connection's first review, the home may count on one that this host does not know of.
+// It leaves out those that the outbox owes. Until a connection's first review, the home may count on one that this host does not know of.
 func (s *Steward) Undelivered() (moving, damaged int) {
 	files, _ := s.Golden.Count()
+	owed, _ := s.View.Outbox.Owed()
+	files = max(0, files-owed)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.Link.State().Connected && s.Link.Lost(s.reviewed) {
@@ -185,7 +189,7 @@ func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers
 	s.update(func() { s.reviewed = home })
 	retry := wake.Backoff{First: time.Second, Longest: time.Minute}
 	for wake.Sleep(ctx, gather) {
-		noticed, added := s.changed.Next(), s.Golden.Changed.Next()
+		noticed, added, sent := s.changed.Next(), s.Golden.Changed.Next(), s.View.Outbox.Settling.Next()
 		if err := s.doWhatIsDue(ctx, k, &done); err != nil {
 			s.Logger.Debug("cannot give the home content", "error", err)
 			retry.Sleep(ctx)
@@ -200,6 +204,7 @@ func (s *Steward) serve(ctx context.Context, home remote.Home, k *remote.Keepers
 		select {
 		case <-noticed:
 		case <-added:
+		case <-sent:
 		case <-time.After(wait):
 		case <-ctx.Done():
 		}
@@ -229,6 +234,7 @@ func (s *Steward) doWhatIsDue(ctx context.Context, k *remote.Keepers, done *shif
 			done.supplied, errSupply = notice.Wanted, nil
 		}
 	}
+	errCopies = cmp.Or(s.settleDebts(ctx, k), errCopies)
 	if notice.Policy != volume.Stationary {
 		err := s.reassuring(ctx, k, awaited, func() error { return s.handOver(ctx, k, false) })
 		errCopies = cmp.Or(err, errCopies)
