@@ -1,6 +1,10 @@
 package outbox
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/core/content"
+)
 
 // Refuse sets aside the entry of a block for which the home has no room, until Retry. With larger, it
 // does so too with all that have as much left to send.
@@ -36,6 +40,14 @@ func (o *Outbox) Refusal() error {
 		}
 	}
 	return nil
+}
+
+// IsRefused reports whether a file is owed, and the home has no room for it.
+func (o *Outbox) IsRefused(file content.Ref) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	d := o.owed.byFile[file]
+	return d != nil && d.attempt.refusal != nil
 }
 
 // Probe tries again the refused entry that has least to send. If that gets through, so may the others.

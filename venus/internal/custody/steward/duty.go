@@ -179,6 +179,8 @@ func (s *Steward) Recall(ctx context.Context, k *remote.Keepers, host uint64) er
 // aside, nor send private blocks: any writer can make the home ask for any hash.
 func (s *Steward) supply(ctx context.Context, k *remote.Keepers) error {
 	wanted, err := k.Wanted(ctx)
+	// The first part of a file that does not fit would use up all the room.
+	wanted = slices.DeleteFunc(wanted, s.View.Outbox.IsRefused)
 	for _, round := range rounds(copiesOf(wanted)) {
 		if err == nil {
 			err = s.Uploader.Deliver(ctx, k, round, true)
