@@ -244,6 +244,19 @@ func TestContentFollowsItsNameOnAServersVA(t *testing.T) {
 	r.host("other").wantFile("large", large)
 }
 
+func TestContentIsStillOwedWhenAnotherHostPutsItsNameOnANewVA(t *testing.T) {
+	t.Parallel()
+	r, office, home := offlineRoute(t)
+	large := noise(1, 4<<20)
+	must(t, office.write("large", large))
+	office.put("marker", "done")
+	r.stay(home)
+	r.rebuild(home, office)
+	r.carryAll(office, home)
+	home.sync()
+	r.host("other").wantFile("large", large)
+}
+
 func TestServersVAKeepsRoomForTheNewestVersion(t *testing.T) {
 	t.Parallel()
 	r, office, home := offlineRoute(t)

@@ -18,7 +18,9 @@ import (
 	"github.com/caravanfs/caravanfs/internal/store/va"
 	"github.com/caravanfs/caravanfs/internal/store/va/vatest"
 	"github.com/caravanfs/caravanfs/internal/testing/judge"
+	"github.com/caravanfs/caravanfs/venus/internal/outbox"
 	"github.com/caravanfs/caravanfs/venus/internal/table"
+	"github.com/caravanfs/caravanfs/venus/internal/va/relay"
 )
 
 // A journey is a workload on hosts that share a key. It notes what they have
@@ -33,6 +35,8 @@ type journey struct {
 	blocks map[content.Ref]bool
 	// whole is false from the loss of a device until the loss has been made good.
 	whole bool
+	// squeezed says that some host has had to keep content back from a full key.
+	squeezed bool
 }
 
 func newJourney(w *workload, r *route) *journey {
@@ -199,12 +203,17 @@ func (j *journey) loseKey() {
 
 func (j *journey) loseHost(i int) {
 	r, lost := j.route, j.route.hosts[i]
-	j.note(lost, "is destroyed")
-	j.lose(lost, j.reported[lost])
-	j.judge.Forget(j.number(lost))
 	if r.at == lost {
 		r.pull()
 	}
+	// The judge knows no file whose name outlives its content.
+	if keepsBack(lost) {
+		j.note(lost, "has the only copy of content whose name has travelled, and is spared")
+		return
+	}
+	j.note(lost, "is destroyed")
+	j.lose(lost, j.reported[lost])
+	j.judge.Forget(j.number(lost))
 	lost.disk.CutAfter(1)
 	_ = lost.Close()
 	other := r.hosts[(i+1)%len(r.hosts)]
@@ -214,6 +223,18 @@ func (j *journey) loseHost(i int) {
 	r.hosts[i] = r.join(lost.options.Host)
 	j.reported[r.hosts[i]] = j.reported[lost]
 	j.afterLoss()
+}
+
+// keepsBack reports whether the key may have a name of a host's without its content.
+func keepsBack(h *host) bool {
+	if role, withServer := h.backend.Dock().Role.(*relay.Relay); withServer {
+		box := h.parts.View.Outbox
+		carried := box.Carried()
+		unconfirmed := func(e *outbox.Entry) bool { return len(e.Files()) > 0 && !slices.Contains(carried, e) }
+		return slices.ContainsFunc(box.Sealed(), unconfirmed) || role.Owed().Changes > 0
+	}
+	holdings := h.backend.Dock().Ledger.Holdings()
+	return len(holdings.Late)+len(holdings.Old) > 0
 }
 
 func (j *journey) afterLoss() {
@@ -271,11 +292,12 @@ type remnant struct {
 }
 
 // checkAnyDeviceCanGo reads every device's durable bytes, and finds each
-// reported entry and block on two of them.
+// reported entry and block on two of them. A replaced version may have made way on a full key, and is then on one.
 func (j *journey) checkAnyDeviceCanGo() {
 	if !j.whole {
 		return
 	}
+	j.squeezed = j.squeezed || slices.ContainsFunc(j.route.hosts, keepsBack)
 	// Whatever has left the key was on the hosts before.
 	key, closeKey := j.remnantOfKey(j.route.files.Reboot())
 	defer closeKey()
@@ -295,11 +317,44 @@ func (j *journey) checkAnyDeviceCanGo() {
 			j.t.Fatalf("entry %d was reported as having two copies, and has not", p.Seq)
 		}
 	}
+	j.squeezed = j.squeezed || slices.ContainsFunc(j.route.hosts, keepsBack)
 	for ref := range j.blocks {
-		if !twice(func(r remnant) bool { return r.hasBlock(ref) }) {
+		has := func(r remnant) bool { return r.hasBlock(ref) }
+		if !twice(has) && (!j.squeezed || !slices.ContainsFunc(remnants, has) || !j.wasReplaced(ref)) {
 			j.t.Fatalf("block %v was reported as having two copies, and has not", ref)
 		}
 	}
+}
+
+// wasReplaced reports whether some host's log has replaced or deleted a version that has a block.
+func (j *journey) wasReplaced(block content.Ref) (replaced bool) {
+	note := func(version content.Ref) {
+		_, err := content.Split(strings.NewReader(j.texts[version]), func(ref content.Ref, _ []byte) error {
+			replaced = replaced || ref == block
+			return nil
+		})
+		must(j.t, err)
+	}
+	for _, h := range j.route.hosts {
+		log, err := home.Open(h.parts.Store, table.Key(table.Replica))
+		must(j.t, err)
+		head, _ := log.Head()
+		versions := map[volume.ID]content.Ref{}
+		for seq := uint64(1); seq <= head.Seq && !replaced; seq++ {
+			entry, err := log.Entry(seq)
+			must(j.t, err)
+			for _, n := range entry.Nodes {
+				if versions[n.ID] != n.Content {
+					note(versions[n.ID])
+				}
+				if !n.Live() {
+					note(n.Content)
+				}
+				versions[n.ID] = n.Content
+			}
+		}
+	}
+	return replaced
 }
 
 func (j *journey) remnantOfKey(files *faultdisk.Disk) (_ remnant, done func()) {

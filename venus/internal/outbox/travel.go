@@ -60,7 +60,9 @@ func (o *Outbox) Ties(batch []*Entry) map[volume.ID]volume.ID {
 
 // ForVA offers, in order, about most of the entries that the VA lacks, each with its blocks. It seals and returns
 // those that are taken, as far as they make a whole state. After the first Start, nothing more is taken.
-func (o *Outbox) ForVA(most int, behindLog bool, choose func(*Entry, []content.Piece) Choice) (taken []*Entry, err error) {
+func (o *Outbox) ForVA(
+	most int, behindLog bool, choose func(*Entry, []content.Piece) Choice,
+) (taken []*Entry, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	var stays *Entry

@@ -25,7 +25,8 @@ func (s space) sparesRoom(bytes int64) bool {
 }
 
 func errSpared(e *outbox.Entry) error {
-	return dock.Stalled(fmt.Errorf("the VA has little room, so cfs va disconnect records the newest version of %q", e.Path()))
+	const words = "the VA has little room, so cfs va disconnect records the newest version of %q"
+	return dock.Stalled(fmt.Errorf(words, e.Path()))
 }
 
 // A plan is the next bundle, and the content that the one after it waits for.

@@ -18,7 +18,9 @@ import (
 // A receiver takes bundles and packs during one visit, or one neighbour's bundles.
 type receiver struct {
 	Options
-	history view.History
+	// following is nil for a neighbour.
+	following *following
+	history   view.History
 	// copied counts the bytes of packs that have gone into the cache.
 	copied int64
 }
@@ -94,13 +96,14 @@ func (r *receiver) takeBundles(ctx context.Context, v *dock.Visit, wanted va.Spa
 	wanted.End = wanted.Number + uint64(ready)
 	return r.Follower.Meanwhile(func() error {
 		return r.View.Receive(func(tx *view.Tx) error {
-			completed := r.addedTo(bundles[:ready])
+			completed, debts := r.addedTo(bundles[:ready]), r.shortOf(bundles[:ready])
 			entries, err := r.adopt(tx, bundles[:ready], true)
 			if err != nil {
 				return err
 			}
 			r.View.Outbox.Gained(completed)
 			var b kv.Batch
+			r.following.note(debts, &b)
 			r.View.Outbox.Carry(entries, &b)
 			return r.Dock.Ledger.Add(&b, wanted)
 		})
@@ -118,6 +121,36 @@ func (r *receiver) addedTo(bundles []*bundle) (entries []*outbox.Entry) {
 		}
 	}
 	return entries
+}
+
+// shortOf returns debts for the entries that some bundles put on the VA without all the content that is here.
+// Another host may have had only the name, or this one may have crashed before it noted its own debt.
+func (r *receiver) shortOf(bundles []*bundle) (debts []debt) {
+	box := r.View.Outbox
+	brought := map[*outbox.Entry][]content.Ref{}
+	for _, b := range bundles {
+		for _, c := range b.ops {
+			if e := box.Find(c.op.ID); e != nil && c.op.Kind != volume.OpGroup {
+				brought[e] = append(brought[e], c.blocks...)
+			}
+		}
+	}
+	if len(brought) == 0 {
+		return nil
+	}
+	for _, e := range box.Carried() {
+		delete(brought, e)
+	}
+	for e, refs := range brought {
+		there := map[content.Ref]bool{}
+		for _, ref := range refs {
+			there[ref] = true
+		}
+		if slices.ContainsFunc(box.Blocks(e), func(p content.Piece) bool { return !there[p.Ref] && r.Cache.Has(p.Ref) }) {
+			debts = append(debts, debt{entry: e})
+		}
+	}
+	return debts
 }
 
 // advance applies as much of the bundles' log as follows the view's position.

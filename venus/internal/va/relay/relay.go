@@ -87,7 +87,8 @@ func (c *Relay) begin(root *va.Root) error {
 			return err
 		}
 	}
-	c.sender, c.receiver = newSender(c.Options, root.Instance, c.following), &receiver{Options: c.Options}
+	c.sender = newSender(c.Options, root.Instance, c.following)
+	c.receiver = &receiver{Options: c.Options, following: c.following}
 	return c.Dock.Ledger.Write(new(kv.Batch), func(h *dock.Holdings) {
 		// A new stream is safe whatever has happened to this cache.
 		if h.Unsent, h.Stream, h.Instance = nil, 0, root.Instance; !known {

@@ -107,7 +107,8 @@ func (r *Replica) withdraw(v *dock.Visit, why need) (freed bool, err error) {
 	})
 }
 
-// yield chooses the last few of the packs of unfinished files. Those keep about half of their room, so they never starve.
+// yield chooses the last few of the packs of unfinished files.
+// Those keep about half of their room, so they never starve.
 func (r *Replica) yield(v *dock.Visit, unfinished va.Set) (va.Set, error) {
 	const most = 128 << 20
 	if r.squeeze.yielded >= unfinished.Size() {
