@@ -158,7 +158,8 @@ func TestRefusedFilmIsOwedUntilNeitherTheVolumeNorASnapshotHasIt(t *testing.T) {
 	t.Parallel()
 	w, ctx := newWorld(t), patiently(t)
 	w.setQuota(1 << 20)
-	a, b := w.host("a"), w.host("b")
+	// The film takes most of the cache, and must leave the rest free.
+	a, b := w.host("a", func(o *Options) { o.CacheSize = 32 << 20 }), w.host("b")
 	must(t, a.write("film", film))
 	a.put("note", "one")
 	b.awaitText("note", "one")

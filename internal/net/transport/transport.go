@@ -12,14 +12,12 @@ const (
 	SHA1 Capability = "sha1"
 	// Zstd is compression of messages and of streams of content.
 	Zstd Capability = "zstd"
-	// Owing is the taking of names whose content is to follow, under every policy.
-	Owing Capability = "owing"
 )
 
-// Capabilities returns all that this version offers. Every server has those other than SHA1 and Owing,
+// Capabilities returns all that this version offers. Every server has those other than SHA1,
 // and names them because clients of the first release use only what is named.
 func Capabilities() []Capability {
-	return []Capability{SHA1, Zstd, Owing, "list-ahead", "delta", "short-digests", "peers", "keepers"}
+	return []Capability{SHA1, Zstd, "list-ahead", "delta", "short-digests", "peers", "keepers"}
 }
 
 const (

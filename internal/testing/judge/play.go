@@ -80,7 +80,7 @@ func (g *Game) play(e Event) error {
 		return g.learn(h, Knowledge{})
 	case Sync, Send:
 		g.server = g.server.With(g.Knows(h))
-	case SendSome:
+	case SendSome, Overtake:
 		g.server = g.server.With(g.Knows(h).Perhaps())
 	case Record:
 		g.devices[e.Number] = g.Knows(h)

@@ -80,7 +80,11 @@ func (s Series) meeting(random *rand.Rand) (events Script) {
 		events = append(events, Event{Happening: Close, Host: h})
 	}
 	for i := random.IntN(6); i > 0 && slices.Contains(s.Happenings, SendSome); i-- {
-		events = append(events, Event{Happening: SendSome, Host: random.IntN(s.Hosts), Number: 1 + random.IntN(2)})
+		some := SendSome
+		if slices.Contains(s.Happenings, Overtake) && random.IntN(2) == 0 {
+			some = Overtake
+		}
+		events = append(events, Event{Happening: some, Host: random.IntN(s.Hosts), Number: 1 + random.IntN(2)})
 	}
 	for _, h := range random.Perm(s.Hosts) {
 		events = append(events, Event{Happening: Sync, Host: h})

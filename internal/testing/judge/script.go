@@ -27,6 +27,8 @@ const (
 	// Send delivers the host's work, and loses the reply. SendSome stops after Number operations.
 	Send     Happening = "send"
 	SendSome Happening = "send some"
+	// Overtake is Send for a server that refuses the content of the host's Number-th pending file.
+	Overtake Happening = "overtake"
 	// Receive brings the host the server's log, and sends nothing.
 	Receive Happening = "receive"
 	// Revalidate does the same without the log, as for a host that is far behind.
@@ -58,7 +60,7 @@ func (e Event) String() string {
 		return text + " " + e.Path + " --keep " + e.Keep
 	case Gather:
 		return "all hosts sync"
-	case SendSome, Record, Plug:
+	case SendSome, Overtake, Record, Plug:
 		return fmt.Sprint(text, " ", e.Number)
 	}
 	return text

@@ -49,6 +49,8 @@ type Cache struct {
 	logger   *slog.Logger
 	memory   *memory
 	retained Retained
+	// twice counts the bytes that are known to be both pinned and retained.
+	twice atomic.Int64
 	// beside says that neither retained nor pinned content counts against the limit.
 	beside bool
 	// tracksPrivate is false where no one can ask for blocks.
@@ -216,6 +218,9 @@ func (c *Cache) Pin(ref content.Ref) {
 		c.pinned += int64(ref.BlockSize())
 	}
 }
+
+// CountedTwice notes that so many more bytes, or fewer, are both pinned and retained.
+func (c *Cache) CountedTwice(bytes int64) { c.twice.Add(bytes) }
 
 // Retains reports whether a block is retained.
 func (c *Cache) Retains(ref content.Ref) bool { return c.retained.Has(ref) }

@@ -38,7 +38,7 @@ func (c *Cache) Usage() Usage {
 	used := c.log.Usage().Disk + c.incoming.Load() + index + c.log.Reserved()
 	// The index needs room to grow, and the cleaner to copy.
 	const reserve = 8 << 20
-	limit, retained := c.limit, c.retained.Bytes()
+	limit, retained := c.limit, max(0, c.retained.Bytes()-c.twice.Load())
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.beside {

@@ -21,7 +21,7 @@ var (
 var threeHosts = judge.Series{
 	Hosts: 3, MostEvents: 24, NewWorld: func() judge.World { return newWorld(3) },
 	Happenings: []judge.Happening{
-		judge.Close, judge.Crash, judge.Send, judge.SendSome, judge.Receive, judge.Revalidate,
+		judge.Close, judge.Crash, judge.Send, judge.SendSome, judge.Overtake, judge.Receive, judge.Revalidate,
 		judge.Record, judge.Record, judge.Plug, judge.Plug,
 	},
 }

@@ -116,6 +116,8 @@ func (w *world) Happen(e judge.Event) error {
 		return w.send(h, math.MaxInt)
 	case judge.SendSome:
 		return w.send(h, e.Number)
+	case judge.Overtake:
+		return w.overtake(h, e.Number)
 	case judge.Receive:
 		return w.receive(h, uint64(len(w.log)))
 	case judge.Revalidate:
@@ -155,6 +157,27 @@ func (w *world) send(h *host, most int) error {
 	if err != nil {
 		return err
 	}
+	return w.deliver(h, batch)
+}
+
+// overtake has the home refuse one of the first pending files, and sends what passes that.
+func (w *world) overtake(h *host, refused int) error {
+	box := h.view.Outbox
+	defer box.Retry()
+	box.Place(outbox.Terms{})
+	blocks, _ := box.NextBlocks(math.MaxInt, math.MaxInt)
+	if len(blocks) > 0 {
+		box.Refuse(blocks[min(refused, len(blocks))-1], errors.New("no room"), false)
+	}
+	box.Stored(blocks, len(blocks))
+	batch, err := box.Ready(math.MaxInt, func(outbox.Batch) error { return nil })
+	if err != nil {
+		return err
+	}
+	return w.deliver(h, batch)
+}
+
+func (w *world) deliver(h *host, batch outbox.Batch) error {
 	ops, err := volume.DecodeOps(volume.EncodeOps(batch.Ops...))
 	if err != nil {
 		return err

@@ -4,15 +4,13 @@ package outbox
 type Terms struct {
 	// Keepers says that the home lets hosts keep content, and NamesFirst that the volume's policy asks them to.
 	Keepers, NamesFirst bool
-	// Owing says that under any policy it takes a name whose content is to follow.
-	Owing bool
-	// PerSecond is about how many bytes the link carries, and Lagging says that
-	// the main lane has been busy for a while. Until it has, nothing counts as slow.
+	// PerSecond is about how many bytes the link carries, or zero if there is no link. Lagging says
+	// that the main track has been busy for a while. Until it has, nothing counts as slow.
 	PerSecond int64
 	Lagging   bool
 }
 
-// small is the most that goes by the express lane at once.
+// small is the most that goes by the express track at once.
 func (t *Terms) small() int64 { return t.PerSecond / 2 }
 
 // Place decides where the content of each queued entry goes. Nothing goes to the home before that.

@@ -106,7 +106,7 @@ type attempt struct {
 	slice uint64
 	// refusal is why the home has had no room, until it takes some of the content.
 	refusal error
-	// whole says that the cache has all of the file, if that has been surveyed.
+	// whole says that the cache can keep all of the file, if that has been surveyed.
 	whole, surveyed bool
 	// handed counts the leading blocks that have been given to the link.
 	handed int

@@ -110,7 +110,9 @@ func newIndex() index {
 		staying: map[volume.ID][]*Entry{}, shown: map[volume.ID]*Entry{},
 		places: map[*Place]bool{}, unbuilt: counts[volume.ID]{},
 		unsentInSet: map[volume.ID]int64{},
-		owed:        debts{byFile: map[content.Ref]*Entry{}, byNode: map[volume.ID][]*Entry{}},
+		owed: debts{
+			byFile: map[content.Ref]*Entry{}, byNode: map[volume.ID][]*Entry{}, blocks: counts[content.Ref]{},
+		},
 	}
 }
 

@@ -79,7 +79,7 @@ type cut struct {
 	mark           uint64
 }
 
-var slowLink = Terms{Keepers: true, Owing: true, PerSecond: 100, Lagging: true}
+var slowLink = Terms{Keepers: true, PerSecond: 100, Lagging: true}
 
 func newProgram(t *testing.T, seed uint64) *program {
 	p := &program{

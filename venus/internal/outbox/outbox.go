@@ -24,7 +24,7 @@ const firstNumber = 1 << 40
 // An Outbox is safe for concurrent use. Only the view adds and removes entries,
 // under its own lock. A function that is passed in may not call the Outbox or the view.
 type Outbox struct {
-	// Settling is raised when DebtsToSettle may have more to list.
+	// Settling is raised when DebtsToSettle may have more to list, and when the home has refused an entry.
 	Settling wake.Signal
 
 	store  kv.Store

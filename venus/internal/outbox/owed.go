@@ -31,6 +31,8 @@ type debts struct {
 	refusals ordered
 	// bytes counts the debts' blocks, and fileBytes their whole files.
 	bytes, fileBytes int64
+	// blocks counts the uses of each block by debts.
+	blocks counts[content.Ref]
 	// doubled counts the debts whose own entries are still to be committed.
 	doubled int
 }
@@ -68,16 +70,17 @@ func (e *Entry) debtKey() []byte {
 // mayFollow reports whether an entry is of a kind whose content may come after its name.
 // A set's never is: other hosts must be able to use the set while this one is away.
 func (o *Outbox) mayFollow(e *Entry) bool {
-	return o.terms != nil && o.terms.Owing && e.op.Kind != volume.OpGroup && e.set().IsZero() && len(e.blocks) > 0
+	return o.terms != nil && o.terms.Keepers && e.op.Kind != volume.OpGroup && e.set().IsZero() && len(e.blocks) > 0
 }
 
-// canFollow also looks whether all of the file is here, as a golden copy must be.
+// canFollow also looks whether all of the file is here, as a golden copy must be, and whether there is room to keep it.
 func (o *Outbox) canFollow(e *Entry) bool {
 	if !o.mayFollow(e) {
 		return false
 	}
 	if !e.attempt.surveyed {
-		e.attempt.surveyed, e.attempt.whole = true, o.hasAll(e)
+		unpinned := max(0, e.op.New.Content.Size-e.size)
+		e.attempt.surveyed, e.attempt.whole = true, unpinned <= max(0, o.cache.Usage().Room()/2) && o.hasAll(e)
 	}
 	return e.attempt.whole
 }
@@ -128,8 +131,21 @@ func (o *Outbox) addDebt(d *Entry) {
 	o.owed.byFile[d.op.New.Content] = d
 	fileUnder(o.owed.byNode, d.op.Node, d, +1)
 	o.list(d, +1)
+	o.countBlocks(d, +1)
 	if e := o.byOp[d.op.ID]; e != nil {
 		o.update(e, func() { e.owedAs = d })
+	}
+}
+
+// countBlocks tells the cache that a debt's blocks take room only once, though they are both pinned and golden.
+// They stay pinned so that copies of them are pinned too, and outlast the debt if that is called off.
+func (o *Outbox) countBlocks(d *Entry, by int) {
+	for _, p := range d.blocks {
+		was := o.owed.blocks[p.Ref]
+		o.owed.blocks.add(p.Ref, by)
+		if was == 0 || was+by == 0 {
+			o.cache.CountedTwice(int64(by * p.BlockSize()))
+		}
 	}
 }
 
@@ -264,6 +280,7 @@ func (o *Outbox) dropDebt(d *Entry, b *kv.Batch) {
 		o.update(e, func() { e.owedAs = nil })
 	}
 	o.list(d, -1)
+	o.countBlocks(d, -1)
 	fileUnder(o.owed.byNode, d.op.Node, d, -1)
 	delete(o.owed.byFile, d.op.New.Content)
 	o.cache.ReleaseAll(d.blocks)
@@ -291,7 +308,9 @@ func (o *Outbox) Unsettled(files []content.Ref) error {
 			o.dropDebt(d, &b)
 		default:
 			o.update(d, func() {
+				o.countBlocks(d, -1)
 				o.pin(d, pinWhole)
+				o.countBlocks(d, +1)
 				d.attempt.route = sendAll
 			})
 			o.resume(d)

@@ -27,7 +27,7 @@ func (o *Outbox) Refuse(b Block, why error, larger bool) {
 		}
 	}
 	o.moved.Raise()
-	o.noteSettling()
+	o.Settling.Raise()
 }
 
 // Refusal says why the home has no room for some entry, or nil if it has refused none.

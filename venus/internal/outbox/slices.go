@@ -8,8 +8,8 @@ import (
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 )
 
-// Blocks leave in slices, on two lanes that share the link. The main lane takes the oldest content, so that
-// bulk is never starved. While that lags, the express lane takes what is small, and the most recent of it first.
+// Blocks leave in slices, on two tracks that share the link. The main track takes the oldest content, so that
+// bulk is never starved. While that lags, the express track takes what is small, and the most recent of it first.
 
 // A Block is one to send to the home.
 type Block struct {
@@ -68,7 +68,7 @@ func (o *Outbox) firstSender() *Entry {
 
 // isBulk reports whether what is left of an entry takes more than a second.
 func (o *Outbox) isBulk(e *Entry) bool {
-	return e != nil && o.terms != nil && e.left() > o.terms.PerSecond
+	return e != nil && o.terms != nil && o.terms.PerSecond > 0 && e.left() > o.terms.PerSecond
 }
 
 // mayPass reports whether an entry's content may go out of turn. There is no
@@ -97,7 +97,7 @@ func (o *Outbox) passing(most int64) (entries []*Entry) {
 	return entries
 }
 
-// express lists the entries that are for the express lane now.
+// express lists the entries that are for the express track now.
 func (o *Outbox) express() []*Entry {
 	if o.terms == nil || !o.terms.Lagging {
 		return nil
@@ -114,7 +114,7 @@ func (o *Outbox) express() []*Entry {
 	return o.passing(o.terms.small())
 }
 
-// HasBlocks reports whether any wait for the main lane.
+// HasBlocks reports whether any wait for the main track.
 func (o *Outbox) HasBlocks() bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -126,7 +126,7 @@ func (o *Outbox) HasBlocks() bool {
 	return len(o.streamed) > 0
 }
 
-// HasExpress reports whether any blocks wait for the express lane.
+// HasExpress reports whether any blocks wait for the express track.
 func (o *Outbox) HasExpress() bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -162,13 +162,13 @@ func (o *Outbox) fill(s *slice, entries iter.Seq[*Entry]) {
 			s.blocks, s.size = append(s.blocks, Block{p, e, older, e.attempt.stored + i, s.number}), s.size-p.BlockSize()
 		}
 		// Small work that came with the last of some bulk could not pass that.
-		if o.isBulk(e) && o.terms.Owing {
+		if o.isBulk(e) {
 			return
 		}
 	}
 }
 
-// NextBlocks returns for the main lane up to most blocks, of about size bytes
+// NextBlocks returns for the main track up to most blocks, of about size bytes
 // in all, and reports whether they fill that. They must be passed to Stored.
 func (o *Outbox) NextBlocks(size, most int) (blocks []Block, full bool) {
 	o.mu.Lock()
@@ -194,7 +194,7 @@ func (o *Outbox) NextBlocks(size, most int) (blocks []Block, full bool) {
 	return s.blocks, s.full()
 }
 
-// NextExpress is NextBlocks for the express lane.
+// NextExpress is NextBlocks for the express track.
 func (o *Outbox) NextExpress(size, most int) (blocks []Block, full bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -64,16 +64,16 @@ func (u *Uploader) Offload(ctx context.Context, blocks []outbox.Block) error {
 }
 
 func (u *Uploader) send(ctx context.Context, home remote.Home, jobs []job) error {
-	l := u.mainLane(home)
-	needed, err := l.needed(ctx, jobs)
+	t := u.mainTrack(home)
+	needed, err := t.needed(ctx, jobs)
 	if err != nil {
 		return err
 	}
-	return l.store(ctx, needed)
+	return t.store(ctx, needed)
 }
 
-func (l *lane) needed(ctx context.Context, jobs []job) (needed []job, err error) {
-	missing, err := l.missing(ctx, jobs)
+func (t *track) needed(ctx context.Context, jobs []job) (needed []job, err error) {
+	missing, err := t.missing(ctx, jobs)
 	if err != nil {
 		return nil, err
 	}
@@ -90,9 +90,9 @@ func (l *lane) needed(ctx context.Context, jobs []job) (needed []job, err error)
 	return needed, nil
 }
 
-func (l *lane) store(ctx context.Context, needed []job) error {
+func (t *track) store(ctx context.Context, needed []job) error {
 	for part := range slices.Chunk(needed, blockstream.MaxWants) {
-		err := l.Brake.Do(ctx, func(ctx context.Context) error { return l.storeAtOnce(ctx, part) })
+		err := t.Brake.Do(ctx, func(ctx context.Context) error { return t.storeAtOnce(ctx, part) })
 		if err != nil {
 			return err
 		}
@@ -100,24 +100,24 @@ func (l *lane) store(ctx context.Context, needed []job) error {
 	return nil
 }
 
-func (l *lane) storeAtOnce(ctx context.Context, needed []job) error {
-	box, since := l.View.Outbox, time.Now()
-	defer l.gauge.note(0, &since)
-	return l.stream(ctx, l.Yield, func(put func(blockstream.Want, blockstream.Parcel) error) error {
+func (t *track) storeAtOnce(ctx context.Context, needed []job) error {
+	box, since := t.View.Outbox, time.Now()
+	defer t.gauge.note(0, &since)
+	return t.stream(ctx, t.Yield, func(put func(blockstream.Want, blockstream.Parcel) error) error {
 		for _, j := range needed {
 			load := j.load
 			if load == nil {
-				load = l.Cache.GetOnce
+				load = t.Cache.GetOnce
 			}
 			if !box.Wants(j.Block) {
 				continue
 			}
 			// A block that is damaged is left out. The commit tells which.
 			if block, err := load(j.Piece); err == nil {
-				if err := put(l.pack(j, block)); err != nil {
+				if err := put(t.pack(j, block)); err != nil {
 					return err
 				}
-				l.gauge.note(len(block), &since)
+				t.gauge.note(len(block), &since)
 				box.Handed(j.Block)
 			}
 		}
@@ -126,7 +126,7 @@ func (l *lane) storeAtOnce(ctx context.Context, needed []job) error {
 }
 
 // missing chooses the jobs' bases, and asks which of all their blocks the home lacks.
-func (l *lane) missing(ctx context.Context, jobs []job) (map[content.Ref]bool, error) {
+func (t *track) missing(ctx context.Context, jobs []job) (map[content.Ref]bool, error) {
 	var (
 		refs    []content.Ref
 		missing = map[content.Ref]bool{}
@@ -134,17 +134,17 @@ func (l *lane) missing(ctx context.Context, jobs []job) (map[content.Ref]bool, e
 	)
 	for i := range jobs {
 		j := &jobs[i]
-		if l.home.Deltas() && j.BlockSize() > askAbove {
-			j.bases = l.Cache.Around(j.Older, j.Piece)
+		if t.home.Deltas() && j.BlockSize() > askAbove {
+			j.bases = t.Cache.Around(j.Older, j.Piece)
 		}
 		refs, size = append(append(refs, j.Ref), j.bases...), size+j.BlockSize()
 		missing[j.Ref] = true
 	}
 	// Asking also tells how much of a quota is left.
-	if _, limited := remote.RoomAt(l.home); size <= l.unasked() && !limited {
+	if _, limited := remote.RoomAt(t.home); size <= t.unasked() && !limited {
 		return missing, nil
 	}
-	answers, err := l.home.Missing(ctx, refs)
+	answers, err := t.home.Missing(ctx, refs)
 	for i, lacks := range answers {
 		missing[refs[i]] = lacks
 	}

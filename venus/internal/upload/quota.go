@@ -24,8 +24,8 @@ type shortfall struct {
 
 // affordable is the judge of a slice's needed jobs. It sets aside each file that
 // cannot fit the volume's quota, whose first part would use up all the room until it is collected.
-func (l *lane) affordable(ctx context.Context, needed []job) (kept []job, err error) {
-	room, limited := remote.RoomAt(l.home)
+func (t *track) affordable(ctx context.Context, needed []job) (kept []job, err error) {
+	room, limited := remote.RoomAt(t.home)
 	if !limited {
 		return needed, nil
 	} else if needed[0].Entry == nil {
@@ -37,9 +37,9 @@ func (l *lane) affordable(ctx context.Context, needed []job) (kept []job, err er
 	var tooLarge error
 	for i, j := range needed {
 		if i == 0 || j.Entry != needed[i-1].Entry {
-			tooLarge = l.fits(ctx, j.Block, max(0, room))
+			tooLarge = t.fits(ctx, j.Block, max(0, room))
 			if errors.Is(tooLarge, remote.ErrFull) {
-				l.refuse(j.Block, tooLarge, false)
+				t.refuse(j.Block, tooLarge, false)
 			} else if tooLarge != nil {
 				return nil, tooLarge
 			}
@@ -52,13 +52,13 @@ func (l *lane) affordable(ctx context.Context, needed []job) (kept []job, err er
 }
 
 // fits says why the entry of a block does not, if so.
-func (l *lane) fits(ctx context.Context, b outbox.Block, room int64) error {
+func (t *track) fits(ctx context.Context, b outbox.Block, room int64) error {
 	var (
 		refs []content.Ref
 		seen = map[content.Ref]bool{}
 		most int64
 	)
-	e, blocks := b.Entry, l.View.Outbox.Unstored(b)
+	e, blocks := b.Entry, t.View.Outbox.Unstored(b)
 	need := shortfall{entry: e, left: len(blocks)}
 	for _, block := range blocks {
 		if !seen[block.Ref] {
@@ -68,8 +68,8 @@ func (l *lane) fits(ctx context.Context, b outbox.Block, room int64) error {
 	if most <= room {
 		return nil
 	}
-	if l.short.entry != e || l.short.left != need.left {
-		missing, err := l.home.Missing(ctx, refs)
+	if t.short.entry != e || t.short.left != need.left {
+		missing, err := t.home.Missing(ctx, refs)
 		if err != nil {
 			return err
 		}
@@ -78,12 +78,12 @@ func (l *lane) fits(ctx context.Context, b outbox.Block, room int64) error {
 				need.bytes += int64(ref.BlockSize())
 			}
 		}
-		l.short = need
+		t.short = need
 	}
-	if l.short.bytes <= room {
+	if t.short.bytes <= room {
 		return nil
 	}
 	return remote.Full(fmt.Errorf("%s needs %s, and the volume's quota has %s left; "+
 		"delete the file, or ask the server's administrator to raise the quota",
-		e.Path(), humanize.Bytes(uint64(l.short.bytes)), humanize.Bytes(uint64(room))))
+		e.Path(), humanize.Bytes(uint64(t.short.bytes)), humanize.Bytes(uint64(room))))
 }

@@ -1,5 +1,5 @@
 // Package upload has the workers that take an outbox's work over a connection: two
-// lanes send the blocks that the home lacks, one worker commits the operations that name them,
+// tracks send the blocks that the home lacks, one worker commits the operations that name them,
 // and one seeks content that is on other hosts. The outbox chooses what goes next.
 package upload
 
@@ -57,7 +57,7 @@ type Uploader struct {
 
 	// keepers belongs to the present connection, and is nil if that has none.
 	keepers *remote.Keepers
-	// busySince is nil while the main lane is idle.
+	// busySince is nil while the main track is idle.
 	busySince       atomic.Pointer[time.Time]
 	problem, paused atomic.Pointer[error]
 	hurry           atomic.Int32
@@ -201,7 +201,7 @@ func (u *Uploader) terms() outbox.Terms {
 	const leastBulk = 64 << 10
 	busySince := u.busySince.Load()
 	return outbox.Terms{
-		Keepers: true, NamesFirst: u.Policy() != volume.Shared, Owing: u.keepers.Has(transport.Owing),
+		Keepers: true, NamesFirst: u.Policy() != volume.Shared,
 		PerSecond: max(leastBulk, int64(u.Rate())), Lagging: busySince != nil && time.Since(*busySince) >= lagAfter,
 	}
 }
