@@ -24,7 +24,7 @@ func (t *mountTarget) adviseOnSet(c api.Conflict) string {
 	case c.Copy == "":
 		return "one host has deleted it; to keep it, run " + repair + "current"
 	case c.Vacant:
-		return "only one side is left; to give it the name, run " + repair + "other"
+		return "the current side is gone; to give the other its name, run " + repair + "other"
 	case c.Set == api.GitSet:
 		return fmt.Sprintf("to join a branch, run git fetch %s BRANCH and git merge FETCH_HEAD in a checkout, and then %scurrent",
 			other, repair)

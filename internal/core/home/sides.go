@@ -142,16 +142,14 @@ func (s *section) copySet(w volume.Twinning, late *volume.Op) ([]*volume.Op, err
 		// A repair has moved it to a name that means nothing.
 		beside = source
 	}
-	top := c.add(source, beside.Links[0])
-	for _, conflict := range beside.Conflicts {
-		if conflict.Beside() {
-			top.To = conflict.Wanted
-		}
-	}
+	top := c.add(source, wantedName(beside))
 	top.Aside, top.In = true, w.Mark(late.In)
 	switch {
+	case late.In.Anchor != w.Anchor.ID && source.Kind != volume.Dir:
+		// Both hosts have made the database, and so far the late one's has no companions.
 	case late.In.Anchor != w.Anchor.ID:
-		// Both hosts have made the set, and so far the late one's has nothing in it.
+		c.then, c.twins = s.at(s.head.Seq), w
+		err = c.addBeginnings(w.Anchor.ID, w.Side())
 	case source.Kind == volume.Dir:
 		err = c.addFolder(source.ID)
 	default:
@@ -192,6 +190,9 @@ func (c *copier) addFolder(top volume.ID) error {
 	for dirs := []volume.ID{top}; len(dirs) > 0; dirs = dirs[1:] {
 		listed := map[volume.ID]bool{}
 		err := c.then.List(dirs[0], false, func(n *volume.Node) error {
+			if dirs[0] == top && c.leavesOut(n) {
+				return nil
+			}
 			for _, l := range n.Links {
 				if l.Dir == dirs[0] && !listed[n.ID] {
 					c.add(n, volume.Link{Dir: c.twins.Of(l.Dir), Name: l.Name})
@@ -207,6 +208,47 @@ func (c *copier) addFolder(top volume.ID) error {
 		}
 	}
 	return nil
+}
+
+// leavesOut reports whether an entry of the anchor is a folder that is no part of the set.
+// What the late host does there reaches the original, so a copy would only go stale.
+func (c *copier) leavesOut(n *volume.Node) bool {
+	return n.Kind == volume.Dir && !c.late.In.Kind.Has(n.Links[0].Name+"/")
+}
+
+// addBeginnings copies what the late host had put in its folder before that could be known for a set, as happens
+// with a bare git folder. That has been merged into the other host's, and its creation is still among its writers.
+func (c *copier) addBeginnings(dir, twin volume.ID) error {
+	var own []*volume.Node
+	fromLateHost := func(op volume.ID) bool { return op.Origin == c.late.In.Anchor.Origin }
+	err := c.then.List(dir, false, func(n *volume.Node) error {
+		writers := append([]volume.ID{n.Writer}, n.Cowriters...)
+		if i := slices.IndexFunc(writers, fromLateHost); i >= 0 && !(twin == c.twins.Side() && c.leavesOut(n)) {
+			known := n.Clone()
+			if i > 0 {
+				known.ID, known.MergedInto = writers[i], n.ID
+			}
+			own = append(own, known)
+		}
+		return nil
+	})
+	for _, n := range own {
+		made := c.add(n, volume.Link{Dir: twin, Name: wantedName(n).Name})
+		if n.Kind == volume.Dir && err == nil {
+			err = c.addBeginnings(cmp.Or(n.MergedInto, n.ID), made.Node)
+		}
+	}
+	return err
+}
+
+// wantedName returns the name that n would have but for a conflict.
+func wantedName(n *volume.Node) volume.Link {
+	for _, conflict := range slices.Backward(n.Conflicts) {
+		if conflict.Beside() {
+			return conflict.Wanted
+		}
+	}
+	return n.Links[0]
 }
 
 // addCompanions leaves it to the rules to name them after the side's database.

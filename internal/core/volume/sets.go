@@ -128,7 +128,7 @@ func ProgramOf(r Records, dir *Node) SetKind {
 	return 0
 }
 
-// Has reports whether a path below the anchor of such a set is part of the set.
+// Has reports whether a path below the anchor of such a set is part of the set. A folder's path ends in a slash.
 func (kind SetKind) Has(at string) bool {
 	i := slices.IndexFunc(folderKinds, func(k folderKind) bool { return k.kind == kind })
 	return i < 0 || folderKinds[i].has(strings.Split(at, "/"))

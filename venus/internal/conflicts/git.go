@@ -62,10 +62,8 @@ func (p *planner) carryCommits(s side, files listing, kept *volume.Node) error {
 func (c carrier) carryStrangers(s side) error {
 	for _, at := range slices.Sorted(maps.Keys(c.from)) {
 		n := c.from[at]
-		// The home has given its copies the time of the conflict.
-		untouchedCopy := n.Ctime == s.time
 		switch {
-		case n.Kind == volume.Dir || s.Turn.Kind.Has(at) || untouchedCopy || alike(n, c.to[at]):
+		case n.Kind == volume.Dir || s.Turn.Kind.Has(at) || alike(n, c.to[at]):
 		case c.to[at] == nil:
 			c.link(at)
 		default:

@@ -107,7 +107,11 @@ func (s side) tag() string { return volume.ConflictTag(s.by.Host, s.time) }
 
 // keepOneSet is keepOne for sets.
 func (p *planner) keepOneSet(c Case, place int) {
-	rival := p.rival(c, place)
+	rival := p.holder(c[0].Wanted)
+	// A side that has never had a rival was made after the set's deletion, which is then the current side.
+	if c[0].Winner != (volume.Side{}) {
+		rival = p.rival(c, place)
+	}
 	kept := rival
 	if place != current {
 		kept = c[place].Node
@@ -211,7 +215,7 @@ func (p *planner) dropDatabase(s side) {
 func (p *planner) sweep(s side, files listing) {
 	p.do(volume.Op{Kind: volume.OpUpdate, Set: volume.Settle, In: p.mark(s.ID)}.On(p.node(s.ID)))
 	mark := volume.Sweeping(p.node(s.ID))
-	away := volume.Link{Dir: s.name.Dir, Name: ".dropped-" + mark.Seen.String()}
+	away := volume.Link{Dir: s.name.Dir, Name: ".dropped-" + s.ID.String()}
 	p.do(volume.Op{Kind: volume.OpRename, From: s.name, To: away, In: mark}.On(p.node(s.ID)))
 	// A folder's path sorts before those in it.
 	for _, at := range slices.Backward(slices.Sorted(maps.Keys(files))) {

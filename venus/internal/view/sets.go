@@ -63,13 +63,15 @@ func (tx *Tx) memberFor(op *volume.Op) volume.Member {
 		name = op.From
 	}
 	m := tx.Member(name)
-	if m.Anchor != nil && m.Anchor.ID == op.Other.Node {
+	n, _ := tx.Node(op.Node)
+	// A folder goes with what is in it. If its creation went to a side, that would have no place.
+	isFolder := op.New.Kind == volume.Dir || n != nil && n.Kind == volume.Dir
+	if m.Anchor != nil && (m.Anchor.ID == op.Other.Node || isFolder && m.Anchor.ID == name.Dir && !m.Kind.Has(name.Name+"/")) {
 		return volume.Member{}
 	} else if m.Anchor != nil || op.Kind != volume.OpRemove && op.Kind != volume.OpRename {
 		return m
 	}
 	// Deleting a set changes it, and so does moving a database, whose companions are found by its name.
-	n, _ := tx.Node(op.Node)
 	if n != nil && n.Turn.Kind != 0 && (op.Kind == volume.OpRemove || n.Kind == volume.File) {
 		return volume.Member{Anchor: n, Kind: n.Turn.Kind}
 	}

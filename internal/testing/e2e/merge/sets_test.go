@@ -60,13 +60,16 @@ func TestNoChoiceLosesACommit(t *testing.T) {
 	t.Parallel()
 	cfstest.Need(t, "git")
 	s := newTeam(t)
-	s.desk.in("a b gone", "git init -qb main; commit base; git tag same")
+	const hook = "mkdir .git/hooks; echo hook >.git/hooks/mine"
+	s.desk.in("a b gone", "git init -qb main; commit base; git tag same; "+hook)
 	s.desk.in("new", "true")
 	s.meet()
 	s.desk.in("a b gone", "commit desk")
 	s.desk.in("b/.git/modules/m", "git init -q --bare; git update-ref HEAD $(git commit-tree -m inner $(git mktree </dev/null))")
-	s.studio.in("b/.git/modules/m", "git init -q --bare")
-	s.desk.in("new", "git init -qb main; commit desk; mkdir .git/hooks; echo hook >.git/hooks/mine")
+	s.laptop.in("b/.git/modules/m", "git init -q --bare")
+	s.desk.in("new", "git init -qb main; commit desk")
+	const bare = "git init -qb main --bare bare; git -C new push -q ../bare main"
+	s.desk.in(".", bare)
 	// More names than one group holds.
 	s.desk.in("b", "mkdir .git/info; (cd .git/info; touch $(seq 260))")
 	s.studio.in("a", `commit packed; git tag -am note v1; git gc -q; git branch old; commit loose
@@ -74,11 +77,14 @@ func TestNoChoiceLosesACommit(t *testing.T) {
 		git worktree add -q --detach w; (cd w; commit worktree)
 		git checkout -q --detach; commit detached`)
 	s.studio.in("b", "commit studio")
-	s.studio.in("new", "git init -qb main; commit studio")
+	s.studio.in("new", "git init -qb main; commit studio; "+hook)
+	s.studio.in(".", bare)
+	s.laptop.in("b", "commit laptop")
 	s.studio.Shell("rm -rf gone/.git")
-	s.meet(s.desk, s.studio)
+	s.meet(s.desk, s.laptop, s.studio)
 	h := s.laptop
-	h.wantSets("a/.git both-changed git", "b/.git both-changed git", "gone/.git changed-and-deleted git", "new/.git both-changed git")
+	h.wantSets("a/.git both-changed git", "b/.git both-changed git", "b/.git both-changed git", "bare both-changed git",
+		"gone/.git changed-and-deleted git", "new/.git both-changed git")
 	wantWords(t, h.Run("conflicts"), "a git repository (a set of files)")
 	wantWords(t, h.Run("diff", "a/.git"), "refs/heads/old\n  current: none", "git fetch "+h.Path("a/.git.conflict-studio"))
 	h.wantRefusal([]string{"repair", "a/.git", "--tool", "true"}, "git merge FETCH_HEAD")
@@ -88,8 +94,8 @@ func TestNoChoiceLosesACommit(t *testing.T) {
 	h.Shell("rm a/.git/index.lock; git -C b status")
 
 	wantWords(t, h.Run(h.keep("mine", "a/.git")...), "refs/conflicts/studio-")
-	wantWords(t, h.Run(h.keep("theirs", "b/.git")...), "refs/conflicts/desk-")
-	h.Run(h.keep("other", "new/.git")...)
+	wantWords(t, h.Run(h.keep("mine", "b/.git")...), "refs/conflicts/desk-")
+	h.Run("repair", "new/.git", "bare", "--keep", "other")
 	h.Run(h.keep("current", "gone/.git")...)
 	h.Kill()
 	h.Start()
@@ -98,13 +104,14 @@ func TestNoChoiceLosesACommit(t *testing.T) {
 	h.visit()
 	h.wantSets()
 	h.wantOutput("a b gone new", "ls -Ad .[a-z]*", ".git .git .git .git")
-	h.wantOutput("a b gone new", "git log -1 --format=%s", "desk studio desk studio")
+	h.wantOutput("a b gone new", "git log -1 --format=%s", "desk laptop desk studio")
 	h.wantOutput("a", "git for-each-ref refs/conflicts --format='%(refname:lstrip=3)'",
 		"HEAD heads/main heads/old stash stash-1 tags/v1 worktrees/w/HEAD")
 	h.wantOutput("a", commitsIn+"commits .git", "base desk detached loose packed stash1 stash2 worktree")
 	h.wantOutput("b", commitsIn+"commits .git/modules/m | grep -v ^notice", "inner")
-	h.wantOutput("new", "cat .git/hooks/mine", "hook")
-	h.wantOutput("b new", commitsIn+"commits .git", "base desk studio desk studio")
+	h.wantOutput("b new", "cat .git/hooks/mine", "hook hook")
+	h.wantOutput(".", commitsIn+"ls; commits bare", "a b bare gone new desk studio")
+	h.wantOutput("b new", commitsIn+"commits .git", "base desk laptop studio desk studio")
 }
 
 func TestRepairRefusesWhatWouldLoseCommits(t *testing.T) {
@@ -169,17 +176,18 @@ func TestRepairKeepsADatabaseWithItsLog(t *testing.T) {
 	cfstest.Need(t, "sqlite3")
 	s := newTeam(t)
 	const old = "after before changed current gone other"
-	s.desk.in(old, fmt.Sprintf(insert, "base"))
+	s.desk.in(old+" vacant", fmt.Sprintf(insert, "base"))
 	s.desk.in("new", "true")
 	s.meet()
 	s.desk.in(old+" new", fmt.Sprintf(insert, "desk"))
-	s.studio.in("after before changed current new other", fmt.Sprintf(insert, "studio"))
+	s.studio.in("after before changed current new other vacant", fmt.Sprintf(insert, "studio"))
+	s.desk.Shell("rm vacant/s.db vacant/s.db-wal")
 	s.studio.Shell("rm gone/s.db gone/s.db-wal")
 	s.meet(s.desk, s.studio)
 	h := s.laptop
 	h.wantSets("after/s.db both-changed sqlite", "before/s.db both-changed sqlite", "changed/s.db both-changed sqlite",
 		"current/s.db both-changed sqlite", "gone/s.db changed-and-deleted sqlite", "new/s.db both-changed sqlite",
-		"other/s.db both-changed sqlite")
+		"other/s.db both-changed sqlite", "vacant/s.db both-changed sqlite")
 	h.wantOutput("current other", rows, "ok base desk ok base studio ok base desk ok base studio")
 	h.wantRefusal([]string{"repair", "other/s.db", "--merge"}, "ATTACH")
 	open, err := os.OpenFile(h.Path("other/s.db"), os.O_RDWR, 0)
@@ -189,14 +197,14 @@ func TestRepairKeepsADatabaseWithItsLog(t *testing.T) {
 	h.in("changed", `sqlite3 s.conflict-*.db "insert into t values('laptop')"`)
 	h.wantRefusal(h.keep("current", "changed/s.db"), "changed after the conflict arose")
 
-	h.Run("repair", "current/s.db", "new/s.db", "--keep", "current")
+	h.Run("repair", "current/s.db", "new/s.db", "vacant/s.db", "--keep", "current")
 	h.Run("repair", "--all", "--keep", "other")
 	s.desk.in("before", fmt.Sprintf(insert, "flight"))
 	s.studio.in("after", fmt.Sprintf(insert, "flight"))
 	s.meet(s.desk, h, s.studio)
 	h = s.desk
 	h.wantSets("after/s.db both-changed sqlite", "before/s.db both-changed sqlite")
-	h.wantOutput("current gone new other", "ls", "s.db s.db-wal s.db s.db-wal s.db s.db-wal")
+	h.wantOutput("current gone new other vacant", "ls", "s.db s.db-wal s.db s.db-wal s.db s.db-wal")
 	for folder, want := range map[string]string{
 		"after": "ok base studio ok base desk flight", "before": "ok base desk flight ok base studio",
 		"changed": "ok base studio laptop", "current": "ok base desk", "new": "ok desk", "other": "ok base studio",
