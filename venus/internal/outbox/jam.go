@@ -88,7 +88,6 @@ func (o *Outbox) joinJam(e *Entry, starts bool) bool {
 		j.own = earlier(j.own, e)
 	}
 	j.strict = j.strict || e.op.Strict
-	claim(j.sets, e.set(), e)
 	// Content that only an absent host has may take weeks, so markers do not wait for that.
 	if root.hasUnsent() {
 		for _, folder := range e.forecast.Folders {
@@ -96,6 +95,9 @@ func (o *Outbox) joinJam(e *Entry, starts bool) bool {
 		}
 	}
 	for _, op := range e.op.Steps() {
+		if op.In != nil {
+			claim(j.sets, op.In.Anchor, e)
+		}
 		for _, id := range [...]volume.ID{op.Node, op.Other.Node, op.Mark()} {
 			claim(j.nodes, id, e)
 		}
@@ -129,6 +131,10 @@ func (j *jam) dependency(e *Entry, adopted bool, last uint64) *Entry {
 			j.links[op.To], j.folders[op.Node], j.folders[op.Other.Node],
 		} {
 			first = earlier(first, other)
+		}
+		if op.Set&volume.Settle != 0 {
+			// A repair drops one side of a set only once the other has gained its commits.
+			first = earlier(first, j.sets[op.Node])
 		}
 		for _, other := range [...]*Entry{j.links[op.From], j.above[op.To.Dir], j.markedByLeaving(op)} {
 			whole = earlier(whole, other)

@@ -331,3 +331,35 @@ func TestSetThatIsWrittenWithoutPauseStillArrives(t *testing.T) {
 		t.Errorf("the home has %.8q, and %d entries wait", p.atHome(), p.box.Len())
 	}
 }
+
+// What a repair has given the kept side may be the only way to the commits of the sides that it drops.
+func TestRepairWaitsForWhatTheKeptSideGains(t *testing.T) {
+	p := newProgram(t, 1)
+	for _, at := range []string{"d/set/refs", "d/e/refs", "f/refs"} {
+		for _, below := range []string{at, at + "/heads"} {
+			p.do(below, volume.Op{Kind: volume.OpCreate, To: p.link(below), New: volume.Values{Kind: volume.Dir}})
+			p.folders[below] = p.file(below).ID
+		}
+	}
+	p.deliver(math.MaxInt)
+
+	p.do("d/set/a", p.creation("d/set/refs/a", "ref"))
+	group, sweeps := volume.Op{Kind: volume.OpGroup}, []volume.Op{}
+	for _, at := range []string{"d/set", "d/e", "f"} {
+		settle := volume.Op{Kind: volume.OpUpdate, Set: volume.Settle}.On(p.file(at))
+		if heads := at + "/refs/heads"; at != "d/set" {
+			settle.In = &volume.SetMark{Anchor: p.folders[at], Kind: volume.NamedFolder, Cache: 1}
+			sweeps = append(sweeps, volume.Op{Kind: volume.OpRemove, From: p.link(heads), In: settle.In}.On(p.file(heads)))
+		}
+		group.Parts = append(group.Parts, p.author.Sign(settle))
+	}
+	for _, op := range append([]volume.Op{group}, sweeps...) {
+		p.do("", op)
+	}
+	p.box.Place(slowLink)
+	blocks, _ := p.box.NextBlocks(1, 1)
+	p.box.Refuse(blocks[0], errors.New("over the quota"), false)
+	if passed := p.ready(math.MaxInt).Ops; len(passed) > 0 {
+		t.Errorf("%d operations have passed the refused ref", len(passed))
+	}
+}
