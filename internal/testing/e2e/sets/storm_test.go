@@ -28,21 +28,22 @@ var (
 // A seed fixes each user's choices and the faults, but not how they interleave.
 func TestStormLosesNothingAndBreaksNothing(t *testing.T) {
 	t.Parallel()
-	total := map[string]int{}
+	total := &ledger{counts: map[string]int{}}
+	t.Cleanup(func() { t.Log("passed:", total.counts) })
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
 			s := newStorm(t, seed)
 			s.rage()
 			s.settle()
 			if !t.Failed() {
 				s.counts["seeds"]++
 				for what, n := range s.counts {
-					total[what] += n
+					total.count(what, n)
 				}
 			}
 		})
 	}
-	t.Log("passed:", total)
 }
 
 // A storm has users work on two hosts while faults come and go, and the third host looks on.
