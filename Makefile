@@ -25,7 +25,7 @@ GO_TEST := MAKEFLAGS= $(CHECKED) GORACE=$(RACE) go test -vet=off -count=1 -timeo
 
 E2E := internal/testing/e2e
 
-.PHONY: build dist promise samples test test-ceph judge fsx soak soak-together fuzz lint cross demo bench generate clean
+.PHONY: build dist promise samples test test-ceph judge fsx storm soak soak-together fuzz lint cross demo bench generate clean
 .PHONY: test-programs test-race test-merges vet
 
 # Builds the programs into bin/.
@@ -83,6 +83,11 @@ judge:
 fsx:
 	@scripts/setup go test
 	go test ./internal/testing/e2e/writes -v -failfast -count=1 -timeout 0 -run RandomCalls -ops "$${OPS:-1000000}" -first-seed "$${SEED:-1}"
+
+# make storm [SEEDS=200] [SEED=1] [TIME=10s] has git and sqlite3 work on two hosts under faults, while a third checks.
+storm:
+	@scripts/setup go test
+	go test ./internal/testing/e2e/sets -v -failfast -count=1 -timeout 0 -run Storm -seeds "$${SEEDS:-200}" -first-seed "$${SEED:-1}" -length "$${TIME:-10s}"
 
 # The long runs: 1,000 seeds of the model, and 200 kills of real processes.
 soak: soak-together

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -18,10 +19,12 @@ import (
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
 )
 
+const quick = 4 * time.Second
+
 var (
 	seeds     = flag.Uint64("seeds", 0, "how many storms to run")
 	firstSeed = flag.Uint64("first-seed", 1, "the seed of the first")
-	length    = flag.Duration("length", 4*time.Second, "how long each lasts")
+	length    = flag.Duration("length", quick, "how long each lasts")
 	only      = flag.String("only", "", "work only with the sets whose names have this in them")
 )
 
@@ -191,17 +194,24 @@ func (s *storm) slowDown(h *host) {
 }
 
 // killDaemon ends the programs that used the dead mount before it mounts again, as a restart of the machine would.
+// A quick storm kills it only between commands.
 func (s *storm) killDaemon(h *host) {
-	h.Kill()
+	if *length > quick {
+		// A daemon cannot end while it waits in the kernel for a program that waits for it. Only root can free both.
+		freeing := time.AfterFunc(10*time.Second, func() { _ = syscall.Unmount(h.Dir, syscall.MNT_FORCE) })
+		h.Kill()
+		freeing.Stop()
+	}
+	h.link.Reset()
+	h.link.Restore()
 	s.busy[h].Lock()
 	defer s.busy[h].Unlock()
+	h.Kill()
 	for _, u := range s.users {
 		if u.host == h {
 			u.hangUp((*connection).kill)
 		}
 	}
-	h.link.Reset()
-	h.link.Restore()
 	h.Start()
 }
 
