@@ -224,8 +224,11 @@ func (o *Outbox) takePlace(p *plan, e *Entry, place *Place) {
 	followers := o.followers(update.Node, place)
 	update.To = nameBefore(followers, &update)
 	e.op, e.since, p.place = &update, place.since, place
+	// A follower that writes content is an older save that went to the end, as this one is about to.
+	older := slices.ContainsFunc(followers, func(e *Entry) bool { return e.op.WritesContent() })
 	switch {
-	case !e.forecast.Clean && len(followers) == 0:
+	case !e.forecast.Clean && update.In == nil && (len(followers) == 0 || older):
+		// Its forecast holds only at the end. In a set, the order matters more.
 		o.append(p, e)
 		return
 	case e.forecast.Clean && (!followed || list[0].op.Kind == volume.OpCreate && o.open(list[0])):

@@ -64,6 +64,29 @@ func TestWorkStaysBehindASaveThatCameWhileAnOlderOneWasBuilt(t *testing.T) {
 	}
 }
 
+func TestSavesThatMeetAConflictKeepTheirOrder(t *testing.T) {
+	for _, set := range []*volume.SetMark{nil, {Anchor: volume.Root, Kind: volume.SQLite}} {
+		h := newHost(t, 1)
+		file := h.create("data", AtOnce)
+		place := h.box.Reserve(file, volume.ID{}, "data", 0)
+		built := h.box.Mark()
+		h.box.Postpone(place)
+		h.create("marker", AtOnce)
+		older, newer := h.box.Split(place, built)
+		for i, place := range []*Place{older, newer} {
+			op := volume.Op{Kind: volume.OpUpdate, Set: volume.SetContent, In: set}.On(h.node(file))
+			op.New.Content = h.newContent(true)
+			_, err := h.box.Add(Addition{Op: h.author.Sign(op), Path: []string{"older", "newer"}[i], Place: place})
+			h.must(err)
+		}
+		paths := h.leaving()
+		at := func(path string) int { return slices.Index(paths, path) }
+		if at("older") < 0 || at("newer") < at("older") || set != nil && at("marker") < at("newer") {
+			t.Errorf("in the set %v, the order is %q", set, paths)
+		}
+	}
+}
+
 func TestASyncDoesNotWaitForSavesThatCameAfterIt(t *testing.T) {
 	h := newHost(t, 1)
 	place := h.box.Reserve(volume.Root, volume.ID{}, "data", 0)

@@ -107,6 +107,12 @@ func (o *Outbox) tie(node volume.ID, first, last uint64, b *kv.Batch) {
 
 // tiePlan ties the work that a plan of this host's takes out of its order.
 func (o *Outbox) tiePlan(p *plan, b *kv.Batch) {
+	for _, e := range p.published {
+		// A lock file must not be seen without the renaming that has made it part of its set, nor half of a look.
+		if e.stay != Goes && e.number < o.last {
+			o.ties.join(e.number, o.last, b)
+		}
+	}
 	if p.node.IsZero() {
 		return
 	}
@@ -116,12 +122,6 @@ func (o *Outbox) tiePlan(p *plan, b *kv.Batch) {
 	}
 	for _, e := range p.gone {
 		first = min(first, e.number)
-	}
-	for _, e := range p.published {
-		// A lock file must not be seen without the renaming that has made it part of its set.
-		if e.stay != Goes && e.number < last {
-			o.ties.join(e.number, last, b)
-		}
 	}
 	for _, e := range p.added {
 		last = max(last, e.number)
