@@ -71,7 +71,8 @@ With no JOB, all but the long ones run.`,
 	flags.StringVar(&o.cfs, "cfs", "", "the `PROGRAM` to measure (default: the cfs beside cfsbench, or else one built from this checkout)")
 	flags.StringArrayVar(&o.mountFlags, "mount-flag", nil, "pass `FLAG` to each cfs mount")
 	flags.StringVar(&o.scratch, "scratch", "/var/tmp", "keep servers' data and caches in `DIR`, which should be on a disk")
-	flags.StringVar(&o.largeFile, "large-file", "2 GB", "`SIZE` of the file in the large jobs and in random-writes")
+	flags.StringVar(&o.largeFile, "large-file", "2 GB",
+		"`SIZE` of the file in the large jobs, in random-writes and, up to 1 GB, in overtake")
 	flags.IntVar(&o.scale.Files, "files", 1_000_000, "`N` files in the million jobs")
 	flags.IntVar(&o.scale.Clients, "clients", 500, "`N` clients in the job crowd, and twenty times that in crowd-large")
 	flags.DurationVar(&o.scale.Period, "period", 5*time.Second, "measure each rate for `DURATION`, and a crowd for twice that")

@@ -50,8 +50,8 @@ type KeepersClient interface {
 	ListKeepers(ctx context.Context, in *ListKeepersRequest, opts ...grpc.CallOption) (*KeeperList, error)
 	// Needs admin.
 	SetPolicy(ctx context.Context, in *SetPolicyRequest, opts ...grpc.CallOption) (*Notice, error)
-	// As Volumes.Commit, with a promise to keep some of the content, which a
-	// shared volume ignores. Needs write.
+	// As Volumes.Commit, with a promise to keep some of the content. On a
+	// shared volume the host then uploads it. Needs write.
 	CommitKept(ctx context.Context, in *CommitKeptRequest, opts ...grpc.CallOption) (*CommitKeptReply, error)
 	// Promises to keep files that some host keeps already, or says that the caller lacks them. Needs write.
 	Keep(ctx context.Context, in *DutyRequest, opts ...grpc.CallOption) (*DutyReply, error)
@@ -282,8 +282,8 @@ type KeepersServer interface {
 	ListKeepers(context.Context, *ListKeepersRequest) (*KeeperList, error)
 	// Needs admin.
 	SetPolicy(context.Context, *SetPolicyRequest) (*Notice, error)
-	// As Volumes.Commit, with a promise to keep some of the content, which a
-	// shared volume ignores. Needs write.
+	// As Volumes.Commit, with a promise to keep some of the content. On a
+	// shared volume the host then uploads it. Needs write.
 	CommitKept(context.Context, *CommitKeptRequest) (*CommitKeptReply, error)
 	// Promises to keep files that some host keeps already, or says that the caller lacks them. Needs write.
 	Keep(context.Context, *DutyRequest) (*DutyReply, error)

@@ -12,7 +12,7 @@ import (
 type Policy uint8
 
 const (
-	// Shared sends it to the home before its name is committed.
+	// Shared sends it to the home before its name is committed, unless later work overtakes it.
 	Shared Policy = iota
 	// Mobile commits the name first. The content follows, to the home and to every host.
 	Mobile

@@ -62,9 +62,11 @@ func (s *server) Describe(mount *api.Status) {
 	status.WithServer, status.OneCopy = true, api.Amount{Bytes: mount.Golden.Bytes}
 	// Another host may well have delivered its unrecorded work since, so only this one's counts.
 	if status.SameDisk {
-		status.OneCopy = status.OneCopy.Plus(api.Amount{Changes: mount.Pending, Bytes: mount.PendingBytes})
+		// Owed content is both pending and golden.
+		_, owed := s.View.Outbox.Owed()
+		status.OneCopy = status.OneCopy.Plus(api.Amount{Changes: mount.Pending, Bytes: max(0, mount.PendingBytes-owed)})
 	} else {
-		status.OneCopy = status.OneCopy.Plus(status.Unrecorded)
+		status.OneCopy = status.OneCopy.Plus(status.Unrecorded).Plus(api.Amount{Changes: s.View.Outbox.Summary().Owed})
 	}
 	mount.VA = status
 }

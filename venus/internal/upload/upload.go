@@ -154,7 +154,7 @@ func (u *Uploader) rest(ctx context.Context, problem error) {
 	case <-ctx.Done():
 	case <-time.After(2 * time.Second):
 	}
-	if u.View.Outbox.Summary().Entries == 0 {
+	if left := u.View.Outbox.Summary(); left.Entries+left.Owed == 0 {
 		u.problem.Store(nil)
 	}
 }
