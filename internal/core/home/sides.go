@@ -223,7 +223,7 @@ func (c *copier) addBeginnings(dir, twin volume.ID) error {
 	fromLateHost := func(op volume.ID) bool { return op.Origin == c.late.In.Anchor.Origin }
 	err := c.then.List(dir, false, func(n *volume.Node) error {
 		writers := append([]volume.ID{n.Writer}, n.Cowriters...)
-		if i := slices.IndexFunc(writers, fromLateHost); i >= 0 && !(twin == c.twins.Side() && c.leavesOut(n)) {
+		if i := slices.IndexFunc(writers, fromLateHost); i >= 0 && (twin != c.twins.Side() || !c.leavesOut(n)) {
 			known := n.Clone()
 			if i > 0 {
 				known.ID, known.MergedInto = writers[i], n.ID
