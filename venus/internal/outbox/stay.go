@@ -97,13 +97,22 @@ func (o *Outbox) bringAlong(p *plan, a Addition) {
 	}
 }
 
-// publishLooks adds to a plan those of a set, which may be nil.
+// HasFolded reports whether a look has rewritten a file of a set, which may be nil, or has removed one.
+func (o *Outbox) HasFolded(set *volume.SetMark) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return set != nil && slices.ContainsFunc(o.staying[set.Anchor], func(e *Entry) bool {
+		return e.stay == Look && (e.op.Kind == volume.OpRemove || e.op.New.Content.Size > 0)
+	})
+}
+
+// publishLooks adds to a plan those of one state of a set, which may be nil.
 func (o *Outbox) publishLooks(p *plan, set *volume.SetMark) {
 	if set == nil {
 		return
 	}
 	for _, e := range o.staying[set.Anchor] {
-		if e.stay == Look && !slices.Contains(p.gone, e) && !slices.Contains(p.published, e) {
+		if e.stay == Look && e.op.In.Seen == set.Seen && !slices.Contains(p.gone, e) && !slices.Contains(p.published, e) {
 			p.published = append(p.published, e)
 		}
 	}

@@ -187,6 +187,8 @@ func (t *Tree) edit(ctx context.Context, node Handle, e edit, change func(*draft
 		return err
 	} else if err := fs.admit(ctx, f, e); err != nil {
 		return err
+	} else if err := t.beforeEdit(h, f); err != nil {
+		return err
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -30,6 +30,10 @@ type membership struct {
 	// the database even to read it. Until it is written to here, the first foldedBy edits are no more than that.
 	found    *volume.Node
 	foldedBy uint64
+	// database is the file itself or the one beside which it stands, if that is an open database.
+	database *openFile
+	// looking says of a database that such a folding is all that has been done to it here. A turn would take that back.
+	looking bool
 	// descriptors counts by process those that are open for writing, if the file may be a database.
 	descriptors map[uint32]int
 }
@@ -53,19 +57,46 @@ func (t *Tree) join(tx *view.Tx, h *handle, n *volume.Node) {
 	f.set.process = fs.tree.view.Outbox.StayOf(n.ID) == outbox.Process
 	f.set.blank = fs.tree.view.Outbox.StayOf(n.ID) == outbox.Look && m.Role == volume.Companion
 	database := fs.openerOf(m.Database)
-	if database == nil || database == h {
+	if database == nil {
+		return
+	}
+	f.set.database = database.file
+	if database == h {
+		f.set.looking = f.set.looking || t.view.Outbox.HasFolded(f.set.mark)
 		return
 	}
 	// A database that has had no companion so far was not known for one when it was opened.
 	if database.file.set.mark == nil {
 		fs.enlist(tx, database, m.Database, f.set.mark)
+		database.file.set.database = database.file
 	}
 	if database.file.set.descriptors == nil && database.file.writers > 0 {
 		database.file.set.descriptors = map[uint32]int{t.callingProcess(): 1}
 	}
 	if m.Role == volume.Companion && n.Content.Size > 0 && !database.file.dirty && !fs.tree.author.Wrote(n.Writer) {
-		database.file.set.found, database.file.set.foldedBy = n, math.MaxUint64
+		database.file.set.found, database.file.set.foldedBy, database.file.set.looking = n, math.MaxUint64, true
 	}
+}
+
+// beforeEdit makes the folding that an edit of a database rests on a real change, unless the edit is part of that.
+// If a turn has taken the folding back, the edit would fit no side, and is refused. It takes the lock.
+func (t *Tree) beforeEdit(h *handle, f *openFile) error {
+	return t.with(func(*view.Tx) error {
+		if f.set.database == nil || f.set.process || !f.set.database.set.looking {
+			return nil
+		}
+		database := &f.set.database.set
+		if h.frozen != nil && !h.unlinked {
+			return syscall.EBUSY
+		} else if f.edits < f.set.foldedBy {
+			return nil
+		}
+		if err := t.view.Outbox.Save(h.id, f.set.mark); err != nil {
+			return err
+		}
+		database.found, database.foldedBy, database.looking = nil, 0, false
+		return nil
+	})
 }
 
 func (fs *files) enlist(tx *view.Tx, h *handle, n *volume.Node, mark *volume.SetMark) {
@@ -249,7 +280,7 @@ func (fs *files) stayOfSave(tx *view.Tx, h *handle, f *openFile, edits uint64) o
 		return outbox.Process
 	case f.set.blank && f.size == 0 && !fs.tree.view.Outbox.Changes(h.id) && h.content.Size == 0:
 		return outbox.Look
-	case edits <= f.set.foldedBy && (fs.onlyLooks(tx, f) || f.set.found != nil && h.frozen != nil && f.set.foldedBy != math.MaxUint64):
+	case edits <= f.set.foldedBy && (fs.onlyLooks(tx, f) || f.set.found != nil && h.frozen != nil):
 		return outbox.Look
 	}
 	return outbox.Goes

@@ -19,6 +19,9 @@ func TestDatabases(t *testing.T) {
 		"open over a turn with a log":     openOverATurn(withLog),
 		"open over a turn with a journal": openOverATurn(withJournal),
 		"an old and a new connection":     oldAndNewConnection,
+		"a turn takes back a fold":        turnTakesBackFold,
+		"a reader stays open over a turn": readerOverATurn,
+		"an unsynced commit keeps a fold": unsyncedCommitKeepsFold,
 		"two new ones with logs":          twoNewDatabases(withLog),
 		"two new ones with journals":      twoNewDatabases(withJournal),
 	})
@@ -41,6 +44,12 @@ func (h *host) keep(dir, statements string) *connection {
 	_, err = c.do(statements)
 	cfstest.Check(h.t, err)
 	return c
+}
+
+func (c *connection) must(s *site, statements string) {
+	s.t.Helper()
+	_, err := c.do(statements)
+	cfstest.Check(s.t, err)
 }
 
 func sharedMemoryStays(s *site, dir string) {
@@ -67,8 +76,7 @@ func selectMeetsLiveLog(s *site, dir string) {
 	s.want(dir, "first")
 
 	s.part(dir)
-	_, err := live.do(transaction("ana", 1))
-	cfstest.Check(s.t, err)
+	live.must(s, transaction("ana", 1))
 	s.bob.sql(dir, transaction("bob", 1))
 	s.meet(s.ana, s.bob)
 	s.want(dir, "ana first", "bob first")
@@ -106,10 +114,54 @@ func oldAndNewConnection(s *site, dir string) {
 	// It may be refused.
 	_, _ = old.do("BEGIN; " + insert("old", 200))
 	old.kill()
-	_, err := fresh.do(transaction("new", 1))
-	cfstest.Check(s.t, err)
+	fresh.must(s, transaction("new", 1))
 	s.meet(s.ana, s.bob)
 	s.want(dir, "bob first new")
+}
+
+// foldedOnBob leaves Bob with a database into which a SELECT has folded the log of Ana's live connection.
+func foldedOnBob(s *site, dir string) (live *connection) {
+	s.ana.sql(dir, withLog+schema)
+	live = s.ana.keep(dir, transaction("first", 50))
+	s.meet(s.ana, s.bob)
+	s.bob.sql(dir, query)
+	s.bob.sync()
+	return live
+}
+
+func turnTakesBackFold(s *site, dir string) {
+	live := foldedOnBob(s, dir)
+	old := s.bob.keep(dir, query)
+	live.must(s, transaction("ana", 1))
+	s.meet(s.ana, s.bob)
+	_, err := old.do(transaction("bob", 1))
+	s.meet(s.bob, s.ana)
+	if held := s.look(dir); slices.Contains(held.all(), "bob") != (err == nil) {
+		s.t.Fatalf("the old connection's commit gave %v, and the databases hold %q", err, held)
+	}
+}
+
+func unsyncedCommitKeepsFold(s *site, dir string) {
+	live := foldedOnBob(s, dir)
+	s.part(dir)
+	old := s.bob.keep(dir, "PRAGMA synchronous = OFF; "+transaction("bob", 1))
+	live.must(s, transaction("ana", 1))
+	s.meet(s.ana, s.bob)
+	old.close()
+	s.meet(s.bob, s.ana)
+	s.want(dir, "ana first", "bob first")
+}
+
+func readerOverATurn(s *site, dir string) {
+	s.ana.sql(dir, withLog+schema)
+	live := s.ana.keep(dir, transaction("first", 1))
+	s.meet(s.ana, s.bob)
+	reader := s.bob.keep(dir, query)
+	live.must(s, transaction("ana", 1))
+	s.meet(s.ana, s.bob)
+	reader.close()
+	s.meet(s.bob, s.ana)
+	s.want(dir, "ana first")
 }
 
 func twoNewDatabases(mode string) scene {
