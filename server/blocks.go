@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/access"
 	"github.com/caravanfs/caravanfs/internal/core/content"
@@ -81,10 +82,11 @@ func (s *service) pack(v *home.Volume, load content.Loader, want blockstream.Wan
 	} else if err != nil {
 		return blockstream.Parcel{}, err
 	}
+	s.likeness.Note(want.Ref, block)
 	if len(want.Bases) > 0 {
 		base, err := blockstream.Join(want.Bases, load)
 		if !unavailable(err) {
-			return blockstream.Smaller(block, delta.Encode(base, block)), err
+			return s.orSuggestion(v, want, block, blockstream.Smaller(block, delta.Encode(base, block))), err
 		}
 		if len(want.Signature) == 0 {
 			return blockstream.Parcel{Form: blockstream.UnknownBase}, nil
@@ -95,6 +97,26 @@ func (s *service) pack(v *home.Volume, load content.Loader, want blockstream.Wan
 		return blockstream.Smaller(block, blind), err
 	}
 	return blockstream.Parcel{Form: blockstream.Whole, Data: block}, nil
+}
+
+// orSuggestion returns the answer to a want, or better bases if that is large enough to be worth another request.
+func (s *service) orSuggestion(v *home.Volume, want blockstream.Want, block []byte, answer blockstream.Parcel) blockstream.Parcel {
+	if !want.Curious || len(answer.Data) < delta.LeastFound {
+		return answer
+	}
+	found := s.likeness.Find(want.Ref, block)
+	// Another volume's hashes are not the caller's to know.
+	held, err := v.Blocks.Holds(found)
+	var better []content.Ref
+	for i := 0; err == nil && i < len(found); i++ {
+		if held[i] {
+			better = append(better, found[i])
+		}
+	}
+	if slices.Equal(blockstream.Prefer(want.Bases, better), want.Bases) {
+		return answer
+	}
+	return blockstream.Parcel{Form: blockstream.Suggestion, Data: blockstream.EncodeRefs(better)}
 }
 
 func (s *service) Missing(ctx context.Context, request *pb.MissingRequest) (*pb.MissingReply, error) {

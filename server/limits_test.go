@@ -115,10 +115,15 @@ func TestSmallestSumGoesFirstAndAVastOneNever(t *testing.T) {
 	v, err := m.server.registry.volume(DefaultVolume)
 	must(t, err)
 	sums := newSummer(m.server.logger)
-	for _, size := range []int64{content.MaxSize, 3 * quickSum, 2 * quickSum, 3 * quickSum} {
-		must(t, sums.fill(v, &volume.Node{Kind: volume.File, Version: volume.Version{Content: content.Ref{Size: size}}}, t.Context().Err))
+	// The first of the two small files leaves too little of the allowance for the second.
+	const small = 1 << 20
+	allowance := int64(2 * small)
+	for _, size := range []int64{content.MaxSize, 3 * quickSum, small, small + 1, 2 * quickSum, 3 * quickSum} {
+		n := &volume.Node{Kind: volume.File, Version: volume.Version{Content: content.Ref{Size: size}}}
+		must(t, sums.fill(v, n, &allowance, t.Context().Err))
 	}
-	if want := []sumJob{{v, content.Ref{Size: 2 * quickSum}}, {v, content.Ref{Size: 3 * quickSum}}}; !slices.Equal(sums.later, want) {
+	want := []sumJob{{v, content.Ref{Size: small + 1}}, {v, content.Ref{Size: 2 * quickSum}}, {v, content.Ref{Size: 3 * quickSum}}}
+	if !slices.Equal(sums.later, want) {
 		t.Errorf("got %v", sums.later)
 	}
 }

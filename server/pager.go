@@ -43,7 +43,8 @@ func (s *service) newPager(ctx context.Context, state *pb.State, withSHA1 bool, 
 	compress(ctx)
 	p := &pager{ctx: ctx, caller: callerOf(ctx), state: at, send: send, limit: firstPage, prepare: func(*volume.Node) error { return nil }}
 	if withSHA1 && p.caller.right >= access.MayRead {
-		p.prepare = func(n *volume.Node) error { return s.sums.fill(v, n, func() error { return pace(ctx) }) }
+		allowance := int64(quickSum)
+		p.prepare = func(n *volume.Node) error { return s.sums.fill(v, n, &allowance, func() error { return pace(ctx) }) }
 	}
 	return p, nil
 }

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 
+	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/core/home"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
 	"github.com/caravanfs/caravanfs/internal/core/wire"
@@ -30,6 +31,8 @@ type service struct {
 	heartbeat   time.Duration
 	compressors map[blockstream.Effort]*semaphore.Weighted
 	entries     memo[entryKey, *pb.LogEntry]
+	// likeness has seen the chunks that clients of all volumes have fetched and sent.
+	likeness delta.Finder
 }
 
 func newService(r *registry, sums *summer, o Options) *service {

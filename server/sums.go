@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// quickSum is the largest file whose SHA-1 is worked out while a client waits.
+	// quickSum is how much is hashed for one request, while its client waits.
 	quickSum = 64 << 20
 	// largestSum takes about a minute. A sparse file of the largest size would take hours.
 	largestSum = 64 << 30
@@ -43,14 +43,18 @@ func newSummer(logger *slog.Logger) *summer {
 }
 
 // fill sets n's SHA-1, or leaves it for a later request if that would take long.
-// It calls proceed between blocks.
-func (s *summer) fill(v *home.Volume, n *volume.Node, proceed func() error) (err error) {
+// It takes what it hashes from the request's allowance, and calls proceed between blocks.
+func (s *summer) fill(v *home.Volume, n *volume.Node, allowance *int64, proceed func() error) (err error) {
 	if n.Kind != volume.File || n.Deleted {
 		return nil
 	}
-	if n.Content.Size <= quickSum {
-		n.SHA1 = s.sum(sumJob{v, n.Content}, proceed)
-	} else if n.SHA1, err = v.Blocks.SHA1(n.Content); n.SHA1 == (content.SHA1{}) && n.Content.Size <= largestSum {
+	n.SHA1, err = v.Blocks.SHA1(n.Content)
+	switch size := n.Content.Size; {
+	case n.SHA1 != content.SHA1{} || size > largestSum:
+	case size <= *allowance:
+		*allowance -= size
+		n.SHA1, err = s.sum(sumJob{v, n.Content}, proceed), nil
+	default:
 		s.postpone(sumJob{v, n.Content})
 	}
 	return err

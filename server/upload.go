@@ -123,6 +123,7 @@ func (u *upload) takeNext() error {
 		return fmt.Errorf("%w: one call takes %d blocks", errTooLarge, blockstream.MaxWants)
 	}
 	u.seen[ref] = true
+	u.service.likeness.Note(ref, block)
 	if damaged, err := u.damage.Has(ref); err != nil {
 		return err
 	} else if !damaged {

@@ -51,7 +51,7 @@ type Options struct {
 	CacheDir string
 	// CacheSize, unless it is zero, also bounds the copy of a volume that has no server.
 	CacheSize int64
-	// WholeFileSize is the largest file that is fetched whole once any of it is read.
+	// WholeFileSize is the largest file that is fetched whole once any of it is read, unless the link is Metered.
 	WholeFileSize int64
 	// Host labels this host's side of a conflict. It defaults to the machine's name.
 	Host string
@@ -115,6 +115,14 @@ func (o *Options) complete() error {
 		return fmt.Errorf("the cache must be at least %d MiB; raise --cache-size", MinCacheSize>>20)
 	}
 	return nil
+}
+
+// wholeFile is the largest file that is fetched whole once any of it is read.
+func (o *Options) wholeFile() int64 {
+	if o.Metered {
+		return 0
+	}
+	return min(o.WholeFileSize, o.CacheSize/4)
 }
 
 // readAhead is the most bytes to fetch ahead of a program.

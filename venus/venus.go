@@ -167,7 +167,7 @@ func (v *Venus) startWorkers(ctx context.Context, o *Options) error {
 	})
 	files := &supply.Supply{
 		View: p.View, Author: p.Author, Cache: p.Cache, Lister: p.Lister, Fetcher: fetcher, Sources: p.Sources,
-		Meter: p.Meter, Link: p.Link, Window: o.readAhead(), WholeFile: min(o.WholeFileSize, o.CacheSize/4),
+		Meter: p.Meter, Link: p.Link, Window: o.readAhead(), WholeFile: o.wholeFile(),
 		Follows: func() bool { return p.Steward.Policy() == volume.Shared },
 	}
 	u := p.Uploader

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"slices"
 	"sync"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
@@ -28,6 +29,23 @@ type Want struct {
 	Bases []content.Ref
 	// Signature describes the base, for a sender that lacks those chunks.
 	Signature []byte
+	// Curious invites a Suggestion, if the bases turn out to be of little use.
+	Curious bool
+}
+
+// isCurious is added to the count of a want's bases.
+const isCurious = MaxBases + 1
+
+// Prefer returns the bases to name, given those at a chunk's place and those that it was found to have bytes of.
+func Prefer(around, found []content.Ref) []content.Ref {
+	if !slices.ContainsFunc(found, func(ref content.Ref) bool { return !slices.Contains(around, ref) }) {
+		return around
+	}
+	// A chunk that was edited in place has its own ends, and may have others' by chance.
+	near := func(ref content.Ref) bool { return slices.Contains(around, ref) }
+	far := slices.DeleteFunc(slices.Clone(found), near)
+	bases := append(slices.DeleteFunc(slices.Clone(found), func(ref content.Ref) bool { return !near(ref) }), far...)
+	return bases[:min(len(bases), MaxBases)]
 }
 
 // EncodeWants packs a list of wants.
@@ -35,7 +53,11 @@ func EncodeWants(wants ...Want) []byte {
 	var w wire.Writer
 	for _, want := range wants {
 		volume.WriteRef(&w, want.Ref)
-		w.Uint(uint64(len(want.Bases)))
+		count := uint64(len(want.Bases))
+		if want.Curious {
+			count += isCurious
+		}
+		w.Uint(count)
 		for _, base := range want.Bases {
 			volume.WriteRef(&w, base)
 		}
@@ -50,7 +72,9 @@ func DecodeWants(data []byte) ([]Want, error) {
 	r := wire.NewReader(data)
 	for r.More() && len(wants) < MaxWants {
 		want := Want{Ref: volume.ReadRef(r)}
-		for range r.Count(MaxBases) {
+		count := r.UpTo(MaxBases + isCurious)
+		want.Curious = count >= isCurious
+		for range count % isCurious {
 			base := volume.ReadRef(r)
 			if base.IsRecipe() {
 				r.Fail()
@@ -113,6 +137,8 @@ const (
 	UnknownBase
 	// Label is the packed want of the parcel that follows, in an upload.
 	Label
+	// Suggestion is packed refs of chunks that would be better bases, for a Curious want.
+	Suggestion
 )
 
 // A Parcel is one item in a stream.
@@ -220,7 +246,7 @@ func (r *Reader) Next() (Parcel, error) {
 		return Parcel{}, err
 	}
 	size, err := binary.ReadUvarint(r.in)
-	if err == nil && (size > content.ChunkSize || Form(form) > Label) {
+	if err == nil && (size > content.ChunkSize || Form(form) > Suggestion) {
 		err = wire.ErrMalformed
 	}
 	var data []byte

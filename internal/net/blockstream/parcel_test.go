@@ -69,7 +69,7 @@ func FuzzReader(f *testing.F) {
 
 func FuzzDecodeWants(f *testing.F) {
 	ref := content.ChunkRef([]byte("a"))
-	f.Add(EncodeWants(Want{ref, []content.Ref{ref, {Size: 3}}, []byte("sums")}))
+	f.Add(EncodeWants(Want{ref, []content.Ref{ref, {Size: 3}}, []byte("sums"), true}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if wants, err := DecodeWants(data); err == nil {
 			if again, _ := DecodeWants(EncodeWants(wants...)); !reflect.DeepEqual(again, wants) {

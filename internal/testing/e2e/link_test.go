@@ -169,6 +169,32 @@ func TestOnlyWhatIsNewAndStillWantedIsUploaded(t *testing.T) {
 	}
 }
 
+func TestMovedBytesDoNotCrossTheLinkAgain(t *testing.T) {
+	old := noise("moved", 6*mib)
+	o := newOffice(t, files{"f": old})
+	a, up := o.mountFar(testbed.Shape{})
+	b, down := o.mountFar(testbed.Shape{}, "--metered")
+	wantContent(t, a.Path("f"), old)
+	wantContent(t, b.Path("f"), old)
+	fetched := down.Traffic().FromServer
+	cut := old[:300*kib] + old[1500*kib+7:]
+	write(t, a.Path("f"), cut)
+	write(t, a.Path("saved as"), "title"+old)
+	a.Sync()
+	b.Sync()
+	wantContent(t, b.Path("f"), cut)
+	wantBelow(t, "the traffic up", up.Traffic().ToServer, 400*kib)
+	wantBelow(t, "the traffic down", down.Traffic().FromServer-fetched, 400*kib)
+	wantContent(t, b.Path("saved as"), "title"+old)
+}
+
+func TestMeteredMountFetchesOnlyTheStartOfAFileThatIsSniffed(t *testing.T) {
+	m, link := newOffice(t, files{"large": noise("sniffed", 4*mib), "other": "text"}).mountFar(testbed.Shape{}, "--metered")
+	m.Shell("head -c 100 large >/dev/null; cat other")
+	m.Sync()
+	wantBelow(t, "the traffic", link.Traffic().FromServer, 2*mib)
+}
+
 func TestStrongCloseWaitsForTheServerAndAdaptiveDoesNot(t *testing.T) {
 	o := newOffice(t, nil)
 	m, link := o.mountFar(testbed.Shape{Rate: 2 * testbed.Mbps, RoundTrip: 200 * time.Millisecond})

@@ -12,6 +12,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/store/kv"
 	"github.com/caravanfs/caravanfs/internal/store/seglog"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
@@ -65,6 +66,9 @@ type Cache struct {
 
 	// solid remembers how many bytes under a recipe are not holes.
 	solid *lru.Cache[content.Ref, int64]
+
+	// likeness has seen the chunks that were read, and those that were fetched.
+	likeness delta.Finder
 
 	// incoming counts the bytes that are about to be written.
 	incoming atomic.Int64
@@ -134,6 +138,7 @@ func (c *Cache) read(p content.Piece) ([]byte, error) {
 		return nil, ErrMiss
 	}
 	if err == nil && p.Matches(block) {
+		c.likeness.Note(p.Ref, block)
 		return block, nil
 	}
 	c.logger.Warn("a cached block is unreadable", "block", p.Ref, "error", err)
@@ -165,6 +170,7 @@ func (c *Cache) Put(ref content.Ref, block []byte) { c.put(ref, block, false) }
 
 func (c *Cache) put(ref content.Ref, block []byte, private bool) {
 	c.memory.put(ref, block)
+	c.likeness.Note(ref, block)
 	if err := c.write(ref, block, private, 0); err != nil {
 		c.logger.Debug("cannot cache a block", "error", err)
 	}

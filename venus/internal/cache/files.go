@@ -1,6 +1,10 @@
 package cache
 
-import "github.com/caravanfs/caravanfs/internal/core/content"
+import (
+	"slices"
+
+	"github.com/caravanfs/caravanfs/internal/core/content"
+)
 
 // HasAll reports whether every block of a file is on disk.
 func (c *Cache) HasAll(file content.Ref) bool { return c.Present(file) == file.Size }
@@ -70,4 +74,14 @@ func (c *Cache) Around(older content.Ref, chunk content.Piece) (bases []content.
 		}
 	}
 	return bases
+}
+
+// Like returns the cached chunks, of any file, that a chunk has bytes of, as far as that can be told quickly.
+// It leaves out those that the home may not know of.
+func (c *Cache) Like(chunk content.Piece) []content.Ref {
+	block, err := c.GetOnce(chunk)
+	if err != nil {
+		return nil
+	}
+	return slices.DeleteFunc(c.likeness.Find(chunk.Ref, block), func(ref content.Ref) bool { return !c.Shareable(ref) })
 }

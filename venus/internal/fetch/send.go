@@ -17,6 +17,8 @@ var ErrLost = errors.New("the content is damaged, and no other copy is in reach"
 const (
 	// Below smallestDelta, naming a base costs what the delta saves.
 	smallestDelta = 400
+	// largeDeltaBelow is remote.DeltaBelow for a large file in the cache, whose long runs compare quickly.
+	largeDeltaBelow = 150 << 20
 	// probeEvery-th want names its base even when that has lately been in vain.
 	probeEvery = 16
 	// mostBaseBytes bounds the bases that wait in memory for one request. It is enough
@@ -40,7 +42,10 @@ type attempt struct {
 	base   []byte
 	// fromSource says that the base is a source's, which the home may never have seen.
 	fromSource bool
-	landed     bool
+	// advised says that the home has suggested bases, of which the cache has those in suggested.
+	advised   bool
+	suggested []content.Ref
+	landed    bool
 	// absent says that the home has no sound copy.
 	absent bool
 }
@@ -96,10 +101,11 @@ func (f *Fetcher) lastResort(ctx context.Context, left []*attempt, askPeers bool
 
 // ask makes one request, and leaves out the attempts whose bases it has no room for.
 func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt) error {
-	deltas := home.Deltas() && (f.Thrifty || f.Meter.Estimate().Rate < remote.DeltaBelow)
+	rate := f.Meter.Estimate().Rate
 	wants, held := make([]blockstream.Want, 0, len(attempts)), 0
 	for i, a := range attempts {
-		if !deltas || a.piece.IsRecipe() || a.piece.Size < smallestDelta {
+		pays := f.Thrifty || rate < remote.DeltaBelow || rate < largeDeltaBelow && a.file.Older.IsRecipe()
+		if !pays || !home.Deltas() || a.piece.IsRecipe() || a.piece.Size < smallestDelta {
 			a.method = whole
 		}
 		wants = append(wants, f.describe(ctx, a, i%probeEvery == probeEvery-1))
@@ -117,6 +123,10 @@ func (f *Fetcher) ask(ctx context.Context, home remote.Home, attempts []*attempt
 		case err == nil:
 			a.landed = true
 			f.land(a.flight, block, nil)
+		case p.Form == blockstream.Suggestion && !a.advised:
+			suggested, _ := blockstream.DecodeRefs(p.Data)
+			a.advised = true
+			a.suggested = slices.DeleteFunc(suggested, func(ref content.Ref) bool { return ref.IsRecipe() || !f.Cache.Has(ref) })
 		case p.Form == blockstream.UnknownBase && a.method == byName:
 			a.method = bySignature
 		case a.method != whole && p.Form != blockstream.Absent:
@@ -133,7 +143,7 @@ func (f *Fetcher) describe(ctx context.Context, a *attempt, probe bool) blockstr
 	if a.method == whole {
 		return want
 	}
-	bases := f.Cache.Around(a.file.Older, a.piece)
+	bases := blockstream.Prefer(f.Cache.Around(a.file.Older, a.piece), a.suggested)
 	a.base, _ = blockstream.Join(bases, f.Cache.Get)
 	if a.fromSource = len(a.base) == 0; a.fromSource {
 		if a.method == byName && f.blind.Load() && !probe {
@@ -145,7 +155,7 @@ func (f *Fetcher) describe(ctx context.Context, a *attempt, probe bool) blockstr
 	case len(a.base) < smallestDelta/2:
 		a.method = whole
 	case a.method == byName:
-		want.Bases = bases
+		want.Bases, want.Curious = bases, !a.advised && !a.fromSource
 	default:
 		want.Signature = delta.Sign(a.base)
 	}

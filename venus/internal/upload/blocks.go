@@ -135,7 +135,7 @@ func (t *track) missing(ctx context.Context, jobs []job) (map[content.Ref]bool, 
 	for i := range jobs {
 		j := &jobs[i]
 		if t.home.Deltas() && j.BlockSize() > askAbove {
-			j.bases = t.Cache.Around(j.Older, j.Piece)
+			j.bases = t.basesFor(j.Block)
 		}
 		refs, size = append(append(refs, j.Ref), j.bases...), size+j.BlockSize()
 		missing[j.Ref] = true
@@ -149,6 +149,17 @@ func (t *track) missing(ctx context.Context, jobs []job) (map[content.Ref]bool, 
 		missing[refs[i]] = lacks
 	}
 	return missing, err
+}
+
+func (t *track) basesFor(b outbox.Block) []content.Ref {
+	var found []content.Ref
+	if !b.IsRecipe() && b.Size >= delta.LeastFound {
+		t.thrift.Try(func() bool {
+			found = t.Cache.Like(b.Piece)
+			return len(found) > 0
+		})
+	}
+	return blockstream.Prefer(t.Cache.Around(b.Older, b.Piece), found)
 }
 
 func (u *Uploader) pack(j job, block []byte) (blockstream.Want, blockstream.Parcel) {

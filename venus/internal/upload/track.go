@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/caravanfs/caravanfs/internal/core/delta"
 	"github.com/caravanfs/caravanfs/internal/net/blockstream"
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
@@ -28,6 +29,7 @@ type track struct {
 	stream  func(context.Context, func(), func(func(blockstream.Want, blockstream.Parcel) error) error) error
 	gauge   *Gauge
 	short   shortfall
+	thrift  delta.Thrift
 }
 
 func (u *Uploader) mainTrack(home remote.Home) *track {

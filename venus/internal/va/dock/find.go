@@ -30,7 +30,9 @@ func (d *Dock) leave(device string, ejected bool) {
 
 // Run connects the VA whenever it is plugged in, until ctx ends.
 func (d *Dock) Run(ctx context.Context) {
-	for wake.Sleep(ctx, time.Second/2) {
+	// A host that has never had a VA has nothing to look for.
+	known := func() bool { return d.Ledger.Root() != nil }
+	for d.Changed.Until(ctx, known) == nil && wake.Sleep(ctx, time.Second/2) {
 		d.poll(ctx)
 	}
 }
