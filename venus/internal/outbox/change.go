@@ -62,7 +62,7 @@ func (o *Outbox) Apply(c Change, b *kv.Batch, write func() error) (Effect, error
 	defer o.mu.Unlock()
 	p, much := &plan{gone: c.Gone}, map[*Entry]extent{}
 	number := uint64(firstNumber)
-	if first := o.entries.from(0); first != nil {
+	if first := earlier(o.entries.from(0), o.owed.from(0)); first != nil {
 		number = min(number, first.number)
 	}
 	for _, e := range slices.Backward(o.entriesFor(c.Offers)) {

@@ -52,13 +52,17 @@ func (d *debts) list(e *Entry, by int) {
 // count leaves out the debts that are counted as entries.
 func (d *debts) count() int { return max(0, len(d.byFile)-d.doubled) }
 
-func (d *debts) anyBefore(number uint64) bool {
+// from returns the first debt with a number from some on, or nil.
+func (d *debts) from(number uint64) (first *Entry) {
 	for s := range d.byState {
-		if first, _, some := d.byState[s].Min(); some && first < number {
-			return true
-		}
+		first = earlier(first, d.byState[s].from(number))
 	}
-	return false
+	return first
+}
+
+func (d *debts) anyBefore(number uint64) bool {
+	first := d.from(0)
+	return first != nil && first.number < number
 }
 
 func (e *Entry) debtKey() []byte {

@@ -65,7 +65,8 @@ func (x *index) isTaken(number uint64) bool {
 	_, entry := x.entries.Get(number)
 	_, awaited := x.awaited.Get(number)
 	_, passed := x.passed.Get(number)
-	return entry || awaited || passed
+	debt := x.owed.from(number)
+	return entry || awaited || passed || debt != nil && debt.number == number
 }
 
 // Split makes two places of p, which is one of them: one for a save that has been built, and one for a newer save that

@@ -160,6 +160,10 @@ func (o *Outbox) fill(s *slice, entries iter.Seq[*Entry]) {
 			}
 			e.attempt.started, e.attempt.slice = true, s.number
 			s.blocks, s.size = append(s.blocks, Block{p, e, older, e.attempt.stored + i, s.number}), s.size-p.BlockSize()
+			if e.attempt.refusal != nil {
+				// One block is enough to ask whether there is room by now.
+				break
+			}
 		}
 		// Small work that came with the last of some bulk could not pass that.
 		if o.isBulk(e) {
