@@ -18,7 +18,6 @@ import (
 	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/internal/net/transport"
 	"github.com/caravanfs/caravanfs/internal/sys/wake"
-	"github.com/caravanfs/caravanfs/rpc"
 	"github.com/caravanfs/caravanfs/rpc/pb"
 	"github.com/caravanfs/caravanfs/server"
 )
@@ -26,12 +25,11 @@ import (
 func sharing(o *Options) { o.Share = "127.0.0.1:0" }
 
 func (w *world) setPolicy(p volume.Policy) {
-	ctx := patiently(w.t)
-	conn, err := (&rpc.Dialer{Address: *w.address.Load(), Key: w.key, Meter: new(transport.Meter)}).Dial(ctx, time.Minute)
-	must(w.t, err)
-	defer func() { _ = conn.Close() }()
-	_, err = pb.NewKeepersClient(conn).SetPolicy(ctx, &pb.SetPolicyRequest{Volume: server.DefaultVolume, Policy: pb.Policy(p)})
-	must(w.t, err)
+	w.administer(func(ctx context.Context, conn *transport.Conn) error {
+		request := &pb.SetPolicyRequest{Volume: server.DefaultVolume, Policy: pb.Policy(p)}
+		_, err := pb.NewKeepersClient(conn).SetPolicy(ctx, request)
+		return err
+	})
 }
 
 func (h *host) until(what string, done func() bool) {

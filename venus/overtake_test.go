@@ -71,7 +71,8 @@ func (h *host) wantNoContent(at string) {
 	h.t.Helper()
 	ctx, cancel := context.WithTimeout(h.t.Context(), 300*time.Millisecond)
 	defer cancel()
-	if got, err := h.readWithin(ctx, at); !errors.Is(err, remote.ErrElsewhere) && !errors.Is(err, context.DeadlineExceeded) {
+	got, err := h.readWithin(ctx, at)
+	if !errors.Is(err, remote.ErrElsewhere) && !errors.Is(err, context.DeadlineExceeded) {
 		h.t.Fatalf("%s reads as %.20q, %v", at, got, err)
 	}
 }
@@ -103,7 +104,7 @@ func TestMarkerOvertakesAFilmThatStaysPendingUntilItHasArrived(t *testing.T) {
 
 	a.crash(true)
 	a.wantSyncToWait()
-	all := a.awaitTransfers("the marker to leave the queue", func(all api.Transfers) bool { return len(all.Uploads) == 2 })
+	all := a.awaitTransfers("the marker to go", func(all api.Transfers) bool { return len(all.Uploads) == 2 })
 	if s := a.Status(); all.Uploads[0].Path != "film" || s.Pending < 2 || s.PendingBytes < int64(len(film)) {
 		t.Errorf("%d changes of %d bytes are pending, and the uploads are %+v", s.Pending, s.PendingBytes, all.Uploads)
 	}

@@ -60,7 +60,7 @@ func (cu Custody) unused(ctx context.Context, files []content.Ref, now uint64) (
 	for _, file := range files {
 		unused[file] = true
 	}
-	snapshots, err := Retention{cu.part}.snapshotsSince(now)
+	snapshots, err := Retention(cu).snapshotsSince(now)
 	if err != nil {
 		return nil, err
 	}

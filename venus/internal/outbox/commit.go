@@ -34,7 +34,8 @@ func (o *Outbox) HasReady() bool {
 }
 
 // Ready seals and returns up to most of the leading entries whose content the home has, or that stays here
-// for now, and more if they are tied. Sealed work can no longer be cancelled, so it first lets approve turn the batch down.
+// for now, and more if they are tied.
+// Sealed work can no longer be cancelled, so it first lets approve turn the batch down.
 func (o *Outbox) Ready(most int, approve func(Batch) error) (b Batch, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()

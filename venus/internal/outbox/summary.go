@@ -32,7 +32,8 @@ func (o *Outbox) Summary() Summary {
 	defer o.mu.Unlock()
 	o.sortOutJam()
 	s := Summary{
-		Entries: len(o.byOp) - o.stayingCount, Committed: o.byState[committed].Len(), Jammed: o.jammed.Len(), Carried: o.carried,
+		Entries: len(o.byOp) - o.stayingCount, Committed: o.byState[committed].Len(), Jammed: o.jammed.Len(),
+		Carried:    o.carried,
 		Unrecorded: int(o.unrecorded.changes), UnrecordedBytes: o.unrecorded.bytes,
 		Staying: o.stayingCount, Owed: o.owed.count(), Moving: o.canMove(),
 	}

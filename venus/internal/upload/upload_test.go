@@ -23,7 +23,8 @@ func newUploader(t *testing.T) (*Uploader, *hosttest.Host, *hosttest.Home) {
 	copies, err := golden.Open(h.Store, h.Cache, "here")
 	hosttest.Must(t, err)
 	return &Uploader{
-		View: h.View, Store: h.Store, Cache: h.Cache, Link: h.Link, Meter: new(transport.Meter), Logger: hosttest.Quiet, Golden: copies,
+		View: h.View, Store: h.Store, Cache: h.Cache, Link: h.Link, Meter: new(transport.Meter),
+		Logger: hosttest.Quiet, Golden: copies,
 		Yield: h.Fetcher.Yield, Held: h.Follower.Hold.Held,
 		AwaitPolicy: func(context.Context, remote.Home) error { return nil },
 	}, h, home

@@ -23,7 +23,8 @@ func overtakeJob(size int64) Job {
 		Title:    fmt.Sprintf("Save notes behind an upload of %s (%s)", humanize.Bytes(uint64(size)), satellite),
 		Treeless: true,
 		Arms: []Arm{{
-			Label: label, System: lab.CaravanFS, setup: lab.Setup{Shape: satellite, CacheSize: "4G"}, work: saveNotes(size),
+			Label: label, System: lab.CaravanFS, setup: lab.Setup{Shape: satellite, CacheSize: "4G"},
+			work: saveNotes(size),
 		}},
 		Targets: []report.Target{atMost(label, report.Time, 3)},
 	}

@@ -111,7 +111,8 @@ func (s *Steward) Problem() error {
 }
 
 // Undelivered counts the golden copies that are on their way to the home, and those too damaged to go.
-// It leaves out those that the outbox owes. Until a connection's first review, the home may count on one that this host does not know of.
+// It leaves out those that the outbox owes.
+// Until a connection's first review, the home may count on one that this host does not know of.
 func (s *Steward) Undelivered() (moving, damaged int) {
 	files, _ := s.Golden.Count()
 	owed, _ := s.View.Outbox.Owed()
