@@ -67,6 +67,7 @@ func TestSmallFilePassesOneThatWasWrittenBeforeAndAfterIt(t *testing.T) {
 	must(t, ana.write("large", noise(1, 5<<20)))
 	ana.put("marker", "done")
 	must(t, ana.write("large", noise(2, 5<<20)))
+	must(t, ana.write("later", noise(3, 4<<20)))
 	r.goTo(ana)
 	r.stay(ben)
 	ben.wantFile("marker", []byte("done"))

@@ -71,6 +71,7 @@ func TestModelVACarriesAServersWorkExactlyOnce(t *testing.T) {
 			j.step()
 		}
 		j.finish()
+		j.deliverKeptBack()
 		// Work that the VA has, any host can deliver.
 		for range 2 {
 			for _, h := range j.route.hosts {
@@ -99,6 +100,23 @@ func (j *journey) pick() *host { return j.route.hosts[j.random.IntN(len(j.route.
 func (j *journey) finish() {
 	for _, h := range j.route.hosts {
 		j.finishAll(h)
+	}
+}
+
+// deliverKeptBack lets the hosts whose content is not all on the key give it to the server, since no other can.
+func (j *journey) deliverKeptBack() {
+	j.route.leave()
+	var keepers []*host
+	for _, h := range j.route.hosts {
+		if keepsBack(h) {
+			h.partition(false)
+			must(j.t, h.Reconnect(patiently(j.t)))
+			keepers = append(keepers, h)
+		}
+	}
+	for _, h := range keepers {
+		// Its work may rest on another's.
+		h.until("delivers its work", func() bool { return h.Sync(patiently(j.t)) == nil })
 	}
 }
 

@@ -119,7 +119,9 @@ func (s *serverless) DisconnectVA(ctx context.Context) error {
 	ejected, err := s.eject(ctx, func(visit *dock.Visit) error {
 		await := func(ctx context.Context, sent func() bool) error {
 			return syncer.During(ctx, visit, func() bool {
-				return sent() || s.Uploader.Problem() != nil || s.Link.State().Forced
+				// Work that fits goes on beside what the VA has refused.
+				full := s.View.Outbox.Refusal() != nil && !s.View.Outbox.Summary().Moving
+				return sent() || full || s.Uploader.Stopped() != nil || s.Link.State().Forced
 			})
 		}
 		_, err := s.Syncer.SendAll(ctx, await)

@@ -35,21 +35,30 @@ func (h *recorder) deferBulk() (deferred bool, err error) {
 	if bytes <= min(room, dock.Batch) || err != nil {
 		return false, err
 	}
+	var packed []*outbox.Entry
 	for _, e := range bulk {
-		blocks, err := h.deferEntry(e)
+		whole, err := h.deferEntry(e)
 		if err != nil {
 			return false, err
+		} else if whole {
+			packed = append(packed, e)
 		}
-		deferred = deferred || blocks > 0
 	}
-	return deferred, nil
+	if len(packed) == 0 {
+		return false, nil
+	}
+	// The VA may have refused them before.
+	h.r.View.Outbox.Retry()
+	h.r.View.Outbox.FoundAtHome(packed)
+	return true, nil
 }
 
-// deferEntry reads only recipes, so it is quick for any size. It leaves to the uploader an entry that lacks a block.
-func (h *recorder) deferEntry(e *outbox.Entry) (deferredBlocks int, err error) {
+// deferEntry reports whether all of an entry's content is now in packs. It leaves to the uploader
+// one that lacks a block. It reads only recipes, so it is quick for any size.
+func (h *recorder) deferEntry(e *outbox.Entry) (whole bool, err error) {
 	// A file's top block is the last to be packed.
 	if done, err := h.has(e.Op().New.Content); done || err != nil {
-		return 0, err
+		return done, err
 	}
 	cache, pieces := h.r.Cache, h.r.View.Outbox.Blocks(e)
 	// The entry may be cancelled meanwhile.
@@ -61,16 +70,16 @@ func (h *recorder) deferEntry(e *outbox.Entry) (deferredBlocks int, err error) {
 	queued := map[content.Ref]bool{}
 	for _, p := range pieces {
 		if has, err := h.has(p.Ref); err != nil {
-			return 0, err
+			return false, err
 		} else if has || queued[p.Ref] {
 			continue
 		}
 		if sound, err := h.canDefer(p, queued); !sound {
-			return 0, err
+			return false, err
 		}
 		blocks, queued[p.Ref] = append(blocks, va.Block{Ref: p.Ref}), true
 	}
-	return len(blocks), h.visit.Defer(blocks, func(p va.Pack) error {
+	return len(blocks) > 0, h.visit.Defer(blocks, func(p va.Pack) error {
 		return h.r.packs.list(p, func(holdings *dock.Holdings) {
 			holdings.Has, holdings.Stream = holdings.Has.With(p.Span()), p.Stream
 			owe(holdings, va.Set{p.Span()})
