@@ -57,11 +57,8 @@ var folderKinds = []folderKind{
 // GitHead is the file that every git command reads first.
 const GitHead = "HEAD"
 
-// JournalSuffix ends the name of a database's rollback journal.
-const JournalSuffix = "-journal"
-
 // databaseSuffixes make the names of a database's other files from its own.
-var databaseSuffixes = []rolePattern{{"-wal", Companion}, {JournalSuffix, Companion}, {"-shm", Process}}
+var databaseSuffixes = []rolePattern{{"-wal", Companion}, {"-journal", Companion}, {"-shm", Process}}
 
 // officeLocks are the files by which office suites tell each other that a document is open.
 var officeLocks = []string{".~lock.*#", "~$*"}

@@ -22,6 +22,7 @@ func (t *Tree) Open(node Handle, write bool) error {
 		t.countDescriptor(f, +1)
 	}
 	if n.Turn.Kind == volume.SQLite {
+		t.noteConnection(f, n.ID, write)
 		t.handles.awaitWatcher()
 	}
 	if !write {

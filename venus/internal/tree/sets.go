@@ -36,6 +36,8 @@ type membership struct {
 	looking bool
 	// descriptors counts by process those that are open for writing, if the file may be a database.
 	descriptors map[uint32]int
+	// readers has the processes that have opened a database only to read, whose closes the kernel does not report.
+	readers map[uint32]bool
 }
 
 // anchor returns the anchor of the file's set, or zero.
@@ -177,12 +179,35 @@ func (t *Tree) countDescriptor(f *openFile, by int) {
 	}
 }
 
-// straggles reports whether the caller has a database open for writing that another host has changed since.
+// noteConnection is for a database that the caller has opened. A reader is taken to have closed the older
+// state once it opens a newer one. It takes the lock.
+func (t *Tree) noteConnection(f *openFile, database volume.ID, write bool) {
+	pid := t.callingProcess()
+	defer t.handles.lock()()
+	for h := range t.files.open {
+		if h.id == database && h.file != f {
+			delete(h.file.set.readers, pid)
+		}
+	}
+	// Many may come and go while one program keeps the file open.
+	const mostReaders = 1024
+	if !write && (f.set.readers == nil || len(f.set.readers) == mostReaders) {
+		f.set.readers = map[uint32]bool{}
+	}
+	if !write {
+		f.set.readers[pid] = true
+	}
+}
+
+// straggles reports whether the caller has a database open that another host has changed since.
 // Callers that the system does not name all count as one.
 func (t *Tree) straggles(database *volume.Node) bool {
 	for h := range t.files.open {
-		if h.id == database.ID && h.frozen != nil && !h.unlinked && h.file.writers > 0 &&
-			h.file.set.descriptors[t.callingProcess()] > 0 {
+		if h.id != database.ID || h.frozen == nil || h.unlinked || h.file.opens == 0 {
+			continue
+		}
+		pid := t.callingProcess()
+		if h.file.set.readers[pid] || h.file.writers > 0 && h.file.set.descriptors[pid] > 0 {
 			return true
 		}
 	}

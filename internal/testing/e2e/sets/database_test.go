@@ -14,16 +14,17 @@ const (
 
 func TestDatabases(t *testing.T) {
 	play(t, map[string]scene{
-		"shared memory stays":             sharedMemoryStays,
-		"a select meets a live log":       selectMeetsLiveLog,
-		"open over a turn with a log":     openOverATurn(withLog),
-		"open over a turn with a journal": openOverATurn(withJournal),
-		"an old and a new connection":     oldAndNewConnection,
-		"a turn takes back a fold":        turnTakesBackFold,
-		"a reader stays open over a turn": readerOverATurn,
-		"an unsynced commit keeps a fold": unsyncedCommitKeepsFold,
-		"two new ones with logs":          twoNewDatabases(withLog),
-		"two new ones with journals":      twoNewDatabases(withJournal),
+		"shared memory stays":                 sharedMemoryStays,
+		"a select meets a live log":           selectMeetsLiveLog,
+		"open over a turn with a log":         openOverATurn(withLog),
+		"open over a turn with a journal":     openOverATurn(withJournal),
+		"an old and a new connection":         oldAndNewConnection,
+		"a turn takes back a fold":            turnTakesBackFold,
+		"a reader stays open over a turn":     readerOverATurn,
+		"an unsynced commit keeps a fold":     unsyncedCommitKeepsFold,
+		"a read-only one opens before a turn": readOnlyBeforeATurn,
+		"two new ones with logs":              twoNewDatabases(withLog),
+		"two new ones with journals":          twoNewDatabases(withJournal),
 	})
 }
 
@@ -162,6 +163,23 @@ func readerOverATurn(s *site, dir string) {
 	reader.close()
 	s.meet(s.bob, s.ana)
 	s.want(dir, "ana first")
+}
+
+// SQLite opens the log and the shared memory only for its first statement.
+func readOnlyBeforeATurn(s *site, dir string) {
+	s.ana.sql(dir, withLog+schema+transaction("first", 1))
+	s.meet(s.ana, s.bob)
+	reader, err := s.bob.start(dir+"/x.db", "-readonly")
+	cfstest.Check(s.t, err)
+	defer reader.kill()
+	reader.must(s, "")
+	s.ana.sql(dir, transaction("ana", 1))
+	s.meet(s.ana, s.bob)
+	// It may be refused.
+	_, _ = reader.do(query)
+	reader.close()
+	s.meet(s.bob, s.ana)
+	s.eve.wantOutput(dir, "ls", "x.db")
 }
 
 func twoNewDatabases(mode string) scene {

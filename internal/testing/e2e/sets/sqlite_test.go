@@ -29,8 +29,7 @@ type connection struct {
 	out *bufio.Scanner
 }
 
-// connect opens a database with a page cache so small that a large batch spills into the file.
-func (h *host) connect(database string, flags ...string) (*connection, error) {
+func (h *host) start(database string, flags ...string) (*connection, error) {
 	c := &connection{cmd: h.Command("sqlite3", append(flags, "-batch", "-cmd", ".timeout 200", h.Path(database))...)}
 	in, errIn := c.cmd.StdinPipe()
 	out, errOut := c.cmd.StdoutPipe()
@@ -38,7 +37,13 @@ func (h *host) connect(database string, flags ...string) (*connection, error) {
 		return nil, err
 	}
 	c.in, c.out, c.cmd.Stderr = in, bufio.NewScanner(out), c.cmd.Stdout
-	if err := c.cmd.Start(); err != nil {
+	return c, c.cmd.Start()
+}
+
+// connect opens a database with a page cache so small that a large batch spills into the file.
+func (h *host) connect(database string, flags ...string) (*connection, error) {
+	c, err := h.start(database, flags...)
+	if err != nil {
 		return nil, err
 	}
 	if _, err := c.do("PRAGMA cache_size = 10; PRAGMA synchronous = FULL;"); err != nil {
