@@ -363,3 +363,35 @@ func TestRepairWaitsForWhatTheKeptSideGains(t *testing.T) {
 		t.Errorf("%d operations have passed the refused ref", len(passed))
 	}
 }
+
+func TestFilesThatAreSyncedInTurnWithoutPauseStillArrive(t *testing.T) {
+	p, files := newProgram(t, 1), []string{"d/e/a", "f/a"}
+	sync := func(at string) {
+		if p.cuts[at] == nil {
+			p.cuts[at] = &cut{place: p.box.Reserve(p.file(at).ID, volume.ID{}, at, 0)}
+		} else {
+			p.box.Postpone(p.cuts[at].place)
+		}
+		p.cuts[at].text = fmt.Sprint(len(p.diary))
+		p.diary.write(at, p.cuts[at].text)
+	}
+	for _, at := range files {
+		p.do(at, p.creation(at, at))
+		p.diary.write(at, at)
+	}
+	p.finish()
+	// Whenever one file is built, the other has saves both before and after that version.
+	for round := range 100 {
+		built, other := files[round%2], files[1-round%2]
+		sync(other)
+		sync(built)
+		sync(other)
+		p.build(built)
+		p.build(built)
+		p.send(p.box.NextBlocks, false)
+		p.deliver(100)
+	}
+	if shown := p.atHome(); shown["f/a"] == "f/a" || p.box.Len() > 30 {
+		t.Errorf("the home has %q, and %d entries wait", shown, p.box.Len())
+	}
+}

@@ -18,7 +18,7 @@ type Place struct {
 	saves []uint64
 	// since is as in an Entry.
 	since uint64
-	// why says that the save cannot be built for now, and overdue that the rest has waited for it long enough.
+	// why says that the save cannot be built for now, and overdue that the rest has waited for its set long enough.
 	// In both cases the rest may pass, except for the file's set.
 	why     error
 	overdue bool

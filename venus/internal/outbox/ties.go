@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"math"
+	"slices"
 
 	"github.com/tidwall/btree"
 
@@ -170,15 +171,23 @@ func (o *Outbox) isClosed(e *Entry) bool {
 	return canGo && o.ties.around(e.number).stretched >= closedAfter
 }
 
-// stopAwaiting lets the rest pass the places for which a tie waits, if it is overdue.
+// stopAwaiting frees a tie that is overdue from the places that reach into it. An ordinary file's place forgets its
+// saves in the tie, so that it stretches that no further. A set's cannot, so the set leaves the line instead.
 func (o *Outbox) stopAwaiting(t *tie) {
-	for t.stretched >= overdueAfter {
-		reach, p, some := o.awaited.Min()
-		if !some || reach > t.last {
-			return
+	if t.stretched < overdueAfter {
+		return
+	}
+	for _, p := range o.awaited.Values() {
+		if p.reach() > t.last || p.number() <= t.last {
+			continue
 		}
 		o.filePlace(p, -1)
-		p.overdue = true
+		if p.set.IsZero() {
+			inTie, _ := slices.BinarySearch(p.saves, t.last+1)
+			p.saves = p.saves[inTie:]
+		} else {
+			p.overdue = true
+		}
 		o.filePlace(p, +1)
 		o.moved.Raise()
 	}
