@@ -28,7 +28,7 @@ func (t *Tree) SetAttr(ctx context.Context, node Handle, c Change) (Attr, error)
 		}
 		return a, err
 	}
-	if _, _, err := t.open(node, true); err != nil {
+	if _, _, err := t.open(node, true, false); err != nil {
 		return Attr{}, err
 	}
 	err := t.Truncate(ctx, node, *c.Size)

@@ -14,7 +14,7 @@ import (
 // Open opens a file. Each Open, and each Create, needs one Release. ESTALE
 // asks the caller to look the name up again.
 func (t *Tree) Open(node Handle, write bool) error {
-	f, n, err := t.open(node, write)
+	f, n, err := t.open(node, write, true)
 	if err != nil {
 		return err
 	}
@@ -35,16 +35,19 @@ func (t *Tree) Open(node Handle, write bool) error {
 	return nil
 }
 
-// open is Open for a use that has no descriptor of its own.
-func (t *Tree) open(node Handle, write bool) (f *openFile, n *volume.Node, err error) {
+// open is Open for any use of a file. With byName the caller has just found it, and is not using a descriptor that it has.
+func (t *Tree) open(node Handle, write, byName bool) (f *openFile, n *volume.Node, err error) {
 	var priming chan struct{}
 	err = t.with(func(tx *view.Tx) error {
 		h, record, err := t.handles.get(tx, node)
 		if err == nil {
 			err = t.mayOpen(h, record, write)
 		}
+		if err == nil && byName && len(record.Links) > 0 {
+			err = t.mayUseBeside(tx, record.Links[0])
+		}
 		if err == nil && write && h.frozen == nil {
-			err = cmp.Or(t.mayWriteBeside(tx, record.Links[0]), t.mayChange(tx, record.Links[0]))
+			err = t.mayChange(tx, record.Links[0])
 		}
 		if err != nil {
 			return err

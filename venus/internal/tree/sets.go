@@ -222,8 +222,9 @@ func databaseBeside(tx *view.Tx, name volume.Link) *volume.Node {
 	return tx.Member(name).Database
 }
 
-// mayWriteBeside keeps a straggler from the companions of the newer database, which it would find by their names.
-func (t *Tree) mayWriteBeside(tx *view.Tx, name volume.Link) error {
+// mayUseBeside keeps a straggler from the companions of the newer database, which it would find by their names.
+// Even reading one does harm, since SQLite would play it back into the older database.
+func (t *Tree) mayUseBeside(tx *view.Tx, name volume.Link) error {
 	if database := databaseBeside(tx, name); database != nil && t.straggles(database) {
 		return syscall.EBUSY
 	}
@@ -232,7 +233,7 @@ func (t *Tree) mayWriteBeside(tx *view.Tx, name volume.Link) error {
 
 // stayOfNew says whether the creation of a name beside an open database stays here. An empty companion is no change yet.
 func (t *Tree) stayOfNew(tx *view.Tx, name volume.Link) (outbox.Stay, error) {
-	if err := t.mayWriteBeside(tx, name); err != nil {
+	if err := t.mayUseBeside(tx, name); err != nil {
 		return outbox.Goes, err
 	}
 	switch _, role := volume.CompanionSuffix(name.Name); {

@@ -1,7 +1,10 @@
 package sets
 
 import (
+	"errors"
+	"os"
 	"slices"
+	"syscall"
 	"testing"
 
 	"github.com/caravanfs/caravanfs/internal/testing/cfstest"
@@ -23,6 +26,7 @@ func TestDatabases(t *testing.T) {
 		"a reader stays open over a turn":     readerOverATurn,
 		"an unsynced commit keeps a fold":     unsyncedCommitKeepsFold,
 		"a read-only one opens before a turn": readOnlyBeforeATurn,
+		"a turn brings a journal":             turnBringsJournal,
 		"two new ones with logs":              twoNewDatabases(withLog),
 		"two new ones with journals":          twoNewDatabases(withJournal),
 	})
@@ -180,6 +184,23 @@ func readOnlyBeforeATurn(s *site, dir string) {
 	reader.close()
 	s.meet(s.bob, s.ana)
 	s.eve.wantOutput(dir, "ls", "x.db")
+}
+
+// SQLite would play the journal back into the older database.
+func turnBringsJournal(s *site, dir string) {
+	s.ana.sql(dir, withJournal+schema+transaction("first", 50))
+	s.meet(s.ana, s.bob)
+	old, err := os.OpenFile(s.ana.Path(dir+"/x.db"), os.O_RDWR, 0)
+	cfstest.Check(s.t, err)
+	defer old.Close()
+	s.bob.keep(dir, "BEGIN; "+insert("bob", 200)).kill()
+	s.meet(s.bob, s.ana)
+	if _, err := os.ReadFile(s.ana.Path(dir + "/x.db-journal")); !errors.Is(err, syscall.EBUSY) {
+		s.t.Fatalf("reading the newer journal gives %v", err)
+	}
+	s.ana.sql(dir, query)
+	s.meet(s.ana, s.bob)
+	s.want(dir, "first")
 }
 
 func twoNewDatabases(mode string) scene {

@@ -22,7 +22,7 @@ import (
 const quick = 4 * time.Second
 
 var (
-	seeds     = flag.Uint64("seeds", 0, "how many storms to run")
+	seeds     = flag.Uint64("seeds", 1, "how many storms to run")
 	firstSeed = flag.Uint64("first-seed", 1, "the seed of the first")
 	length    = flag.Duration("length", quick, "how long each lasts")
 	only      = flag.String("only", "", "work only with the sets whose names have this in them")
