@@ -226,3 +226,25 @@ func TestSlowSetHoldsBackOnlyWhatCouldBeItsMarker(t *testing.T) {
 	a.sync()
 	b.awaitText("repo/done", "yes")
 }
+
+func TestCollectionKeepsTheVersionThatOwedContentHasReplaced(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t)
+	w.setQuota(1 << 20)
+	a, b := w.host("a"), w.host("b")
+	a.put("doc", "precious")
+	a.sync()
+	must(t, a.write("doc", film))
+	a.put("note", "one")
+	b.awaitText("note", "one")
+	a.Disconnect()
+	// The second collection finds none of the file's history.
+	for range 2 {
+		b.put("other", time.Now().String())
+		b.sync()
+		w.forgetHistory(a)
+	}
+	b.givesUp(a)
+	b.awaitText("doc", "precious")
+	w.wantSound()
+}

@@ -26,8 +26,8 @@ func (t *mountTarget) adviseOnSet(c api.Conflict) string {
 	case c.Vacant:
 		return "the current side is gone; to give the other its name, run " + repair + "other"
 	case c.Set == api.GitSet:
-		return fmt.Sprintf("to join a branch, run git fetch %s BRANCH and git merge FETCH_HEAD in a checkout, and then %scurrent",
-			other, repair)
+		return "to join a branch, run " + repair + "current, and then git merge the ref that it names; " +
+			"where the working files have both sides already, use -s ours --no-commit, and commit them"
 	case c.Set == api.MercurialSet:
 		return fmt.Sprintf("to join them, run %sboth, move %s into a new folder as .hg, and hg pull from that", repair, other)
 	case c.Set == api.SQLiteSet:

@@ -46,14 +46,11 @@ func (cu Custody) GiveUp(host uint64, by volume.Author, dryRun bool, tell func(v
 	if err != nil || len(files) == 0 {
 		return err
 	}
-	l := &loss{
-		State: cu.log.Now(), host: host, by: by, origin: volume.NewOrigin(), tell: tell,
-		gone: map[content.Ref]bool{}, seen: map[volume.ID]bool{},
-	}
+	l, gone := &loss{State: cu.log.Now(), host: host, by: by, origin: volume.NewOrigin(), tell: tell}, map[content.Ref]bool{}
 	for _, file := range files {
-		l.gone[file] = true
+		gone[file] = true
 	}
-	if err := l.search(volume.Root, ""); err != nil || dryRun {
+	if err := l.eachFileWith(gone, l.takeBack); err != nil || dryRun {
 		return err
 	}
 	if err := cu.noteSetbacks(l.setbacks); err != nil {
@@ -74,27 +71,35 @@ type loss struct {
 	by       volume.Author
 	origin   *volume.Origin
 	tell     func(volume.Reversion) error
-	gone     map[content.Ref]bool
-	seen     map[volume.ID]bool
 	ops      []*volume.Op
 	setbacks []setback
 }
 
-func (l *loss) search(dir volume.ID, at string) error {
-	return l.List(dir, false, func(n *volume.Node) error {
-		name := n.Links[slices.IndexFunc(n.Links, func(link volume.Link) bool { return link.Dir == dir })].Name
-		if n.Kind == volume.Dir {
-			return l.search(n.ID, path.Join(at, name))
-		} else if !l.gone[n.Content] || l.seen[n.ID] {
-			return nil
-		}
-		l.seen[n.ID] = true
-		done := len(l.ops)
-		if err := l.revert(n, path.Join(at, name)); err != nil {
-			return err
-		}
-		return l.note(n, l.ops[done:])
-	})
+// eachFileWith visits, once each, the files that have some content.
+func (s State) eachFileWith(files map[content.Ref]bool, visit func(n *volume.Node, at string) error) error {
+	seen := map[volume.ID]bool{}
+	var search func(dir volume.ID, at string) error
+	search = func(dir volume.ID, at string) error {
+		return s.List(dir, false, func(n *volume.Node) error {
+			name := n.Links[slices.IndexFunc(n.Links, func(link volume.Link) bool { return link.Dir == dir })].Name
+			if n.Kind == volume.Dir {
+				return search(n.ID, path.Join(at, name))
+			} else if !files[n.Content] || seen[n.ID] {
+				return nil
+			}
+			seen[n.ID] = true
+			return visit(n, path.Join(at, name))
+		})
+	}
+	return search(volume.Root, "")
+}
+
+func (l *loss) takeBack(n *volume.Node, at string) error {
+	done := len(l.ops)
+	if err := l.revert(n, at); err != nil {
+		return err
+	}
+	return l.note(n, l.ops[done:])
 }
 
 // note remembers what some operations will make of a file.
@@ -115,21 +120,13 @@ func (l *loss) note(n *volume.Node, ops []*volume.Op) error {
 }
 
 func (l *loss) revert(n *volume.Node, at string) error {
-	versions, err := l.History(at, mostVersions)
+	old, err := l.lastUsable(at, func(file content.Ref) (bool, error) { return l.custody().availableWithout(l.host, file) })
 	if err != nil {
 		return err
-	}
-	for _, old := range versions {
-		if old.Node == nil || old.Node.Kind != volume.File {
-			continue
-		}
-		if can, err := l.custody().availableWithout(l.host, old.Node.Content); err != nil {
-			return err
-		} else if can {
-			values := volume.Values{Attrs: volume.Attrs{UID: n.UID, GID: n.GID, Mtime: old.Node.Mtime}, Content: old.Node.Content}
-			l.do(n, volume.Op{Kind: volume.OpUpdate, Set: volume.SetContent | volume.SetMtime, New: values})
-			return l.tell(volume.Reversion{Path: at, Seq: old.Seq})
-		}
+	} else if old != nil {
+		values := volume.Values{Attrs: volume.Attrs{UID: n.UID, GID: n.GID, Mtime: old.Mtime}, Content: old.Content}
+		l.do(n, volume.Op{Kind: volume.OpUpdate, Set: volume.SetContent | volume.SetMtime, New: values})
+		return l.tell(volume.Reversion{Path: at, Seq: old.Seq})
 	}
 	for left := n.Clone(); len(left.Links) > 0; left.Links = left.Links[1:] {
 		l.do(left, volume.Op{Kind: volume.OpRemove, From: left.Links[0]})

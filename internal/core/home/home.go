@@ -37,6 +37,7 @@ const (
 	tablePromises = 'k' // ref, keeper → nothing, or a condition other than sound
 	tableKeepers  = 'K' // keeper → name, user, lost
 	tableSetbacks = 'G' // ref, id → the node before it went back, and after
+	tableStandIns = 'F' // ref, id → the last version of that file whose content the home had
 	tableNotice   = 'N' // → policy, wanted, inquiry; 's' → something new whenever a host says that it is sending
 
 	// Wants.

@@ -61,6 +61,9 @@ func (rt Retention) Collect(ctx context.Context, r CollectOptions) (Collected, e
 		err = c.poll(r, wanted)
 	}
 	if err == nil {
+		err = c.noteStandIns()
+	}
+	if err == nil {
 		c.kept, err = rt.reviseRetained(func(s *section, kept *retained) error { return c.plan(s, kept, r.Now, wanted) })
 	}
 	if err != nil {

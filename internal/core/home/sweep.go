@@ -12,13 +12,15 @@ import (
 
 // sweepContent removes the blocks that no kept version and no kept receipt leads to, and the rows about them.
 func (c *collection) sweepContent() error {
-	for _, step := range []func() error{c.markVersions, c.markAwaited, c.releaseBases, c.sweepDependents, c.sweepChunks} {
+	steps := []func() error{c.markVersions, c.markAwaited, c.markStandIns, c.releaseBases, c.sweepDependents, c.sweepChunks}
+	for _, step := range steps {
 		if err := step(); err != nil {
 			return err
 		}
 	}
 	suffixes := map[byte]int{
 		tableLinks: 0, tablePromises: keeperIDSize, tableSetbacks: volume.IDSize, tableSHA1s: 0, tableWanted: 0,
+		tableStandIns: volume.IDSize,
 	}
 	for table, suffix := range suffixes {
 		if err := c.eachUnmarked(table, suffix, func(_ int64, rows []garbage) error { return c.remove(rows, false) }); err != nil {

@@ -105,8 +105,9 @@ func (s *server) settledAt() (seq uint64, settled bool) {
 	}
 	for _, e := range s.View.Outbox.Uncommitted() {
 		for _, op := range e.Op().Steps() {
-			// A link may bring back a file that another host has deleted, and work in a set may need a copy of the whole.
-			if op.Kind == volume.OpLink || op.In != nil || !s.holdsAll(content.Piece{Ref: op.New.Content}) {
+			// A link may bring back a file that another host has deleted, and late work needs its set as that was.
+			revives := op.Kind == volume.OpLink && !s.holdsAll(content.Piece{Ref: op.Base.Content})
+			if revives || op.In != nil && s.View.Outbox.ForecastOf(e).GivesWay || !s.holdsAll(content.Piece{Ref: op.New.Content}) {
 				return 0, false
 			}
 		}

@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"syscall"
 
 	"github.com/caravanfs/caravanfs/internal/core/api"
 	"github.com/caravanfs/caravanfs/internal/core/content"
 	"github.com/caravanfs/caravanfs/internal/core/volume"
+	"github.com/caravanfs/caravanfs/internal/net/remote"
 	"github.com/caravanfs/caravanfs/venus/internal/fetch"
 	"github.com/caravanfs/caravanfs/venus/internal/names"
 )
@@ -36,8 +38,9 @@ type walk struct {
 
 // wanted is the blocks that one file waits for.
 type wanted struct {
-	path   string
-	blocks []content.Piece
+	path    string
+	content content.Ref
+	blocks  []content.Piece
 }
 
 // Walk checks the hoard, and with fetch brings in what is missing. The error
@@ -128,14 +131,14 @@ func (w *walk) flush() {
 	var asked []wanted
 	for i, file := range files {
 		if blocks, err := w.ask(file); err != nil {
-			w.miss(w.batch[i].Path, err)
+			w.miss(w.batch[i].Path, w.explain(file.Content, err))
 		} else if len(blocks) > 0 {
-			asked = append(asked, wanted{w.batch[i].Path, blocks})
+			asked = append(asked, wanted{w.batch[i].Path, file.Content, blocks})
 		}
 	}
 	for _, file := range w.behind {
 		if err := w.await(file.blocks); err != nil {
-			w.miss(file.path, err)
+			w.miss(file.path, w.explain(file.content, err))
 		}
 	}
 	w.batch, w.bytes, w.behind = nil, 0, asked
@@ -178,6 +181,27 @@ func (w *walk) ask(file *fetch.File) (absent []content.Piece, err error) {
 		return nil
 	})
 	return absent, err
+}
+
+// A stillAway is fetch.ErrLost for content that another host has.
+type stillAway struct{ host string }
+
+func (s stillAway) Error() string { return fmt.Sprintf("only the host %q has it so far", s.host) }
+func (s stillAway) Unwrap() error { return fetch.ErrLost }
+
+// explain tells content that the home has not got from content that it has lost. Only the first miss is reported.
+func (w *walk) explain(file content.Ref, why error) error {
+	if !errors.Is(why, fetch.ErrLost) || w.problem != nil {
+		return why
+	}
+	_ = w.Link.DoKeepers(w.ctx, func(k *remote.Keepers) error {
+		_, keepers, err := k.Locate(w.ctx, []content.Ref{file})
+		if len(keepers) > 0 {
+			why = stillAway{keepers[0].Name}
+		}
+		return err
+	})
+	return why
 }
 
 func (w *walk) await(blocks []content.Piece) error {

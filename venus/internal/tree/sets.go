@@ -26,7 +26,7 @@ type membership struct {
 	last *volume.Node
 	// process says that the file describes a running program, and blank that it is a new companion.
 	process, blank bool
-	// found is another host's log or journal, which a database has met on opening. SQLite folds that into
+	// found is a log or journal that was left behind, which a database has met on opening. SQLite folds that into
 	// the database even to read it. Until it is written to here, the first foldedBy edits are no more than that.
 	found    *volume.Node
 	foldedBy uint64
@@ -75,7 +75,7 @@ func (t *Tree) join(tx *view.Tx, h *handle, n *volume.Node) {
 	if database.file.set.descriptors == nil && database.file.writers > 0 {
 		database.file.set.descriptors = map[uint32]int{t.callingProcess(): 1}
 	}
-	if m.Role == volume.Companion && n.Content.Size > 0 && !database.file.dirty && !fs.tree.author.Wrote(n.Writer) {
+	if m.Role == volume.Companion && n.Content.Size > 0 && !database.file.dirty {
 		database.file.set.found, database.file.set.foldedBy, database.file.set.looking = n, math.MaxUint64, true
 	}
 }

@@ -83,7 +83,15 @@ func (t *track) fits(ctx context.Context, b outbox.Block, room int64) error {
 	if t.short.bytes <= room {
 		return nil
 	}
+	at, advice := e.Path(), "delete the file"
+	if n, _ := t.View.Node(e.Op().Node); n.Live() {
+		// It may have been written under another name.
+		at, _ = t.View.Path(n)
+	}
+	if e.Op().In != nil {
+		advice = "take it out of its repository or database"
+	}
 	return remote.Full(fmt.Errorf("%s needs %s, and the volume's quota has %s left; "+
-		"delete the file, or ask the server's administrator to raise the quota",
-		e.Path(), humanize.Bytes(uint64(t.short.bytes)), humanize.Bytes(uint64(room))))
+		"%s, or ask the server's administrator to raise the quota",
+		at, humanize.Bytes(uint64(t.short.bytes)), humanize.Bytes(uint64(room)), advice))
 }
