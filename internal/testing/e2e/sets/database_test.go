@@ -192,7 +192,7 @@ func turnBringsJournal(s *site, dir string) {
 	s.meet(s.ana, s.bob)
 	old, err := os.OpenFile(s.ana.Path(dir+"/x.db"), os.O_RDWR, 0)
 	cfstest.Check(s.t, err)
-	defer old.Close()
+	defer func() { _ = old.Close() }()
 	s.bob.keep(dir, "BEGIN; "+insert("bob", 200)).kill()
 	s.meet(s.bob, s.ana)
 	if _, err := os.ReadFile(s.ana.Path(dir + "/x.db-journal")); !errors.Is(err, syscall.EBUSY) {

@@ -79,7 +79,7 @@ func turnDuringCommit(s *site, dir string) {
 	s.meet(s.ana, s.bob)
 	_, err = message.WriteString("bob")
 	cfstest.Check(s.t, errors.Join(err, message.Close()))
-	cfstest.Failure(s.t, <-committed)
+	_ = cfstest.Failure(s.t, <-committed)
 	s.bob.in(dir, commit("again"))
 	s.meet(s.bob, s.ana)
 	s.want(dir, "again first", "first")

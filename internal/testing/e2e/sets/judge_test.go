@@ -91,7 +91,7 @@ func describe(set string, files fstest.MapFS) (list []string) {
 func (j *judge) checkSet(set string, files fstest.MapFS) ([]string, error) {
 	hash := sha256.New()
 	for _, name := range slices.Sorted(maps.Keys(files)) {
-		fmt.Fprintf(hash, "%q %d\n", name, len(files[name].Data))
+		_, _ = fmt.Fprintf(hash, "%q %d\n", name, len(files[name].Data))
 		hash.Write(files[name].Data)
 	}
 	state := [sha256.Size]byte(hash.Sum(nil))
@@ -99,7 +99,7 @@ func (j *judge) checkSet(set string, files fstest.MapFS) ([]string, error) {
 		return held, nil
 	}
 	dir := filepath.Join(j.host.Home, "copy")
-	defer os.RemoveAll(dir)
+	defer func() { _ = os.RemoveAll(dir) }()
 	if err := os.CopyFS(dir, files); err != nil {
 		return nil, err
 	}

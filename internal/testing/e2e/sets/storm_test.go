@@ -157,7 +157,8 @@ func (s *storm) watch(ctx context.Context) {
 		if err == nil {
 			err = errRead
 		}
-		if err != nil && s.outages.Load() != outages {
+		if s.outages.Load() != outages {
+			// Finding the server again takes a refresh, so the copy may be of two states.
 			continue
 		} else if err == nil {
 			_, err = s.judge.check(tree)
