@@ -225,11 +225,14 @@ func (o *Outbox) takePlace(p *plan, e *Entry, place *Place) {
 	followers := o.followers(update.Node, place)
 	update.To = nameBefore(followers, &update)
 	e.op, e.since, p.place = &update, place.since, place
-	// A follower that writes content is an older save that went to the end, as this one is about to.
-	older := slices.ContainsFunc(followers, func(e *Entry) bool { return e.op.WritesContent() })
+	// The save that this one builds on may have gone to the end since the place was kept.
+	followsBase := slices.ContainsFunc(followers, func(e *Entry) bool {
+		return e.op.WritesContent() && e.op.New.Content == update.Base.Content
+	})
+	// The forecast of a conflict holds only at the end. In a set, the order matters more.
+	rewritten := slices.ContainsFunc(followers, func(e *Entry) bool { return e.op.WritesContent() })
 	switch {
-	case !e.forecast.Clean && update.In == nil && (len(followers) == 0 || older):
-		// Its forecast holds only at the end. In a set, the order matters more.
+	case followsBase, !e.forecast.Clean && update.In == nil && (len(followers) == 0 || rewritten):
 		o.append(p, e)
 		return
 	case e.forecast.Clean && (!followed || list[0].op.Kind == volume.OpCreate && o.open(list[0])):

@@ -87,6 +87,21 @@ func TestSavesThatMeetAConflictKeepTheirOrder(t *testing.T) {
 	}
 }
 
+func TestASaveStaysBehindTheOneThatItBuildsOn(t *testing.T) {
+	h := newHost(t, 1)
+	file := h.create("data", AtOnce)
+	// What a peer has had cannot take in later saves.
+	h.leaving()
+	place := h.box.Reserve(file, volume.ID{}, "data", 0)
+	h.saveAt(file, nil)
+	older := h.node(file).Content
+	h.saveAt(file, place)
+	entries := h.box.All()
+	if last := entries[len(entries)-1].op; last.New.Content == older {
+		t.Error("the older save goes last")
+	}
+}
+
 func TestASyncDoesNotWaitForSavesThatCameAfterIt(t *testing.T) {
 	h := newHost(t, 1)
 	place := h.box.Reserve(volume.Root, volume.ID{}, "data", 0)
