@@ -86,7 +86,7 @@ func TestNoChoiceLosesACommit(t *testing.T) {
 	h.wantSets("a/.git both-changed git", "b/.git both-changed git", "b/.git both-changed git", "bare both-changed git",
 		"gone/.git changed-and-deleted git", "new/.git both-changed git")
 	wantWords(t, h.Run("conflicts"), "a git repository (a set of files)")
-	wantWords(t, h.Run("diff", "a/.git"), "refs/heads/old\n  current: none", "git fetch "+h.Path("a/.git.conflict-studio"))
+	wantWords(t, h.Run("diff", "a/.git"), "refs/heads/old\n  current: none", "cfs repair "+h.Path("a/.git")+" --keep current")
 	h.wantRefusal([]string{"repair", "a/.git", "--tool", "true"}, "git merge the ref")
 	h.wantRefusal(h.keep("other", "gone/.git"), "no other git folder", "by hand")
 	h.Shell("touch a/.git/index.lock")
