@@ -1,6 +1,7 @@
 package delta
 
 import (
+	"bytes"
 	"slices"
 	"sync"
 
@@ -75,6 +76,12 @@ func (f *Finder) Find(ref content.Ref, block []byte) (found []content.Ref) {
 		}
 	}
 	return found
+}
+
+// HasEndOf reports whether a block has a long run from either end of another. In text, a short one is often there by chance.
+func HasEndOf(block, other []byte) bool {
+	run := min(len(other), 2<<10)
+	return bytes.Contains(block, other[:run]) || bytes.Contains(block, other[len(other)-run:])
 }
 
 // A Thrift skips more and more searches while they find nothing, since new content would pay for each in vain.

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/caravanfs/caravanfs/internal/core/content"
+	"github.com/caravanfs/caravanfs/internal/core/delta"
 )
 
 // HasAll reports whether every block of a file is on disk.
@@ -83,5 +84,11 @@ func (c *Cache) Like(chunk content.Piece) []content.Ref {
 	if err != nil {
 		return nil
 	}
-	return slices.DeleteFunc(c.likeness.Find(chunk.Ref, block), func(ref content.Ref) bool { return !c.Shareable(ref) })
+	return slices.DeleteFunc(c.likeness.Find(chunk.Ref, block), func(ref content.Ref) bool {
+		if !c.Shareable(ref) {
+			return true
+		}
+		other, err := c.Get(content.Piece{Ref: ref})
+		return err != nil || !delta.HasEndOf(block, other)
+	})
 }
