@@ -78,8 +78,7 @@ func (c *Conn) openUpTo(lanes int) {
 
 // attach makes a connection a lane, and reports whether it could.
 func (c *Conn) attach(conn net.Conn) bool {
-	sockopt.Tune(conn)
-	sockopt.EmptyQueue(conn)
+	sockopt.TuneLane(conn)
 	state, known := sockopt.StateOf(conn)
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -13,12 +13,20 @@ import (
 func Tune(conn net.Conn) {
 	control(conn, func(fd uintptr) {
 		limitUnsent(fd, 64<<10)
-		askForBBR(fd)
+		askFor(fd, "bbr")
 	})
 }
 
-// EmptyQueue makes a connection take a write only once all before it has left.
-func EmptyQueue(conn net.Conn) { control(conn, func(fd uintptr) { limitUnsent(fd, 2) }) }
+// TuneLane is for one of several connections that share a stream. It takes a write only once all before has left.
+// It also gives way at a loss, since several with BBR would crowd other programs off a full link.
+func TuneLane(conn net.Conn) {
+	control(conn, func(fd uintptr) {
+		limitUnsent(fd, 2)
+		// Every user may have Reno, which stays if cubic is refused.
+		askFor(fd, "reno")
+		askFor(fd, "cubic")
+	})
+}
 
 // AwaitRoom returns once a connection would take a write.
 func AwaitRoom(conn net.Conn) error {

@@ -10,8 +10,8 @@ func limitUnsent(fd uintptr, bytes int) {
 	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, bytes)
 }
 
-func askForBBR(fd uintptr) {
-	_ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr")
+func askFor(fd uintptr, congestion string) {
+	_ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, congestion)
 }
 
 // hasRoom also makes the kernel tell when there is. It is true for a connection that has broken.

@@ -3,6 +3,6 @@
 package sockopt
 
 func limitUnsent(uintptr, int)      {}
-func askForBBR(uintptr)             {}
+func askFor(uintptr, string)        {}
 func hasRoom(uintptr) bool          { return true }
 func stateOf(uintptr) (State, bool) { return State{}, false }
