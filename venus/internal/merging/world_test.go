@@ -48,8 +48,9 @@ type world struct {
 
 // A device has the log up to a sequence number, and pending operations.
 type device struct {
-	seq uint64
-	ops []byte
+	seq  uint64
+	ops  []byte
+	ties map[volume.ID]volume.ID
 }
 
 // Two hosts are one user's, so that "mine" has all its meanings.
@@ -124,7 +125,7 @@ func (w *world) Happen(e judge.Event) error {
 		return w.revalidate(h)
 	case judge.Record:
 		entries, err := h.view.Outbox.ForPeer(new(outbox.Cursor), math.MaxInt, true)
-		w.devices[e.Number] = device{h.view.Position().Seq, volume.EncodeOps(opsOf(entries)...)}
+		w.devices[e.Number] = device{h.view.Position().Seq, volume.EncodeOps(opsOf(entries)...), h.view.Outbox.Ties(entries)}
 		return err
 	case judge.Plug:
 		return w.plug(h, w.devices[e.Number])
@@ -253,6 +254,7 @@ func (w *world) plug(h *host, d device) error {
 		if !pending || h.view.Outbox.Find(op.ID) != nil {
 			continue
 		}
+		e.Tie = d.ties[op.ID]
 		entries = append(entries, e)
 		// A restart makes a cache forget deleted nodes, and it cannot foresee what becomes of work on those.
 		for _, step := range op.Steps() {
